@@ -1,0 +1,18 @@
+"""Example data sets and simulated designs. None needs a network."""
+
+from kbalstats.datasets._load import load_lalonde, load_nhefs
+from kbalstats.datasets._simulate import (
+    make_kang_schafer,
+    make_one_dimensional,
+    make_peacekeeping,
+    make_radial,
+)
+
+__all__ = [
+    "load_lalonde",
+    "load_nhefs",
+    "make_kang_schafer",
+    "make_one_dimensional",
+    "make_peacekeeping",
+    "make_radial",
+]

@@ -1,0 +1,94 @@
+"""Every error and warning that kbalstats raises."""
+
+from __future__ import annotations
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+from kbalstats.runtime.caller import user_frame
+
+__all__ = [
+    "ApproximationWarning",
+    "DataError",
+    "DataWarning",
+    "FormulaError",
+    "InferenceWarning",
+    "KbalError",
+    "KbalWarning",
+    "OptionError",
+    "OverlapError",
+    "OverlapWarning",
+    "SizeError",
+]
+
+
+class KbalError(ValueError):
+    """A refusal. The message gives the cause and what to do about it."""
+
+
+class FormulaError(KbalError):
+    """The formula is malformed, or a term of it cannot be evaluated."""
+
+
+class DataError(KbalError):
+    """A column is absent, ambiguous or unusable."""
+
+
+class OptionError(KbalError):
+    """An option is unknown, out of range, or at odds with another."""
+
+
+class OverlapError(KbalError):
+    """No weights meet the balance constraints."""
+
+
+class SizeError(KbalError):
+    """The work would not fit in memory."""
+
+
+class KbalWarning(UserWarning):
+    """Something to know before using a result."""
+
+
+class DataWarning(KbalWarning):
+    """Rows or terms were dropped, or values were converted."""
+
+
+class OverlapWarning(KbalWarning):
+    """The weights leave the groups unlike, or rest on a few rows."""
+
+
+class ApproximationWarning(KbalWarning):
+    """The low-rank kernel did not reach the accuracy that the fit needs."""
+
+
+class InferenceWarning(KbalWarning):
+    """A standard error is less trustworthy than usual."""
+
+
+def warn(message: str, category: type[KbalWarning]) -> None:
+    """Warn, pointing at the line of the user's that called into the package."""
+    _, depth = user_frame()
+    warnings.warn(message, category, stacklevel=depth)
+
+
+def suggest(name: object, valid: Iterable[object]) -> str:
+    """Return " Did you mean ...?" for the nearest valid name, or nothing."""
+    folded = {str(v).strip().casefold(): v for v in valid}
+    close = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1)
+    return f" Did you mean {folded[close[0]]!r}?" if close else ""
+
+
+def listing(values: Iterable[object], limit: int = 5) -> str:
+    """Quote the first few values for a message, and count the rest."""
+    items = list(values)
+    shown = ", ".join(
+        repr(str(v)[:60]) if isinstance(v, str) else str(v) for v in items[:limit]
+    )
+    return shown + (f" and {len(items) - limit:,} more" if len(items) > limit else "")
+
+
+def counted(number: int, noun: str) -> str:
+    """Write "1 row" or "2,490 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

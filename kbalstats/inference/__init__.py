@@ -1,0 +1,1 @@
+"""From weights and outcomes to estimates and their variances."""

@@ -1,0 +1,1 @@
+"""From covariates to a kernel, its components and products with it. NumPy only."""

@@ -1,0 +1,122 @@
+"""The true kernel matrix: stored where it fits, recomputed where it does not."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from kbalstats._typing import Array
+from kbalstats.kernels.functions import Kernel
+from kbalstats.kernels.gram import Components, Gram, above_floor
+from kbalstats.kernels.krylov import Krylov
+from kbalstats.runtime.memory import available_memory
+from kbalstats.runtime.threads import blocks, thread_sum
+
+_STORED_BYTES = 600e6
+_STRIP_ROWS = 256
+_TILE_COLUMNS = 768
+
+
+class Triangle:
+    """The upper triangle of K, in tiles. Each tile also serves as its mirror image."""
+
+    def __init__(self, kernel: Kernel, stored_bytes: float) -> None:
+        self._kernel = kernel
+        self._stored: dict[tuple[int, int], Array] = {}
+        size = len(kernel)
+        strips = blocks(size, _STRIP_ROWS)
+        # Strips shorten toward the end, so those from some start on fit the budget.
+        self._store_from = size - int(np.sqrt(stored_bytes / 4))
+        # Each lane sums into its own array. Dealing strips there and back evens them.
+        lanes = 1 if size < 700 else 2 if size < 4000 else 8
+        self._lanes = [
+            strips[i :: 2 * lanes] + strips[2 * lanes - 1 - i :: 2 * lanes]
+            for i in range(lanes)
+        ]
+
+    def dot(self, vectors: Array) -> Array:
+        """Return `vectors @ K`."""
+
+        def lane(strips: list[slice]) -> Array:
+            result = np.zeros(vectors.shape)
+            for rows, columns, tile in self._tiles(strips):
+                result[:, columns] += vectors[:, rows] @ tile
+                beyond = max(columns.start, rows.stop)
+                mirrored = tile[:, beyond - columns.start :]
+                result[:, rows] += (mirrored @ vectors[:, beyond : columns.stop].T).T
+            return result
+
+        return thread_sum(lane, self._lanes)
+
+    def sum_of_squares(self, counts: Array) -> float:
+        """Return the squared Frobenius norm of the rows' K."""
+
+        def lane(strips: list[slice]) -> float:
+            total = 0.0
+            for rows, columns, tile in self._tiles(strips):
+                sums = np.einsum("i,ij,ij->j", counts[rows], tile, tile)
+                twice = np.arange(columns.start, columns.stop) >= rows.stop
+                total += sums @ (counts[columns] * (1 + twice))
+            return total
+
+        return float(thread_sum(lane, self._lanes))
+
+    def _tiles(self, strips: list[slice]) -> Iterator[tuple[slice, slice, Array]]:
+        size = len(self._kernel)
+        for rows in strips:
+            for start in range(rows.start, size, _TILE_COLUMNS):
+                columns = slice(start, min(size, start + _TILE_COLUMNS))
+                tile = self._stored.get((rows.start, start))
+                if tile is None:
+                    tile = self._kernel.block(rows, columns)
+                    if rows.start >= self._store_from:
+                        self._stored[rows.start, start] = tile
+                yield rows, columns, tile
+
+
+class ExactGram(Gram):
+    """K itself, with its leading components found to seven digits or more."""
+
+    def __init__(self, kernel: Kernel, counts: Array, center: bool, seed: int) -> None:
+        super().__init__(kernel, counts)
+        self._center, self._seed = center, seed
+        budget = _STORED_BYTES
+        if len(kernel) > 3000:
+            budget = min(budget, available_memory() / 3)
+        self._triangle = Triangle(kernel, budget)
+        self._root = np.sqrt(counts)
+
+    def dot(self, vectors: Array) -> Array:
+        return self._triangle.dot(vectors)
+
+    def components(self, count: int) -> Components:
+        values, left, complete = self._krylov.leading(count)
+        # The last converged value only shows whether the one before it is tied.
+        usable = above_floor(values) if complete else len(values) - 1
+        krylov, unit = self._krylov, np.sqrt(self.counts.sum()) / self._root
+        vectors = krylov.combine(left[:, :usable]) * unit
+        return Components(values, self._total, usable, complete, lambda r: vectors[:r])
+
+    @cached_property
+    def _krylov(self) -> Krylov:
+        triangle, root, size = self._triangle, self._root, len(self._root)
+        # Narrow blocks need the fewest products; wide ones the fewest passes over K.
+        width = 16 if size < 3500 else 32 if size < 8000 else 96
+        return Krylov(
+            lambda vectors: triangle.dot(vectors * root) * root,
+            root / np.linalg.norm(root),
+            center=self._center,
+            width=width,
+            seed=self._seed,
+        )
+
+    @cached_property
+    def _total(self) -> float:
+        """The squared Frobenius norm of the rows' K, less its column means."""
+        counts = self.counts
+        total = self._triangle.sum_of_squares(counts)
+        if self._center:
+            total -= self.dot(counts[None])[0] ** 2 @ counts / counts.sum()
+        return float(total)

@@ -1,0 +1,163 @@
+"""Leading singular vectors of a symmetric matrix, from products with it alone.
+
+This is block Lanczos with full reorthogonalisation. Unlike SciPy's solvers it works
+on blocks, which BLAS multiplies many times faster than single vectors, and it can
+be resumed when the search over r turns out to need more components.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+
+from kbalstats._typing import Array
+from kbalstats.kernels.gram import FLOOR, above_floor, tied
+from kbalstats.runtime.progress import report
+from kbalstats.runtime.threads import blocks, thread_each, thread_sum
+
+_TOLERANCE = 1e-7  # on a residual, relative to its own singular value
+
+
+class Krylov:
+    """A growing orthonormal basis Q, with T = Q A Q'.
+
+    The first basis vector is `constant`. Removing the column means of K projects
+    that vector out on the left, which in this basis is dropping the first row of T.
+    """
+
+    def __init__(
+        self,
+        multiply: Callable[[Array], Array],
+        constant: Array,
+        *,
+        center: bool,
+        width: int,
+        seed: int,
+    ) -> None:
+        self._multiply = multiply
+        self._constant = constant
+        self._skip = int(center)
+        self._rng = np.random.default_rng(seed)
+        self._length = len(constant)
+        self._restart(width)
+
+    def _restart(self, width: int) -> None:
+        self._width = min(width, self._length)
+        self._size = 0
+        self._basis = np.empty((0, self._length))
+        self._projected = np.empty((0, 0))
+        start = self._rng.standard_normal((self._width, self._length))
+        start[0] = self._constant
+        self._next = _orthonormal(start)
+
+    def leading(self, count: int) -> tuple[Array, Array, bool]:
+        """Return converged singular values and coefficients, and whether that is all.
+
+        There are more than `count`, unless the spectrum falls under the floor first.
+        """
+        goal = 2 * count + 5 * self._width
+        while True:
+            while self._size < min(goal, self._length):
+                self._step()
+            values, left, converged = self._ritz(count + count // 2 + 2)
+            values, left = values[:converged], left[:, :converged]
+            exhausted = self._size == self._length
+            usable = above_floor(values)
+            # A block of w vectors finds at most w copies of a repeated value.
+            if not exhausted and _longest_tie(values[:usable]) >= self._width - 2:
+                self._restart(4 * self._width)
+                goal = 2 * count + 5 * self._width
+                continue
+            complete = usable < converged or converged == self._length - self._skip
+            if converged > count or complete:
+                return values, left, complete
+            goal = self._size + max(self._width, self._size // 6)
+
+    def combine(self, coefficients: Array) -> Array:
+        """Return the singular vectors that the columns of `coefficients` describe."""
+        return coefficients.T @ self._basis[self._skip : self._skip + len(coefficients)]
+
+    def _step(self) -> None:
+        """Take the pending block into the basis, and derive the next from its image."""
+        old, new = self._size, self._size + len(self._next)
+        self._reserve(new)
+        self._basis[old:new] = self._next
+        self._size = new
+        image = self._multiply(self._next)
+        # In exact arithmetic the image meets only this block and the one before.
+        first = max(0, old - self._width)
+        self._scale = max(np.abs(image).max(), self._scale if old else 1e-300)
+        overlap = self._project_out(image, first)
+        self._projected[old:new, first:new] = overlap
+        self._projected[first:new, old:new] = overlap.T
+        self._leftover = image @ image.T
+        self._next = image[: min(self._width, self._length - new)]
+        if len(self._next):
+            # Once the range of A is spent, this noise keeps the basis growing.
+            self._next += 1e-15 * self._scale * (self._rng.random(self._next.shape) - 0.5)
+            for _ in range(4):
+                self._next = _orthonormal(self._next)
+                if np.abs(self._project_out(self._next, 0)).max() < 1e-9:
+                    break
+        report(f"components of K, {new} products")
+
+    def _reserve(self, size: int) -> None:
+        if size > len(self._basis):
+            capacity = min(self._length, size + max(256, size // 4))
+            basis = np.empty((capacity, self._length))
+            basis[: self._size] = self._basis[: self._size]
+            self._basis = basis
+            self._projected = np.pad(self._projected, (0, capacity - len(self._projected)))
+
+    def _project_out(self, vectors: Array, first: int) -> Array:
+        """Remove the basis, from row `first` on, from `vectors`; return the overlap."""
+        basis = self._basis[first : self._size]
+        parts = blocks(self._length, max(1024, 2**20 // len(basis)))
+        overlap = thread_sum(lambda part: vectors[:, part] @ basis[:, part].T, parts)
+
+        def subtract(part: slice) -> None:
+            vectors[:, part] -= overlap @ basis[:, part]
+
+        thread_each(subtract, parts)
+        return overlap
+
+    def _ritz(self, count: int) -> tuple[Array, Array, int]:
+        """Return the leading singular values and left vectors, and how many hold."""
+        matrix = self._projected[self._skip : self._size, : self._size]
+        values, left = _leading_svd(matrix, min(count, len(matrix)))
+        if self._size == self._length:
+            return values, left, len(values)
+        # Only the last block's image leaves the basis, so it alone makes residuals.
+        last = len(self._leftover)
+        right = matrix[:, -last:].T @ left / np.maximum(values, 1e-300)
+        squares = sum(
+            np.einsum("ij,ij->j", tail, self._leftover @ tail)
+            for tail in (left[-last:], right)
+        )
+        allowed = _TOLERANCE * values + 1e-13 * values[0]
+        # The first value under the floor ends the spectrum; its digits do not matter.
+        allowed[values < FLOOR * values[0] / 2] = FLOOR * values[0] / 100
+        holds = np.append(np.sqrt(np.abs(squares)) <= allowed, False)
+        return values, left, int(np.argmin(holds))
+
+
+def _leading_svd(matrix: Array, count: int) -> tuple[Array, Array]:
+    """Return the largest singular values of a small matrix, with left vectors."""
+    squares, vectors = linalg.eigh(matrix @ matrix.T, driver="evd", check_finite=False)
+    squares, vectors = squares[::-1][:count], vectors[:, ::-1][:, :count]
+    if squares[-1] > 1e-8 * squares[0]:
+        return np.sqrt(squares), vectors
+    # Squaring has cost the small values their digits.
+    vectors, values, _ = linalg.svd(matrix, full_matrices=False, check_finite=False)
+    return values[:count], vectors[:, :count]
+
+
+def _orthonormal(vectors: Array) -> Array:
+    return linalg.qr(vectors.T, mode="economic", check_finite=False)[0].T
+
+
+def _longest_tie(values: Array) -> int:
+    ends = np.flatnonzero(~tied(values))
+    return int(np.diff(ends, prepend=-1).max(initial=0))

@@ -1,0 +1,195 @@
+"""The options of a fit, as one frozen object that is checked when it is made."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from kbalstats._typing import Array
+from kbalstats.exceptions import OptionError, suggest
+
+FIXED_WEIGHT_COV_TYPES = ("fixed", "HC0", "HC1", "HC2", "HC3", "nonrobust", "cluster")
+_CHOICES: dict[str, tuple[str | None, ...]] = {
+    "estimand": ("ATT", "ATC", "ATE"),
+    "scale": ("std", "mahalanobis", None),
+    "categorical": ("standardized", "hamming"),
+    "divergence": ("entropy", "empirical_likelihood", "quadratic"),
+    "criterion": ("l1", "l2", "bias_bound", None),
+    "cov_type": (*FIXED_WEIGHT_COV_TYPES, "linearized", "bootstrap"),
+    "missing": ("drop", "raise", "indicator"),
+    "engine": ("formulaic", "patsy"),
+}
+_COV_KEYWORDS = {
+    "cluster": ("groups",),
+    "linearized": ("groups",),
+    "bootstrap": ("n_boot", "seed", "n_jobs", "cluster", "groups", "progress"),
+}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Options:
+    """Everything that :func:`kbalstats.kbal` takes by keyword; see its docstring."""
+
+    estimand: Literal["ATT", "ATC", "ATE"] = "ATT"
+    treated: Any = None
+    kernel: str | Callable[[Array, Array], Array] = "gaussian"
+    degree: int = 2
+    b: float | Literal["maxvar", "median"] | None = None
+    scale: Literal["std", "mahalanobis"] | None = "std"
+    categorical: Literal["standardized", "hamming"] = "standardized"
+    divergence: Literal["entropy", "empirical_likelihood", "quadratic"] = "entropy"
+    n_components: int | None = None
+    max_components: int = 500
+    criterion: Literal["l1", "l2", "bias_bound"] | None = None
+    center: bool = True
+    trimratio: float | None = None
+    exact: str | None = None
+    ridge: float | Literal["auto"] | None = None
+    sample_weights: Any = None
+    base_weights: Any = None
+    cov_type: str = "fixed"
+    cov_kwds: Mapping[str, Any] = field(default_factory=dict)
+    missing: Literal["drop", "raise", "indicator"] = "drop"
+    approx: int | Literal["auto", "exact"] = "auto"
+    engine: Literal["formulaic", "patsy"] = "formulaic"
+    seed: int = 0
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        clean: dict[str, Any] = {
+            name: choice(name, getattr(self, name), valid)
+            for name, valid in _CHOICES.items()
+        }
+        if not callable(self.kernel):
+            clean["kernel"] = choice(
+                "kernel", self.kernel, ("gaussian", "linear", "polynomial")
+            )
+        clean |= {
+            "degree": whole("degree", self.degree),
+            "b": positive("b", self.b, ("maxvar", "median", None)),
+            "n_components": whole("n_components", self.n_components, (None,)),
+            "max_components": whole("max_components", self.max_components),
+            "center": choice("center", self.center, (True, False)),
+            "trimratio": positive("trimratio", self.trimratio, (None,)),
+            "ridge": positive("ridge", self.ridge, ("auto", None)),
+            "approx": whole("approx", self.approx, ("auto", "exact")),
+            "seed": as_seed(self.seed),
+            "progress": choice("progress", self.progress, (None, True, False)),
+            "cov_kwds": cov_keywords(clean["cov_type"], self.cov_kwds),
+        }
+        for name, value in clean.items():
+            object.__setattr__(self, name, value)
+        self._check_combinations()
+
+    def _check_combinations(self) -> None:
+        """Refuse an option that another would leave without effect."""
+        if self.b is not None and self.kernel != "gaussian":
+            raise OptionError(
+                "b is the bandwidth of the Gaussian kernel, and other kernels have "
+                "none. Leave b out, or use kernel='gaussian'."
+            )
+        if self.degree != Options.degree and self.kernel != "polynomial":
+            raise OptionError("degree applies only with kernel='polynomial'.")
+        if self.n_components is not None and self.ridge is not None:
+            raise OptionError(
+                "ridge replaces the cut at n_components with a penalty on every "
+                "component. Give one of the two."
+            )
+        if (self.n_components or 0) > self.max_components:
+            raise OptionError(
+                f"n_components={self.n_components} is above max_components="
+                f"{self.max_components}. Raise max_components too."
+            )
+
+    def replace(self, **changes: Any) -> Options:
+        """Return these options with some changed, refusing unknown names."""
+        valid = [f.name for f in dataclasses.fields(self)]
+        for name in changes:
+            if name not in valid:
+                raise OptionError(
+                    f"Unknown option {name!r}.{suggest(name, valid)} "
+                    f"The options are {', '.join(valid)}."
+                )
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def cluster(self) -> Any:
+        """The column or values that define clusters, if any."""
+        return self.cov_kwds.get("groups", self.cov_kwds.get("cluster"))
+
+
+def choice(name: str, value: Any, valid: Collection[Any], other: str = "") -> Any:
+    """Return the member of `valid` that `value` spells, in any letter case."""
+    for option in valid:
+        if isinstance(option, str):
+            if isinstance(value, str) and value.casefold() == option.casefold():
+                return option
+        elif option is (bool(value) if isinstance(value, np.bool_) else value):
+            return option
+    allowed = ", ".join([*filter(None, [other]), *map(repr, valid)])
+    words = [option for option in valid if isinstance(option, str)]
+    raise OptionError(
+        f"{name}={value!r:.60} is not valid.{suggest(value, words)} "
+        f"It takes {allowed}."
+    )
+
+
+def positive(name: str, value: Any, valid: Collection[Any] = ()) -> Any:
+    """Return `value` as a positive float, unless it is one of `valid`."""
+    if _is(value, numbers.Real) and 0 < value < math.inf:
+        return float(value)
+    return choice(name, value, valid, "a positive number")
+
+
+def whole(name: str, value: Any, valid: Collection[Any] = (), least: int = 1) -> Any:
+    """Return `value` as an int of at least `least`, unless it is one of `valid`."""
+    if _is(value, numbers.Integral) and value >= least:
+        return int(value)
+    return choice(name, value, valid, f"a whole number of at least {least}")
+
+
+def as_seed(value: Any) -> int:
+    """Return an integer seed. `None` is the default seed, never fresh entropy."""
+    if isinstance(value, np.random.Generator):
+        return int(value.integers(2**63))
+    return whole("seed", value, (None,), least=0) or 0
+
+
+def as_alpha(alpha: Any) -> float:
+    """Return a significance level, refusing one outside (0, 1)."""
+    if _is(alpha, numbers.Real) and 0 < alpha < 1:
+        return float(alpha)
+    raise OptionError(
+        f"alpha={alpha!r} is not between 0 and 1. Use 0.05 for a 95% interval."
+    )
+
+
+def cov_keywords(cov_type: str, keywords: Any) -> dict[str, Any]:
+    """Check `cov_kwds` against `cov_type`, so that no keyword is ignored."""
+    if not isinstance(keywords, Mapping | None):
+        raise OptionError("cov_kwds takes a dict, such as {'groups': 'state'}.")
+    keywords = dict(keywords or {})
+    valid = _COV_KEYWORDS.get(cov_type, ())
+    for key in keywords:
+        if key not in valid:
+            takes = ", ".join(map(repr, valid)) or (
+                "none; for clusters use cov_type='cluster', 'linearized' or 'bootstrap'"
+            )
+            raise OptionError(
+                f"cov_kwds has {key!r}, but cov_type={cov_type!r} takes {takes}."
+            )
+    if cov_type == "cluster" and keywords.get("groups") is None:
+        raise OptionError("cov_type='cluster' needs cov_kwds={'groups': column}.")
+    if "groups" in keywords and "cluster" in keywords:
+        raise OptionError("cov_kwds takes 'groups' or 'cluster', not both.")
+    return keywords
+
+
+def _is(value: Any, kind: type) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)

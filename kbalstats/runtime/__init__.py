@@ -1,0 +1,1 @@
+"""What the numerical stages need from the process: threads, memory, progress."""

@@ -1,0 +1,1 @@
+"""From components and a target to weights. NumPy only."""

@@ -1,0 +1,66 @@
+"""Weights that trade imbalance on all of K against their own unevenness.
+
+With K = F'F, minimising D(w ‖ q) + (w - t)'K(w - t) / (2ρ) has the same dual as
+balancing the rows of F, plus the penalty ρ‖λ‖²/2. Here ρ = ridge / n.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kbalstats._typing import Array
+from kbalstats.kernels.cholesky import Factor
+from kbalstats.runtime.progress import report
+from kbalstats.weighting.divergences import Divergence
+from kbalstats.weighting.path import Path
+from kbalstats.weighting.solver import solve
+from kbalstats.weighting.target import Goal
+
+AUTO_GRID = (1.0, 0.3, 0.1, 0.03, 0.01)
+
+
+class Ridge:
+    """The penalised problem, for any penalty; each solve starts from the last."""
+
+    def __init__(
+        self, factor: Factor, goal: Goal, exact: Array, divergence: Divergence
+    ) -> None:
+        self._goal, self._divergence = goal, divergence
+        self._supports = goal.supports()
+        fixed = np.vstack([np.ones(len(goal.target)), exact])
+        self._unpenalized = len(fixed)
+        self._features = [factor.take(cells, above=fixed) for cells in self._supports]
+        self._means = np.append(fixed @ goal.target, factor.project(goal.target[None]))
+        self._starts: list[Array | None] = [None] * len(self._supports)
+
+    def solve(self, ridge: float) -> Array | None:
+        """Return each moved group's weights over all cells, or `None` on failure."""
+        report(f"weights for ridge = {ridge:g}")
+        weights = np.zeros(self._goal.base.shape)
+        for group, cells in enumerate(self._supports):
+            penalty = np.full(len(self._means), ridge / self._goal.sizes[group])
+            penalty[: self._unpenalized] = 0.0
+            solution = solve(
+                self._features[group],
+                self._means,
+                self._goal.base[group, cells],
+                self._divergence,
+                start=self._starts[group],
+                penalty=penalty,
+            )
+            if solution is None:
+                return None
+            weights[group, cells] = solution.weights
+            self._starts[group] = solution.multipliers
+        return weights
+
+
+def choose_ridge(problem: Ridge, path: Path) -> Array | None:
+    """Lower the penalty until the bias bound is small, or stops falling."""
+    weights = None
+    for ridge in AUTO_GRID:
+        found = problem.solve(ridge)
+        if not path.add(ridge, found):
+            break
+        weights = found
+    return weights

@@ -16,6 +16,7 @@ __all__ = [
     "InferenceWarning",
     "KbalError",
     "KbalWarning",
+    "NoOutcomeError",
     "OptionError",
     "OverlapError",
     "OverlapWarning",
@@ -41,6 +42,10 @@ class OptionError(KbalError):
 
 class OverlapError(KbalError):
     """No weights meet the balance constraints."""
+
+
+class NoOutcomeError(KbalError, AttributeError):
+    """An estimate was asked of weights that were fitted without an outcome."""
 
 
 class SizeError(KbalError):

@@ -71,6 +71,7 @@ class Rows:
         gaps = [before * (self.group == group) - target for group in estimand.moved]
         moved = list(estimand.moved)
         return Goal(
+            moved=estimand.moved,
             target=np.bincount(self.cell, target, minlength=cells),
             base=self.by_cell(before, cells)[moved],
             sizes=np.bincount(self.group, self.counts)[moved],

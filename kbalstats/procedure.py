@@ -27,7 +27,7 @@ from kbalstats.weighting.constraints import Constraints
 from kbalstats.weighting.divergences import DIVERGENCES
 from kbalstats.weighting.imbalance import Imbalance, effective_size, min90
 from kbalstats.weighting.path import Path, Step
-from kbalstats.weighting.ridge import AUTO_GRID, Ridge, choose_ridge
+from kbalstats.weighting.ridge import Ridge, choose_ridge
 from kbalstats.weighting.target import ESTIMANDS, GROUPS
 
 # Up to this many rows every r is tried.
@@ -49,6 +49,8 @@ class Fit:
         Which of the problem's rows were not trimmed. Every other array is over these.
     weights
         Sum to 1 in each group.
+    step, steps
+        The r or penalty that was chosen, and all that were tried.
     rank, error, distortion
         Of the low-rank stand-in for K, as `Gram` defines them.
     """
@@ -61,12 +63,23 @@ class Fit:
     ridge: float | None
     variance_explained: float
     before: Imbalance
-    after: Imbalance
+    step: Step
     chance: Imbalance
     steps: list[Step]
     rank: int | None
     error: float
     distortion: float
+
+    @property
+    def after(self) -> Imbalance:
+        """The imbalance that the weights leave."""
+        assert self.step.imbalance is not None
+        return self.step.imbalance
+
+    def stored_weights(self) -> Array:
+        """Return the weights scaled to mean 1 in each group."""
+        group = self.space.rows.group
+        return self.weights * np.bincount(group)[group]
 
 
 def balance(problem: Problem, options: Options, *, rough: bool = False) -> Fit:
@@ -152,7 +165,7 @@ class _Run:
         if options.n_components is not None:
             if search.solve_at(constraints, path, options.n_components) is None:
                 self._refuse(f"n_components={options.n_components}")
-        elif len(self.space.rows) <= PLAIN_SEARCH_UP_TO:
+        elif self.gram.counts.sum() <= PLAIN_SEARCH_UP_TO:
             search.search_every_r(constraints, path, options.max_components)
         else:
             search.search_by_doubling(constraints, path, options.max_components)
@@ -169,17 +182,20 @@ class _Run:
         ridge, path = self.options.ridge, self.path
         if len(self.exact) and self._constraints(self.exact).solve(0) is None:
             self._refuse("")
-        distortion = gram.resolve_ridge(ridge if isinstance(ridge, float) else AUTO_GRID[-1])
+        resolved = gram.resolve_ridge(ridge if isinstance(ridge, float) else 0.1)
         problem = Ridge(gram.factor, self.goal, self.exact, self.divergence)
-        if isinstance(ridge, float):
-            path.add(ridge, weights := problem.solve(ridge))
-        else:
-            weights = choose_ridge(problem, path)
-        if weights is None:
+        chosen = None
+        if not isinstance(ridge, float):
+            chosen = choose_ridge(problem, path, smallest=resolved)
+        elif (weights := problem.solve(ridge)) is not None:
+            path.add(ridge, weights)
+            chosen = path.last(), weights
+        if chosen is None:
             raise OverlapError(
                 f"The solver did not converge with ridge={ridge!r}. Raise the penalty."
             )
-        before, step, weights = path.conclude(only=weights)
+        before, step, weights = path.conclude(only=chosen)
+        distortion = resolved / step.setting
         return self._fit(before, step, weights, None, step.setting, np.nan, distortion)
 
     def _with_means(self) -> Fit:
@@ -256,7 +272,6 @@ class _Run:
         variance_explained: float,
         distortion: float,
     ) -> Fit:
-        assert step.imbalance is not None
         return Fit(
             space=self.space,
             kept=self.kept,
@@ -266,7 +281,7 @@ class _Run:
             ridge=ridge,
             variance_explained=variance_explained,
             before=before,
-            after=step.imbalance,
+            step=step,
             chance=self.path.chance,
             steps=self.path.steps,
             rank=self.gram.rank,

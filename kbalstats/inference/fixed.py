@@ -26,18 +26,16 @@ def difference(outcome: Array, group: Array, weights: Array) -> float:
 def fixed_variance(
     outcome: Array, group: Array, weights: Array, cov_type: str, clusters: Array | None
 ) -> tuple[float, int]:
-    """Return the variance of `difference`, and the residual degrees of freedom."""
+    """Return the variance of `difference`, and the residual degrees of freedom.
+
+    The variance is NaN where one row holds all the weight of its group.
+    """
     sizes = np.bincount(group)
     used = weights > 0
     outcome, group, weights = outcome[used] - outcome.mean(), group[used], weights[used]
     residuals = outcome - np.bincount(group, weights * outcome)[group]
     scores, n = weights * residuals, len(outcome)
     if n <= 2 or weights.max() > FULL_LEVERAGE:
-        warn(
-            "One row holds all the weight of its group, so there is no fixed-weight "
-            "standard error. Use ridge, or fewer n_components.",
-            InferenceWarning,
-        )
         return np.nan, n - 2
     if cov_type == "nonrobust":
         variance = (sizes[group] * scores) @ residuals / (n - 2) * np.sum(1 / sizes)

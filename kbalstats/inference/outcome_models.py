@@ -56,7 +56,7 @@ class KernelModel:
         cell = fit.space.rows.cell
         return {
             group: ridge_regression(factor.columns, cell, members, outcome, clusters)
-            for group, members in _members(fit, options).items()
+            for group, members in _members(fit, options, outcome).items()
         }
 
 
@@ -81,7 +81,7 @@ class LinearModel:
             group: ridge_regression(
                 lambda rows: columns[rows].T, cell, members, outcome, clusters, penalty
             )
-            for group, members in _members(fit, options).items()
+            for group, members in _members(fit, options, outcome).items()
         }
 
 
@@ -107,7 +107,7 @@ class CrossFittedModel:
         order = np.lexsort((outcome, rows.cell, rows.group))
         folds = _folds(order, rows.group, clusters, options.seed)
         predictions = {}
-        for group, members in _members(fit, options).items():
+        for group, members in _members(fit, options, outcome).items():
             members = order[np.isin(order, members)]
             fitted = np.empty(len(outcome))
             for fold in np.unique(folds):
@@ -135,10 +135,11 @@ class CrossFittedModel:
         return predicted
 
 
-def _members(fit: Fit, options: Options) -> dict[int, Array]:
+def _members(fit: Fit, options: Options, outcome: Array) -> dict[int, Array]:
     rows = fit.space.rows
+    usable = (rows.base_weights > 0) & ~np.isnan(outcome)
     return {
-        group: np.flatnonzero((rows.group == group) & (rows.base_weights > 0))
+        group: np.flatnonzero((rows.group == group) & usable)
         for group in ESTIMANDS[options.estimand].moved
     }
 

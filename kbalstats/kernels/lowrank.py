@@ -105,14 +105,14 @@ class LowRankGram(Gram):
         return float(self.factor.residual_norm / self._decompose()[0][r - 1])
 
     def resolve_ridge(self, ridge: float) -> float:
-        """Grow until this penalty is resolved, and return the distortion left.
+        """Grow until this penalty is resolved, and return the one with distortion 1.
 
-        Under the penalty E shifts log weights by about ‖E‖ / (ridge √N). The factor
-        of 20 puts that on the scale of `distortion`.
+        A penalty turns E into a shift of about ‖E‖ / (ridge √N) in the log weights,
+        and a shift of 0.05 does as much harm as a distortion of 1 in a component.
         """
-        factor, unit = self.factor, ridge * np.sqrt(self.counts.sum()) / 20
+        factor, unit = self.factor, 0.05 * np.sqrt(self.counts.sum())
         factor.grow_to(min(128, self.max_rank))
-        while self._may_grow() and factor.residual_norm > self._tolerance * unit:
+        while self._may_grow() and factor.residual_norm > self._tolerance * ridge * unit:
             factor.grow(self.max_rank - factor.rank)
         return float(factor.residual_norm / unit)
 

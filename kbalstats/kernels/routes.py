@@ -30,6 +30,8 @@ ROUGH_FROM = 700
 # standard errors; the second by about 0.01.
 STRICT_TOLERANCE = 0.1
 TOLERANCE = 1.0
+# Past this share the move can reach 0.05 standard errors, and the user is warned.
+DISTORTION_LIMIT = 2.0
 
 _FACTOR_ENTRIES = 900_000_000
 
@@ -76,6 +78,11 @@ def product(kernel: Kernel, counts: Array, options: Options, vectors: Array) -> 
     gram = _low_rank(kernel, counts, options, TOLERANCE, min(1024, _max_rank(size)))
     gram.factor.grow_to(gram.max_rank, error=1e-4)
     return np.maximum(gram.true_dot(vectors), 0.0)
+
+
+def working_memory(size: int) -> float:
+    """Return a generous guess at the bytes that one fit on `size` cells takes."""
+    return 3e8 + 8.0 * size * min(size, _max_rank(size))
 
 
 def _max_rank(size: int) -> int:

@@ -62,6 +62,11 @@ class Path:
         self._flush()
         return [self.value(step.imbalance) for step in self.steps if step.feasible]
 
+    def last(self) -> Step:
+        """Return the latest step, measured."""
+        self._flush()
+        return self.steps[-1]
+
     def value(self, imbalance: Imbalance | None) -> float:
         """Return the criterion."""
         return float(getattr(imbalance, self._criterion))
@@ -72,15 +77,15 @@ class Path:
         self._flush()
         return typical(self._references[1:])
 
-    def conclude(self, only: Array | None = None) -> tuple[Imbalance, Step, Array]:
+    def conclude(self, only: tuple[Step, Array] | None = None) -> tuple[Imbalance, Step, Array]:
         """Return the imbalance before weighting, and the best step with its weights.
 
-        `only` overrules the criterion with the weights of the last feasible step.
+        `only` overrules the criterion.
         """
         self._flush()
         finalists = sorted(self._finalists, key=lambda pair: pair[0].setting)
         if only is not None:
-            finalists = [([s for s in self.steps if s.feasible][-1], only)]
+            finalists = [only]
         before = self._references[0]
         if self._gram.rank is not None:
             candidates = [self._goal.base, *(weights for _, weights in finalists)]

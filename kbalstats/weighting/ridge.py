@@ -12,11 +12,13 @@ from kbalstats._typing import Array
 from kbalstats.kernels.cholesky import Factor
 from kbalstats.runtime.progress import report
 from kbalstats.weighting.divergences import Divergence
-from kbalstats.weighting.path import Path
+from kbalstats.weighting.path import Path, Step
 from kbalstats.weighting.solver import solve
 from kbalstats.weighting.target import Goal
 
 AUTO_GRID = (1.0, 0.3, 0.1, 0.03, 0.01)
+# A smaller penalty must cut the loss by this share; near-ties go to steadier weights.
+_WORTHWHILE = 0.05
 
 
 class Ridge:
@@ -26,6 +28,7 @@ class Ridge:
         self, factor: Factor, goal: Goal, exact: Array, divergence: Divergence
     ) -> None:
         self._goal, self._divergence = goal, divergence
+        self.moved = goal.moved
         self._supports = goal.supports()
         fixed = np.vstack([np.ones(len(goal.target)), exact])
         self._unpenalized = len(fixed)
@@ -55,12 +58,22 @@ class Ridge:
         return weights
 
 
-def choose_ridge(problem: Ridge, path: Path) -> Array | None:
-    """Lower the penalty until the bias bound is small, or stops falling."""
-    weights = None
+def choose_ridge(problem: Ridge, path: Path, smallest: float) -> tuple[Step, Array] | None:
+    """Lower the penalty while the bias bound falls faster than the variance rises.
+
+    The product of the bound and Σw² has no units to tune, and needs no outcome.
+    """
+    best, least = None, np.inf
     for ridge in AUTO_GRID:
-        found = problem.solve(ridge)
-        if not path.add(ridge, found):
+        if best and ridge < smallest:
             break
-        weights = found
-    return weights
+        weights = problem.solve(ridge)
+        if not path.add(ridge, weights) or weights is None:
+            break
+        step = path.last()
+        assert step.imbalance is not None
+        loss = step.imbalance.bias_bound * sum(1 / step.ess[g] for g in problem.moved)
+        if not loss < (1 - _WORTHWHILE) * least:
+            break
+        best, least = (step, weights), loss
+    return best

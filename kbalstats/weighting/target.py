@@ -32,6 +32,8 @@ class Goal:
 
     Attributes
     ----------
+    moved
+        The groups that move.
     target
         The measure to match.
     base
@@ -43,6 +45,7 @@ class Goal:
         groups been drawn from one population.
     """
 
+    moved: tuple[int, ...]
     target: Array
     base: Array
     sizes: Array

@@ -1,0 +1,218 @@
+"""Read one column as numbers or as a factor, or say why that cannot be done."""
+
+from __future__ import annotations
+
+import datetime as dt
+import numbers
+import re
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from kbalstats._typing import Array
+from kbalstats.exceptions import DataError, DataWarning, listing, warn
+
+MISSING_TEXT = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"})
+YES_NO = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"))
+
+_NUMBER = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf(inity)?)")
+_FORMATTED = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d.,'’\s]*[%$€£¥]?\)?")
+_DATE = re.compile(r"\d{1,4}([-/.])(\d{1,2}|[a-z]{3})\1\d{1,4}([ t]\d.*)?")
+_WITH_UNIT = re.compile(r"[-+]?\d[\d.,]*\s*[^\W\d]+\.?")
+# With more levels than this, labels that look like measurements probably are.
+_MANY_LEVELS = 20
+_DAY = pd.Timedelta(days=1)
+
+
+def read_values(series: pd.Series, name: str) -> pd.Series:
+    """Return floats, or a categorical; either has NaN where a value is missing."""
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary"):
+        factor = read_labels(series, name)
+        levels = factor.cat.categories
+        if len(levels) > 100 and all(as_number(v) is not None for v in levels):
+            raise DataError(
+                f"Column {name!r} is categorical, with {len(levels):,} levels that are "
+                f"all numbers. Convert it with .astype(float), or write C({name}) if "
+                "they are codes."
+            )
+        return factor
+    if types.is_complex_dtype(dtype):
+        raise DataError(f"Column {name!r} holds complex numbers. Pass real ones.")
+    if types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype):
+        return pd.Series(series.to_numpy(float, na_value=np.nan), index=series.index)
+    if isinstance(dtype, pd.PeriodDtype):
+        return _days(series.dt.to_timestamp())
+    if dtype.kind in "mM" and not isinstance(dtype, pd.ArrowDtype):
+        return _days(series)
+    codes, values = _distinct(series, name)
+    read = _read_distinct(values, np.bincount(codes + 1, minlength=1)[1:], name)
+    if read is None:
+        return _factor(codes, values, series.index)
+    return pd.Series(np.append(read, np.nan)[codes], index=series.index)
+
+
+def read_labels(series: pd.Series, name: str) -> pd.Series:
+    """Return a categorical with a level for each distinct value that is not blank."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        used = series.cat.remove_unused_categories().cat
+        values = list(used.categories)
+        return _factor(used.codes.to_numpy(), values, series.index, used.ordered, False)
+    return _factor(*_distinct(series, name), series.index)
+
+
+def read_numbers(values: pd.Series, name: str, role: str) -> Array:
+    """Return a column that has been read as floats, taking yes and no for 1 and 0."""
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        return values.to_numpy(float)
+    levels = list(values.cat.categories)
+    keys = [key(level) for level in levels]
+    present = set(keys) - {None}
+    words = next((pair for pair in YES_NO if present <= set(pair)), ())
+    if not words and any(isinstance(k, str) for k in present):
+        raise DataError(
+            f"The {role} {name!r} is text: {listing(levels)}. It must be numbers, or "
+            f"yes and no. For one of its levels, write I({name} == {levels[0]!r})."
+        )
+    read = [np.nan if k is None else words.index(k) if words else k for k in keys]
+    return np.array([*read, np.nan], dtype=float)[values.cat.codes.to_numpy()]
+
+
+def key(value: Any) -> Any:
+    """Return what a label stands for, apart from type, letter case and spaces."""
+    if (number := as_number(value)) is not None:
+        return None if np.isnan(number) else number
+    text = " ".join(str(value).split()).casefold()
+    return None if text in MISSING_TEXT else text
+
+
+def as_number(value: Any) -> float | None:
+    """Return the number that `value` certainly is, if it is one."""
+    if isinstance(value, str):
+        text = value.strip().lower()
+        return float(text) if _NUMBER.fullmatch(text) else None
+    if isinstance(value, numbers.Real | Decimal | np.bool_):
+        try:
+            return float(value)
+        except OverflowError:
+            return np.inf
+    return None
+
+
+def _distinct(series: pd.Series, name: str) -> tuple[Array, list[Any]]:
+    try:
+        codes, values = pd.factorize(series)
+    except (TypeError, NotImplementedError) as error:
+        raise DataError(
+            f"Column {name!r} holds lists or other compound values. Give each number "
+            "a column of its own."
+        ) from error
+    return codes, values.tolist()
+
+
+def _factor(
+    codes: Array,
+    values: list[Any],
+    index: pd.Index,
+    ordered: bool = False,
+    sort: bool = True,
+) -> pd.Series:
+    """Build a categorical. 12.0 is the level 12, and so is "12" among mixed types."""
+    labels = [_label(value) for value in values]
+    if len({isinstance(label, str) for label in labels if label is not None}) > 1:
+        labels = [None if label is None else str(label) for label in labels]
+    levels = list(dict.fromkeys(label for label in labels if label is not None))
+    if sort:
+        numeric = all(isinstance(level, numbers.Real) for level in levels)
+        levels.sort(key=None if numeric else str)
+    position = {level: i for i, level in enumerate(levels)}
+    recode = np.array([*(position.get(label, -1) for label in labels), -1], np.int32)
+    categories = pd.Index(levels, dtype=object, tupleize_cols=False)
+    factor = pd.Categorical.from_codes(recode[codes], categories, ordered=ordered)
+    return pd.Series(factor, index=index)
+
+
+def _label(value: Any) -> Any:
+    if isinstance(value, str):
+        return str(value) if value.strip() else None
+    if isinstance(value, float | Decimal):
+        number = float(value)
+        return None if np.isnan(number) else int(number) if number.is_integer() else number
+    return value
+
+
+def _days(series: pd.Series) -> pd.Series:
+    if series.dtype.kind == "M":
+        series = series - pd.Timestamp(0, tz=series.dt.tz).as_unit(series.dt.unit)
+    return (series / _DAY).astype(float)
+
+
+def _read_distinct(values: list[Any], counts: Array, name: str) -> Array | None:
+    """Return the distinct values as floats, or `None` if they are labels."""
+    if values and all(isinstance(v, dt.date | np.datetime64) for v in values):
+        return _days(pd.to_datetime(pd.Series(values), utc=True)).to_numpy()
+    if values and all(isinstance(v, dt.timedelta) for v in values):
+        return _days(pd.to_timedelta(pd.Series(values))).to_numpy()
+    keys = [key(value) for value in values]
+    is_word = np.array([isinstance(k, str) for k in keys], dtype=bool)
+    if is_word.any():
+        _refuse_if_numbers_in_disguise(values, keys, counts, name)
+        return None
+    if text := [value for value in values if isinstance(value, str)]:
+        blanks = [v for v, k in zip(values, keys, strict=True) if k is None]
+        note = f" {listing(blanks)} counted as missing." if blanks else ""
+        warn(
+            f"Column {name!r} holds numbers as text, such as {text[0]!r}, and was read "
+            f"as numbers.{note} If they are codes of a factor, write C({name}).",
+            DataWarning,
+        )
+    return np.array([np.nan if k is None else k for k in keys], dtype=float)
+
+
+def _refuse_if_numbers_in_disguise(
+    values: list[Any], keys: list[Any], counts: Array, name: str
+) -> None:
+    """Refuse text that is mostly numbers or dates, which must not become a factor."""
+    present = np.array([k is not None for k in keys])
+    plain = np.array([isinstance(k, float) for k in keys])
+
+    def matching(pattern: re.Pattern[str]) -> Array:
+        return np.array([isinstance(k, str) and bool(pattern.fullmatch(k)) for k in keys])
+
+    def dominate(kind: Array) -> bool:
+        by_rows = 2 * counts[kind].sum() >= counts[present].sum()
+        return bool(by_rows or (kind.sum() > 10 and 2 * kind.sum() >= present.sum()))
+
+    def refuse(kind: Array, what: str, remedy: str) -> DataError:
+        examples = listing([v for v, hit in zip(values, kind, strict=True) if hit], 4)
+        return DataError(
+            f"Column {name!r} holds {what}: {examples}. {remedy} If these are the "
+            f"labels of a factor, write C({name})."
+        )
+
+    if dominate(dates := matching(_DATE) | [isinstance(v, dt.date) for v in values]):
+        raise refuse(
+            dates, "dates as text", "Convert them with pandas.to_datetime, or read "
+            "the file with read_csv(..., parse_dates=[...])."
+        )
+    formatted = matching(_FORMATTED)
+    if present.sum() > _MANY_LEVELS:
+        formatted |= matching(_WITH_UNIT)
+    if not dominate(plain | formatted):
+        return
+    if formatted.any():
+        raise refuse(
+            formatted,
+            "numbers as text whose reading is not certain",
+            "Read the file with read_csv(..., thousands=',') or read_csv(..., "
+            "decimal=','), as fits, and strip any currency sign, percent sign or unit.",
+        )
+    raise refuse(
+        present & ~plain,
+        "numbers mixed with words",
+        "If the words mark missing values, read the file with "
+        "read_csv(..., na_values=[...]).",
+    )

@@ -1,0 +1,271 @@
+"""Split `outcome ~ treatment | covariates`, and turn each part into terms."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+
+from kbalstats.design import engines
+from kbalstats.design.frames import is_unnamed
+from kbalstats.design.source import Source
+from kbalstats.design.variables import Variable
+from kbalstats.exceptions import DataWarning, FormulaError, listing, warn
+
+_QUOTED = re.compile(r"`([^`]*)`|'(?:\\.|[^'\\])*'|\"(?:\\.|[^\"\\])*\"")
+_SYMBOL = re.compile(r"v\d+")
+_POWER_OF_ONE = re.compile(r"(v\d+)(?:\s*\*\*)|\(\s*(v\d+)\s*\)\s*\*\*")
+_MAX_TERMS = 20_000
+_FORMS = "Write 'y ~ treat | x1 + x2', or 'treat ~ x1 + x2' for weights alone."
+
+Term = tuple[Variable, ...]
+
+
+@dataclass(frozen=True)
+class Part:
+    """A stretch of a formula, as term algebra over the symbols v0, v1, ...
+
+    Attributes
+    ----------
+    text
+        The whole formula, for messages.
+    atoms
+        What each symbol stands for: Python code, or else a name.
+    quoted
+        The name behind each stand-in that atoms use for a column.
+    """
+
+    text: str
+    algebra: str
+    atoms: Mapping[str, str] = field(default_factory=dict)
+    quoted: Mapping[str, str] = field(default_factory=dict)
+
+    def __bool__(self) -> bool:
+        return bool(self.algebra.strip())
+
+    def split(self, operator: str) -> list[Part]:
+        """Split at an operator, outside brackets."""
+        return [replace(self, algebra=piece) for piece in _split(self.algebra, operator)]
+
+    def variable(self, source: Source, role: str) -> Variable:
+        """Return the one variable that this part must be."""
+        symbol = self.algebra.strip("() ")
+        if symbol not in self.atoms:
+            raise FormulaError(
+                f"In {self.text!r} the {role} must be one variable. Wrap arithmetic "
+                f"in I(...), and names with spaces in `back-ticks`. {_FORMS}"
+            )
+        return Variable.of_code(self.atoms[symbol], self.quoted, source)
+
+    def bind(
+        self, source: Source, reserved: Collection[str]
+    ) -> tuple[str, dict[str, Variable]]:
+        """Return the algebra with `.` written out, and the variable of each symbol.
+
+        `.` stands for every column that is not `reserved`.
+        """
+        symbols: dict[str, tuple[str, Variable]] = {}
+
+        def symbol(variable: Variable) -> str:
+            identity = repr((variable.code, variable.uses))
+            return symbols.setdefault(identity, (f"v{len(symbols)}", variable))[0]
+
+        def of_atom(match: re.Match[str]) -> str:
+            return symbol(Variable.of_code(self.atoms[match[0]], self.quoted, source))
+
+        if "~" in self.algebra or "|" in self.algebra:
+            raise FormulaError(f"{self.text!r} has a ~ or | too many. {_FORMS}")
+        algebra = _SYMBOL.sub(of_atom, self.algebra)
+        if "." in algebra:
+            names = _other_columns(source, reserved)
+            others = [symbol(Variable.of_column(name)) for name in names]
+            algebra = algebra.replace(".", _sum(others))
+        variables = dict(symbols.values())
+        self._check_powers(algebra, variables)
+        return algebra, variables
+
+    def terms(
+        self, source: Source, engine: str, reserved: Collection[str] = ()
+    ) -> list[Term]:
+        """Return the terms, each a product of variables."""
+        algebra, variables = self.bind(source, reserved)
+        terms = [term for term in self.expand(algebra, engine) if term]
+        if not terms:
+            raise FormulaError(f"{self.text!r} has no covariates. {_FORMS}")
+        pieces = Counter(piece.strip() for piece in _split(algebra, "+"))
+        if twice := [
+            variables[piece].label for piece, n in pieces.items() if n > 1 and piece in variables
+        ]:
+            warn(f"{listing(twice)} is given twice, and is used once.", DataWarning)
+        return [tuple(variables[symbol] for symbol in term) for term in terms]
+
+    def expand(self, algebra: str, engine: str) -> list[tuple[str, ...]]:
+        """Expand bound algebra, refusing it if it is malformed."""
+        malformed = FormulaError(
+            f"{self.text!r} is malformed: look for a missing or doubled operator, or an "
+            "unmatched bracket. Column names with spaces go in `back-ticks`."
+        )
+        if re.search(r"[-+*:/(]\s*(\)|$)", algebra):
+            raise malformed
+        try:
+            return engines.expand(algebra, engine)
+        except Exception as error:
+            raise malformed from error
+
+    def _check_powers(self, algebra: str, variables: Mapping[str, Variable]) -> None:
+        if found := _POWER_OF_ONE.search(algebra):
+            label = variables[found[1] or found[2]].label
+            raise FormulaError(
+                f"In a formula {label}**2 and {label}^2 both mean plain {label}. For "
+                f"the square, write I({label}**2)."
+            )
+        for piece in _split(algebra, "+"):
+            size = 1
+            for factor in _split(piece.replace("**", "^"), "*"):
+                power = max(map(int, re.findall(r"\^\s*(\d+)", factor)), default=1)
+                size *= len(_SYMBOL.findall(factor)) ** min(power, 20) + 1
+            if size > _MAX_TERMS and "*" in piece:
+                raise FormulaError(
+                    f"{self.text!r} asks for too many interactions. The Gaussian "
+                    "kernel balances interactions without their being named."
+                )
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The three parts of a formula; the first is empty if there is no outcome."""
+
+    outcome: Part
+    treatment: Part
+    covariates: Part
+
+
+def parse(formula: str) -> Formula:
+    """Read any of the forms that `kbal` takes."""
+    left, right = sides(formula, _FORMS)
+    parts = right.split("|")
+    if len(parts) == 1:
+        parts, left = [left, right], replace(left, algebra="")
+    if len(parts) > 2:
+        raise FormulaError(f"{formula!r} has more than one |. {_FORMS}")
+    for part, role in zip(parts, ("treatment", "covariates"), strict=True):
+        if not part:
+            raise FormulaError(f"{formula!r} has no {role}. {_FORMS}")
+    return Formula(left, *parts)
+
+
+def sides(formula: str, forms: str) -> tuple[Part, Part]:
+    """Split a formula at its one `~`. `forms` says what was expected."""
+    parts = read(formula).split("~")
+    if len(parts) != 2:
+        raise FormulaError(f"{formula!r} needs exactly one ~. {forms}")
+    return parts[0], parts[1]
+
+
+def right_side(text: str) -> Part:
+    """Read a list of terms, with or without a leading `~`."""
+    part = read(text)
+    return replace(part, algebra=part.algebra.strip().removeprefix("~"))
+
+
+def of_columns(outcome: str | None, treatment: str, covariates: Part | list[str]) -> Formula:
+    """Return the formula of named columns, whatever characters the names hold."""
+
+    def part(names: list[str]) -> Part:
+        quoted = {f"_q{i}_": name for i, name in enumerate(names)}
+        atoms = {f"v{i}": stand_in for i, stand_in in enumerate(quoted)}
+        algebra = _sum(list(atoms)) if names else ""
+        return Part(" + ".join(names), algebra, atoms, quoted)
+
+    if not isinstance(covariates, Part):
+        covariates = part(covariates)
+    return Formula(part([] if outcome is None else [outcome]), part([treatment]), covariates)
+
+
+def read(text: str) -> Part:
+    """Tokenize `text`, putting a symbol in the place of each variable."""
+    from formulaic.parser.algos.tokenize import tokenize
+
+    if not isinstance(text, str):
+        raise FormulaError(
+            f"Expected a formula or terms as a string, such as 'age + educ', but got "
+            f"a {type(text).__name__}."
+        )
+    quoted: dict[str, str] = {}
+    strings: dict[str, str] = {}
+
+    def stand_in(match: re.Match[str]) -> str:
+        name = f"_q{len(quoted) + len(strings)}_"
+        if match[1] is None:
+            strings[name] = match[0]
+        else:
+            quoted[name] = match[1]
+        return name
+
+    try:
+        tokens = list(tokenize(_QUOTED.sub(stand_in, text)))
+    except Exception as error:
+        raise FormulaError(f"{text!r} has an unclosed bracket or quote.") from error
+    atoms: dict[str, str] = {}
+    pieces = [""]
+    for token in tokens:
+        word, kind = token.token, token.kind and token.kind.value
+        if word in strings:
+            raise FormulaError(
+                f"{text!r} has the string {strings[word]} as a term. Column names go "
+                "bare or in `back-ticks`."
+            )
+        if kind in ("name", "python"):
+            if kind == "name" and word not in quoted:
+                # Such a name need not be Python: R's re.74, or a reserved word.
+                quoted[code := f"_n{len(quoted)}_"] = word
+            else:
+                code = re.sub(r"_q\d+_", lambda m: strings.get(m[0], m[0]), word)
+            atoms[word := f"v{len(atoms)}"] = code
+        elif not _is_algebra(word, kind, pieces[-1]):
+            raise FormulaError(
+                f"{text!r} has {word!r} where a term or operator belongs. Wrap "
+                "arithmetic and comparisons in I(...), and odd names in `back-ticks`."
+            )
+        pieces.append("%in%" if word == "in" else word.replace("^", "**"))
+    return Part(text, " ".join(pieces), atoms, quoted)
+
+
+def _is_algebra(word: str, kind: str | None, previous: str) -> bool:
+    if kind == "value":
+        is_power = previous.endswith("**") and word.isdigit() and len(word) < 3
+        return is_power or word in (".", "0", "1")
+    return word == "in" or set(word) <= set("~|+-*^:/()")
+
+
+def _split(algebra: str, operator: str) -> list[str]:
+    pieces, depth = [""], 0
+    for character in algebra:
+        depth += (character == "(") - (character == ")")
+        if character == operator and not depth:
+            pieces.append("")
+        else:
+            pieces[-1] += character
+    return pieces
+
+
+def _sum(symbols: list[str]) -> str:
+    """Add up symbols in nested halves, since the parsers recurse on long sums."""
+    if len(symbols) <= 32:
+        return f"({' + '.join(symbols)})"
+    half = len(symbols) // 2
+    return f"({_sum(symbols[:half])} + {_sum(symbols[half:])})"
+
+
+def _other_columns(source: Source, reserved: Collection[str]) -> list[str]:
+    """Return what `.` stands for, passing over the debris of a saved spreadsheet."""
+    names = [name for name in source.names if name not in reserved]
+    if debris := [n for n in names if is_unnamed(n) or source.raw(n).isna().all()]:
+        warn(
+            f"'.' passes over {listing(debris)}, which have no name or no values.",
+            DataWarning,
+        )
+    if not (names := [name for name in names if name not in debris]):
+        raise FormulaError("'.' stands for no column: the data have no others.")
+    return names

@@ -1,0 +1,115 @@
+"""Where the names in a formula are looked up: the data, then the caller's variables."""
+
+from __future__ import annotations
+
+import copy
+import unicodedata
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from kbalstats.design.columns import read_labels, read_values
+from kbalstats.design.frames import aligned, no_such_column
+from kbalstats.exceptions import DataError
+
+# How an expression uses a column: as numbers (or a factor, if it is text), as the
+# argument of C(), as an operand of & | ~, compared with a number, or as it is, for
+# .str, .dt and == "text".
+Mode = Literal["value", "label", "logical", "compared", "raw"]
+
+
+class Use(NamedTuple):
+    """A column, and how it is to be read."""
+
+    name: str
+    mode: Mode
+
+
+class Source:
+    """A frame and a namespace. Each column is cleaned once, so it warns once."""
+
+    def __init__(self, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> None:
+        self.frame, self.namespace = frame, namespace
+        self.names = [str(column) for column in frame.columns]
+        # Python folds look-alike letters in identifiers, such as µ into μ.
+        self._spellings = {unicodedata.normalize("NFKC", n): n for n in self.names}
+        self._spellings |= {name: name for name in self.names}
+        self._cleaned: dict[Use, pd.Series] = {}
+        self._replaced: dict[Use, pd.Series] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The caller's variables include modules, which do not pickle.
+        return vars(self) | {"namespace": {}, "_cleaned": {}}
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def seen_from(self, namespace: Mapping[str, Any]) -> Source:
+        """Return the same data, with the variables of another caller."""
+        other = Source(self.frame, namespace)
+        other._cleaned = {u: v for u, v in self._cleaned.items() if u.name in self.names}
+        return other
+
+    def with_columns(self, columns: Mapping[Use, pd.Series]) -> Source:
+        """Return the same source, with some cleaned columns replaced."""
+        other = copy.copy(self)
+        other.namespace, other._replaced = self.namespace, {**self._replaced, **columns}
+        other._cleaned = self._cleaned
+        return other
+
+    def find(self, name: str) -> str | None:
+        """Return the column, or the caller's column-like variable, of this name."""
+        if name in self._spellings:
+            return self._spellings[name]
+        value = self.namespace.get(name)
+        is_vector = isinstance(value, pd.Series | np.ndarray | pd.Categorical)
+        return name if is_vector and np.shape(value) == (len(self),) else None
+
+    def require(self, name: str) -> str:
+        """Like `find`, for a name that can only be a column."""
+        if found := self.find(name):
+            return found
+        if isinstance(self.namespace.get(name), pd.Series | np.ndarray | list):
+            return name  # lining it up says whether, and why not, it fits
+        raise no_such_column(name, self.frame)
+
+    def raw(self, name: str) -> pd.Series:
+        """Return a column as the user holds it."""
+        if name not in self.names:
+            return aligned(self.namespace[name], self.frame.index, f"The variable {name!r}")
+        if (count := self.names.count(name)) > 1:
+            raise DataError(f"{count} columns are named {name!r}. Rename all but one.")
+        return self.frame.iloc[:, self.names.index(name)]
+
+    def read(self, use: Use) -> pd.Series:
+        """Return a cleaned column, with NaN where a value is missing."""
+        return self._replaced[use] if use in self._replaced else self._clean(use)
+
+    def option(self, value: Any, option: str) -> tuple[pd.Series, str]:
+        """Return an option that is a column's name or its values, and what to call it."""
+        if not isinstance(value, str):
+            return aligned(value, self.frame.index, option), option
+        if value not in self._spellings:
+            raise DataError(f"{option}: {no_such_column(value, self.frame)}")
+        return self.raw(self._spellings[value]), self._spellings[value]
+
+    def _clean(self, use: Use) -> pd.Series:
+        if use not in self._cleaned:
+            self._cleaned[use] = self._read(use)
+        return self._cleaned[use]
+
+    def _read(self, use: Use) -> pd.Series:
+        name, mode = use
+        if mode in ("logical", "compared"):
+            return self._clean(Use(name, "value"))
+        raw = self.raw(name)
+        if mode == "value":
+            return read_values(raw, name)
+        labels = read_labels(raw, name)
+        if mode == "label":
+            return labels
+        if isinstance(raw.dtype, pd.StringDtype) or str(raw.dtype).startswith("string"):
+            raw = raw.astype(object)
+        return raw.where(labels.notna().to_numpy())

@@ -1,0 +1,221 @@
+"""Evaluate terms on chosen rows, as numeric columns and factors."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections import ChainMap
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kbalstats._typing import Array
+from kbalstats.design import engines
+from kbalstats.design.columns import read_labels, read_numbers, read_values
+from kbalstats.design.formula import Term
+from kbalstats.design.frames import aligned
+from kbalstats.design.source import Source, Use
+from kbalstats.design.variables import Variable
+from kbalstats.exceptions import DataError, FormulaError, SizeError, counted, listing
+from kbalstats.runtime.memory import gigabytes, require_memory
+
+MAX_COLUMNS = 5_000
+
+
+@dataclass(frozen=True)
+class Column:
+    """A numeric column, or a factor with the printed name of each level's indicator."""
+
+    name: str
+    values: Array
+    levels: tuple[str, ...] | None = None
+
+    @property
+    def width(self) -> int:
+        """The number of columns once a factor is written out."""
+        return 1 if self.levels is None else len(self.levels)
+
+    def take(self, rows: Array) -> Column:
+        """Return some of the rows."""
+        return replace(self, values=self.values[rows])
+
+    def missing(self) -> Array:
+        """Tell which rows have no value."""
+        return np.isnan(self.values) if self.levels is None else self.values < 0
+
+    def written_out(self) -> Iterator[tuple[str, Array]]:
+        """Yield the column itself, or an indicator for each level."""
+        if self.levels is None:
+            yield self.name, self.values
+        else:
+            for code, level in enumerate(self.levels):
+                yield level, (self.values == code).astype(float)
+
+
+class Evaluator:
+    """Evaluates variables on the given rows of a source."""
+
+    def __init__(self, source: Source, rows: Array, engine: str) -> None:
+        self._source, self._rows, self._engine = source, rows, engine
+
+    def read(self, use: Use) -> pd.Series:
+        """Return a cleaned column on these rows."""
+        series = self._source.read(use).iloc[self._rows]
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            if use.mode != "logical":
+                return series.cat.remove_unused_categories()
+        elif use.mode != "raw":
+            require_finite(series.to_numpy(), use.name)
+        if use.mode == "logical":
+            values = read_numbers(series, use.name, "operand of & | ~")
+            if not np.isin(values, (0, 1)).all():
+                raise FormulaError(
+                    f"& | and ~ take true and false, but {use.name!r} holds other "
+                    "values. Put each comparison in brackets: I((a > 0) & (b > 0))."
+                )
+            return pd.Series(values == 1, index=series.index)
+        return series
+
+    def namespace(self) -> dict[str, Any]:
+        """Return the engine's transforms, and over them the caller's variables."""
+        transforms, own = engines.transforms(self._engine), self._source.namespace
+        # A stray variable named I or scale must not hide the function.
+        functions = {n: f for n, f in transforms.items() if callable(f) and not callable(own.get(n))}
+        return {**transforms, **own, **functions}
+
+    def values(self, variable: Variable) -> list[pd.Series]:
+        """Return the columns of one variable, as floats or categoricals."""
+        columns = {alias: self.read(use) for alias, use in variable.uses.items()}
+        if variable.column is not None:
+            return list(columns.values())
+        label, index = variable.label, self._source.frame.index[self._rows]
+        namespace = ChainMap(columns | {"C": _as_factor}, self.namespace())
+        try:
+            with np.errstate(all="ignore"):
+                value = engines.as_columns(
+                    engines.evaluate(variable.code, namespace, self._engine)
+                )
+        except Exception as error:
+            cause = error.__cause__ or error
+            reason = re.sub(r"\x1b\[[0-9;]*m", "", f"{type(cause).__name__}: {cause}")
+            raise FormulaError(f"The term {label} failed. {reason}") from error
+        if isinstance(value, _Factor):
+            return [read_labels(aligned(value.labels, index, f"The term {label}"), label)]
+        if isinstance(value, pd.DataFrame):
+            pieces = [column for _, column in value.items()]
+        elif isinstance(value, np.ndarray) and value.ndim == 2:
+            pieces = list(value.T)
+        else:
+            pieces = [value]
+        return [read_values(aligned(p, index, f"The term {label}"), label) for p in pieces]
+
+    def single(self, variable: Variable, role: str) -> pd.Series:
+        """Return a variable that must be one column."""
+        columns = self.values(variable)
+        if len(columns) != 1:
+            raise FormulaError(
+                f"The {role} {variable.label} has {len(columns)} columns; it needs one."
+            )
+        return columns[0]
+
+    def outcome(self, variable: Variable) -> Array:
+        """Return an outcome as floats."""
+        values = read_numbers(self.single(variable, "outcome"), variable.label, "outcome")
+        require_finite(values, variable.label)
+        if (np.abs(values) > 1e150).any():
+            raise DataError(f"{variable.label!r} is too large to square. Rescale it.")
+        return values
+
+    def columns(self, terms: Iterable[Term]) -> list[Column]:
+        """Return the columns of all the terms, with interactions multiplied out."""
+        known: dict[str, list[Column]] = {}
+        result: list[Column] = []
+        width = 0
+        for term in terms:
+            for variable in term:
+                if variable.label not in known:
+                    known[variable.label] = self._columns_of(variable)
+            for parts in itertools.product(*(known[v.label] for v in term)):
+                result += (new := _product(parts))
+                width += sum(column.width for column in new)
+                _check_width(width, len(self._rows), max(new, key=lambda c: c.width))
+        return result
+
+    def _columns_of(self, variable: Variable) -> list[Column]:
+        found, columns = self.values(variable), []
+        for number, series in enumerate(found, start=1):
+            name = variable.label if len(found) == 1 else f"{variable.label}[{number}]"
+            if isinstance(series.dtype, pd.CategoricalDtype):
+                levels = tuple(f"{name}[{level}]" for level in series.cat.categories)
+                columns.append(Column(name, series.cat.codes.to_numpy(), levels))
+            else:
+                columns.append(Column(name, series.to_numpy()))
+        return columns
+
+
+def require_finite(values: Array, name: str) -> None:
+    """Refuse infinities."""
+    if count := int(np.isinf(values).sum()):
+        raise DataError(
+            f"{name!r} is infinite in {counted(count, 'row')}. Replace those values or "
+            "drop those rows; for the log of a column with zeros, use np.log1p."
+        )
+
+
+def uses_of(terms: Iterable[Term]) -> list[Use]:
+    """Return each column that the terms read, once."""
+    return list(dict.fromkeys(u for t in terms for v in t for u in v.uses.values()))
+
+
+@dataclass(frozen=True)
+class _Factor:
+    labels: Any
+
+
+def _as_factor(data: Any, *_: Any, levels: Any = None, **__: Any) -> _Factor:
+    """Stand in for C(). Contrasts are moot, since no level is a reference."""
+    if levels is not None and len(unlisted := set(pd.Series(data).dropna()) - set(levels)):
+        raise ValueError(f"levels= leaves out {listing(sorted(unlisted, key=str))}")
+    return _Factor(data)
+
+
+def _product(parts: tuple[Column, ...]) -> list[Column]:
+    """Multiply columns: factors cross into one factor, which splits any numbers."""
+    name = ":".join(part.name for part in parts)
+    factors = [part for part in parts if part.levels is not None]
+    numbers = [part.values for part in parts if part.levels is None]
+    with np.errstate(over="ignore"):
+        product = np.prod(numbers, axis=0) if len(numbers) > 1 else next(iter(numbers), None)
+    if product is not None:
+        require_finite(product, name)
+    if len(parts) == 1 or not factors:
+        return [parts[0] if product is None else Column(name, product)]
+    stacked = np.column_stack([factor.values for factor in factors])
+    present = (stacked >= 0).all(axis=1)
+    combinations, found = np.unique(stacked[present], axis=0, return_inverse=True)
+    codes = np.full(len(stacked), -1)
+    codes[present] = found.ravel()
+    levels = []
+    for combination in combinations:
+        chosen = iter(combination)
+        levels.append(":".join(p.levels[next(chosen)] if p.levels else p.name for p in parts))
+    crossed = Column(name, codes, tuple(levels))
+    if product is None or not levels:
+        return [crossed]
+    _check_width(crossed.width, len(codes), crossed)
+    require_memory(16.0 * len(codes) * len(levels), f"The term {name}", "Leave it out.")
+    product = np.where(present, product, np.nan)
+    return [Column(level, values * product) for level, values in crossed.written_out()]
+
+
+def _check_width(width: int, rows: int, largest: Column) -> None:
+    if width > MAX_COLUMNS:
+        cause = f"{largest.name!r} has {largest.width:,} levels. " * (largest.width > 1)
+        raise SizeError(
+            f"{cause}The design would have {width:,} columns and take "
+            f"{gigabytes(8.0 * width * rows)} of memory; the limit is {MAX_COLUMNS:,} "
+            "columns. Merge rare levels, or leave identifiers out."
+        )

@@ -1,0 +1,1 @@
+"""How alike the weighted groups are, as tables and as warnings."""

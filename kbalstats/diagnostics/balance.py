@@ -1,0 +1,122 @@
+"""Balance statistics of single terms, to the conventions of R's cobalt."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from kbalstats._typing import Array
+from kbalstats.design.terms import Column
+from kbalstats.exceptions import DataError
+from kbalstats.problem import Rows
+from kbalstats.weighting.target import Estimand
+
+_STAGES = ("before", "after")
+
+
+@dataclass(frozen=True)
+class Masses:
+    """Distributions over cells, each summing to 1.
+
+    Attributes
+    ----------
+    shares
+        By stage (before, after), group (control, treated) and cell.
+    squares
+        By stage and group, Σp² over the rows.
+    pooled
+        Both groups together before weighting, and its Σp².
+    """
+
+    shares: Array
+    squares: Array
+    pooled: tuple[Array, float]
+
+    @classmethod
+    def of(cls, rows: Rows, weights: Array, cells: int) -> Masses:
+        """Sum sample weights, and balancing weights, by cell."""
+        if not np.bincount(rows.group, weights, minlength=2).all():
+            raise DataError("A term is missing in all the rows of one group.")
+        stages = [rows.normalize(rows.sample_weights), rows.normalize(weights)]
+        pooled = rows.sample_weights / rows.sample_weights.sum()
+        return cls(
+            np.array([rows.by_cell(p, cells) for p in stages]),
+            np.array([np.bincount(rows.group, p**2 / rows.counts) for p in stages]),
+            (np.bincount(rows.cell, pooled, cells), pooled @ (pooled / rows.counts)),
+        )
+
+
+class Moments:
+    """Means and variances of one term, by stage and group."""
+
+    def __init__(self, values: Array, masses: Masses, estimand: Estimand) -> None:
+        pooled, pooled_squares = masses.pooled
+        present = values[pooled > 0]
+        low, high = present.min(), present.max()
+        # On the unit interval, a binary term's means are proportions.
+        self.low, self.range = low, (high - low) or 1.0
+        self.is_binary = bool(((present == low) | (present == high)).all())
+        unit = np.clip((values - low) / self.range, 0, 1)
+        self.means = masses.shares @ unit
+        squares = [
+            [p @ (unit - mean) ** 2 for p, mean in zip(*stage, strict=True)]
+            for stage in zip(masses.shares, self.means, strict=True)
+        ]
+        self.variances = self._unbiased(np.array(squares), masses.squares)
+        # The spread of the target, which no balancing weight can change.
+        spread = self.variances[0, list(estimand.target)].mean()
+        if not spread > 0:
+            overall = np.array(pooled @ (unit - pooled @ unit) ** 2)
+            spread = self._unbiased(overall, pooled_squares)
+        self.differences = self.means[:, 1] - self.means[:, 0]
+        self.standardized = self.differences / np.sqrt(spread) if spread > 0 else np.zeros(2)
+
+    def _unbiased(self, squares: Array, mass_squares: Array | float) -> Array:
+        squares = np.where(squares > 1e-26, squares, 0.0)
+        return squares if self.is_binary else squares / np.maximum(1 - mass_squares, 1e-300)
+
+
+Measured = tuple[Column, Masses]
+
+
+def standardized_differences(terms: Iterable[Measured], estimand: Estimand) -> pd.DataFrame:
+    """Return only the standardised differences, which need no sorting."""
+    found = {name: m.standardized for name, _, _, m in _moments(terms, estimand)}
+    return pd.DataFrame(list(found.values()), index=list(found), columns=_STAGES)
+
+
+def balance_table(terms: Iterable[Measured], estimand: Estimand, raw_binary: bool) -> pd.DataFrame:
+    """Return a line for each term, and for each level of a factor."""
+    lines = {}
+    for name, values, masses, moments in _moments(terms, estimand):
+        means = moments.low + moments.range * moments.means
+        if moments.is_binary:
+            ratios, distances = np.full(2, np.nan), np.abs(moments.differences)
+        else:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                ratios = moments.variances[:, 1] / moments.variances[:, 0]
+            distances = np.abs(np.diff(cumulative(values, masses)[1], axis=1)).max(axis=2)[:, 0]
+        raw = raw_binary and moments.is_binary
+        differences = moments.differences if raw else moments.standardized
+        lines[name] = [*means[:, ::-1].ravel(), *differences, *ratios, *distances]
+    columns = [f"mean_{g}{w}" for w in ("", "_weighted") for g in ("treated", "control")]
+    columns += [f"{s}_{stage}" for s in ("smd", "variance_ratio", "ks") for stage in _STAGES]
+    return pd.DataFrame(list(lines.values()), pd.Index(list(lines), name="term"), columns)
+
+
+def cumulative(values: Array, masses: Masses) -> tuple[Array, Array]:
+    """Return the distinct values, and each distribution function at them."""
+    distinct, position = np.unique(values, return_inverse=True)
+    sums = [[np.bincount(position, p) for p in stage] for stage in masses.shares]
+    return distinct, np.cumsum(sums, axis=2)
+
+
+def _moments(
+    terms: Iterable[Measured], estimand: Estimand
+) -> Iterator[tuple[str, Array, Masses, Moments]]:
+    for column, masses in terms:
+        for name, values in column.written_out():
+            yield name, values, masses, Moments(values, masses, estimand)

@@ -1,0 +1,90 @@
+"""The effect and its variance, for given weights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kbalstats._typing import Array
+from kbalstats.inference.fixed import difference, fixed_variance
+from kbalstats.inference.linearized import linearize
+from kbalstats.inference.outcome_models import KernelModel, OutcomeModel
+from kbalstats.inference.ridge_regression import Prediction
+from kbalstats.options import Options
+from kbalstats.procedure import Fit
+from kbalstats.runtime.threads import own_threads
+from kbalstats.weighting.target import ESTIMANDS
+
+
+class Effect(NamedTuple):
+    """An estimate.
+
+    `df` is infinite where the reference distribution is the normal. `bias` is the
+    bias bound in the outcome's units, if a kernel model was fitted on the way.
+    """
+
+    value: float
+    variance: float
+    df: float = np.inf
+    bias: float | None = None
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """How an effect follows from weights. Arrays are over all the rows used.
+
+    With a `model` the estimate is augmented, and its variance linearized.
+    """
+
+    outcome: Array
+    cov_type: str
+    clusters: Array | None = None
+    model: OutcomeModel | None = None
+
+    def __call__(self, fit: Fit, options: Options) -> Effect:
+        outcome, clusters = self._kept(fit)
+        rows = fit.space.rows
+        value = difference(outcome, rows.group, fit.weights)
+        if self.model is None and self.cov_type != "linearized":
+            variance, df = fixed_variance(outcome, rows.group, fit.weights, self.cov_type, clusters)
+            return Effect(value, variance, df if self.cov_type == "nonrobust" else np.inf)
+        model = self.model or KernelModel()
+        with own_threads():
+            predictions = model.predict(fit, options, outcome, clusters)
+        target = rows.target(ESTIMANDS[options.estimand])
+        linear = linearize(outcome, rows.group, fit.weights, target, predictions, clusters)
+        if self.model is not None:
+            return Effect(value - linear.imbalance, linear.variance)
+        variance = linear.variance + linear.imbalance**2
+        return Effect(value, variance, bias=_bias(fit, predictions))
+
+    def bias(self, fit: Fit, options: Options) -> float:
+        """Return the bias bound times the norm of the fitted kernel ridge function."""
+        with own_threads():
+            return _bias(fit, KernelModel().predict(fit, options, *self._kept(fit)))
+
+    def _kept(self, fit: Fit) -> tuple[Array, Array | None]:
+        clusters = None if self.clusters is None else self.clusters[fit.kept]
+        return self.outcome[fit.kept], clusters
+
+
+def _bias(fit: Fit, predictions: dict[int, Prediction]) -> float:
+    norms = [prediction.norm for prediction in predictions.values()]
+    return float(np.dot(fit.after.bounds, norms))
+
+
+def critical_value(alpha: float, df: float = np.inf) -> float:
+    """Return the two-sided critical value of the normal or Student's t."""
+    from scipy import special
+
+    return float(-special.ndtri(alpha / 2) if np.isinf(df) else -special.stdtrit(df, alpha / 2))
+
+
+def p_values(statistics: Array, df: float = np.inf) -> Array:
+    """Return two-sided p-values."""
+    from scipy import special
+
+    tail = -np.abs(statistics)
+    return 2 * (special.ndtr(tail) if np.isinf(df) else special.stdtr(df, tail))

@@ -1,0 +1,92 @@
+"""Run many independent fits through joblib, on whatever backend is configured."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from typing import Any
+
+from kbalstats.runtime.memory import available_memory
+from kbalstats.runtime.progress import bar
+from kbalstats.runtime.threads import blocks, own_threads
+
+# Starting worker processes takes about this long, so shorter work stays here.
+_STARTUP_SECONDS = 4.0
+# Each task should take about this long: far above the cost of sending it, and short
+# enough for a lively progress bar.
+_TASK_SECONDS = 0.4
+
+
+class _Shipment:
+    """The work, with its data inside.
+
+    Dask sends an argument to a worker once, and not with every task, only if the
+    argument says that it is large.
+    """
+
+    def __init__(self, work: Callable[[Any], Any]) -> None:
+        self.work = work
+
+    def __sizeof__(self) -> int:
+        return 2**20
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle  # a user's kernel may be a lambda
+
+        return _unpack, (cloudpickle.dumps(self.work),)
+
+
+def _unpack(packed: bytes) -> _Shipment:
+    import pickle
+
+    return _Shipment(pickle.loads(packed))
+
+
+def _run(shipment: _Shipment, items: Sequence[Any]) -> list[Any]:
+    with own_threads(limit=1):  # the workers already fill the cores
+        return [shipment.work(item) for item in items]
+
+
+def run_all(
+    work: Callable[[Any], Any],
+    items: Sequence[Any],
+    *,
+    n_jobs: int | None,
+    progress: bool | None,
+    description: str,
+    bytes_each: float,
+) -> list[Any]:
+    """Return `work(item)` for each item, in order, whatever the number of workers.
+
+    `n_jobs=None` follows `joblib.parallel_config`. Failing that it takes every core
+    that memory allows, unless the work is too short to repay starting them.
+    """
+    import joblib
+
+    with bar(progress, description, total=len(items), unit="fit") as shown:
+        started = time.perf_counter()
+        results = [work(items[0])]
+        seconds, rest = time.perf_counter() - started, items[1:]
+        shown.update()
+        backend, configured = joblib.parallel.get_active_backend()
+        if n_jobs is None and configured is None and backend.default_n_jobs == 1:
+            fit_in_memory = int(0.7 * available_memory() / bytes_each)
+            worthwhile = seconds * len(rest) > _STARTUP_SECONDS and len(rest) > 4
+            n_jobs = max(1, min(joblib.cpu_count(), fit_in_memory)) if worthwhile else 1
+        if not rest or n_jobs == 1:
+            for item in rest:
+                results.append(work(item))
+                shown.update()
+            return results
+        workers = joblib.effective_n_jobs(n_jobs)
+        size = max(1, min(int(_TASK_SECONDS / seconds), len(rest) // (2 * workers or 1)))
+        shipment = _Shipment(work)
+        tasks = (joblib.delayed(_run)(shipment, rest[p]) for p in blocks(len(rest), size))
+        pool = joblib.Parallel(n_jobs=n_jobs, batch_size=1, return_as="generator")
+        # Closing the generator is what stops the workers after Ctrl-C.
+        with closing(pool(tasks)) as batches:
+            for batch in batches:
+                results += batch
+                shown.update(len(batch))
+    return results

@@ -135,8 +135,7 @@ def choice(name: str, value: Any, valid: Collection[Any], other: str = "") -> An
     allowed = ", ".join([*filter(None, [other]), *map(repr, valid)])
     words = [option for option in valid if isinstance(option, str)]
     raise OptionError(
-        f"{name}={value!r:.60} is not valid.{suggest(value, words)} "
-        f"It takes {allowed}."
+        f"{name}={value!r:.60} is not valid.{suggest(value, words)} It takes {allowed}."
     )
 
 

@@ -65,6 +65,14 @@ class Rows:
         flat = np.bincount(self.group * cells + self.cell, mass, minlength=2 * cells)
         return flat.reshape(2, cells)
 
+    def share(self, weights: Array, goal: Goal, before: Array) -> Array:
+        """Share each moved group's weights by cell among its rows, as `before` does."""
+        ratios = np.ones((2, len(goal.target)))
+        ratios[list(goal.moved)] = np.divide(
+            weights, goal.base, out=np.zeros_like(weights), where=goal.base > 0
+        )
+        return before * ratios[self.group, self.cell]
+
     def goal(self, estimand: Estimand, cells: int) -> Goal:
         """Return the problem over cells."""
         target, before = self.target(estimand), self.before(estimand)

@@ -249,13 +249,7 @@ class _Run:
         )
 
     def _row_weights(self, weights: Array) -> Array:
-        """Share each cell's weight among its rows, as the base measure does."""
-        result, base = self.before.copy(), self.goal.base
-        ratios = np.divide(weights, base, out=np.zeros_like(base), where=base > 0)
-        for group, ratio in zip(self.estimand.moved, ratios, strict=True):
-            members = self.members[group]
-            result[members] *= ratio[self.space.rows.cell[members]]
-        return result
+        return self.space.rows.share(weights, self.goal, self.before)
 
     def _spread(self, weights: Array) -> tuple[tuple[float, ...], tuple[int, ...]]:
         by_row = self._row_weights(weights)

@@ -24,7 +24,9 @@ _NHEFS_LABELS = {
 }
 
 
-def load_lalonde(controls: Literal["psid", "cps", "experiment"] = "psid") -> pd.DataFrame:
+def load_lalonde(
+    controls: Literal["psid", "cps", "experiment"] = "psid",
+) -> pd.DataFrame:
     """Load the 185 treated men of the National Supported Work study, with controls.
 
     The data are from LaLonde (1986), in the subset of Dehejia and Wahba (1999, 2002).
@@ -51,7 +53,9 @@ def load_lalonde(controls: Literal["psid", "cps", "experiment"] = "psid") -> pd.
     controls = choice("controls", controls, ("psid", "cps", "experiment"))
     data = _read("lalonde_psid" if controls == "psid" else "lalonde_experiment")
     if controls == "cps":
-        data = pd.concat([data[data.treat == 1], _read("cps_controls")], ignore_index=True)
+        data = pd.concat(
+            [data[data.treat == 1], _read("cps_controls")], ignore_index=True
+        )
     for year in ("74", "75"):
         unemployed = (data[f"re{year}"] == 0).astype("int64")
         data.insert(data.shape[1] - 1, f"u{year}", unemployed)

@@ -17,7 +17,9 @@ def from_arrays(endog: Any, treatment: Any, exog: Any) -> tuple[Formula, pd.Data
     if isinstance(exog, pd.Series):
         exog = exog.to_frame("x1" if exog.name is None else exog.name)
     has_index = isinstance(exog, pd.DataFrame)
-    if isinstance(exog, list | tuple) or (isinstance(exog, np.ndarray) and not exog.dtype.names):
+    if isinstance(exog, list | tuple) or (
+        isinstance(exog, np.ndarray) and not exog.dtype.names
+    ):
         try:
             exog = pd.DataFrame(exog).rename(columns=lambda i: f"x{i + 1}")
         except (TypeError, ValueError) as error:

@@ -22,11 +22,13 @@ from kbalstats.exceptions import DataError, FormulaError, OptionError, counted
 from kbalstats.kernels.coordinates import Covariates
 from kbalstats.options import Options
 from kbalstats.problem import Problem, Rows
+from kbalstats.runtime.caller import user_namespace
 from kbalstats.weighting.target import GROUPS
 
-# The options that `build` reads. A change to any of them needs a new design.
+# With the clusters, the options that `build` reads. A change to any of them needs a new
+# design.
 DESIGN_OPTIONS = frozenset(
-    {"treated", "exact", "sample_weights", "base_weights", "cov_kwds", "missing", "engine"}
+    {"treated", "exact", "sample_weights", "base_weights", "missing", "engine"}
 )
 
 
@@ -36,15 +38,19 @@ class Design:
 
     Attributes
     ----------
+    groups
+        What to call group 0 and group 1.
     used
         The positions in the source of the rows without missing values.
     reserved
         The columns that `.` never stands for.
-    covariate_names
-        The columns that the covariates read.
+    dotted
+        The columns that the covariates read, if they were given with `.`.
     """
 
     source: Source
+    engine: str
+    groups: tuple[str, str]
     used: Array
     outcome: Array | None
     outcome_variable: Variable | None
@@ -53,7 +59,22 @@ class Design:
     problem: Problem
     clusters: Array | None
     reserved: frozenset[str]
-    covariate_names: frozenset[str]
+    dotted: frozenset[str]
+
+    @property
+    def weighted_groups(self) -> tuple[int, ...]:
+        """The groups whose outcomes are averaged. A population has none."""
+        return (0, 1) if self.groups == GROUPS else (0,)
+
+    def spread(self, values: Array) -> Array:
+        """Return values at the rows used over all the rows, with NaN for the others."""
+        result = np.full(len(self.source), np.nan)
+        result[self.used] = values
+        return result
+
+    def for_caller(self) -> Source:
+        """Return the data, with the variables of whoever is calling the package now."""
+        return self.source.seen_from({**self.source.namespace, **user_namespace()})
 
 
 def build(
@@ -63,17 +84,23 @@ def build(
     *,
     counts: Array | None = None,
     groups: tuple[str, str] = GROUPS,
+    gaps: Gaps | None = None,
 ) -> Design:
-    """Clean and check everything. `counts` is how many units each row stands for."""
+    """Clean and check everything.
+
+    `counts` is how many units each row stands for, and `gaps` holds any missing
+    values that are known already.
+    """
     outcome = formula.outcome.variable(source, "outcome") if formula.outcome else None
     treatment = formula.treatment.variable(source, "treatment")
     if treatment.column is not None:
         treatment = Variable.of_column(treatment.column, "label")
     roles = {"treatment": treatment} | ({"outcome": outcome} if outcome else {})
-    gaps = Gaps(len(source))
+    gaps = gaps or Gaps(len(source))
     side = _SideColumns(source, options, gaps)
     reserved = frozenset().union(*(v.names for v in roles.values()))
-    reserved |= side.names(by_value="." in formula.covariates.algebra)
+    has_dot = "." in formula.covariates.algebra
+    reserved |= side.names(by_value=has_dot)
     terms = formula.covariates.terms(source, options.engine, reserved)
     exact = []
     if options.exact is not None:
@@ -81,7 +108,9 @@ def build(
     check_roles(terms + exact, roles)
 
     uses = uses_of(terms + exact)
-    fillable = [u for u in uses if options.missing == "indicator" and u.mode != "logical"]
+    fillable = [
+        u for u in uses if options.missing == "indicator" and u.mode != "logical"
+    ]
     gaps.add_columns(source, uses_of([tuple(roles.values())]))
     gaps.add_columns(source, [use for use in uses if use not in fillable])
     while True:  # again whenever a transform turns out to give NaN
@@ -100,7 +129,9 @@ def build(
             break
     gaps.report(source, options.missing)
 
-    group, read = read_treatment(levels, treatment, options.treated, len(source) - len(used))
+    group, read = read_treatment(
+        levels, treatment, options.treated, len(source) - len(used)
+    )
     units = np.ones(len(used)) if counts is None else counts[used]
     sample_weights, base_weights = side.weights(used, units)
     _check_groups(group, units, base_weights, groups)
@@ -114,6 +145,8 @@ def build(
     constraints = [v for c in exact_columns for _, v in c.take(first).written_out()]
     return Design(
         source=source,
+        engine=options.engine,
+        groups=groups,
         used=used,
         outcome=y,
         outcome_variable=outcome,
@@ -126,7 +159,7 @@ def build(
         ),
         clusters=None if side.clusters is None else side.clusters[used],
         reserved=reserved,
-        covariate_names=frozenset(use.name for use in uses),
+        dotted=frozenset(use.name for use in uses if has_dot),
     )
 
 
@@ -139,7 +172,8 @@ def check_roles(terms: Collection[Term], roles: dict[str, Variable]) -> None:
     for role, variable in roles.items():
         if variable.names and variable.names <= names:
             raise FormulaError(
-                f"The {role} {variable.label!r} is among the covariates. Remove it there."
+                f"The {role} {variable.label!r} is among the covariates. Remove it "
+                "there."
             )
     if len(roles) == 2 and roles["outcome"].label == roles["treatment"].label:
         raise FormulaError(f"{roles['outcome'].label!r} is both outcome and treatment.")
@@ -163,7 +197,9 @@ def read_weights(source: Source, value: Any, option: str) -> tuple[Array, str]:
 def read_clusters(source: Source, value: Any) -> tuple[Array, str]:
     """Return cluster codes, with -1 where missing, and what to call them."""
     if isinstance(value, list) and len(value) < len(source) and len(value) < 4:
-        raise OptionError("Clusters take one column. Multi-way clustering is not offered.")
+        raise OptionError(
+            "Clusters take one column. Multi-way clustering is not offered."
+        )
     series, name = source.option(value, "cluster")
     return read_labels(series, name).cat.codes.to_numpy().astype(np.intp), name
 
@@ -198,24 +234,29 @@ class _SideColumns:
                 names.add(source.option(value, "")[1])
             elif value is not None and by_value:
                 given = source.option(value, "")[0]
-                for name, (_, column) in zip(source.names, source.frame.items(), strict=True):
+                for name, (_, column) in zip(
+                    source.names, source.frame.items(), strict=True
+                ):
                     if column.astype(object).equals(given.astype(object)):
                         names.add(name)
         return names
 
 
-def _check_groups(group: Array, units: Array, weights: Array, names: tuple[str, str]) -> None:
+def _check_groups(
+    group: Array, units: Array, weights: Array, names: tuple[str, str]
+) -> None:
     for index, name in enumerate(names):
         members = group == index
         size, weighted = int(units[members].sum()), units[members & (weights > 0)].sum()
         if size < 2:
             raise DataError(
-                f"The {name} group has {counted(size, 'usable row')}; it needs at least two."
+                f"The {name} group has {counted(size, 'usable row')}; it needs at "
+                "least two."
             )
         if weighted < 2:
             raise DataError(
-                f"The weights are zero in {'all but one' if weighted else 'all'} of the "
-                f"{name} rows; each group needs at least two rows with weight."
+                f"The weights are zero in {'all but one' if weighted else 'all'} of "
+                f"the {name} rows; each group needs at least two rows with weight."
             )
 
 

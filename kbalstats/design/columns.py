@@ -140,7 +140,9 @@ def _label(value: Any) -> Any:
         return str(value) if value.strip() else None
     if isinstance(value, float | Decimal):
         number = float(value)
-        return None if np.isnan(number) else int(number) if number.is_integer() else number
+        return (
+            None if np.isnan(number) else int(number) if number.is_integer() else number
+        )
     return value
 
 
@@ -180,7 +182,9 @@ def _refuse_if_numbers_in_disguise(
     plain = np.array([isinstance(k, float) for k in keys])
 
     def matching(pattern: re.Pattern[str]) -> Array:
-        return np.array([isinstance(k, str) and bool(pattern.fullmatch(k)) for k in keys])
+        return np.array(
+            [isinstance(k, str) and bool(pattern.fullmatch(k)) for k in keys]
+        )
 
     def dominate(kind: Array) -> bool:
         by_rows = 2 * counts[kind].sum() >= counts[present].sum()
@@ -195,8 +199,10 @@ def _refuse_if_numbers_in_disguise(
 
     if dominate(dates := matching(_DATE) | [isinstance(v, dt.date) for v in values]):
         raise refuse(
-            dates, "dates as text", "Convert them with pandas.to_datetime, or read "
-            "the file with read_csv(..., parse_dates=[...])."
+            dates,
+            "dates as text",
+            "Convert them with pandas.to_datetime, or read "
+            "the file with read_csv(..., parse_dates=[...]).",
         )
     formatted = matching(_FORMATTED)
     if present.sum() > _MANY_LEVELS:

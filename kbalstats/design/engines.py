@@ -35,7 +35,9 @@ def evaluate(code: str, namespace: Mapping[str, Any], engine: str) -> Any:
 
         factor = EvalFactor(code)
         state: dict[str, Any] = {}
-        for number in range(factor.memorize_passes_needed(state, EvalEnvironment([namespace]))):
+        for number in range(
+            factor.memorize_passes_needed(state, EvalEnvironment([namespace]))
+        ):
             factor.memorize_chunk(state, number, {})
             factor.memorize_finish(state, number)
         return factor.eval(state, {})
@@ -61,7 +63,9 @@ def transforms(engine: str) -> Mapping[str, Any]:
 def as_columns(value: Any) -> Any:
     """Stack the dict of columns that formulaic's splines return."""
     if isinstance(value, dict):
-        return np.column_stack([v for k, v in value.items() if not str(k).startswith("__")])
+        return np.column_stack(
+            [v for k, v in value.items() if not str(k).startswith("__")]
+        )
     return value
 
 

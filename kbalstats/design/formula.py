@@ -46,7 +46,9 @@ class Part:
 
     def split(self, operator: str) -> list[Part]:
         """Split at an operator, outside brackets."""
-        return [replace(self, algebra=piece) for piece in _split(self.algebra, operator)]
+        return [
+            replace(self, algebra=piece) for piece in _split(self.algebra, operator)
+        ]
 
     def variable(self, source: Source, role: str) -> Variable:
         """Return the one variable that this part must be."""
@@ -57,6 +59,11 @@ class Part:
                 f"in I(...), and names with spaces in `back-ticks`. {_FORMS}"
             )
         return Variable.of_code(self.atoms[symbol], self.quoted, source)
+
+    def named_variables(self, source: Source) -> list[Variable]:
+        """Return the variables that are spelt out, leaving `.` aside."""
+        atoms = (self.atoms[symbol] for symbol in _SYMBOL.findall(self.algebra))
+        return [Variable.of_code(atom, self.quoted, source) for atom in atoms]
 
     def bind(
         self, source: Source, reserved: Collection[str]
@@ -95,7 +102,9 @@ class Part:
             raise FormulaError(f"{self.text!r} has no covariates. {_FORMS}")
         pieces = Counter(piece.strip() for piece in _split(algebra, "+"))
         if twice := [
-            variables[piece].label for piece, n in pieces.items() if n > 1 and piece in variables
+            variables[piece].label
+            for piece, n in pieces.items()
+            if n > 1 and piece in variables
         ]:
             warn(f"{listing(twice)} is given twice, and is used once.", DataWarning)
         return [tuple(variables[symbol] for symbol in term) for term in terms]
@@ -103,8 +112,8 @@ class Part:
     def expand(self, algebra: str, engine: str) -> list[tuple[str, ...]]:
         """Expand bound algebra, refusing it if it is malformed."""
         malformed = FormulaError(
-            f"{self.text!r} is malformed: look for a missing or doubled operator, or an "
-            "unmatched bracket. Column names with spaces go in `back-ticks`."
+            f"{self.text!r} is malformed: look for a missing or doubled operator, or "
+            "an unmatched bracket. Column names with spaces go in `back-ticks`."
         )
         if re.search(r"[-+*:/(]\s*(\)|$)", algebra):
             raise malformed
@@ -169,7 +178,9 @@ def right_side(text: str) -> Part:
     return replace(part, algebra=part.algebra.strip().removeprefix("~"))
 
 
-def of_columns(outcome: str | None, treatment: str, covariates: Part | list[str]) -> Formula:
+def of_columns(
+    outcome: str | None, treatment: str, covariates: Part | list[str]
+) -> Formula:
     """Return the formula of named columns, whatever characters the names hold."""
 
     def part(names: list[str]) -> Part:
@@ -180,7 +191,9 @@ def of_columns(outcome: str | None, treatment: str, covariates: Part | list[str]
 
     if not isinstance(covariates, Part):
         covariates = part(covariates)
-    return Formula(part([] if outcome is None else [outcome]), part([treatment]), covariates)
+    return Formula(
+        part([] if outcome is None else [outcome]), part([treatment]), covariates
+    )
 
 
 def read(text: str) -> Part:

@@ -22,8 +22,8 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         raise DataError(f"{name} cannot be made into a table: {error}") from error
     if not isinstance(frame, pd.DataFrame):
         raise DataError(
-            f"{name} is of type {type(data).__name__}. Pass a pandas, polars or pyarrow "
-            "table, or a dict of columns; for plain arrays use "
+            f"{name} is of type {type(data).__name__}. Pass a pandas, polars or "
+            "pyarrow table, or a dict of columns; for plain arrays use "
             "KernelBalance(endog, treatment, exog)."
         )
     if not len(frame):
@@ -110,8 +110,12 @@ def no_such_column(name: str, frame: pd.DataFrame) -> DataError:
             )
     if (nearest := suggest(name, names)) and _has_header(names):
         return DataError(f"{head}{nearest} Names with spaces go in `back-ticks`.")
-    top = frame.head(10).reset_index(drop=isinstance(frame.index, pd.RangeIndex), allow_duplicates=True)
-    if not _has_header(names) or any(name == str(v).strip() for v in top.to_numpy().flat):
+    top = frame.head(10).reset_index(
+        drop=isinstance(frame.index, pd.RangeIndex), allow_duplicates=True
+    )
+    if not _has_header(names) or any(
+        name == str(v).strip() for v in top.to_numpy().flat
+    ):
         return DataError(
             f"{head} The columns are {listing(names)}, so the file was probably read "
             "from a title row, or without its header. Try pandas.read_csv(..., "

@@ -31,6 +31,10 @@ class Gaps:
         mask &= self._counts
         return True
 
+    def ignore(self, rows: Array) -> None:
+        """Leave out some rows, which stand for nothing, without a word."""
+        self._counts[rows] = False
+
     def add_columns(self, source: Source, uses: Iterable[Use]) -> None:
         """Note the missing values of raw columns.
 
@@ -47,7 +51,9 @@ class Gaps:
     def describe(self, among: Array | slice = slice(None)) -> str:
         """Count the gaps by column."""
         counts = {name: int(mask[among].sum()) for name, mask in self._masks.items()}
-        return ", ".join(f"{name}: {count:,}" for name, count in counts.items() if count)
+        return ", ".join(
+            f"{name}: {count:,}" for name, count in counts.items() if count
+        )
 
     def rows(self) -> Array:
         """Return the positions of the complete rows, refusing if there is none."""
@@ -61,7 +67,7 @@ class Gaps:
 
     def report(self, source: Source, policy: str) -> None:
         """Warn of the rows that are dropped, or refuse to drop them."""
-        dropped = np.flatnonzero(~self.complete())
+        dropped = np.flatnonzero(~self.complete() & self._counts)
         if not len(dropped):
             return
         lines = source.frame.iloc[dropped]
@@ -76,7 +82,10 @@ class Gaps:
                 f"{found} have missing values ({self.describe(dropped)}). Use "
                 "missing='drop' or missing='indicator', or fill them in."
             )
-        warn(f"Dropped {found} with missing values ({self.describe(dropped)}).", DataWarning)
+        warn(
+            f"Dropped {found} with missing values ({self.describe(dropped)}).",
+            DataWarning,
+        )
 
 
 def fill(

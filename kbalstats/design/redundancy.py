@@ -70,7 +70,9 @@ class _Originals:
         return column
 
     def _form(self, column: Column) -> Array:
-        values = column.values if column.levels is None else pd.factorize(column.values)[0]
+        values = (
+            column.values if column.levels is None else pd.factorize(column.values)[0]
+        )
         return standardize(values[:, None].astype(float), self._ones)[:, 0]
 
 
@@ -88,11 +90,11 @@ def _check_levels(column: Column) -> None:
             "identifier. It swamps the other covariates; leave it out.",
             DataWarning,
         )
-    if not all(level.startswith(f"{name}[") for level in column.levels):
+    labels = [column.label(level) for level in column.levels]
+    if tuple(labels) == column.levels:
         return  # an interaction, whose levels have no labels of their own
     spellings = defaultdict(list)
-    for level in column.levels:
-        label = level[len(name) + 1 : -1]
+    for label in labels:
         spellings[key(label)].append(label)
     if blanks := spellings.pop(None, None):
         warn(
@@ -100,7 +102,9 @@ def _check_levels(column: Column) -> None:
             "means missing, replace it with NaN.",
             DataWarning,
         )
-    if alike := [label for same in spellings.values() if len(same) > 1 for label in same]:
+    if alike := [
+        label for same in spellings.values() if len(same) > 1 for label in same
+    ]:
         warn(
             f"The factor {name!r} has labels that differ only in case or spaces, and "
             f"are taken as different levels: {listing(alike, 6)}. To merge them, use "

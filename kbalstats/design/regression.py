@@ -24,7 +24,13 @@ from kbalstats.design.later import available
 from kbalstats.design.source import Source, Use
 from kbalstats.design.terms import Evaluator, uses_of
 from kbalstats.design.variables import Variable, is_plain_name
-from kbalstats.exceptions import DataWarning, FormulaError, NoOutcomeError, counted, warn
+from kbalstats.exceptions import (
+    DataWarning,
+    FormulaError,
+    NoOutcomeError,
+    counted,
+    warn,
+)
 
 _FORMS = "An outcome model is written 'y ~ treat + x1 + x2'."
 
@@ -55,7 +61,7 @@ class Regression:
         return re.sub(rf"(?<!\w)({spellings})(?!\w)", lambda m: self.labels[m[0]], name)
 
 
-def default_regression(design: Design, rows: Array) -> Regression:
+def _on_treatment(design: Design, rows: Array) -> Regression:
     """Return the regression of the design's outcome on its treatment."""
     if design.outcome is None or design.outcome_variable is None:
         raise NoOutcomeError(
@@ -64,14 +70,17 @@ def default_regression(design: Design, rows: Array) -> Regression:
         )
     frame = _Frame(design.source.frame.index[design.used[rows]], set())
     outcome = frame.add(design.outcome_variable.label, design.outcome[rows])
-    treatment = frame.add(design.treatment.variable.label, design.problem.rows.group[rows])
+    treatment = frame.add(
+        design.treatment.variable.label, design.problem.rows.group[rows]
+    )
     return Regression(f"{outcome} ~ {treatment}", frame.build(), {}, rows, frame.labels)
 
 
-def prepare_regression(
-    formula: str, design: Design, source: Source, rows: Array, engine: str
-) -> Regression:
+def prepare_regression(formula: str | None, design: Design, rows: Array) -> Regression:
     """Return `formula` on those of the design's `rows` that have no missing value."""
+    if formula is None:
+        return _on_treatment(design, rows)
+    source, engine = design.for_caller(), design.engine
     left, right = sides(formula, _FORMS)
     if not left or not right or len(right.split("|")) > 1:
         raise FormulaError(f"{formula!r} is not an outcome model. {_FORMS}")
@@ -108,7 +117,11 @@ def prepare_regression(
         if word in known
     }
     text = f"{frame.add(outcome.label, y)} ~ {right_side}"
-    labels = {k: v for k, v in frame.labels.items() if not (k[:2] == "Q(" and k[:2] in formula)}
+    labels = {
+        k: v
+        for k, v in frame.labels.items()
+        if not (k[:2] == "Q(" and k[:2] in formula)
+    }
     return Regression(text, frame.build(), namespace, rows, labels)
 
 
@@ -125,11 +138,20 @@ def _recoded_treatment(design: Design) -> dict[Use, pd.Series]:
     levels = pd.Index(design.treatment.levels, dtype=object)
     numbers = pd.Series(np.where(codes < 0, np.nan, codes), index=index)
     labels = pd.Series(pd.Categorical.from_codes(codes, levels), index=index)
-    return {Use(name, "value"): numbers, Use(name, "logical"): numbers, Use(name, "label"): labels}
+    return {
+        Use(name, "value"): numbers,
+        Use(name, "logical"): numbers,
+        Use(name, "label"): labels,
+    }
 
 
 def _complete(
-    outcome: Variable, terms: list[Term], source: Source, used: Array, rows: Array, engine: str
+    outcome: Variable,
+    terms: list[Term],
+    source: Source,
+    used: Array,
+    rows: Array,
+    engine: str,
 ) -> tuple[Array, Array]:
     """Return the rows without a gap and their outcome, warning of any that are lost."""
     _, present, gaps = available([(outcome,), *terms], source, used[rows], engine)
@@ -172,7 +194,9 @@ class _Frame:
         return spelling
 
     def build(self) -> pd.DataFrame:
-        return pd.DataFrame({n: c.array for n, c in self._columns.items()}, index=self._index)
+        return pd.DataFrame(
+            {n: c.array for n, c in self._columns.items()}, index=self._index
+        )
 
     def _is_free(self, name: str, column: pd.Series) -> bool:
         held = self._columns.get(name)

@@ -49,7 +49,9 @@ class Source:
     def seen_from(self, namespace: Mapping[str, Any]) -> Source:
         """Return the same data, with the variables of another caller."""
         other = Source(self.frame, namespace)
-        other._cleaned = {u: v for u, v in self._cleaned.items() if u.name in self.names}
+        other._cleaned = {
+            u: v for u, v in self._cleaned.items() if u.name in self.names
+        }
         return other
 
     def with_columns(self, columns: Mapping[Use, pd.Series]) -> Source:
@@ -63,9 +65,9 @@ class Source:
         """Return the column, or the caller's column-like variable, of this name."""
         if name in self._spellings:
             return self._spellings[name]
-        value = self.namespace.get(name)
+        value: Any = self.namespace.get(name)
         is_vector = isinstance(value, pd.Series | np.ndarray | pd.Categorical)
-        return name if is_vector and np.shape(value) == (len(self),) else None
+        return name if is_vector and value.shape == (len(self),) else None
 
     def require(self, name: str) -> str:
         """Like `find`, for a name that can only be a column."""
@@ -78,7 +80,9 @@ class Source:
     def raw(self, name: str) -> pd.Series:
         """Return a column as the user holds it."""
         if name not in self.names:
-            return aligned(self.namespace[name], self.frame.index, f"The variable {name!r}")
+            return aligned(
+                self.namespace[name], self.frame.index, f"The variable {name!r}"
+            )
         if (count := self.names.count(name)) > 1:
             raise DataError(f"{count} columns are named {name!r}. Rename all but one.")
         return self.frame.iloc[:, self.names.index(name)]
@@ -88,7 +92,7 @@ class Source:
         return self._replaced[use] if use in self._replaced else self._clean(use)
 
     def option(self, value: Any, option: str) -> tuple[pd.Series, str]:
-        """Return an option that is a column's name or its values, and what to call it."""
+        """Return a column that is given by name or by values, and what to call it."""
         if not isinstance(value, str):
             return aligned(value, self.frame.index, option), option
         if value not in self._spellings:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 from collections import ChainMap
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -46,6 +46,17 @@ class Column:
         """Tell which rows have no value."""
         return np.isnan(self.values) if self.levels is None else self.values < 0
 
+    def labels(self, values: Array) -> list[str]:
+        """Return how some of the column's values are printed beside its name."""
+        if self.levels is None:
+            return [f"{value:g}" for value in values]
+        return [self.label(self.levels[code]) for code in values]
+
+    def label(self, level: str) -> str:
+        """Return a level's own label, which in an interaction is its whole name."""
+        is_plain = level.startswith(f"{self.name}[")
+        return level[len(self.name) + 1 : -1] if is_plain else level
+
     def written_out(self) -> Iterator[tuple[str, Array]]:
         """Yield the column itself, or an indicator for each level."""
         if self.levels is None:
@@ -83,7 +94,11 @@ class Evaluator:
         """Return the engine's transforms, and over them the caller's variables."""
         transforms, own = engines.transforms(self._engine), self._source.namespace
         # A stray variable named I or scale must not hide the function.
-        functions = {n: f for n, f in transforms.items() if callable(f) and not callable(own.get(n))}
+        functions = {
+            n: f
+            for n, f in transforms.items()
+            if callable(f) and not callable(own.get(n))
+        }
         return {**transforms, **own, **functions}
 
     def values(self, variable: Variable) -> list[pd.Series]:
@@ -103,14 +118,18 @@ class Evaluator:
             reason = re.sub(r"\x1b\[[0-9;]*m", "", f"{type(cause).__name__}: {cause}")
             raise FormulaError(f"The term {label} failed. {reason}") from error
         if isinstance(value, _Factor):
-            return [read_labels(aligned(value.labels, index, f"The term {label}"), label)]
+            return [
+                read_labels(aligned(value.labels, index, f"The term {label}"), label)
+            ]
         if isinstance(value, pd.DataFrame):
             pieces = [column for _, column in value.items()]
         elif isinstance(value, np.ndarray) and value.ndim == 2:
             pieces = list(value.T)
         else:
             pieces = [value]
-        return [read_values(aligned(p, index, f"The term {label}"), label) for p in pieces]
+        return [
+            read_values(aligned(p, index, f"The term {label}"), label) for p in pieces
+        ]
 
     def single(self, variable: Variable, role: str) -> pd.Series:
         """Return a variable that must be one column."""
@@ -123,7 +142,9 @@ class Evaluator:
 
     def outcome(self, variable: Variable) -> Array:
         """Return an outcome as floats."""
-        values = read_numbers(self.single(variable, "outcome"), variable.label, "outcome")
+        values = read_numbers(
+            self.single(variable, "outcome"), variable.label, "outcome"
+        )
         require_finite(values, variable.label)
         if (np.abs(values) > 1e150).any():
             raise DataError(f"{variable.label!r} is too large to square. Rescale it.")
@@ -177,7 +198,9 @@ class _Factor:
 
 def _as_factor(data: Any, *_: Any, levels: Any = None, **__: Any) -> _Factor:
     """Stand in for C(). Contrasts are moot, since no level is a reference."""
-    if levels is not None and len(unlisted := set(pd.Series(data).dropna()) - set(levels)):
+    if levels is not None and len(
+        unlisted := set(pd.Series(data).dropna()) - set(levels)
+    ):
         raise ValueError(f"levels= leaves out {listing(sorted(unlisted, key=str))}")
     return _Factor(data)
 
@@ -188,7 +211,9 @@ def _product(parts: tuple[Column, ...]) -> list[Column]:
     factors = [part for part in parts if part.levels is not None]
     numbers = [part.values for part in parts if part.levels is None]
     with np.errstate(over="ignore"):
-        product = np.prod(numbers, axis=0) if len(numbers) > 1 else next(iter(numbers), None)
+        product = (
+            np.prod(numbers, axis=0) if len(numbers) > 1 else next(iter(numbers), None)
+        )
     if product is not None:
         require_finite(product, name)
     if len(parts) == 1 or not factors:
@@ -201,7 +226,9 @@ def _product(parts: tuple[Column, ...]) -> list[Column]:
     levels = []
     for combination in combinations:
         chosen = iter(combination)
-        levels.append(":".join(p.levels[next(chosen)] if p.levels else p.name for p in parts))
+        levels.append(
+            ":".join(p.levels[next(chosen)] if p.levels else p.name for p in parts)
+        )
     crossed = Column(name, codes, tuple(levels))
     if product is None or not levels:
         return [crossed]

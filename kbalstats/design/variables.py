@@ -88,7 +88,9 @@ def _back_ticked(name: str) -> str:
 class _Binder(ast.NodeTransformer):
     """Replaces column names with aliases, noting how each is used."""
 
-    def __init__(self, tree: ast.AST, quoted: Mapping[str, str], source: Source) -> None:
+    def __init__(
+        self, tree: ast.AST, quoted: Mapping[str, str], source: Source
+    ) -> None:
         self._quoted, self._source = quoted, source
         self.aliases: dict[Use, str] = {}
         nodes = list(ast.walk(tree))
@@ -115,7 +117,9 @@ class _Binder(ast.NodeTransformer):
         name, parent, source = node.id, self._parents.get(node), self._source
         if name in self._quoted or parent is None:
             return self._alias(source.require(self._quoted.get(name, name)), node)
-        if name in self._local or (isinstance(parent, ast.Call) and parent.func is node):
+        if name in self._local or (
+            isinstance(parent, ast.Call) and parent.func is node
+        ):
             return node
         is_module = name == "np" or isinstance(source.namespace.get(name), ModuleType)
         if is_module and isinstance(parent, ast.Attribute):
@@ -144,13 +148,18 @@ def _mode(node: ast.AST, parent: ast.AST | None) -> Mode:
             return "raw"
         case ast.Compare():
             return "compared"
-        case ast.UnaryOp(op=ast.Invert()) | ast.BinOp(op=ast.BitAnd() | ast.BitOr() | ast.BitXor()):
+        case (
+            ast.UnaryOp(op=ast.Invert())
+            | ast.BinOp(op=ast.BitAnd() | ast.BitOr() | ast.BitXor())
+        ):
             return "logical"
     return "value"
 
 
 def _is_call_of(node: ast.Call, function: str) -> bool:
-    return isinstance(node.func, ast.Name) and node.func.id == function and bool(node.args)
+    return (
+        isinstance(node.func, ast.Name) and node.func.id == function and bool(node.args)
+    )
 
 
 def _is_text(node: ast.AST) -> bool:

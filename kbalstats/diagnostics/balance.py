@@ -72,23 +72,33 @@ class Moments:
             overall = np.array(pooled @ (unit - pooled @ unit) ** 2)
             spread = self._unbiased(overall, pooled_squares)
         self.differences = self.means[:, 1] - self.means[:, 0]
-        self.standardized = self.differences / np.sqrt(spread) if spread > 0 else np.zeros(2)
+        self.standardized = (
+            self.differences / np.sqrt(spread) if spread > 0 else np.zeros(2)
+        )
 
     def _unbiased(self, squares: Array, mass_squares: Array | float) -> Array:
         squares = np.where(squares > 1e-26, squares, 0.0)
-        return squares if self.is_binary else squares / np.maximum(1 - mass_squares, 1e-300)
+        return (
+            squares
+            if self.is_binary
+            else squares / np.maximum(1 - mass_squares, 1e-300)
+        )
 
 
 Measured = tuple[Column, Masses]
 
 
-def standardized_differences(terms: Iterable[Measured], estimand: Estimand) -> pd.DataFrame:
+def standardized_differences(
+    terms: Iterable[Measured], estimand: Estimand
+) -> pd.DataFrame:
     """Return only the standardised differences, which need no sorting."""
     found = {name: m.standardized for name, _, _, m in _moments(terms, estimand)}
     return pd.DataFrame(list(found.values()), index=list(found), columns=_STAGES)
 
 
-def balance_table(terms: Iterable[Measured], estimand: Estimand, raw_binary: bool) -> pd.DataFrame:
+def balance_table(
+    terms: Iterable[Measured], estimand: Estimand, raw_binary: bool
+) -> pd.DataFrame:
     """Return a line for each term, and for each level of a factor."""
     lines = {}
     for name, values, masses, moments in _moments(terms, estimand):
@@ -98,13 +108,21 @@ def balance_table(terms: Iterable[Measured], estimand: Estimand, raw_binary: boo
         else:
             with np.errstate(divide="ignore", invalid="ignore"):
                 ratios = moments.variances[:, 1] / moments.variances[:, 0]
-            distances = np.abs(np.diff(cumulative(values, masses)[1], axis=1)).max(axis=2)[:, 0]
+            distances = np.abs(np.diff(cumulative(values, masses)[1], axis=1)).max(
+                axis=2
+            )[:, 0]
         raw = raw_binary and moments.is_binary
         differences = moments.differences if raw else moments.standardized
         lines[name] = [*means[:, ::-1].ravel(), *differences, *ratios, *distances]
-    columns = [f"mean_{g}{w}" for w in ("", "_weighted") for g in ("treated", "control")]
-    columns += [f"{s}_{stage}" for s in ("smd", "variance_ratio", "ks") for stage in _STAGES]
-    return pd.DataFrame(list(lines.values()), pd.Index(list(lines), name="term"), columns)
+    columns = [
+        f"mean_{g}{w}" for w in ("", "_weighted") for g in ("treated", "control")
+    ]
+    columns += [
+        f"{s}_{stage}" for s in ("smd", "variance_ratio", "ks") for stage in _STAGES
+    ]
+    return pd.DataFrame(
+        list(lines.values()), pd.Index(list(lines), name="term"), columns, dtype=float
+    )
 
 
 def cumulative(values: Array, masses: Masses) -> tuple[Array, Array]:

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import pandas as pd
 
-from kbalstats.exceptions import ApproximationWarning, KbalWarning, OverlapWarning, listing
+from kbalstats.exceptions import (
+    ApproximationWarning,
+    KbalWarning,
+    OverlapWarning,
+    listing,
+)
 from kbalstats.kernels.routes import DISTORTION_LIMIT
 from kbalstats.procedure import Fit
 
@@ -23,7 +29,9 @@ class Concern(NamedTuple):
     category: type[KbalWarning]
 
 
-def concerns(fit: Fit, differences: pd.Series, ess: pd.Series) -> list[Concern]:
+def concerns(
+    fit: Fit, differences: pd.Series, ess: Mapping[str, float]
+) -> list[Concern]:
     """Return the concerns, given the standardised differences after weighting."""
     found = []
     if symptoms := _overlap(fit, differences, ess):
@@ -44,7 +52,7 @@ def concerns(fit: Fit, differences: pd.Series, ess: pd.Series) -> list[Concern]:
     return found
 
 
-def _overlap(fit: Fit, differences: pd.Series, ess: pd.Series) -> list[str]:
+def _overlap(fit: Fit, differences: pd.Series, ess: Mapping[str, float]) -> list[str]:
     symptoms = []
     before, after = (getattr(m, fit.criterion) for m in (fit.before, fit.after))
     if fit.before.bias_bound > _REAL * fit.chance.bias_bound and after > before / 2:

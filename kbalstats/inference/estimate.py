@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kbalstats._typing import Array
+from kbalstats.exceptions import DataError
 from kbalstats.inference.fixed import difference, fixed_variance
 from kbalstats.inference.linearized import linearize
 from kbalstats.inference.outcome_models import KernelModel, OutcomeModel
@@ -48,13 +49,19 @@ class Estimator:
         rows = fit.space.rows
         value = difference(outcome, rows.group, fit.weights)
         if self.model is None and self.cov_type != "linearized":
-            variance, df = fixed_variance(outcome, rows.group, fit.weights, self.cov_type, clusters)
-            return Effect(value, variance, df if self.cov_type == "nonrobust" else np.inf)
+            return Effect(
+                value,
+                *fixed_variance(
+                    outcome, rows.group, fit.weights, self.cov_type, clusters
+                ),
+            )
         model = self.model or KernelModel()
         with own_threads():
             predictions = model.predict(fit, options, outcome, clusters)
         target = rows.target(ESTIMANDS[options.estimand])
-        linear = linearize(outcome, rows.group, fit.weights, target, predictions, clusters)
+        linear = linearize(
+            outcome, rows.group, fit.weights, target, predictions, clusters
+        )
         if self.model is not None:
             return Effect(value - linear.imbalance, linear.variance)
         variance = linear.variance + linear.imbalance**2
@@ -70,21 +77,43 @@ class Estimator:
         return self.outcome[fit.kept], clusters
 
 
+def population_mean(
+    fit: Fit, options: Options, outcome: Array, clusters: Array | None
+) -> tuple[float, float]:
+    """Return a sample's weighted mean, and its variance about a known population's.
+
+    `outcome` is NaN in the population, and wherever else it is missing.
+    """
+    outcome, clusters = (
+        outcome[fit.kept],
+        None if clusters is None else clusters[fit.kept],
+    )
+    rows, present = fit.space.rows, ~np.isnan(outcome)
+    if np.count_nonzero(weights := fit.weights * present) < 2:
+        raise DataError(
+            "A mean needs at least two rows that have both a value and weight."
+        )
+    weights /= weights.sum()
+    with own_threads():
+        predictions = KernelModel().predict(fit, options, outcome, clusters)
+    outcome, target = np.nan_to_num(outcome), rows.target(ESTIMANDS[options.estimand])
+    clusters = (
+        None
+        if clusters is None
+        else np.where(weights > 0, clusters, clusters[weights > 0][0])
+    )
+    linear = linearize(
+        outcome,
+        rows.group,
+        weights,
+        target,
+        predictions,
+        clusters,
+        target_is_sampled=False,
+    )
+    return float(weights @ outcome), linear.variance + linear.imbalance**2
+
+
 def _bias(fit: Fit, predictions: dict[int, Prediction]) -> float:
     norms = [prediction.norm for prediction in predictions.values()]
     return float(np.dot(fit.after.bounds, norms))
-
-
-def critical_value(alpha: float, df: float = np.inf) -> float:
-    """Return the two-sided critical value of the normal or Student's t."""
-    from scipy import special
-
-    return float(-special.ndtri(alpha / 2) if np.isinf(df) else -special.stdtrit(df, alpha / 2))
-
-
-def p_values(statistics: Array, df: float = np.inf) -> Array:
-    """Return two-sided p-values."""
-    from scipy import special
-
-    tail = -np.abs(statistics)
-    return 2 * (special.ndtr(tail) if np.isinf(df) else special.stdtr(df, tail))

@@ -25,10 +25,11 @@ def difference(outcome: Array, group: Array, weights: Array) -> float:
 
 def fixed_variance(
     outcome: Array, group: Array, weights: Array, cov_type: str, clusters: Array | None
-) -> tuple[float, int]:
-    """Return the variance of `difference`, and the residual degrees of freedom.
+) -> tuple[float, float]:
+    """Return the variance of `difference`, and the degrees of freedom of its test.
 
-    The variance is NaN where one row holds all the weight of its group.
+    These are infinite but for "nonrobust", as in statsmodels. The variance is NaN where
+    one row holds all the weight of its group.
     """
     sizes = np.bincount(group)
     used = weights > 0
@@ -36,7 +37,7 @@ def fixed_variance(
     residuals = outcome - np.bincount(group, weights * outcome)[group]
     scores, n = weights * residuals, len(outcome)
     if n <= 2 or weights.max() > FULL_LEVERAGE:
-        return np.nan, n - 2
+        return np.nan, np.inf
     if cov_type == "nonrobust":
         variance = (sizes[group] * scores) @ residuals / (n - 2) * np.sum(1 / sizes)
     elif clusters is not None:
@@ -48,7 +49,7 @@ def fixed_variance(
         # In this regression a row's leverage is its weight.
         power = {"HC0": 0, "HC2": 1, "fixed": 1, "HC3": 2}[cov_type]
         variance = np.sum(scores**2 / (1 - weights) ** power)
-    return float(variance), n - 2
+    return float(variance), n - 2 if cov_type == "nonrobust" else np.inf
 
 
 def clustered_sum_of_squares(scores: Array, clusters: Array | None) -> float:

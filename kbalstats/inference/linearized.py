@@ -53,4 +53,6 @@ def linearize(
             over_target = model.held_out
         if target_is_sampled:
             influence += sign * target * (over_target - target @ over_target)
-    return Linearization(float(imbalance), clustered_sum_of_squares(influence, clusters))
+    return Linearization(
+        float(imbalance), clustered_sum_of_squares(influence, clusters)
+    )

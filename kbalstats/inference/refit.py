@@ -3,28 +3,30 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import InferenceWarning, KbalError, OverlapError, SizeError, warn
+from kbalstats.exceptions import (
+    InferenceWarning,
+    KbalError,
+    OverlapError,
+    SizeError,
+    warn,
+)
 from kbalstats.inference.estimate import Effect, Estimator
 from kbalstats.inference.fixed import difference
 from kbalstats.inference.regression import coefficients
-from kbalstats.kernels.routes import DISTORTION_LIMIT, working_memory
-from kbalstats.options import Options, whole
+from kbalstats.kernels.routes import working_memory
+from kbalstats.options import Options, choice, whole
 from kbalstats.problem import Problem, Space
 from kbalstats.procedure import Fit, balance
 from kbalstats.runtime.parallel import run_all
-from kbalstats.weighting.path import Step
 
 _FAILURES_TOLERATED = 0.05
-
-# Given a fit to some rows of the data, and which rows those were.
-Statistic = Callable[[Fit, Options, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -38,9 +40,15 @@ class EffectStatistic:
         return self.estimator.outcome
 
     def __call__(self, fit: Fit, options: Options, rows: Array) -> Array:
-        outcome, model, clusters = self.outcome[rows], self.estimator.model, self.estimator.clusters
+        outcome, model, clusters = (
+            self.outcome[rows],
+            self.estimator.model,
+            self.estimator.clusters,
+        )
         if model is None:
-            return np.array([difference(outcome[fit.kept], fit.space.rows.group, fit.weights)])
+            return np.array(
+                [difference(outcome[fit.kept], fit.space.rows.group, fit.weights)]
+            )
         # Copies of a row are left out together, or each would predict the others.
         together = rows if clusters is None else clusters[rows]
         estimator = Estimator(outcome, "linearized", together, model.take(rows))
@@ -61,6 +69,10 @@ class RegressionStatistic:
         return coefficients(self.design[rows], self.outcome[rows], weights)
 
 
+# Each is given a fit to some rows of the data, and which rows those were.
+Statistic = EffectStatistic | RegressionStatistic
+
+
 class Resampler:
     """Draws rows within each group, or whole clusters.
 
@@ -68,10 +80,12 @@ class Resampler:
     """
 
     def __init__(self, order: Array, group: Array, clusters: Array | None) -> None:
-        """`order` ranks the rows, so that draws do not depend on how they are sorted."""
+        """`order` ranks the rows, which frees the draws from how they are sorted."""
         units = np.arange(len(order))
         if clusters is not None:
-            _, first, units = np.unique(clusters[order], return_index=True, return_inverse=True)
+            _, first, units = np.unique(
+                clusters[order], return_index=True, return_inverse=True
+            )
             units = np.argsort(np.argsort(first))[units]
         self._rows = order[np.argsort(units, kind="stable")]
         self._sizes = np.bincount(units)
@@ -112,7 +126,7 @@ class _Replicate:
 def bootstrap(
     problem: Problem,
     options: Options,
-    statistic: EffectStatistic | RegressionStatistic,
+    statistic: Statistic,
     clusters: Array | None,
     *,
     n_boot: int,
@@ -126,7 +140,7 @@ def bootstrap(
     order = np.lexsort((rows.base_weights, statistic.outcome, cell, rows.group))
     resampler = Resampler(order, rows.group, clusters)
     work = _Replicate(problem, _portable(options), resampler, statistic, seed)
-    found = _run(work, range(n_boot), problem, n_jobs, progress, "Bootstrap")
+    found = _run(work, range(n_boot), n_jobs, progress, "Bootstrap")
     reasons = Counter(result for result in found if isinstance(result, str))
     if failed := reasons.total():
         message = (
@@ -136,16 +150,10 @@ def bootstrap(
         if n_boot - failed < 2:
             raise OverlapError(message)
         if failed > _FAILURES_TOLERATED * n_boot:
-            warn(f"{message} The rest may understate the uncertainty.", InferenceWarning)
+            warn(
+                f"{message} The rest may understate the uncertainty.", InferenceWarning
+            )
     return np.array([result for result in found if not isinstance(result, str)]), failed
-
-
-class Bandwidth(NamedTuple):
-    """The fit at one bandwidth; `step` is `None`, with the reason, if there is none."""
-
-    step: Step | None
-    effect: Effect | None
-    note: str
 
 
 @dataclass(frozen=True)
@@ -154,14 +162,15 @@ class _AtBandwidth:
     options: Options
     estimator: Estimator | None
 
-    def __call__(self, b: float) -> Bandwidth:
+    def __call__(self, b: float) -> tuple[Fit, Effect | None] | str:
         options = self.options.replace(b=b)
         try:
             fit = balance(self.problem, options)
+        except SizeError:
+            raise
         except KbalError as error:
-            return Bandwidth(None, None, str(error))
-        note = "The low-rank kernel is too coarse." * (fit.distortion > DISTORTION_LIMIT)
-        return Bandwidth(fit.step, self.estimator and self.estimator(fit, options), note)
+            return str(error)
+        return fit, self.estimator(fit, options) if self.estimator else None
 
 
 def sweep(
@@ -172,32 +181,35 @@ def sweep(
     *,
     n_jobs: int | None,
     progress: bool | None,
-) -> list[Bandwidth]:
-    """Refit at each bandwidth."""
+) -> list[tuple[Fit, Effect | None] | str]:
+    """Return the fit and the effect at each bandwidth, or why there is none."""
     work = _AtBandwidth(problem, _portable(options), estimator)
-    return _run(work, bandwidths, problem, n_jobs, progress, "Bandwidths")
+    return _run(work, bandwidths, n_jobs, progress, "Bandwidths")
 
 
 def _portable(options: Options) -> Options:
     """Drop the columns that the problem already holds, so they are not sent twice."""
-    return options.replace(sample_weights=None, base_weights=None, cov_type="fixed", cov_kwds={})
+    return options.replace(
+        sample_weights=None, base_weights=None, cov_type="fixed", cov_kwds={}
+    )
 
 
 def _run(
-    work: Callable[[Any], Any],
+    work: _Replicate | _AtBandwidth,
     items: Sequence[Any],
-    problem: Problem,
     n_jobs: int | None,
     progress: bool | None,
     description: str,
 ) -> list[Any]:
     if not (isinstance(n_jobs, int) and n_jobs < 0):
         n_jobs = whole("n_jobs", n_jobs, (None, -1))
+    if (progress := choice("progress", progress, (None, True, False))) is None:
+        progress = work.options.progress
     return run_all(
         work,
         items,
         n_jobs=n_jobs,
         progress=progress,
         description=description,
-        bytes_each=working_memory(len(problem.exact)),
+        bytes_each=working_memory(len(work.problem.exact)),
     )

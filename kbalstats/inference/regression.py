@@ -15,6 +15,7 @@ from kbalstats.exceptions import (
     FormulaError,
     InferenceWarning,
     KbalError,
+    OverlapError,
     listing,
     warn,
 )
@@ -28,12 +29,40 @@ _COLLINEAR, _ILL_CONDITIONED = 1e13, 1e6
 
 
 def fit_wls(
-    regression: Regression, weights: Array, cov_type: str, clusters: Array | None, **kwargs: Any
+    regression: Regression,
+    weights: Array,
+    cov_type: str,
+    clusters: Array | None,
+    **kwargs: Any,
 ) -> Any:
     """Return statsmodels' WLS results."""
     from statsmodels.regression.linear_model import WLS
 
-    model = build_model(WLS, regression, weights=weights)
+    return _fit_wls(
+        build_model(WLS, regression, weights=weights), cov_type, clusters, **kwargs
+    )
+
+
+def treatment_regression(
+    outcome: Array,
+    group: Array,
+    covariates: Array,
+    weights: Array,
+    cov_type: str,
+    clusters: Array | None,
+) -> Any:
+    """Return WLS results whose second coefficient is the treatment's."""
+    from statsmodels.regression.linear_model import WLS
+
+    design = np.column_stack([np.ones(len(group)), group, covariates])
+    if len(design) <= design.shape[1] or np.isnan(
+        coefficients(design, outcome, weights)[1]
+    ):
+        raise OverlapError("The covariates determine the treatment, or fit every row.")
+    return _fit_wls(WLS(outcome, design, weights), cov_type, clusters)
+
+
+def _fit_wls(model: Any, cov_type: str, clusters: Array | None, **kwargs: Any) -> Any:
     design = _Design(model.wexog, model.exog_names)
     if design.uneven:
         # statsmodels would take a column in small units for a collinear one.
@@ -41,7 +70,7 @@ def fit_wls(
         model.normalized_cov_params = design.inverse @ design.inverse.T
         model.wexog_singular_values = np.linalg.svd(model.wexog, compute_uv=False)
         model.df_model = float(design.rank - model.k_constant)
-        model.df_resid = float(len(weights) - design.rank)
+        model.df_resid = float(model.nobs - design.rank)
     if cov_type in ("HC2", "HC3") and design.leverage.max() > FULL_LEVERAGE:
         warn(
             f"{cov_type} is undefined here: the model fits a row exactly, as it does a "
@@ -73,12 +102,15 @@ def fit_glm(
     with warnings.catch_warnings():
         # The sandwich is right with var_weights, whatever statsmodels fears.
         warnings.filterwarnings("ignore", "cov_type not fully supported")
-        model = build_model(GLM, regression, family=family, var_weights=weights, **model_arguments)
+        model = build_model(
+            GLM, regression, family=family, var_weights=weights, **model_arguments
+        )
         low, high = model.endog.min(), model.endog.max()
         if isinstance(family, families.Binomial) and not 0 <= low <= high <= 1:
             raise DataError(
                 f"A binomial outcome lies between 0 and 1, and {model.endog_names!r} "
-                f"runs from {low:g} to {high:g}. Write it as I({model.endog_names} > 0)."
+                f"runs from {low:g} to {high:g}. Write it as I({model.endog_names} > "
+                "0)."
             )
         design = _Design(model.exog * np.sqrt(weights)[:, None], model.exog_names)
         if design.uneven:
@@ -91,7 +123,9 @@ def fit_glm(
         except (ValueError, np.linalg.LinAlgError) as error:
             raise KbalError(f"The GLM could not be fitted: {error}") from error
     if not getattr(results, "converged", True):
-        raise KbalError("The GLM did not converge. Simplify the model, or raise maxiter.")
+        raise KbalError(
+            "The GLM did not converge. Simplify the model, or raise maxiter."
+        )
     return results
 
 
@@ -105,11 +139,17 @@ def build_model(kind: Any, regression: Regression, **arguments: Any) -> Any:
         namespace = patsy.EvalEnvironment([namespace])
     try:
         model = kind.from_formula(
-            regression.formula, regression.frame, eval_env=namespace, missing="raise", **arguments
+            regression.formula,
+            regression.frame,
+            eval_env=namespace,
+            missing="raise",
+            **arguments,
         )
     except Exception as error:
         reason = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines()[0]
-        raise FormulaError(f"statsmodels cannot build {regression.formula!r}: {reason}") from error
+        raise FormulaError(
+            f"statsmodels cannot build {regression.formula!r}: {reason}"
+        ) from error
     model.data.xnames = [regression.relabel(name) for name in model.exog_names]
     model.data.ynames = regression.relabel(model.endog_names)
     return model
@@ -148,9 +188,13 @@ class _Design:
         left, values, right = np.linalg.svd(matrix / lengths, full_matrices=False)
         kept = values > values[0] / _COLLINEAR
         self.rank = int(kept.sum())
-        self.inverse = (right[kept].T / values[kept] / lengths[:, None]) @ left[:, kept].T
+        self.inverse = (right[kept].T / values[kept] / lengths[:, None]) @ left[
+            :, kept
+        ].T
         self.leverage = np.sum(left[:, kept] ** 2, axis=1)
-        self.uneven = lengths.max() / lengths.min() * values[0] / values[kept][-1] > 1e12
+        self.uneven = (
+            lengths.max() / lengths.min() * values[0] / values[kept][-1] > 1e12
+        )
         self.largest = names[int(np.argmax(lengths))]
 
         def involved(directions: Array) -> str:

@@ -63,7 +63,9 @@ def ridge_regression(
         best, left_out = model.leave_clusters_out(clusters[members])
     slopes = model.rotation.T @ model.coefficients[best]
     cells = np.arange(cell.max() + 1)
-    pieces = thread_map(lambda p: slopes @ features(cells[p]), blocks(len(cells), _BLOCK))
+    pieces = thread_map(
+        lambda p: slopes @ features(cells[p]), blocks(len(cells), _BLOCK)
+    )
     fitted = np.concatenate(list(pieces))[cell] + (level - slopes @ model.mean)
     held_out = fitted.copy()
     held_out[members] = outcome[members] - left_out

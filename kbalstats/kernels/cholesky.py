@@ -7,6 +7,8 @@ that are least alike, and adds their columns of E to the factor as one panel.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy import linalg
 
@@ -100,11 +102,13 @@ class Factor:
         return np.concatenate(panels, dtype=float)
 
     def take(self, cells: Array, above: Array) -> Array:
-        """Return `F[:, cells]` for very many cells, under the rows `above[:, cells]`."""
+        """Return `F[:, cells]` for many cells, under the rows `above[:, cells]`."""
         shape = len(above) + self.rank, len(cells)
         # Only a row of ones is sure to pass through single precision unchanged.
         dtype = np.dtype(self.dtype if len(above) == 1 else np.float64)
-        require_memory(dtype.itemsize * np.prod(shape), "The penalised problem", _REMEDY)
+        require_memory(
+            dtype.itemsize * math.prod(shape), "The penalised problem", _REMEDY
+        )
         result = np.empty(shape, dtype)
         result[: len(above)] = above[:, cells]
 
@@ -128,7 +132,7 @@ class Factor:
         """Return `coefficients @ F + offset`, working in at least `dtype`."""
         shape = len(coefficients), len(self._kernel)
         require_memory(
-            np.dtype(dtype).itemsize * np.prod(shape), "The components of K", _REMEDY
+            np.dtype(dtype).itemsize * math.prod(shape), "The components of K", _REMEDY
         )
         result: Array = np.empty(shape, dtype)
         head, *rest = self._by_panel(coefficients)
@@ -171,7 +175,9 @@ class Factor:
         # An importance-sampling estimate off the diagonal; the diagonal is known.
         squares = among**2
         np.fill_diagonal(squares, 0.0)
-        self.residual_norm = float(np.sqrt(stands_for @ squares @ stands_for + mass @ mass))
+        self.residual_norm = float(
+            np.sqrt(stands_for @ squares @ stands_for + mass @ mass)
+        )
 
     def _add_panel(self, pivots: Array, inverse: Array) -> None:
         """Append `inverse @ E[pivots]`, and update what is derived from the factor."""
@@ -179,7 +185,7 @@ class Factor:
         dtype = self.dtype if earlier else np.float64
         shape = len(pivots), len(self._kernel)
         require_memory(
-            2.0 * np.dtype(dtype).itemsize * np.prod(shape),
+            2.0 * np.dtype(dtype).itemsize * math.prod(shape),
             f"Raising the rank of the low-rank kernel above {self.rank}",
             _REMEDY,
         )

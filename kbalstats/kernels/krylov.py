@@ -45,7 +45,7 @@ class Krylov:
 
     def _restart(self, width: int) -> None:
         self._width = min(width, self._length)
-        self._size = 0
+        self._size, self._scale = 0, 1e-300
         self._basis = np.empty((0, self._length))
         self._projected = np.empty((0, 0))
         start = self._rng.standard_normal((self._width, self._length))
@@ -88,7 +88,7 @@ class Krylov:
         image = self._multiply(self._next)
         # In exact arithmetic the image meets only this block and the one before.
         first = max(0, old - self._width)
-        self._scale = max(np.abs(image).max(), self._scale if old else 1e-300)
+        self._scale = max(np.abs(image).max(), self._scale)
         overlap = self._project_out(image, first)
         self._projected[old:new, first:new] = overlap
         self._projected[first:new, old:new] = overlap.T
@@ -96,7 +96,9 @@ class Krylov:
         self._next = image[: min(self._width, self._length - new)]
         if len(self._next):
             # Once the range of A is spent, this noise keeps the basis growing.
-            self._next += 1e-15 * self._scale * (self._rng.random(self._next.shape) - 0.5)
+            self._next += (
+                1e-15 * self._scale * (self._rng.random(self._next.shape) - 0.5)
+            )
             for _ in range(4):
                 self._next = _orthonormal(self._next)
                 if np.abs(self._project_out(self._next, 0)).max() < 1e-9:
@@ -109,7 +111,9 @@ class Krylov:
             basis = np.empty((capacity, self._length))
             basis[: self._size] = self._basis[: self._size]
             self._basis = basis
-            self._projected = np.pad(self._projected, (0, capacity - len(self._projected)))
+            self._projected = np.pad(
+                self._projected, (0, capacity - len(self._projected))
+            )
 
     def _project_out(self, vectors: Array, first: int) -> Array:
         """Remove the basis, from row `first` on, from `vectors`; return the overlap."""

@@ -87,7 +87,9 @@ class LowRankGram(Gram):
             factor.grow(self.max_rank - factor.rank)
         values, loadings, total = self._decompose()
         usable = above_floor(values)
-        resolved = int(np.sum(self._tolerance * values[:usable] >= factor.residual_norm))
+        resolved = int(
+            np.sum(self._tolerance * values[:usable] >= factor.residual_norm)
+        )
         complete = factor.residual_norm <= self._tolerance * FLOOR * values[0]
         if resolved < count and not complete and not self._may_grow():
             if self._strict:
@@ -112,7 +114,9 @@ class LowRankGram(Gram):
         """
         factor, unit = self.factor, 0.05 * np.sqrt(self.counts.sum())
         factor.grow_to(min(128, self.max_rank))
-        while self._may_grow() and factor.residual_norm > self._tolerance * ridge * unit:
+        while (
+            self._may_grow() and factor.residual_norm > self._tolerance * ridge * unit
+        ):
             factor.grow(self.max_rank - factor.rank)
         return float(factor.residual_norm / unit)
 

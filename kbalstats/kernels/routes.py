@@ -49,7 +49,9 @@ def routes(
     else:
         if approx == "auto" and size > (ROUGH_FROM if rough else EXACT_UP_TO):
             tolerance = STRICT_TOLERANCE * (3 if rough else 1)
-            yield _low_rank(kernel, counts, options, tolerance, min(2048, size // 3), True)
+            yield _low_rank(
+                kernel, counts, options, tolerance, min(2048, size // 3), True
+            )
         yield ExactGram(kernel, counts, options.center, options.seed)
 
 
@@ -62,7 +64,9 @@ def factorized(
     if isinstance(approx, int):
         return _of_rank(kernel, counts, options, approx)
     small = size <= EXACT_UP_TO and not rough
-    tolerance = 0.01 if small else STRICT_TOLERANCE if size <= FALLBACK_UP_TO else TOLERANCE
+    tolerance = (
+        0.01 if small else STRICT_TOLERANCE if size <= FALLBACK_UP_TO else TOLERANCE
+    )
     gram = _low_rank(kernel, counts, options, tolerance, _max_rank(size))
     if approx == "exact" or (size <= ROUGH_FROM and not rough):
         gram.factor.grow_to(size)

@@ -80,9 +80,13 @@ def run_all(
                 shown.update()
             return results
         workers = joblib.effective_n_jobs(n_jobs)
-        size = max(1, min(int(_TASK_SECONDS / seconds), len(rest) // (2 * workers or 1)))
+        size = max(
+            1, min(int(_TASK_SECONDS / seconds), len(rest) // (2 * workers or 1))
+        )
         shipment = _Shipment(work)
-        tasks = (joblib.delayed(_run)(shipment, rest[p]) for p in blocks(len(rest), size))
+        tasks = (
+            joblib.delayed(_run)(shipment, rest[p]) for p in blocks(len(rest), size)
+        )
         pool = joblib.Parallel(n_jobs=n_jobs, batch_size=1, return_as="generator")
         # Closing the generator is what stops the workers after Ctrl-C.
         with closing(pool(tasks)) as batches:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from kbalstats._typing import Array
@@ -27,6 +29,7 @@ class Constraints:
         self._supports = goal.supports()
         self._fixed = np.vstack([np.ones(len(goal.target)), exact])
         self._components: Components | None = None
+        self._starts: list[Array] = []
         self._load(np.empty((0, len(goal.target))))
 
     def components(self, count: int) -> Components:
@@ -76,7 +79,7 @@ class Constraints:
         for cells in self._supports:
             shape = len(fixed) + len(vectors), len(cells)
             require_memory(
-                dtype.itemsize * np.prod(shape),
+                dtype.itemsize * math.prod(shape),
                 f"Balancing {len(vectors)} components",
                 "Lower max_components.",
             )

@@ -77,7 +77,9 @@ class Path:
         self._flush()
         return typical(self._references[1:])
 
-    def conclude(self, only: tuple[Step, Array] | None = None) -> tuple[Imbalance, Step, Array]:
+    def conclude(
+        self, only: tuple[Step, Array] | None = None
+    ) -> tuple[Imbalance, Step, Array]:
         """Return the imbalance before weighting, and the best step with its weights.
 
         `only` overrules the criterion.

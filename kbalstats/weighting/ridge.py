@@ -58,7 +58,9 @@ class Ridge:
         return weights
 
 
-def choose_ridge(problem: Ridge, path: Path, smallest: float) -> tuple[Step, Array] | None:
+def choose_ridge(
+    problem: Ridge, path: Path, smallest: float
+) -> tuple[Step, Array] | None:
     """Lower the penalty while the bias bound falls faster than the variance rises.
 
     The product of the bound and Σw² has no units to tune, and needs no outcome.

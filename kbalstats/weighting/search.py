@@ -75,7 +75,9 @@ def solve_at(constraints: Constraints, path: Path, r: int) -> Array | None:
     return weights
 
 
-def bisect(constraints: Constraints, path: Path, feasible: int, infeasible: int) -> None:
+def bisect(
+    constraints: Constraints, path: Path, feasible: int, infeasible: int
+) -> None:
     """Find the largest feasible r between two bounds."""
     components = constraints.components(infeasible)
     while cuts := _cuts(components, feasible, min(infeasible - 1, components.count)):

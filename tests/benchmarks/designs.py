@@ -58,7 +58,11 @@ def varying_effect(rng, n):
 def binary_outcome(rng, n):
     """A yes/no outcome; one skewed, one normal and three binary covariates."""
     x = np.vstack(
-        [rng.gamma(3, 1, n), rng.standard_normal(n), rng.random((3, n)) < [[0.5], [0.3], [0.15]]]
+        [
+            rng.gamma(3, 1, n),
+            rng.standard_normal(n),
+            rng.random((3, n)) < [[0.5], [0.3], [0.15]],
+        ]
     )
     log_odds = 0.3 * x[0] + 0.5 * x[1] * x[2] + 0.7 * x[3] - 2
     risk = expit(np.log(x[0]) + x[1] * x[2] + x[3] - x[4] - 1.5)

@@ -1,0 +1,1 @@
+"""Summaries, exported tables and plots."""

@@ -1,0 +1,201 @@
+"""Plots of one set of weights. Each takes finished numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from kbalstats._typing import Array
+from kbalstats.report import axes
+from kbalstats.report.axes import AFTER, BEFORE, GUIDE
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+CRITERIA = {"l1": "L1 imbalance", "l2": "L2 imbalance", "bias_bound": "Bias bound"}
+
+# A group at a stage: "target" for a group that does not move, "before" or "after".
+Curve = tuple[str, int, str]
+_LINES: dict[tuple[int, str], dict[str, Any]] = {
+    (0, "target"): {"color": "black", "linewidth": 1.1, "zorder": 3},
+    (1, "target"): {"color": "black", "linewidth": 1.1, "zorder": 3},
+    (0, "before"): {"color": axes.RED, "linestyle": ":", "linewidth": 1.8},
+    (1, "before"): {"color": axes.PINK, "linestyle": "-.", "linewidth": 1.4},
+    (0, "after"): {"color": axes.BLUE, "linestyle": "--", "linewidth": 2.2},
+    (1, "after"): {"color": axes.ORANGE, "linewidth": 2.6, "zorder": 1.9},
+}
+_BARS: dict[tuple[int, str], dict[str, Any]] = {
+    (0, "target"): {"color": "black"},
+    (1, "target"): {"color": "black"},
+    (0, "before"): {"facecolor": "white", "edgecolor": axes.RED},
+    (1, "before"): {"facecolor": "white", "edgecolor": axes.PINK, "hatch": "...."},
+    (0, "after"): {"facecolor": axes.BLUE, "edgecolor": "white", "hatch": "///"},
+    (1, "after"): {"color": axes.ORANGE},
+}
+
+
+def love(
+    differences: pd.DataFrame,
+    styles: Sequence[Mapping[str, Any]],
+    groups: tuple[str, str],
+    threshold: float | None,
+    absolute: bool,
+    ax: Axes | None,
+) -> Axes:
+    """Draw each column of standardised differences, with a line for each term."""
+    count = len(styles)
+    ax = axes.canvas_of_rows(ax, differences.index, 0.26 if count < 3 else 0.42)
+    ax.grid(axis="y", color="0.9", linewidth=0.6)
+    ax.set_axisbelow(True)
+    ax.axvline(0, **GUIDE)
+    if threshold is not None:
+        for edge in (threshold,) if absolute else (-threshold, threshold):
+            ax.axvline(edge, linestyle=":", **GUIDE)
+    shifts = np.linspace(-0.25, 0.25, count) * (count > 2)
+    for (name, values), style, shift in zip(
+        differences.items(), styles, shifts, strict=True
+    ):
+        x, y = values.abs() if absolute else values, np.arange(len(values)) + shift
+        ax.plot(x.to_numpy(), y, linestyle="", markersize=5, label=name, **style)
+    label = f"Standardised mean difference ({groups[1]} \N{MINUS SIGN} {groups[0]})"
+    return axes.finish(
+        ax, "Absolute standardised mean difference" if absolute else label
+    )
+
+
+def weights(groups: Mapping[Curve, tuple[Array, int]], ax: Axes | None) -> Axes:
+    """Draw each group's weights from the largest down, with its min90."""
+    ax = axes.canvas(ax)
+    for (name, index, stage), (values, min90) in groups.items():
+        ordered, color = np.sort(values)[::-1], _LINES[index, stage]["color"]
+        ranks = np.unique(np.geomspace(1, len(ordered), 3000).round().astype(int))
+        marker: dict[str, Any] = {
+            "marker": "o^"[index],
+            "markersize": 3,
+            "linewidth": 0.8,
+        }
+        ax.plot(
+            ranks, ordered[ranks - 1], color=color, label=name.capitalize(), **marker
+        )
+        label = f"min90 = {min90:,} of {len(ordered):,} {name} rows"
+        ax.axvline(min90, color=color, linestyle=("--", "-.")[index], label=label)
+    ax.axhline(1, linestyle=":", **GUIDE)
+    ax.set_xscale("log")
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    return axes.finish(ax, "Rank of the weight, largest first", "Weight (mean 1)", 2)
+
+
+def path(
+    steps: pd.DataFrame, criterion: str, before: float, chosen: float, ax: Axes | None
+) -> Axes:
+    """Draw the imbalance at each r, or each penalty, that was tried."""
+    from matplotlib.ticker import MaxNLocator
+
+    ax, by_ridge = axes.canvas(ax), steps.index.name == "ridge"
+    values, symbol = steps.loc[steps.feasible, criterion], "ridge" if by_ridge else "r"
+    ax.axhline(before, color=axes.RED, linestyle=":", label="Before weighting")
+    ax.plot(values.index, values, color=axes.BLUE, marker=".", label="After weighting")
+    ring: dict[str, Any] = {
+        "marker": "o",
+        "markersize": 11,
+        "markerfacecolor": "none",
+        "linestyle": "",
+    }
+    ax.plot(
+        chosen,
+        values[chosen],
+        color="black",
+        label=f"Chosen {symbol} = {chosen:g}",
+        **ring,
+    )
+    if not steps.feasible.all():
+        edge = steps.index[~steps.feasible][-1 if by_ridge else 0]
+        ax.axvline(
+            edge, linestyle="--", label=f"No solution at {symbol} = {edge:g}", **GUIDE
+        )
+    if min(before, values.min()) > 0:
+        ax.set_yscale("log")
+    if by_ridge:
+        ax.set_xscale("log")
+    else:
+        ax.set_xlim(left=0)
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    x = "Ridge penalty" if by_ridge else "Components balanced, r"
+    return axes.finish(ax, x, CRITERIA[criterion], 2)
+
+
+def densities_along(
+    name: str, x: Array, curves: Mapping[Curve, Array], joined: bool, ax: Axes | None
+) -> Axes:
+    """Draw each kernel density against a term; as lines if it is the only covariate."""
+    ax, shown = axes.canvas(ax), axes.thinned(np.argsort(x))
+    for (curve, values), marker in zip(curves.items(), ".xD+", strict=False):
+        style = _LINES[curve[1:]]
+        if not joined:
+            style = style | {
+                "linestyle": "",
+                "marker": marker,
+                "markersize": 3,
+                "alpha": 0.6,
+            }
+        ax.plot(x[shown], values[shown], label=_label(curve), **style)
+    return axes.finish(
+        ax, name, "Kernel density (mean 1 over the rows)", _columns(curves)
+    )
+
+
+def densities_against(
+    groups: tuple[str, str], before: Array, after: Array, ax: Axes | None
+) -> Axes:
+    """Draw the control density against the treated. Each array holds the two."""
+    ax, shown = axes.canvas(ax, 5.2, 5.0), axes.thinned(np.argsort(after[1]))
+    for (y, x), label, style in ((before, "Before", BEFORE), (after, "After", AFTER)):
+        dots: dict[str, Any] = {
+            "linestyle": "",
+            "markersize": 2.5,
+            "markeredgewidth": 0.5,
+            "alpha": 0.6,
+        }
+        ax.plot(x[shown], y[shown], label=f"{label} weighting", **dots, **style)
+    ax.axline((0, 0), slope=1, label="Equal densities", **GUIDE)
+    y_label, x_label = (
+        f"Kernel density of the {name} group at each row" for name in groups
+    )
+    return axes.finish(ax, x_label, y_label)
+
+
+def distribution_functions(
+    name: str, x: Array, curves: Mapping[Curve, Array], ax: Axes | None
+) -> Axes:
+    """Draw cumulative shares at the distinct values `x`."""
+    ax = axes.canvas(ax)
+    for curve, shares in curves.items():
+        # Keeping the first value at each of many heights keeps every visible jump.
+        rises = np.searchsorted(shares, np.linspace(0, 1, 2000)[1:-1])
+        shown = np.unique([0, *rises, *axes.thinned(np.arange(len(x)))])
+        points = np.append(x[0], x[shown]), np.append(0, shares[shown])
+        ax.step(*points, where="post", label=_label(curve), **_LINES[curve[1:]])
+    return axes.finish(ax, name, "Share at or below", _columns(curves))
+
+
+def shares(
+    name: str, levels: Sequence[str], curves: Mapping[Curve, Array], ax: Axes | None
+) -> Axes:
+    """Draw the share of each level as bars."""
+    ax, size = axes.canvas_of_rows(ax, levels, 0.6), 0.8 / len(curves)
+    for position, (curve, values) in enumerate(curves.items()):
+        y = np.arange(len(levels)) - 0.4 + size * (position + 0.5)
+        ax.barh(y, values, 0.9 * size, label=_label(curve), **_BARS[curve[1:]])
+    return axes.finish(ax, "Share", name, _columns(curves))
+
+
+def _label(curve: Curve) -> str:
+    name, _, stage = curve
+    return name.capitalize() + ("" if stage == "target" else f", {stage}")
+
+
+def _columns(curves: Mapping[Curve, Array]) -> int:
+    return 3 if len(curves) == 3 else 2

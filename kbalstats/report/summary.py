@@ -1,0 +1,71 @@
+"""A titled stack of tables with notes, as statsmodels prints."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from kbalstats.report import text
+from kbalstats.report.grid import WIDTH, Grid
+
+
+class Summary:
+    """What `summary()` returns. Print it, display it in a notebook, or export it.
+
+    Attributes
+    ----------
+    title : str
+    tables : list
+        The parts from the top down. Each has `data` and the same four `as_` methods.
+    notes : list of str
+    """
+
+    def __init__(
+        self, title: str, tables: Sequence[Grid], notes: Sequence[str]
+    ) -> None:
+        self.title, self.tables = title, list(tables)
+        self.notes = [text.one_line(note) for note in notes]
+
+    def __str__(self) -> str:
+        return self.as_text()
+
+    __repr__ = __str__
+
+    def as_text(self) -> str:
+        """Return the summary as text of at most 78 columns."""
+        lines = [self.title.center(WIDTH).rstrip(), "=" * WIDTH]
+        for table in self.tables:
+            lines += [*table.lines(), "=" * WIDTH]
+        lines += ["", "Notes:"] * bool(self.notes)
+        for note in self._numbered():
+            lines += text.wrap(note, WIDTH, "    ")
+        return "\n".join(lines)
+
+    def as_latex(self) -> str:
+        """Return LaTeX for the body of a document that uses the `booktabs` package."""
+        notes = "\n\n".join(map(text.for_latex, self._numbered()))
+        parts = [
+            rf"\textbf{{{text.for_latex(self.title)}}}",
+            *(table.as_latex() for table in self.tables),
+            f"\\begin{{minipage}}{{\\linewidth}}\\footnotesize\n{notes}\n\\end{{minipage}}",
+        ]
+        body = "\n\n\\medskip\n".join(parts)
+        return f"\\begin{{center}}\n{body}\n\\end{{center}}"
+
+    def as_html(self) -> str:
+        """Return an HTML fragment."""
+        notes = "<br>\n".join(map(text.for_html, self._numbered()))
+        title = f"<p><strong>{text.for_html(self.title)}</strong></p>"
+        tables = (table.as_html() for table in self.tables)
+        return "\n".join(["<div>", title, *tables, f"<p>{notes}</p>", "</div>"])
+
+    def as_csv(self) -> str:
+        """Return CSV, with an empty line between the parts."""
+        parts = [[[self.title]], *(table.data for table in self.tables)]
+        parts.append([[note] for note in self._numbered()])
+        return "\n".join(map(text.as_csv, parts))
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def _numbered(self) -> list[str]:
+        return [f"[{i}] {note}" for i, note in enumerate(self.notes, start=1)]

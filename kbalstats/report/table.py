@@ -1,0 +1,134 @@
+"""A DataFrame that exports as a summary does."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from kbalstats.options import whole
+from kbalstats.report import text
+from kbalstats.report.grid import Grid
+
+_PAIRED = {"smd": "Std. diff.", "variance_ratio": "Var. ratio", "ks": "KS"}
+_SHORT = {
+    "n_components": "r",
+    "l1": "L1",
+    "l1_after": "L1",
+    "l2": "L2",
+    "bias_bound": "bound",
+    "ess": "ESS",
+    "std_error": "std err",
+    "p_value": "p",
+    "conf_low": "lower",
+    "conf_high": "upper",
+    "cov_type": "std err type",
+}
+# Columns in the units of a row's own variable, which may be tiny or huge.
+_IN_UNITS = ("mean", "effect", "estimate", "std_error", "conf_", "unweighted")
+_NEAR_ZERO = ("l1", "l2", "bias_bound")
+
+
+class Table(pd.DataFrame):
+    """A DataFrame with the export methods of a summary.
+
+    Selecting rows or columns gives another `Table`. Unlike pandas' `to_` methods,
+    these keep every name plain text.
+    """
+
+    @property
+    def _constructor(self) -> type[Table]:
+        return type(self)
+
+    def as_text(self, decimals: int = 3) -> str:
+        """Return the table as text of at most 78 columns."""
+        notes = [line for note in self._notes() for line in text.wrap(note, 78, "    ")]
+        return "\n".join([self._grid(decimals, notes=False).as_text(), *notes])
+
+    def as_latex(self, decimals: int = 3) -> str:
+        """Return a `tabular`, which needs the `booktabs` package."""
+        return self._grid(decimals).as_latex()
+
+    def as_html(self, decimals: int = 3) -> str:
+        """Return an HTML table."""
+        return self._grid(decimals).as_html()
+
+    def as_csv(self) -> str:
+        """Return CSV under the frame's own column names, with every digit."""
+        rows = [
+            [str(name), *("" if pd.isna(value) else str(value) for value in values)]
+            for name, *values in self.itertuples(name=None)
+        ]
+        return text.as_csv([[self._corner(), *map(str, self.columns)], *rows])
+
+    def _grid(self, decimals: int, notes: bool = True) -> Grid:
+        decimals = whole("decimals", decimals, least=0)
+        frame = self
+        if "note" in self.columns and not (notes and self._notes()):
+            frame = self.drop(columns="note")
+        columns = [str(column) for column in frame.columns]
+        rows = [
+            [_name(name), *_cells(dict(enumerate(values)), columns, decimals)]
+            for name, *values in frame.itertuples(name=None)
+        ]
+        headings = _headings(self.attrs.get("groups", ("control", "treated")))
+        pairs = [
+            headings.get(c, ("", _SHORT.get(c, c))) for c in (self._corner(), *columns)
+        ]
+        spans, header = zip(*pairs, strict=True)
+        return Grid(header, rows, spans if any(spans) else None)
+
+    def _notes(self) -> list[str]:
+        notes = self["note"].items() if "note" in self.columns else ()
+        return [text.one_line(f"{_name(name)}: {note}") for name, note in notes if note]
+
+    def _corner(self) -> str:
+        return "" if self.index.name is None else str(self.index.name)
+
+
+def _name(name: Any) -> str:
+    return f"{name:.4g}" if isinstance(name, float) else str(name)
+
+
+def _cells(values: Mapping[int, Any], columns: list[str], decimals: int) -> list[str]:
+    cells = [
+        text.number(value, 1)
+        if columns[i].startswith("ess")
+        else text.number(value, decimals, 2 * columns[i].startswith(_NEAR_ZERO))
+        for i, value in values.items()
+    ]
+    shared = {
+        i: value
+        for i, value in values.items()
+        if columns[i].startswith(_IN_UNITS) and isinstance(value, float)
+    }
+    largest = max(
+        (abs(value) for value in shared.values() if value == value), default=0
+    )
+    # Thousands need no thousandths.
+    places = max(0, decimals - sum(largest >= size for size in (10, 100, 1000)))
+    written = text.alike(shared.values(), places, max(1, decimals - 1))
+    for position, cell in zip(shared, written, strict=True):
+        cells[position] = cell
+    return cells
+
+
+def _headings(groups: tuple[str, str]) -> dict[str, tuple[str, str]]:
+    """Two-line headings for the columns that come in pairs."""
+    control, treated = groups
+    headings = {
+        f"mean_{column}{suffix}": (span, group)
+        for suffix, span in (("", "Mean before"), ("_weighted", "Mean after"))
+        for column, group in (("treated", treated), ("control", control))
+    }
+    headings |= {
+        f"{name}_{group}": (_SHORT.get(name, name), group)
+        for name in ("ess", "min90")
+        for group in groups
+    }
+    return headings | {
+        f"{name}_{stage}": (span, stage)
+        for name, span in _PAIRED.items()
+        for stage in ("before", "after")
+    }

@@ -1,0 +1,60 @@
+"""The weights of the methods that kernel balancing is compared with.
+
+Each takes an orthonormal design by cell, and returns each row's weight up to scale.
+"""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from kbalstats._typing import Array
+from kbalstats.exceptions import OverlapError
+from kbalstats.runtime.threads import blocks
+from kbalstats.weighting.target import Goal
+
+# Distances that differ by less than this are tied. Covariates have unit variance.
+_TIE = 1e-7
+
+
+def matching(points: Array, goal: Goal) -> Array:
+    """Give each target cell's mass to its nearest cells in each moved group.
+
+    Tied matches share it as their rows do, so nothing depends on the row order.
+    """
+    from scipy.spatial import KDTree
+
+    weights, wanted = np.zeros(goal.base.shape), np.flatnonzero(goal.target)
+    for matched, base, cells in zip(weights, goal.base, goal.supports(), strict=True):
+        tree = KDTree(points[cells])
+        for part in blocks(len(wanted), 50_000):
+            at = wanted[part]
+            nearest = tree.query(points[at], workers=-1)[0]
+            ties = tree.query_ball_point(points[at], nearest + _TIE, workers=-1)
+            owner = np.repeat(np.arange(len(at)), [len(tie) for tie in ties])
+            match = cells[np.concatenate(list(ties))]
+            shares = base[match] / np.bincount(owner, base[match])[owner]
+            matched += np.bincount(match, shares * goal.target[at][owner], len(base))
+    return weights
+
+
+def propensity(points: Array, masses: Array) -> Array:
+    """Return each group's probability by cell, from a logit on the groups' `masses`."""
+    from statsmodels.genmod.families import Binomial
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    total = masses.sum(axis=0)
+    design, held = np.column_stack([np.ones(len(total)), points]), total > 0
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # separation is judged below
+        share, mass = masses[1, held] / total[held], total[held] / total[held].mean()
+        fit = GLM(share, design[held], Binomial(), var_weights=mass).fit(
+            tol=1e-12, maxiter=200
+        )
+        treated = np.clip(fit.predict(design), 1e-15, 1 - 1e-15)
+    if not fit.converged or (
+        (np.abs(treated[held] - share) < 1e-6).all() and np.isin(share, (0, 1)).all()
+    ):
+        raise OverlapError("The logit separates the groups or did not converge.")
+    return np.array([1 - treated, treated])

@@ -20,7 +20,7 @@ from kbalstats.kernels.functions import Kernel
 from kbalstats.kernels.gram import Gram
 from kbalstats.kernels.lowrank import LowRankGram, RankExhausted
 from kbalstats.options import Options
-from kbalstats.problem import Problem, Space
+from kbalstats.problem import Problem, Rows, Space
 from kbalstats.runtime.threads import own_threads
 from kbalstats.weighting import search
 from kbalstats.weighting.constraints import Constraints
@@ -28,7 +28,7 @@ from kbalstats.weighting.divergences import DIVERGENCES
 from kbalstats.weighting.imbalance import Imbalance, effective_size, min90
 from kbalstats.weighting.path import Path, Step
 from kbalstats.weighting.ridge import Ridge, choose_ridge
-from kbalstats.weighting.target import ESTIMANDS, GROUPS
+from kbalstats.weighting.target import ESTIMANDS, GROUPS, Estimand, Goal
 
 # Up to this many rows every r is tried.
 PLAIN_SEARCH_UP_TO = 20_000
@@ -137,6 +137,22 @@ def _trimmed(space: Space, options: Options, trimratio: float) -> Array:
     return np.isin(rows.group, estimand.target) & (own > trimratio * other)
 
 
+class _Sharing:
+    """Turns weights by cell into weights by row."""
+
+    def __init__(self, rows: Rows, goal: Goal, estimand: Estimand) -> None:
+        self._rows, self._goal, self._before = rows, goal, rows.before(estimand)
+        self._members = [np.flatnonzero(rows.group == group) for group in (0, 1)]
+
+    def by_row(self, weights: Array) -> Array:
+        return self._rows.share(weights, self._goal, self._before)
+
+    def spread(self, weights: Array) -> tuple[tuple[float, ...], tuple[int, ...]]:
+        by_row = self.by_row(weights)
+        groups = [by_row[members] for members in self._members]
+        return tuple(map(effective_size, groups)), tuple(map(min90, groups))
+
+
 class _Run:
     """One attempt at the weights, with K held in one way."""
 
@@ -151,10 +167,9 @@ class _Run:
         )
         if self.criterion != "bias_bound":
             require_densities(gram.kernel, f"criterion={self.criterion!r}")
-        rows = space.rows
-        self.before = rows.before(self.estimand)
-        self.members = [np.flatnonzero(rows.group == group) for group in (0, 1)]
-        self.path = Path(gram, self.goal, self.criterion, self._spread)
+        # Not a method of this run: a cycle would keep K alive after the fit.
+        self.sharing = _Sharing(space.rows, self.goal, self.estimand)
+        self.path = Path(gram, self.goal, self.criterion, self.sharing.spread)
 
     def with_components(self) -> Fit:
         """Balance the leading components exactly."""
@@ -226,7 +241,7 @@ class _Run:
             )
         if len(self.exact):
             alone = self._constraints(self.exact).solve(0) is not None
-            path = Path(self.gram, self.goal, self.criterion, self._spread)
+            path = Path(self.gram, self.goal, self.criterion, self.sharing.spread)
             plain = self._constraints(self.exact[:0])
             search.bisect(plain, path, 0, self.options.max_components + 1)
             if reached := [int(s.setting) for s in path.steps if s.feasible]:
@@ -248,14 +263,6 @@ class _Run:
             f"of the kernel. {_REMEDIES}"
         )
 
-    def _row_weights(self, weights: Array) -> Array:
-        return self.space.rows.share(weights, self.goal, self.before)
-
-    def _spread(self, weights: Array) -> tuple[tuple[float, ...], tuple[int, ...]]:
-        by_row = self._row_weights(weights)
-        groups = [by_row[members] for members in self.members]
-        return tuple(map(effective_size, groups)), tuple(map(min90, groups))
-
     def _fit(
         self,
         before: Imbalance,
@@ -269,7 +276,7 @@ class _Run:
         return Fit(
             space=self.space,
             kept=self.kept,
-            weights=self._row_weights(weights),
+            weights=self.sharing.by_row(weights),
             criterion=self.criterion,
             n_components=n_components,
             ridge=ridge,

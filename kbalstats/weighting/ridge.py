@@ -17,8 +17,6 @@ from kbalstats.weighting.solver import solve
 from kbalstats.weighting.target import Goal
 
 AUTO_GRID = (1.0, 0.3, 0.1, 0.03, 0.01)
-# A smaller penalty must cut the loss by this share; near-ties go to steadier weights.
-_WORTHWHILE = 0.05
 
 
 class Ridge:
@@ -75,7 +73,7 @@ def choose_ridge(
         step = path.last()
         assert step.imbalance is not None
         loss = step.imbalance.bias_bound * sum(1 / step.ess[g] for g in problem.moved)
-        if not loss < (1 - _WORTHWHILE) * least:
+        if not loss < least:
             break
         best, least = (step, weights), loss
     return best

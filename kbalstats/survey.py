@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from kbalstats.design.frames import as_frame
 from kbalstats.design.population import build_survey
 from kbalstats.design.source import Source
-from kbalstats.exceptions import OptionError
+from kbalstats.diagnostics.concerns import absent_levels
+from kbalstats.exceptions import OptionError, warn
 from kbalstats.options import Options
 from kbalstats.results import describe
 from kbalstats.results.solved import Solved
@@ -77,4 +79,11 @@ def kpop(
     )
     given = describe.named("Population weights", population_weights)
     given += describe.named("Population counts", population_counts)
-    return SurveyResults(survey, Solved.of(survey.design, checked), given)
+    # Said before solving, since an absent level may be why there is no solution.
+    absent = absent_levels(survey.design)
+    for concern in absent:
+        warn(*concern)
+    solved = Solved.of(survey.design, checked)
+    return SurveyResults(
+        survey, replace(solved, concerns=(*absent, *solved.concerns)), given
+    )

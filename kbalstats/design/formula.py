@@ -115,7 +115,8 @@ class Part:
             f"{self.text!r} is malformed: look for a missing or doubled operator, or "
             "an unmatched bracket. Column names with spaces go in `back-ticks`."
         )
-        if re.search(r"[-+*:/(]\s*(\)|$)", algebra):
+        # An operator with nothing after it, or two operands with none between them.
+        if re.search(r"[-+*:/(]\s*(\)|$)|[\d)]\s+[v\d(]", algebra):
             raise malformed
         try:
             return engines.expand(algebra, engine)

@@ -99,6 +99,14 @@ def no_such_column(name: str, frame: pd.DataFrame) -> DataError:
     """Return the error for an absent column, with the likeliest cause."""
     names = [str(column) for column in frame.columns]
     head = f"There is no column {name!r}."
+    top = frame.head(10)
+    cells = [*top.to_numpy().flat, *top.index.to_frame().to_numpy().flat]
+    if not _has_header(names) or any(name == str(v).strip() for v in cells):
+        return DataError(
+            f"{head} The columns are {listing(names)}, so the file was probably read "
+            "from a title row, or without its header. Try pandas.read_csv(..., "
+            "skiprows=n), with n the number of lines above the header."
+        )
     for mark in (";", "\t", "|", ",", " "):
         joined = [n for n in names if mark in n and (len(names) == 1 or mark in ";\t")]
         if joined and len(names) <= 2:
@@ -108,19 +116,8 @@ def no_such_column(name: str, frame: pd.DataFrame) -> DataError:
                 f"(..., sep={mark!r}), with skiprows=1 if the header is not the first "
                 "line and decimal=',' if numbers have a decimal comma."
             )
-    if (nearest := suggest(name, names)) and _has_header(names):
+    if nearest := suggest(name, names):
         return DataError(f"{head}{nearest} Names with spaces go in `back-ticks`.")
-    top = frame.head(10).reset_index(
-        drop=isinstance(frame.index, pd.RangeIndex), allow_duplicates=True
-    )
-    if not _has_header(names) or any(
-        name == str(v).strip() for v in top.to_numpy().flat
-    ):
-        return DataError(
-            f"{head} The columns are {listing(names)}, so the file was probably read "
-            "from a title row, or without its header. Try pandas.read_csv(..., "
-            "skiprows=n), with n the number of lines above the header."
-        )
     if name in frame.index.names:
         return DataError(f"{head} It is in the index; use data.reset_index().")
     return DataError(f"{head} The columns are {listing(names, 12)}.")
@@ -132,4 +129,5 @@ def is_unnamed(name: str) -> bool:
 
 
 def _has_header(names: list[str]) -> bool:
-    return 2 * sum(is_unnamed(n) or n.isdigit() for n in names) < len(names)
+    made_up = sum(is_unnamed(n) or n.replace(".", "").isdigit() for n in names)
+    return 2 * made_up < len(names)

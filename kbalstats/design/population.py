@@ -16,14 +16,15 @@ from kbalstats.design.build import (
     read_clusters,
     read_weights,
 )
-from kbalstats.design.formula import of_columns, right_side, sides
+from kbalstats.design.columns import key, read_labels
+from kbalstats.design.formula import Part, of_columns, right_side, sides
 from kbalstats.design.frames import no_such_column
 from kbalstats.design.later import available
 from kbalstats.design.missing import Gaps
 from kbalstats.design.source import Source
 from kbalstats.design.terms import uses_of
 from kbalstats.design.variables import Variable
-from kbalstats.exceptions import DataError, FormulaError, OverlapWarning, warn
+from kbalstats.exceptions import DataError, FormulaError, listing
 from kbalstats.options import Options
 
 GROUPS = ("sample", "population")
@@ -95,18 +96,15 @@ def build_survey(
         gaps.add(outcome.label, ~present, parts[0])
 
     shared = [n for n in sample.names if n in population.names and n not in reserved]
-    for part in (
-        right,
-        *([] if options.exact is None else [right_side(options.exact)]),
-    ):
-        terms = [(variable,) for variable in part.named_variables(sample)]
-        check_roles(terms, {"outcome": outcome} if outcome else {})
-        for use in uses_of(terms):
-            if use.name not in population.names:
-                raise DataError(
-                    f"In the population: {no_such_column(use.name, population.frame)}"
-                )
-            shared += [use.name] * (use.name not in shared)
+    named = _named_columns(right, options.exact, sample, outcome)
+    for name in named:
+        if name not in population.names:
+            raise DataError(
+                f"In the population: {no_such_column(name, population.frame)}"
+            )
+    for name in shared if "." in right.algebra else named:
+        _require_one_coding(name, sample.raw(name), population.raw(name))
+    shared = list(dict.fromkeys(shared + named))
 
     columns = {name: _stack(sample.raw(name), population.raw(name)) for name in shared}
     marker = "population"
@@ -121,8 +119,17 @@ def build_survey(
         groups=GROUPS,
         gaps=gaps,
     )
-    _warn_of_absent_levels(design)
     return Survey(design, sample, population.frame, outcome)
+
+
+def _named_columns(
+    terms: Part, exact: str | None, sample: Source, outcome: Variable | None
+) -> list[str]:
+    """Return the columns that the covariates and `exact` spell out."""
+    parts = [terms] if exact is None else [terms, right_side(exact)]
+    variables = [(v,) for part in parts for v in part.named_variables(sample)]
+    check_roles(variables, {"outcome": outcome} if outcome else {})
+    return [use.name for use in uses_of(variables)]
 
 
 def _stack(top: pd.Series, bottom: pd.Series) -> pd.Series:
@@ -143,29 +150,19 @@ def _stack(top: pd.Series, bottom: pd.Series) -> pd.Series:
     return joined.astype(pd.CategoricalDtype(levels))
 
 
-def _warn_of_absent_levels(design: Design) -> None:
-    """Name each level, or value of a binary covariate, that the sample lacks."""
-    rows = design.problem.rows
-    sample, population = rows.by_cell(
-        rows.normalize(np.where(rows.group, rows.sample_weights, rows.base_weights)),
-        len(design.problem.exact),
-    )
-    absent = []
-    for column in design.columns:
-        codes, distinct = pd.factorize(column.values)
-        if column.levels is None and len(distinct) > 2:
-            continue
-        shares = np.bincount(codes, population) * (np.bincount(codes, sample) == 0)
-        for share, label in zip(
-            shares[shares > 0], column.labels(distinct[shares > 0]), strict=True
-        ):
-            absent.append((share, f"{label!r} of {column.name!r} ({100 * share:.3g}%)"))
-    if absent:
-        largest = [text for _, text in sorted(absent, reverse=True)]
-        more = f" and {len(largest) - 10} more" * (len(largest) > 10)
-        warn(
-            "The sample has no row at these levels, given with their share of the "
-            f"population: {', '.join(largest[:10])}{more}. No weights can represent "
-            "them. Merge them with other levels, or leave them out of the population.",
-            OverlapWarning,
+def _require_one_coding(name: str, top: pd.Series, bottom: pd.Series) -> None:
+    """Refuse a factor that the two tables spell in wholly different ways."""
+    if not any(_may_be_labels(column) for column in (top, bottom)):
+        return
+    levels = [read_labels(column, name).cat.categories for column in (top, bottom)]
+    keys = [set(map(key, found)) - {None} for found in levels]
+    if any(isinstance(k, str) for k in keys[0] | keys[1]) and not keys[0] & keys[1]:
+        raise DataError(
+            f"The sample has {listing(levels[0], 3)} in {name!r} and the population "
+            f"has {listing(levels[1], 3)}, with no level in common. Code the two "
+            "alike."
         )
+
+
+def _may_be_labels(column: pd.Series) -> bool:
+    return column.dtype.kind not in "biufmM"

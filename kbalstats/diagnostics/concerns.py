@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from kbalstats.design.build import Design
 from kbalstats.exceptions import (
     ApproximationWarning,
     KbalWarning,
@@ -15,6 +17,7 @@ from kbalstats.exceptions import (
 )
 from kbalstats.kernels.routes import DISTORTION_LIMIT
 from kbalstats.procedure import Fit
+from kbalstats.weighting.target import ESTIMANDS
 
 _LARGE_DIFFERENCE = 0.25
 _SMALL_SAMPLE = 10
@@ -71,3 +74,28 @@ def _overlap(fit: Fit, differences: pd.Series, ess: Mapping[str, float]) -> list
     elif symptoms and sizes.iloc[0] > 0.005:
         symptoms.append(f"the least balanced covariates are {listing(sizes.index[:3])}")
     return symptoms
+
+
+def absent_levels(design: Design) -> list[Concern]:
+    """Name each level, or value of a binary covariate, that a survey sample lacks."""
+    rows, absent = design.problem.rows, []
+    before = rows.before(ESTIMANDS["ATT"])
+    sample, population = rows.by_cell(before, len(design.problem.exact))
+    for column in design.columns:
+        codes, distinct = pd.factorize(column.values)
+        if column.levels is None and len(distinct) > 2:
+            continue
+        shares = np.bincount(codes, population) * (np.bincount(codes, sample) == 0)
+        for share, label in zip(shares, column.labels(distinct), strict=True):
+            if share:
+                absent.append(
+                    (share, f"{label!r} of {column.name!r} ({100 * share:.3g}%)")
+                )
+    largest = [text for _, text in sorted(absent, reverse=True)]
+    more = f" and {len(largest) - 10} more" * (len(largest) > 10)
+    message = (
+        "The sample has no row at these levels, given with their share of the "
+        f"population: {', '.join(largest[:10])}{more}. No weights can represent them. "
+        "Merge them with other levels, or leave them out of the population."
+    )
+    return [Concern(message, OverlapWarning)] if absent else []

@@ -74,7 +74,8 @@ class Estimator:
 
     def _kept(self, fit: Fit) -> tuple[Array, Array | None]:
         clusters = None if self.clusters is None else self.clusters[fit.kept]
-        return self.outcome[fit.kept], clusters
+        # No estimate depends on the level, and a constant must become exactly zero.
+        return self.outcome[fit.kept] - np.median(self.outcome), clusters
 
 
 def population_mean(

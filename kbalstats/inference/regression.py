@@ -26,6 +26,8 @@ _FAMILIES = ("Binomial", "Gamma", "Gaussian", "InverseGaussian", "Poisson")
 # Condition numbers. Past the first, columns of equal length are collinear. Past the
 # second, the leverages that statsmodels takes from X'X have too few digits left.
 _COLLINEAR, _ILL_CONDITIONED = 1e13, 1e6
+# Past this, with the columns in their own units, its pseudo-inverse loses digits.
+_UNEVEN = 1e10
 
 
 def fit_wls(
@@ -63,14 +65,12 @@ def treatment_regression(
 
 
 def _fit_wls(model: Any, cov_type: str, clusters: Array | None, **kwargs: Any) -> Any:
+    from statsmodels.regression.linear_model import (
+        RegressionResults,
+        RegressionResultsWrapper,
+    )
+
     design = _Design(model.wexog, model.exog_names)
-    if design.uneven:
-        # statsmodels would take a column in small units for a collinear one.
-        model.pinv_wexog, model.rank = design.inverse, design.rank
-        model.normalized_cov_params = design.inverse @ design.inverse.T
-        model.wexog_singular_values = np.linalg.svd(model.wexog, compute_uv=False)
-        model.df_model = float(design.rank - model.k_constant)
-        model.df_resid = float(model.nobs - design.rank)
     if cov_type in ("HC2", "HC3") and design.leverage.max() > FULL_LEVERAGE:
         warn(
             f"{cov_type} is undefined here: the model fits a row exactly, as it does a "
@@ -78,7 +78,19 @@ def _fit_wls(model: Any, cov_type: str, clusters: Array | None, **kwargs: Any) -
             InferenceWarning,
         )
         cov_type = "HC1"
-    return model.fit(**_covariance(cov_type, clusters), **kwargs)
+    settings = _covariance(cov_type, clusters) | kwargs
+    if design.condition < _UNEVEN:
+        return model.fit(**settings)
+    # `fit` would lose digits, or take a column in small units for a collinear one.
+    model.pinv_wexog, model.rank = design.inverse, design.rank
+    model.normalized_cov_params = unscaled = design.inverse @ design.inverse.T
+    model.wexog_singular_values = np.linalg.svd(model.wexog, compute_uv=False)
+    model.df_model = float(design.rank - model.k_constant)
+    model.df_resid = float(model.nobs - design.rank)
+    params = design.inverse @ model.wendog
+    return RegressionResultsWrapper(
+        RegressionResults(model, params, unscaled, **settings)
+    )
 
 
 def fit_glm(
@@ -113,7 +125,7 @@ def fit_glm(
                 "0)."
             )
         design = _Design(model.exog * np.sqrt(weights)[:, None], model.exog_names)
-        if design.uneven:
+        if design.condition > 100 * _UNEVEN:
             raise DataError(
                 f"The units of {design.largest!r} are too far from those of the other "
                 "terms for a GLM to be fitted accurately. Wrap it in scale()."
@@ -192,9 +204,7 @@ class _Design:
             :, kept
         ].T
         self.leverage = np.sum(left[:, kept] ** 2, axis=1)
-        self.uneven = (
-            lengths.max() / lengths.min() * values[0] / values[kept][-1] > 1e12
-        )
+        self.condition = lengths.max() / lengths.min() * values[0] / values[kept][-1]
         self.largest = names[int(np.argmax(lengths))]
 
         def involved(directions: Array) -> str:

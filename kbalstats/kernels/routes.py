@@ -45,7 +45,10 @@ def routes(
     if isinstance(approx, int):
         yield _of_rank(kernel, counts, options, approx)
     elif approx == "auto" and size > FALLBACK_UP_TO:
-        yield _low_rank(kernel, counts, options, TOLERANCE, _max_rank(size))
+        gram = _low_rank(kernel, counts, options, TOLERANCE, _max_rank(size))
+        # A small r needs little rank, but the imbalance is measured on the factor too.
+        gram.factor.grow_to(min(512, gram.max_rank), error=1e-3)
+        yield gram
     else:
         if approx == "auto" and size > (ROUGH_FROM if rough else EXACT_UP_TO):
             tolerance = STRICT_TOLERANCE * (3 if rough else 1)

@@ -88,8 +88,9 @@ def run_all(
             joblib.delayed(_run)(shipment, rest[p]) for p in blocks(len(rest), size)
         )
         pool = joblib.Parallel(n_jobs=n_jobs, batch_size=1, return_as="generator")
+        # Workers that are threads may not be able to limit BLAS for themselves.
         # Closing the generator is what stops the workers after Ctrl-C.
-        with closing(pool(tasks)) as batches:
+        with own_threads(limit=1), closing(pool(tasks)) as batches:
             for batch in batches:
                 results += batch
                 shown.update(len(batch))

@@ -13,7 +13,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
@@ -72,7 +72,9 @@ def own_threads(limit: int = _MAX_THREADS) -> Iterator[None]:
     with ExitStack() as stack:
         threads = min(stack.enter_context(_blas_limit), limit)
         if threads > 1:
-            _local.pool = ThreadPoolExecutor(threads, thread_name_prefix="kbalstats")
+            # A BLAS that is built on OpenMP keeps its limit by thread.
+            limit_blas = partial(_blas_libraries().limit, limits=1)
+            _local.pool = ThreadPoolExecutor(threads, "kbalstats", limit_blas)
             stack.callback(_local.pool.shutdown, cancel_futures=True)
         _local.threads = threads
         try:

@@ -11,9 +11,10 @@ import warnings
 import joblib
 import numpy as np
 import pandas as pd
-from designs import HELD_OUT, TUNING
 
 from kbalstats import KbalWarning, KernelBalance, OverlapError
+
+from designs import HELD_OUT, TUNING
 
 DESIGNS = TUNING | HELD_OUT
 

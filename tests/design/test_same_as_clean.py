@@ -1,0 +1,259 @@
+"""Data as people hold it must give the result of the clean data."""
+
+import datetime as dt
+import warnings
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+
+from kbalstats import DataWarning, KernelBalance, kbal
+
+from support import COVARIATES, FACTOR, NUMERIC, TERMS, assert_same_fit, ignoring
+
+OUTCOME_MODEL = "re78 ~ treat + age + race + I(educ**2)"
+
+
+def spelt(control, treated, dtype=None):
+    return lambda d: d.assign(
+        treat=pd.Series(np.where(d.treat, treated, control), dtype=dtype)
+    )
+
+
+def arrow(data):
+    return data.convert_dtypes(dtype_backend="pyarrow")
+
+
+UNTIDY = {
+    "float treatment": spelt(0.0, 1.0),
+    "bool treatment": spelt(False, True),
+    "nullable treatment": spelt(0, 1, "Int8"),
+    "boolean treatment": spelt(False, True, "boolean"),
+    "text treatment": spelt("0", " 1"),
+    "yes and no": spelt("No ", "YES"),
+    "y and n": spelt("n", "Y", "string"),
+    "true and false": spelt("FALSE", "True", object),
+    "treated and control": spelt("Control", "treated"),
+    "treatment and control": spelt("control", " Treatment", "category"),
+    "mixed spellings": lambda d: d.assign(
+        treat=np.where(d.treat, np.where(d.married, "yes", "Yes "), "no")
+    ),
+    "categorical 1 before 0": lambda d: d.assign(
+        treat=pd.Categorical(d.treat, [2, 1, 0])
+    ),
+    "nullable": lambda d: d.convert_dtypes().astype({"married": "boolean"}),
+    "arrow": arrow,
+    "arrow dictionary": lambda d: pa.Table.from_pandas(
+        d.astype({"race": "category"})
+    ).to_pandas(types_mapper=pd.ArrowDtype),
+    "unused levels": lambda d: d.assign(
+        race=pd.Categorical(d.race, ["asian", "black", "hispan", "white", "other"])
+    ),
+    "int8": lambda d: d.astype({"age": "int8", "educ": "int8", "treat": "int8"}),
+    "float32": lambda d: d.astype({"age": "float32", "educ": "float32"}),
+    "decimal": lambda d: d.assign(
+        **{c: d[c].map(lambda v: Decimal(str(v))) for c in ("re74", "re78")}
+    ),
+    "objects": lambda d: d.astype(object),
+    "polars": pl.from_pandas,
+    "polars lazy": lambda d: pl.from_pandas(d).lazy(),
+    "polars categorical": lambda d: pl.from_pandas(d).with_columns(
+        pl.col("race").cast(pl.Categorical)
+    ),
+    "pyarrow": pa.Table.from_pandas,
+    "dict": lambda d: {name: column.to_numpy() for name, column in d.items()},
+    "shuffled index": lambda d: d.set_axis(np.random.default_rng(0).permutation(614)),
+    "text index": lambda d: d.set_axis([f"p{i}" for i in d.index]),
+    "duplicated index": lambda d: d.set_axis(d.index % 7),
+    "multi-index": lambda d: d.set_index([d.index % 5, d.index // 5]),
+    "unused columns": lambda d: d.assign(
+        notes=None, things=[[1]] * 614, when=dt.date.min, big=np.inf
+    ),
+    "awkward columns": lambda d: d.assign(weights=-1, C=2, I=3, Intercept=4, np=5, Q=6),
+}
+
+
+@pytest.fixture(scope="module")
+def expected(clean):
+    with ignoring():
+        return (
+            clean.wls(OUTCOME_MODEL),
+            clean.glm("married ~ treat + race", "binomial"),
+            clean.bootstrap(2).draws,
+        )
+
+
+@pytest.mark.parametrize("kind", UNTIDY)
+def test_same_as_clean(data, clean, expected, engine, kind):
+    untidy = UNTIDY[kind](data)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        fit = kbal(FACTOR, untidy, engine=engine)
+    assert_same_fit(fit, clean)
+    if isinstance(untidy, pd.DataFrame):
+        assert fit.weights.index.equals(untidy.index)
+    pd.testing.assert_frame_equal(fit.balance(), clean.balance(), atol=1e-6)
+    found = fit.wls(OUTCOME_MODEL), fit.glm("married ~ treat + race", "binomial")
+    for model, reference in zip(found, expected, strict=False):
+        pd.testing.assert_series_equal(model.params, reference.params)
+        pd.testing.assert_series_equal(model.bse, reference.bse)
+    pd.testing.assert_frame_equal(fit.bootstrap(2).draws, expected[2])
+
+
+def test_the_summary_names_the_treated_level(data):
+    summary = kbal(NUMERIC, spelt("no", "Yes")(data)).summary()
+    assert ["Treated level:", "Yes"] in [row[:2] for row in summary.tables[0].data]
+
+
+@pytest.mark.parametrize("blank", ["", " ", "NA", "N/A", ".", "#N/A"])
+def test_numbers_as_text(data, engine, blank):
+    expected = kbal(FACTOR, data.drop([3, 400]))
+    text = data.assign(age=data.age.map(" {} ".format), re78=data.re78.astype(str))
+    text.loc[3, "age"] = text.loc[400, "re78"] = blank
+    with pytest.warns(DataWarning) as caught:
+        fit = kbal(FACTOR, text, engine=engine)
+    model = fit.wls("re78 ~ treat + age")
+    assert len(caught) == 3
+    assert "'age' holds numbers as text" in " ".join(str(w.message) for w in caught)
+    assert_same_fit(fit, expected)
+    np.testing.assert_allclose(model.params, expected.wls("re78 ~ treat + age").params)
+
+
+@pytest.mark.parametrize(
+    "change", [lambda x: x * 1e9, lambda x: x + 1e9, lambda x: -x / 1e9]
+)
+def test_units(data, clean, engine, change):
+    assert_same_fit(
+        kbal(FACTOR, data.assign(age=change(data.age)), engine=engine), clean
+    )
+
+
+def test_order(data, clean, engine):
+    shuffled = data.sample(frac=1, random_state=1)
+    shuffled["race"] = pd.Categorical(shuffled.race, ["white", "black", "hispan"])
+    fit = kbal(
+        f"re78 ~ treat | race + {' + '.join(COVARIATES[::-1])}", shuffled, engine=engine
+    )
+    np.testing.assert_allclose(fit.weights.sort_index(), clean.weights, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "years of age",
+        "âge",
+        "年齢",
+        "class",
+        "a|b",
+        "a~b",
+        "weights",
+        "C",
+        "I",
+        "Intercept",
+        "a.b",
+        "1st",
+        "it's",
+        "__import__('os').abort()",
+        "µ",
+    ],
+)
+def test_names(data, clean, engine, name):
+    renamed = data.rename(columns={"age": name})
+    for formula in (FACTOR.replace("age", f"`{name}`"), "re78 ~ treat | ."):
+        fit = kbal(formula, renamed, engine=engine)
+        assert_same_fit(fit, clean)
+        assert fit.balance().index[0] == name
+    assert fit.plot_distribution(name).get_xlabel() == name
+    expected = clean.wls("re78 ~ treat + age + I(age**2)").params
+    np.testing.assert_allclose(
+        fit.wls(f"re78 ~ treat + `{name}` + I(`{name}`**2)").params, expected
+    )
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda s: s,
+        lambda s: s.dt.date,
+        lambda s: s.dt.tz_localize("UTC"),
+        lambda s: s - s.min(),
+        lambda s: s.astype("timestamp[s][pyarrow]"),
+    ],
+)
+def test_dates_are_days(data, clean, engine, convert):
+    dates = convert(pd.Timestamp("2000-01-01") + pd.to_timedelta(data.age, unit="D"))
+    fit = kbal(FACTOR, data.assign(age=dates), engine=engine)
+    assert_same_fit(fit, clean)
+    formula = "re78 ~ treat + age"
+    assert fit.wls(formula).params.age == pytest.approx(
+        clean.wls(formula).params.age, rel=1e-5
+    )
+
+
+def test_empty_rows(data, clean, engine):
+    padded = data.reindex([*range(300), 900, *range(300, 614), 901])
+    with pytest.warns(DataWarning, match="2 wholly empty rows"):
+        fit = kbal(FACTOR, padded, engine=engine, missing="raise")
+    assert_same_fit(fit, clean)
+    assert fit.weights.isna().equals(padded.age.isna())
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        ("one", "constant"),
+        ("label", "constant"),
+        ("age", "given twice"),
+        ("I(age)", "given twice"),
+        ("months", "repeats 'age'"),
+    ],
+)
+def test_redundancy(data, clean, engine, term, message):
+    data = data.assign(one=1, label="a", months=12 * data.age)
+    with pytest.warns(DataWarning, match=message):
+        assert_same_fit(kbal(f"{FACTOR} + {term}", data, engine=engine), clean)
+
+
+def test_a_series_option_aligns_by_index(data):
+    s = 1 + data.educ % 3
+    expected = kbal(NUMERIC, data.assign(s=s), sample_weights="s")
+    for given in (s[::-1], s.to_numpy(), list(s), pl.Series(s), 1e6 * s):
+        assert_same_fit(kbal(NUMERIC, data, sample_weights=given), expected)
+
+
+def test_arrays_and_pandas_objects(data, numeric, clean):
+    arrays = data.re78.to_numpy(), data.treat.to_numpy(), data[COVARIATES].to_numpy()
+    fit = KernelBalance(*arrays).fit()
+    assert_same_fit(fit, numeric)
+    assert fit.balance().index[0] == "x1"
+    assert fit.wls("y ~ treat").params.treat == pytest.approx(numeric.effect)
+    fit = KernelBalance(data.re78[::-1], data.treat, data[[*COVARIATES, "race"]]).fit()
+    assert_same_fit(fit, clean)
+    assert fit.model.endog_names == "re78"
+    alone = KernelBalance(
+        None, list(data.treat), data[COVARIATES].to_numpy().tolist()
+    ).fit()
+    np.testing.assert_allclose(alone.weights, numeric.weights)
+
+
+@pytest.mark.parametrize(
+    "formula", [f"~ treat | {TERMS}", f"treat ~ {TERMS}", "treat ~ . - re78 - race"]
+)
+def test_weights_alone(data, numeric, engine, formula):
+    np.testing.assert_allclose(
+        kbal(formula, data, engine=engine).weights, numeric.weights
+    )
+
+
+def test_a_dot_skips_weights_and_clusters(data, engine):
+    data = data.assign(s=1 + data.educ % 3, site=data.index % 50)
+    for s, site in (("s", "site"), (data.s, data.site.to_numpy())):
+        options = {
+            "sample_weights": s,
+            "cov_type": "cluster",
+            "cov_kwds": {"groups": site},
+        }
+        assert kbal("re78 ~ treat | .", data, engine=engine, **options).b == 8

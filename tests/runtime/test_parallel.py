@@ -1,0 +1,161 @@
+"""Workers, threads, progress bars and Ctrl-C."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+import time
+
+import joblib
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+from dask.distributed import Client, LocalCluster
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from kbalstats import datasets, kbal
+from kbalstats.runtime import parallel
+
+from support import NUMERIC, python
+
+QUIETLY = {"progress": False, "description": "", "bytes_each": 1}
+
+
+@pytest.fixture(scope="module")
+def client():
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with (
+        LocalCluster(n_workers=2, **settings) as cluster,
+        Client(cluster, set_as_default=False) as connected,
+    ):
+        yield connected
+
+
+def test_draws_do_not_depend_on_the_workers(data):
+    fit = kbal(
+        NUMERIC, data, kernel=lambda a, b: np.exp(a @ b.T / 12), max_components=9
+    )
+    here = fit.bootstrap(8, seed=1, n_jobs=1).draws
+    pd.testing.assert_frame_equal(
+        fit.bootstrap(8, seed=1, n_jobs=2).draws, here, check_exact=True
+    )
+    with joblib.parallel_config("threading", n_jobs=2):
+        pd.testing.assert_frame_equal(
+            fit.bootstrap(8, seed=1).draws, here, check_exact=True
+        )
+
+
+def test_weights_do_not_depend_on_the_threads():
+    arguments = "y ~ treat | x1 + x2", datasets.make_radial(7000)
+    before = threadpool_info()
+    expected = kbal(*arguments).weights
+    assert threadpool_info() == before
+    with threadpool_limits(1):
+        pd.testing.assert_series_equal(
+            kbal(*arguments).weights, expected, check_exact=True
+        )
+
+
+def test_workers_use_one_blas_thread():
+    def threads(_):
+        return max(
+            pool["num_threads"]
+            for pool in threadpool_info()
+            if pool["user_api"] == "blas"
+        )
+
+    with joblib.parallel_config("loky", inner_max_num_threads=2):
+        assert set(parallel.run_all(threads, range(5), n_jobs=2, **QUIETLY)[1:]) == {1}
+
+
+def test_dask_gives_the_local_results(numeric, client):
+    with client.as_current(), joblib.parallel_config("dask"):
+        draws, table = (
+            numeric.bootstrap(8, seed=1).draws,
+            numeric.bandwidth_sensitivity(),
+        )
+    pd.testing.assert_frame_equal(
+        draws, numeric.bootstrap(8, seed=1).draws, check_exact=True
+    )
+    pd.testing.assert_frame_equal(
+        table, numeric.bandwidth_sensitivity(), check_exact=True
+    )
+
+
+def test_dask_gets_the_data_once_for_each_worker(client, monkeypatch):
+    class Work:
+        def __setstate__(self, state):
+            self.copy = os.urandom(8)
+
+        def __getstate__(self):
+            return {"data": np.ones(1000)}
+
+        def __call__(self, item):
+            time.sleep(0.02)
+            return os.getpid(), getattr(self, "copy", None)
+
+    monkeypatch.setattr(parallel, "_TASK_SECONDS", 0)
+    with client.as_current(), joblib.parallel_config("dask"):
+        copies = set(parallel.run_all(Work(), range(30), n_jobs=None, **QUIETLY)[1:])
+    processes = {pid for pid, _ in copies}
+    assert os.getpid() not in processes
+    assert len(copies) == len(processes)
+
+
+def test_bars_appear_only_when_asked_or_watched(data, capsys):
+    kbal(NUMERIC, data).bootstrap(3)
+    assert capsys.readouterr() == ("", "")
+    kbal(NUMERIC, data, progress=True).bootstrap(3)
+    shown = capsys.readouterr().err
+    assert "Kernel balancing" in shown
+    assert "3/3" in shown
+
+
+def test_long_work_in_a_terminal_shows_a_bar(data, capsys, monkeypatch):
+    monkeypatch.setattr("kbalstats.runtime.progress._DELAY", 1e-9)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    kbal("re78 ~ treat | .", datasets.load_lalonde(), ridge=0.1)
+    assert "Kernel balancing" in capsys.readouterr().err
+    kbal(NUMERIC, data, progress=False).bootstrap(3)
+    assert capsys.readouterr().err == ""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGINT")
+@pytest.mark.parametrize(
+    ("work", "sign"),
+    [
+        (
+            "kbal('y ~ treat | x1', make_radial()).bootstrap(10**6, n_jobs=2, "
+            "progress=True)",
+            r" \d\d\d+/",
+        ),
+        (
+            "kbal('y ~ treat | .', make_radial(10**5, n_covariates=30), progress=True)",
+            "rank",
+        ),
+    ],
+    ids=["bootstrap", "fit"],
+)
+def test_ctrl_c_leaves_no_workers(work, sign):
+    script = f"""
+import signal, sys, threading
+from kbalstats import kbal
+from kbalstats.datasets import make_radial
+signal.signal(signal.SIGINT, signal.default_int_handler)
+try:
+    {work}
+except KeyboardInterrupt:
+    print(sum("kbalstats" in t.name for t in threading.enumerate()), flush=True)
+    sys.stdin.read()
+"""
+    with python("-c", script, stdin=subprocess.PIPE) as process:
+        try:
+            next(line for line in process.stderr if re.search(sign, line))
+            process.send_signal(signal.SIGINT)
+            assert process.stdout.readline() == "0\n"
+            children = psutil.Process(process.pid).children(recursive=True)
+            assert not [c for c in children if "LokyProcess" in " ".join(c.cmdline())]
+        finally:
+            process.kill()

@@ -1,0 +1,66 @@
+"""What many tests share."""
+
+import os
+import subprocess
+import sys
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import kbalstats
+
+ROOT = Path(__file__).resolve().parent.parent
+COVARIATES = ["age", "educ", "married", "nodegree", "re74", "re75"]
+TERMS = " + ".join(COVARIATES)
+NUMERIC = f"re78 ~ treat | {TERMS}"
+FACTOR = f"{NUMERIC} + race"
+
+
+def lalonde_614():
+    return pd.read_csv(ROOT / "tests" / "data" / "lalonde_614.csv")
+
+
+def lyall_path():
+    """The Lyall data are not ours to ship, so tests that need them can skip."""
+    beside = ROOT.parent / "shared" / "data" / "lyall_post1945.csv"
+    path = Path(os.environ.get("KBALSTATS_LYALL", beside))
+    if not path.exists():
+        pytest.skip("set KBALSTATS_LYALL to the path of the Lyall data")
+    return path
+
+
+@contextmanager
+def ignoring(category=kbalstats.KbalWarning):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", category)
+        yield
+
+
+def assert_same_fit(found, expected, tolerance=1e-6):
+    """The same r and weights, row for row, and so the same effect."""
+    assert found.n_components == expected.n_components
+    weights = found.weights.dropna(), expected.weights.dropna()
+    np.testing.assert_allclose(*weights, rtol=tolerance, atol=100 * tolerance)
+    error = expected.bse.iloc[0]
+    assert found.effect == pytest.approx(expected.effect, abs=10 * tolerance * error)
+    assert found.bse.iloc[0] == pytest.approx(error, rel=10 * tolerance)
+
+
+def python(*arguments, **settings):
+    """Start Python on the package under test."""
+    source = str(Path(kbalstats.__file__).parent.parent)
+    environment = os.environ | {"PYTHONPATH": source, "MPLBACKEND": "Agg"}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.Popen(command, env=environment, **pipes, **settings)
+
+
+def run_python(*arguments, **settings):
+    process = python(*arguments, **settings)
+    output, errors = process.communicate()
+    assert process.returncode == 0, errors
+    return output

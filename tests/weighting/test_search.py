@@ -1,0 +1,124 @@
+"""The choice of r or the penalty, and the options that shape the constraints."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from kbalstats import (
+    OptionError,
+    OverlapError,
+    OverlapWarning,
+    datasets,
+    kbal,
+    procedure,
+)
+
+import dense
+from support import COVARIATES, NUMERIC, assert_same_fit, ignoring
+
+
+@pytest.mark.parametrize("criterion", ["l1", "l2", "bias_bound"])
+def test_the_chosen_r_has_the_least_imbalance(data, criterion):
+    fit = kbal(NUMERIC, data, criterion=criterion)
+    path = fit.path
+    assert path.index.tolist() == list(range(1, len(path) + 1))
+    assert path.feasible.tolist() == [True] * (len(path) - 1) + [False]
+    assert path[criterion].idxmin() == fit.n_components
+    kernel = dense.gaussian(data[COVARIATES])
+    w, t = (fit.weights * (data.treat == g) / (data.treat == g).sum() for g in (0, 1))
+    p, q = (kernel @ v / (kernel @ v).sum() for v in (w, t))
+    expected = [
+        np.abs(p - q).sum() / 2,
+        np.linalg.norm(p - q),
+        np.sqrt((w - t) @ kernel @ (w - t)),
+    ]
+    found = path.loc[fit.n_components, ["l1", "l2", "bias_bound"]].astype(float)
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_a_fixed_r_gives_the_same_weights_as_the_search(data, numeric):
+    assert_same_fit(kbal(NUMERIC, data, n_components=numeric.n_components), numeric)
+
+
+def test_max_components_stops_the_search_and_says_so(data):
+    fit = kbal(NUMERIC, data, max_components=12)
+    assert fit.path.index.max() == 12
+    assert "stopped at max_components=12" in str(fit.summary())
+
+
+def test_an_unreachable_r_names_the_largest(data, numeric):
+    largest = numeric.path.query("feasible").index.max()
+    with pytest.raises(OverlapError, match=f"balanced is {largest};"):
+        kbal(NUMERIC, data, n_components=150)
+
+
+def test_an_unreachable_exact_names_the_largest_r(data):
+    data["beyond"] = data.age + 100 * data.treat
+    with pytest.raises(OverlapError, match=r"exact='beyond'.*largest r.* is \d+"):
+        kbal(NUMERIC, data, exact="beyond")
+
+
+def test_no_overlap_names_the_remedies():
+    x = np.r_[np.linspace(0, 1, 30), np.linspace(5, 6, 30)]
+    with pytest.raises(
+        OverlapError, match="no overlap.*larger b.*trimratio.*ridge.*estimand"
+    ):
+        kbal("treat ~ x", {"treat": x > 3, "x": x})
+
+
+def test_a_cut_never_splits_tied_components():
+    cells = pd.DataFrame({"a": [0, 0, 1, 1], "b": [0, 1, 0, 1]}).loc[
+        np.repeat(range(4), 20)
+    ]
+    cells["treat"] = np.tile(range(20), 4) < np.repeat([4, 8, 11, 14], 20)
+    assert kbal("treat ~ a + b", cells).path.index.tolist() == [2, 3]
+    with pytest.raises(OptionError, match="tied.*Use 2"):
+        kbal("treat ~ a + b", cells, n_components=1)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"ridge": 1.0}, {"approx": 300}, {"estimand": "ATE"}]
+)
+def test_exact_terms_balance_exactly(data, options):
+    with ignoring():
+        fit = kbal(NUMERIC, data, exact="re74 + race + I(age**2)", **options)
+    exact = fit.balance().filter(regex=r"re74|race|I\(", axis=0)
+    assert len(exact) == 5
+    assert exact.smd_after.abs().max() < 1e-8
+
+
+def test_trimming_follows_the_density_ratio(data):
+    kernel, treated = dense.gaussian(data[COVARIATES]), data.treat == 1
+    ratio = kernel[:, treated].mean(axis=1) / kernel[:, ~treated].mean(axis=1)
+    high, low = treated & (ratio > 1.3), ~treated & (1 / ratio > 1.3)
+    for estimand, expected in (("ATT", high), ("ATC", low), ("ATE", high | low)):
+        with ignoring(OverlapWarning):
+            fit = kbal(NUMERIC, data, trimratio=1.3, estimand=estimand)
+        pd.testing.assert_frame_equal(fit.trimmed, data[expected])
+        assert (fit.weights[expected] == 0).all()
+        assert fit.nobs == 614 - expected.sum() < 614
+        np.testing.assert_allclose(fit.weights[~expected].groupby(data.treat).mean(), 1)
+        assert "changes the estimand" in re.sub(r"\s+", " ", str(fit.summary()))
+    with pytest.raises(OverlapError, match="after trimming"):
+        kbal(NUMERIC, data, trimratio=0.01)
+
+
+def test_auto_ridge_is_steadier_with_no_higher_bound(data, numeric):
+    fit = kbal(NUMERIC, data, ridge="auto")
+    assert fit.ess.control >= 2 * numeric.ess.control
+    assert fit.bias_bound_after <= numeric.bias_bound_after
+    assert_same_fit(kbal(NUMERIC, data, ridge=fit.ridge), fit)
+    blind = kbal(NUMERIC.removeprefix("re78"), data, ridge="auto")
+    pd.testing.assert_series_equal(blind.weights, fit.weights)
+
+
+def test_the_doubling_search_lands_near_the_plain_one(monkeypatch):
+    data = datasets.make_peacekeeping(2000, seed=3)
+    formula = "peace_years ~ peacekeeping | war_duration + fatalities"
+    plain = kbal(formula, data)
+    monkeypatch.setattr(procedure, "PLAIN_SEARCH_UP_TO", 0)
+    doubling = kbal(formula, data)
+    assert len(doubling.path) < len(plain.path) / 3
+    assert doubling.effect == pytest.approx(plain.effect, abs=0.1 * plain.bse.iloc[0])

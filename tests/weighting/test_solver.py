@@ -1,0 +1,112 @@
+"""The solver against a general convex solver and a linear program."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from kbalstats import OverlapError, kbal
+from kbalstats.weighting import solver
+from kbalstats.weighting.divergences import DIVERGENCES
+
+import dense
+from support import COVARIATES, NUMERIC, ignoring
+
+OBJECTIVES = {
+    "entropy": lambda w, q: cp.sum(cp.rel_entr(w, q)),
+    "empirical_likelihood": lambda w, q: -q @ cp.log(w / q),
+    "quadratic": lambda w, q: cp.sum_squares((w - q) / np.sqrt(q)),
+}
+
+
+def minimize(objective, constraints):
+    tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-10)
+    with ignoring(UserWarning):  # that it stopped just short of these
+        cp.Problem(cp.Minimize(objective), constraints).solve("CLARABEL", **tolerances)
+
+
+@pytest.fixture
+def small(data):
+    return data.iloc[::4].assign(s=lambda d: 1 + d.educ % 3, q=lambda d: 1 + d.age % 2)
+
+
+@pytest.mark.parametrize("divergence", DIVERGENCES)
+@pytest.mark.parametrize(
+    ("estimand", "target", "moved"),
+    [("ATT", [1], [0]), ("ATC", [0], [1]), ("ATE", [0, 1], [0, 1])],
+)
+def test_weights_match_a_convex_solver(small, divergence, estimand, target, moved):
+    options = {"sample_weights": "s", "base_weights": "q", "n_components": 3}
+    with ignoring():
+        fit = kbal(NUMERIC, small, divergence=divergence, estimand=estimand, **options)
+    basis = dense.components(dense.gaussian(small[COVARIATES]))[0][:, :3]
+    goal = np.average(basis, axis=0, weights=small.s * small.treat.isin(target))
+    for group in (0, 1):
+        rows = (small.treat == group).to_numpy()
+        expected = small.s[rows].to_numpy() / small.s[rows].sum()
+        if group in moved:
+            q, w = (
+                (small.s * small.q)[rows].to_numpy(),
+                cp.Variable(rows.sum(), nonneg=True),
+            )
+            constraints = [cp.sum(w) == 1, basis[rows].T @ w == goal]
+            minimize(OBJECTIVES[divergence](w, q / q.sum()), constraints)
+            expected = w.value
+        np.testing.assert_allclose(fit.weights[rows] / rows.sum(), expected, atol=2e-6)
+
+
+@pytest.mark.parametrize("divergence", DIVERGENCES)
+def test_ridge_matches_a_convex_solver(small, divergence):
+    with ignoring():
+        fit = kbal(NUMERIC, small, ridge=0.5, exact="age", divergence=divergence)
+    values, vectors = np.linalg.eigh(dense.gaussian(small[COVARIATES]))
+    root = vectors * np.sqrt(np.maximum(values, 0))
+    controls, n = (small.treat == 0).to_numpy(), (small.treat == 0).sum()
+    w = cp.Variable(n, nonneg=True)
+    # The penalty is set against half the chi-square, which matches the others locally.
+    distance = OBJECTIVES[divergence](w, np.full(n, 1 / n)) / (
+        1 + (divergence == "quadratic")
+    )
+    penalty = (
+        cp.sum_squares(root[controls].T @ w - root[~controls].mean(axis=0))
+        * n
+        / (2 * 0.5)
+    )
+    age = small.age.to_numpy()
+    minimize(
+        distance + penalty, [cp.sum(w) == 1, age[controls] @ w == age[~controls].mean()]
+    )
+    np.testing.assert_allclose(fit.weights[controls] / n, w.value, atol=2e-6)
+
+
+def test_balanced_components_agree(data, numeric):
+    basis = dense.components(dense.gaussian(data[COVARIATES]))[0][
+        :, : numeric.n_components
+    ]
+    means = [np.average(basis, 0, numeric.weights * (data.treat == g)) for g in (0, 1)]
+    assert np.abs(means[1] - means[0]).max() < 1e-8
+
+
+@pytest.mark.parametrize("divergence", DIVERGENCES)
+def test_feasibility_matches_a_linear_program(divergence):
+    rng, verdicts = np.random.default_rng(0), []
+    for _ in range(60):
+        n, r = rng.integers(10, 80), rng.integers(1, 9)
+        features = np.vstack([np.ones(n), rng.standard_t(4, (r, n))])
+        means = np.append(1, rng.normal(0, 1, r))
+        exists = linprog(np.zeros(n), A_eq=features, b_eq=means).status == 0
+        found = solver.solve(
+            features, means, np.full(n, 1 / n), DIVERGENCES[divergence]
+        )
+        assert (found is not None) == exists
+        if found:
+            np.testing.assert_allclose(features @ found.weights, means, atol=1e-8)
+        verdicts.append(exists)
+    assert 15 < sum(verdicts) < 45
+
+
+def test_an_iteration_cap_is_not_convergence(data, monkeypatch):
+    monkeypatch.setattr(solver, "_MAX_ITERATIONS", 2)
+    for options in ({}, {"ridge": 0.1}):
+        with pytest.raises(OverlapError):
+            kbal(NUMERIC, data, **options)

@@ -15,7 +15,6 @@ from kbalstats.diagnostics.balance import (
     standardized_differences,
 )
 from kbalstats.diagnostics.densities import densities
-from kbalstats.exceptions import OptionError
 from kbalstats.options import choice, positive
 from kbalstats.report import axes, plots
 from kbalstats.report.table import Table
@@ -191,7 +190,11 @@ class WeightingResults:
             the densities are scaled, which `trimratio` is compared with. Rows that were
             dropped or trimmed are NaN.
         """
-        return self._on_index(self._densities())
+        columns, kept = {}, self._fit.kept
+        for name, values in densities(self._fit, self._solved.options).items():
+            columns[name] = np.full(len(kept), np.nan)
+            columns[name][kept] = values
+        return self._on_index(columns)
 
     def plot_balance(
         self,
@@ -237,38 +240,24 @@ class WeightingResults:
         before = getattr(fit.before, fit.criterion)
         return plots.path(self.path, fit.criterion, before, fit.step.setting, ax)
 
-    def plot_density(self, term: str | None = None, *, ax: Axes | None = None) -> Axes:
+    def plot_density(self, *, ax: Axes | None = None) -> Axes:
         """Plot the groups' kernel densities before and after weighting.
 
         With one numeric covariate they are curves along it. With more, each row is a
         point at its two densities, and weighting moves the points to the diagonal.
-
-        Parameters
-        ----------
-        term
-            A numeric term to plot the densities against instead.
-        ax
-            The axes to draw on; by default, those of a new figure.
         """
-        design, found = self._design, self._densities()
-        # By stage, group and row; scaled to a mean of 1, which reads the same at any N.
+        design, kept = self._design, self._fit.kept
+        found = densities(self._fit, self._solved.options)
         stages = [
             [found[g + w] for g in ("control", "treated")] for w in ("", "_weighted")
         ]
-        values: Array = np.array(stages) * len(self._fit.weights)
-        only = design.columns[0] if len(design.columns) == 1 else None
-        if term is None and (only is None or only.levels):
-            before, after = values[..., self._fit.kept]
-            return plots.densities_against(design.groups, before, after, ax)
-        column, present = terms.find_term(
-            design.columns[0].name if term is None else term, design
-        )
-        if column.levels:
-            raise OptionError(f"{term!r} is a factor, and plot_density needs numbers.")
-        x = column.values[self._fit.kept[present]]
-        curves = self._by_curve(values[..., present & self._fit.kept])
-        joined = only is not None and only.name == column.name
-        return plots.densities_along(column.name, x, curves, joined, ax)
+        # By stage, group and row. A mean of 1 reads the same at any N.
+        values: Array = np.array(stages) * kept.sum()
+        first, *others = design.columns
+        if others or first.levels:
+            return plots.densities_against(design.groups, values[0], values[1], ax)
+        x = first.values[design.problem.rows.cell[kept]]
+        return plots.densities_along(first.name, x, self._by_curve(values), ax)
 
     def plot_distribution(self, term: str, *, ax: Axes | None = None) -> Axes:
         """Plot one term's distribution in each group, before and after weighting.
@@ -303,14 +292,6 @@ class WeightingResults:
         return pd.DataFrame(
             {n: self._design.spread(v)[: len(index)] for n, v in columns.items()}, index
         )
-
-    def _densities(self) -> dict[str, Array]:
-        """Return the densities over the rows used, with NaN where trimmed."""
-        result = {}
-        for name, values in densities(self._fit, self._solved.options).items():
-            result[name] = np.full(len(self._fit.kept), np.nan)
-            result[name][self._fit.kept] = values
-        return result
 
     def _curves(self) -> list[plots.Curve]:
         moved = self._solved.estimand.moved

@@ -175,7 +175,7 @@ def test_an_identifier(data, engine):
         ({"ridge": 1000}, "leave 9.% of the imbalance"),
         ({"n_components": 1}, "stays above 0.25 for 'age'"),
         (
-            {"base_weights": np.exp(-np.arange(614) % 200 / 2), "ridge": 100},
+            {"base_weights": 0.5 ** (np.arange(614) % 300), "ridge": 100},
             "effective sample size of the control group",
         ),
     ],

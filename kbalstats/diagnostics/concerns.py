@@ -72,7 +72,7 @@ def _overlap(fit: Fit, differences: pd.Series, ess: Mapping[str, float]) -> list
             f"{listing(large.index, 8)} (at most {large.iloc[0]:.2f})"
         )
     elif symptoms and sizes.iloc[0] > 0.005:
-        symptoms.append(f"the least balanced covariates are {listing(sizes.index[:3])}")
+        symptoms.append(f"balance is worst on {listing(sizes.index[:3])}")
     return symptoms
 
 

@@ -128,20 +128,12 @@ def path(
 
 
 def densities_along(
-    name: str, x: Array, curves: Mapping[Curve, Array], joined: bool, ax: Axes | None
+    name: str, x: Array, curves: Mapping[Curve, Array], ax: Axes | None
 ) -> Axes:
-    """Draw each kernel density against a term; as lines if it is the only covariate."""
+    """Draw each kernel density against the only covariate."""
     ax, shown = axes.canvas(ax), axes.thinned(np.argsort(x))
-    for (curve, values), marker in zip(curves.items(), ".xD+", strict=False):
-        style = _LINES[curve[1:]]
-        if not joined:
-            style = style | {
-                "linestyle": "",
-                "marker": marker,
-                "markersize": 3,
-                "alpha": 0.6,
-            }
-        ax.plot(x[shown], values[shown], label=_label(curve), **style)
+    for curve, values in curves.items():
+        ax.plot(x[shown], values[shown], label=_label(curve), **_LINES[curve[1:]])
     return axes.finish(
         ax, name, "Kernel density (mean 1 over the rows)", _columns(curves)
     )

@@ -165,7 +165,8 @@ def main():
         times[name], memory, result = apart(*call)
         first, last = last, apart(dense_recipe)[0]
         unit = (first + last) / 2
-        cost = f"{against(times[name] / unit, time_target)} | {against(memory, memory_target)}"
+        ratio = against(times[name] / unit, time_target)
+        cost = f"{ratio} | {against(memory, memory_target)}"
         print(
             f"| {name} | {times[name]:.3g} | {unit:.1f} | {cost} | {result} |",
             flush=True,

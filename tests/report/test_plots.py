@@ -8,7 +8,7 @@ import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from kbalstats import DataError, FormulaError, OptionError, datasets, kbal
+from kbalstats import DataError, FormulaError, datasets, kbal
 
 from support import NUMERIC, ignoring
 
@@ -17,7 +17,6 @@ PLOTS = {
     "weights": lambda fit, **ax: fit.plot_weights(**ax),
     "path": lambda fit, **ax: fit.plot_path(**ax),
     "density": lambda fit, **ax: fit.plot_density(**ax),
-    "density along": lambda fit, **ax: fit.plot_density("age", **ax),
     "numeric": lambda fit, **ax: fit.plot_distribution("re74", **ax),
     "binary": lambda fit, **ax: fit.plot_distribution("married", **ax),
     "factor": lambda fit, **ax: fit.plot_distribution("race", **ax),
@@ -112,5 +111,3 @@ def test_bad_terms(numeric):
         numeric.plot_distribution("aeg")
     with pytest.raises(FormulaError, match="Name one term"):
         numeric.plot_distribution("age + educ")
-    with pytest.raises(OptionError, match="is a factor"):
-        numeric.plot_density("race")

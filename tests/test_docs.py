@@ -1,0 +1,55 @@
+"""Run every Python block of the manual, and every example at a small size."""
+
+import re
+
+import pytest
+
+from kbalstats import datasets, kbal
+
+from support import ROOT, lyall_path, run_python
+
+EXAMPLES = ROOT / "docs" / "examples"
+
+
+def blocks(page, language):
+    text = page.read_text(encoding="utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name
+)
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), namespace)
+
+
+def test_the_readme_shows_the_real_summary():
+    shown = blocks(PAGES[0], "text")[0]
+    assert shown.rstrip() == str(
+        kbal("re78 ~ treat | .", datasets.load_lalonde()).summary()
+    )
+
+
+def test_the_first_example(tmp_path):
+    assert "ATT: $1,807" in run_python(EXAMPLES / "lalonde.py", cwd=tmp_path)
+    assert (tmp_path / "balance.png").stat().st_size > 10_000
+
+
+def test_the_replication_makes_the_manuals_figures(tmp_path):
+    output = run_python(EXAMPLES / "replicate.py", "--quick", cwd=tmp_path)
+    assert "The experiment gives $1,794." in output
+    page = (ROOT / "docs" / "replication.md").read_text(encoding="utf-8")
+    shown = set(re.findall(r"figures/((?!lyall)\w+\.png)", page))
+    assert {path.name for path in tmp_path.iterdir()} == shown
+
+
+def test_the_lyall_example(tmp_path):
+    output = run_python(EXAMPLES / "paper_6_lyall.py", lyall_path(), cwd=tmp_path)
+    assert re.search(r"kernel +raw +-0.275 +0.096 +0.183", output)
+    assert "selection effect is 0.172" in output

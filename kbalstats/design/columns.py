@@ -30,7 +30,7 @@ _DAY = pd.Timedelta(days=1)
 def read_values(series: pd.Series, name: str) -> pd.Series:
     """Return floats, or a categorical; either has NaN where a value is missing."""
     dtype = series.dtype
-    if isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary"):
+    if isinstance(dtype, pd.CategoricalDtype) or _is_arrow_factor(series):
         factor = read_labels(series, name)
         levels = factor.cat.categories
         if len(levels) > 100 and all(as_number(v) is not None for v in levels):
@@ -102,7 +102,13 @@ def as_number(value: Any) -> float | None:
     return None
 
 
+def _is_arrow_factor(series: pd.Series) -> bool:
+    return str(series.dtype).startswith("dictionary")
+
+
 def _distinct(series: pd.Series, name: str) -> tuple[Array, list[Any]]:
+    if _is_arrow_factor(series):  # which older versions of pandas cannot factorize
+        series = pd.Series(series.tolist(), dtype=object)
     try:
         codes, values = pd.factorize(series)
     except (TypeError, NotImplementedError) as error:

@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from kbalstats._typing import Array
 from kbalstats.runtime.progress import report
@@ -96,7 +95,7 @@ class _Rotated:
         sums = products[:-2, -2]
         self.mean = origin[:, 0] + sums / len(cell)
         spread = products[:-2, :-2] - np.outer(sums, sums / len(cell))
-        values, vectors = linalg.eigh(spread, driver="evd")
+        values, vectors = np.linalg.eigh(spread)
         largest = values[-1] if values[-1] > 0 else 1.0
         kept = values > 1e-13 * largest
         self.rotation = vectors[:, kept].T

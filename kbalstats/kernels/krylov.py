@@ -149,7 +149,7 @@ class Krylov:
 
 def _leading_svd(matrix: Array, count: int) -> tuple[Array, Array]:
     """Return the largest singular values of a small matrix, with left vectors."""
-    squares, vectors = linalg.eigh(matrix @ matrix.T, driver="evd", check_finite=False)
+    squares, vectors = np.linalg.eigh(matrix @ matrix.T)
     squares, vectors = squares[::-1][:count], vectors[:, ::-1][:, :count]
     if squares[-1] > 1e-8 * squares[0]:
         return np.sqrt(squares), vectors

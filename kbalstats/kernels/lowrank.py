@@ -146,7 +146,7 @@ class LowRankGram(Gram):
             spread = factor.moments
             if self._center:
                 spread = spread - np.outer(factor.sums, factor.sums / self.counts.sum())
-            squares, vectors = linalg.eigh(root @ spread @ root.T, driver="evd")
+            squares, vectors = np.linalg.eigh(root @ spread @ root.T)
             squares = np.maximum(squares[::-1], 0.0)
             loadings = vectors[:, ::-1].T @ root
             self._spectrum = factor.rank, np.sqrt(squares), loadings, squares.sum()

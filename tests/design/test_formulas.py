@@ -100,15 +100,15 @@ def test_a_transform_that_gives_nan_drops_its_row(data, engine):
     "convert",
     [
         pd.DataFrame.convert_dtypes,
-        lambda d: pl.from_pandas(d, nan_to_null=False),
+        # In polars a NaN among numbers is not a null.
+        lambda d: pl.from_pandas(d).with_columns(pl.col("re75").fill_null(np.nan)),
         lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
     ],
 )
 def test_every_kind_of_missing_value(data, engine, convert):
     formula, gaps = "re78 ~ treat | re75 + race", data.copy()
-    gaps.loc[1, "re75"] = gaps.loc[2, "re78"] = gaps.loc[200, "race"] = gaps.loc[
-        201, "treat"
-    ] = np.nan
+    for row, column in {1: "re75", 2: "re78", 200: "race", 201: "treat"}.items():
+        gaps.loc[row, column] = np.nan
     with pytest.warns(DataWarning, match="Dropped 4 of 614"):
         fit = kbal(formula, convert(gaps), engine=engine)
     assert_same_fit(fit, kbal(formula, data.drop([1, 2, 200, 201])))

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import html
+import re
+import unicodedata
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +16,9 @@ from kbalstats.design.columns import key
 from kbalstats.design.terms import Column
 from kbalstats.exceptions import DataError, DataWarning, OverlapError, listing, warn
 from kbalstats.kernels.coordinates import standardize, varies
+
+# Terminal colours, HTML tags, and characters without width.
+_UNSEEN = re.compile(r"\x1b\[[0-9;]*m|</?[a-z]+ ?/?>|[\xad\u200b-\u200f\u2060\ufeff]")
 
 
 def screen(columns: list[Column], group: Array, treatment: str) -> list[Column]:
@@ -95,7 +102,7 @@ def _check_levels(column: Column) -> None:
         return  # an interaction, whose levels have no labels of their own
     spellings = defaultdict(list)
     for label in labels:
-        spellings[key(label)].append(label)
+        spellings[_appearance(label)].append(label)
     if blanks := spellings.pop(None, None):
         warn(
             f"The factor {name!r} has {listing(blanks)} among its levels. If that "
@@ -106,8 +113,15 @@ def _check_levels(column: Column) -> None:
         label for same in spellings.values() if len(same) > 1 for label in same
     ]:
         warn(
-            f"The factor {name!r} has labels that differ only in case or spaces, and "
-            f"are taken as different levels: {listing(alike, 6)}. To merge them, use "
-            ".str.strip().str.lower().",
+            f"The factor {name!r} has labels that differ only in case or spaces, or in "
+            f"stray markup, and are taken as different levels: {listing(alike, 6)}. To "
+            "merge them, use .str.strip().str.lower() or .replace().",
             DataWarning,
         )
+
+
+def _appearance(label: str) -> Any:
+    """Return what a reader would take a label for, at a glance in a table's cell."""
+    text = unicodedata.normalize("NFKC", html.unescape(_UNSEEN.sub("", label)))
+    first_line = re.split(r"[\x00-\x1f]", text.strip())[0]
+    return key(re.sub(r"^\*\*([^*]+)\*\*$", r"\1", first_line) or label)

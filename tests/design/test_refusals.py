@@ -163,6 +163,33 @@ def test_labels_that_differ_in_case_or_spaces(data, engine):
         kbal(FACTOR, data, engine=engine)
 
 
+@pytest.mark.parametrize(
+    "label",
+    [
+        "\x1b[32mblack\x1b[0m",
+        "black\x00",
+        "black\nsecond line",
+        "bl\u200back",
+        "<b>black</b>&nbsp;",
+        "**black**",
+        "ｂｌａｃｋ",
+    ],
+)
+def test_one_label_with_stray_markup(data, label):
+    data.loc[0, "race"] = label
+    with ignoring(OverlapWarning), pytest.warns(DataWarning, match="stray markup"):
+        kbal(FACTOR, data)
+
+
+@pytest.mark.parametrize(
+    "labels", [("*", "**", "***"), ("A+", "A-", "A"), ("<5", ">5", "5 or so")]
+)
+def test_labels_that_differ_in_their_symbols_raise_no_warning(data, labels):
+    names = dict(zip(("black", "hispan", "white"), labels, strict=True))
+    renamed = kbal(FACTOR, data.assign(race=data.race.map(names)))
+    assert renamed.effect == pytest.approx(kbal(FACTOR, data).effect)
+
+
 def test_an_identifier(data, engine):
     data["id"] = [f"p{i}" for i in data.index]
     with pytest.warns(DataWarning, match="'id' has 614 levels in 614 rows"):

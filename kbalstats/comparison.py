@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pandas.api.types import is_list_like
 
 from kbalstats._typing import Array
 from kbalstats.design.build import Design, build
@@ -32,14 +33,8 @@ METHODS = ("unadjusted", "ols", "ipw", "matching", "entropy", "kernel")
 # The options that shape the kernel method alone.
 _KERNEL_OPTIONS = (
     *("kernel", "degree", "b", "scale", "categorical", "center", "approx"),
-    *(
-        "divergence",
-        "n_components",
-        "max_components",
-        "criterion",
-        "trimratio",
-        "ridge",
-    ),
+    *("n_components", "max_components", "criterion"),
+    *("divergence", "trimratio", "ridge"),
 )
 
 
@@ -76,11 +71,7 @@ def compare(
     ['unadjusted', 'ols', 'ipw', 'matching', 'entropy', 'kernel']
     """
     checked = Options().replace(**options)
-    given = (
-        [methods]
-        if isinstance(methods, str) or not isinstance(methods, Iterable)
-        else methods
-    )
+    given = methods if is_list_like(methods) else [methods]
     if not (names := dict.fromkeys(choice("methods", name, METHODS) for name in given)):
         raise OptionError(f"methods is empty. It takes any of {', '.join(METHODS)}.")
     design = build(parse(formula), Source(as_frame(data), user_namespace()), checked)

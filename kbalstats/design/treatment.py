@@ -72,8 +72,6 @@ def read_treatment(
             f"The treatment {name!r} has the levels {found}, which do not say which is "
             f"treated. Name it, as in treated={spelling[keys[-1]]!r}."
         )
-    group = np.array([k == pair[1] for k in keys], dtype=np.intp)[
-        labels.codes.to_numpy()
-    ]
+    by_level = np.array([k == pair[1] for k in keys], dtype=np.intp)
     control, treated = (spelling[k] for k in pair)
-    return group, Treatment(variable, (control, treated))
+    return by_level[labels.codes.to_numpy()], Treatment(variable, (control, treated))

@@ -108,9 +108,8 @@ def balance_table(
         else:
             with np.errstate(divide="ignore", invalid="ignore"):
                 ratios = moments.variances[:, 1] / moments.variances[:, 0]
-            distances = np.abs(np.diff(cumulative(values, masses)[1], axis=1)).max(
-                axis=2
-            )[:, 0]
+            _, below = cumulative(values, masses)
+            distances = np.abs(below[:, 1] - below[:, 0]).max(axis=1)
         raw = raw_binary and moments.is_binary
         differences = moments.differences if raw else moments.standardized
         lines[name] = [*means[:, ::-1].ravel(), *differences, *ratios, *distances]

@@ -85,10 +85,8 @@ def population_mean(
 
     `outcome` is NaN in the population, and wherever else it is missing.
     """
-    outcome, clusters = (
-        outcome[fit.kept],
-        None if clusters is None else clusters[fit.kept],
-    )
+    outcome = outcome[fit.kept]
+    clusters = None if clusters is None else clusters[fit.kept]
     rows, present = fit.space.rows, ~np.isnan(outcome)
     if np.count_nonzero(weights := fit.weights * present) < 2:
         raise DataError(
@@ -98,11 +96,8 @@ def population_mean(
     with own_threads():
         predictions = KernelModel().predict(fit, options, outcome, clusters)
     outcome, target = np.nan_to_num(outcome), rows.target(ESTIMANDS[options.estimand])
-    clusters = (
-        None
-        if clusters is None
-        else np.where(weights > 0, clusters, clusters[weights > 0][0])
-    )
+    if clusters is not None:  # rows without weight must not add to their number
+        clusters = np.where(weights > 0, clusters, clusters[weights > 0][0])
     linear = linearize(
         outcome,
         rows.group,

@@ -40,15 +40,10 @@ class EffectStatistic:
         return self.estimator.outcome
 
     def __call__(self, fit: Fit, options: Options, rows: Array) -> Array:
-        outcome, model, clusters = (
-            self.outcome[rows],
-            self.estimator.model,
-            self.estimator.clusters,
-        )
+        outcome, group = self.outcome[rows], fit.space.rows.group
+        model, clusters = self.estimator.model, self.estimator.clusters
         if model is None:
-            return np.array(
-                [difference(outcome[fit.kept], fit.space.rows.group, fit.weights)]
-            )
+            return np.array([difference(outcome[fit.kept], group, fit.weights)])
         # Copies of a row are left out together, or each would predict the others.
         together = rows if clusters is None else clusters[rows]
         estimator = Estimator(outcome, "linearized", together, model.take(rows))

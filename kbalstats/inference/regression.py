@@ -121,8 +121,8 @@ def fit_glm(
         if isinstance(family, families.Binomial) and not 0 <= low <= high <= 1:
             raise DataError(
                 f"A binomial outcome lies between 0 and 1, and {model.endog_names!r} "
-                f"runs from {low:g} to {high:g}. Write it as I({model.endog_names} > "
-                "0)."
+                f"runs from {low:g} to {high:g}. "
+                f"Write it as I({model.endog_names} > 0)."
             )
         design = _Design(model.exog * np.sqrt(weights)[:, None], model.exog_names)
         if design.condition > 100 * _UNEVEN:
@@ -200,15 +200,14 @@ class _Design:
         left, values, right = np.linalg.svd(matrix / lengths, full_matrices=False)
         kept = values > values[0] / _COLLINEAR
         self.rank = int(kept.sum())
-        self.inverse = (right[kept].T / values[kept] / lengths[:, None]) @ left[
-            :, kept
-        ].T
+        directions = right[kept].T / values[kept] / lengths[:, None]
+        self.inverse = directions @ left[:, kept].T
         self.leverage = np.sum(left[:, kept] ** 2, axis=1)
         self.condition = lengths.max() / lengths.min() * values[0] / values[kept][-1]
         self.largest = names[int(np.argmax(lengths))]
 
-        def involved(directions: Array) -> str:
-            share = np.sum(right[directions] ** 2, axis=0)
+        def involved(chosen: Array) -> str:
+            share = np.sum(right[chosen] ** 2, axis=0)
             return listing(n for n, s in zip(names, share, strict=True) if s > 1e-4)
 
         if (weak := kept & (values < values[0] / _ILL_CONDITIONED)).any():

@@ -123,53 +123,21 @@ class Comparison:
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the effects and the balance, to print or export."""
-        design, alpha = self._design, as_alpha(alpha)
-        outcome = design.outcome_variable
+        design, estimand, alpha = self._design, self._estimand, as_alpha(alpha)
+        outcome = design.outcome_variable.label if design.outcome_variable else None
         sizes = np.bincount(design.problem.rows.group).tolist()
-        tables: list[Grid] = [
-            Facts(
-                *describe.study(
-                    design, outcome.label if outcome else None, self._estimand, sizes
-                )
-            )
-        ]
-        notes = [
-            f"{name}: {method.note}"
-            for name, method in self._methods.items()
-            if method.note
-        ]
+        tables: list[Grid] = [Facts(*describe.study(design, outcome, estimand, sizes))]
+        notes = []
         if outcome is not None:
-            header = [
-                "",
-                "effect",
-                "std err",
-                *describe.limits(alpha),
-                "ESS",
-                "std err type",
-            ]
-            effects = self.tidy(alpha)
-            cells = alike(
-                effects[["effect", "std_error", "conf_low", "conf_high"]]
-                .to_numpy()
-                .flat,
-                1,
-            )
-            rows = [
-                [name, *cells[4 * i : 4 * i + 4], number(ess, 1), kind]
-                for i, (name, ess, kind) in enumerate(
-                    effects[["ess", "cov_type"]].itertuples()
-                )
-            ]
-            tables.append(Grid(header, rows))
-            notes.insert(
-                0, "Standard errors marked fixed treat the weights or matches as fixed."
+            tables.append(_effects_grid(self.tidy(alpha), alpha))
+            notes.append(
+                "Standard errors marked fixed treat the weights or matches as fixed."
             )
             if "ols" in self._methods:
-                notes.insert(
-                    1,
-                    f"ols estimates the {self._estimand} only if the effect is "
-                    "constant.",
+                notes.append(
+                    f"ols estimates the {estimand} only if the effect is constant."
                 )
+        notes += [f"{name}: {m.note}" for name, m in self._methods.items() if m.note]
         if self._weights:
             balance = self.balance()
             rows = [
@@ -203,10 +171,20 @@ class Comparison:
             raise OptionError(
                 "None of these methods has weights, so there is no balance to plot."
             )
-        styles, threshold = (
-            [_STYLES[n] for n in self._weights],
-            positive("threshold", threshold, (None,)),
-        )
+        styles = [_STYLES[name] for name in self._weights]
+        threshold = positive("threshold", threshold, (None,))
         return plots.love(
             self.balance(extra), styles, self._design.groups, threshold, absolute, ax
         )
+
+
+def _effects_grid(effects: Table, alpha: float) -> Grid:
+    """Lay out the effects, all to the same decimals."""
+    header = ["", "effect", "std err", *describe.limits(alpha), "ESS", "std err type"]
+    values = effects[["effect", "std_error", "conf_low", "conf_high"]].to_numpy()
+    cells = np.reshape(alike(values.flat, 1), values.shape).tolist()
+    rows = [
+        [method.Index, *line, number(method.ess, 1), method.cov_type]
+        for method, line in zip(effects.itertuples(), cells, strict=True)
+    ]
+    return Grid(header, rows)

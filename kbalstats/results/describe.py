@@ -50,25 +50,18 @@ def method(solved: Solved) -> tuple[list[Fact], list[Fact]]:
     left.append(("Divergence", options.divergence.replace("_", " ")))
     if fit.ridge is None:
         share = fit.variance_explained
+        places = 4 if 0.9999 < share < 1 - _ZERO else 2
         right = [
             ("Components (r)", str(fit.n_components)),
-            (
-                "Variance explained",
-                f"{share:.{4 if 0.9999 < share < 1 - _ZERO else 2}%}",
-            ),
+            ("Variance explained", f"{share:.{places}%}"),
         ]
     else:
         right = [
             ("Ridge penalty", f"{fit.ridge:g}{' (auto)' * (options.ridge == 'auto')}")
         ]
     exact = fit.rank is None or fit.error < 1e-12
-    right.append(
-        (
-            "Kernel matrix",
-            "exact" if exact else f"rank {fit.rank}, error {fit.error:.0e}",
-        )
-    )
-    return left, right
+    held = "exact" if exact else f"rank {fit.rank}, error {fit.error:.0e}"
+    return left, [*right, ("Kernel matrix", held)]
 
 
 def diagnostics(solved: Solved) -> Facts:
@@ -88,13 +81,11 @@ def diagnostics(solved: Solved) -> Facts:
     right = []
     for index in solved.design.weighted_groups:
         name = solved.design.groups[index]
+        heaviest = fit.weights[fit.space.rows.group == index].max()
         right += [
             (f"ESS, {name}", number(fit.step.ess[index], 1)),
             (f"min90, {name}", str(fit.step.min90[index])),
-            (
-                f"Largest weight, {name}",
-                f"{fit.weights[fit.space.rows.group == index].max():.1%}",
-            ),
+            (f"Largest weight, {name}", f"{number(100 * heaviest, 1, 2)}%"),
         ]
     return Facts(left, right)
 

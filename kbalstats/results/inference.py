@@ -140,11 +140,8 @@ def resampled(
         estimator, bias, statistic = what.estimator, what.bias, what.statistic
         if estimator is not None:
             estimator = replace(estimator, clusters=clusters)
-        outcome, names, values = (
-            what.outcome,
-            what.coefficients.names,
-            what.coefficients.values,
-        )
+        outcome = what.outcome
+        names, values = what.coefficients.names, what.coefficients.values
     else:
         outcome, names, values, statistic = wls_statistic(solved, what)
     draws, n_failed = refit.bootstrap(
@@ -160,8 +157,7 @@ def resampled(
     if len(partial := np.flatnonzero(np.isnan(draws).any(axis=0))):
         warn(
             f"Some replicates do not determine {listing(names[i] for i in partial)}, "
-            "as when a rare level is not drawn. Each standard error uses those that "
-            "do.",
+            "as when a rare level is not drawn. Each standard error uses the rest.",
             InferenceWarning,
         )
     coefficients = Coefficients(names, values, pd.DataFrame(draws).cov().to_numpy())

@@ -59,9 +59,7 @@ def bandwidth_sensitivity(
     )
 
     setting = "n_components" if options.ridge is None else "ridge"
-    inference = ["effect", "std_error", "conf_low", "conf_high"] * (
-        estimator is not None
-    )
+    inference = ["effect", "std_error", "conf_low", "conf_high"] if estimator else []
     columns = [*inference, setting, "l1_after", "ess", "min90"]
     rows, notes = [], []
     for result in found:

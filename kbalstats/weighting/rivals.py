@@ -1,7 +1,4 @@
-"""The weights of the methods that kernel balancing is compared with.
-
-Each takes an orthonormal design by cell, and returns each row's weight up to scale.
-"""
+"""Matching and propensity scores for `compare`, on whitened covariates by cell."""
 
 from __future__ import annotations
 

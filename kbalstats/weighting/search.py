@@ -103,7 +103,7 @@ def _is_settled(path: Path) -> bool:
 
 def _refuse_cut(r: int, cuts: Array) -> None:
     below, above = cuts[cuts < r], cuts[cuts > r]
-    if len(below) and not len(above) and below[-1] < r:
+    if len(below) and not len(above):
         raise OptionError(
             f"n_components={r} is more than the kernel has to offer on these data. "
             f"The largest r available is {below[-1]}."

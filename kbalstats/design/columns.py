@@ -58,10 +58,18 @@ def read_values(series: pd.Series, name: str) -> pd.Series:
 def read_labels(series: pd.Series, name: str) -> pd.Series:
     """Return a categorical with a level for each distinct value that is not blank."""
     if isinstance(series.dtype, pd.CategoricalDtype):
-        used = series.cat.remove_unused_categories().cat
+        used = used_levels(series).cat
         values = list(used.categories)
         return _factor(used.codes.to_numpy(), values, series.index, used.ordered, False)
     return _factor(*_distinct(series, name), series.index)
+
+
+def used_levels(factor: pd.Series) -> pd.Series:
+    """Drop the levels that no row has. pandas would sort every row to find none."""
+    codes, levels = factor.cat.codes.to_numpy(np.intp), factor.cat.categories
+    if np.bincount(codes + 1, minlength=len(levels) + 1)[1:].all():
+        return factor
+    return factor.cat.remove_unused_categories()
 
 
 def read_numbers(values: pd.Series, name: str, role: str) -> Array:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from kbalstats._typing import Array
 from kbalstats.design import engines
-from kbalstats.design.columns import read_labels, read_numbers, read_values
+from kbalstats.design.columns import read_labels, read_numbers, read_values, used_levels
 from kbalstats.design.formula import Term
 from kbalstats.design.frames import aligned
 from kbalstats.design.source import Source, Use
@@ -77,7 +77,7 @@ class Evaluator:
         series = self._source.read(use).iloc[self._rows]
         if isinstance(series.dtype, pd.CategoricalDtype):
             if use.mode != "logical":
-                return series.cat.remove_unused_categories()
+                return used_levels(series)
         elif use.mode != "raw":
             require_finite(series.to_numpy(), use.name)
         if use.mode == "logical":

@@ -95,15 +95,18 @@ class ExactGram(Gram):
         values, left, complete = self._krylov.leading(count)
         # The last converged value only shows whether the one before it is tied.
         usable = above_floor(values) if complete else len(values) - 1
-        krylov, unit = self._krylov, np.sqrt(self.counts.sum()) / self._root
-        vectors = krylov.combine(left[:, :usable]) * unit
-        return Components(values, self._total, usable, complete, lambda r: vectors[:r])
+        basis, unit = self._krylov.basis, np.sqrt(self.counts.sum()) / self._root
+
+        def vectors(r: int) -> Array:
+            return left[:, :r].T @ basis * unit
+
+        return Components(values, self._total, usable, complete, vectors)
 
     @cached_property
     def _krylov(self) -> Krylov:
         triangle, root, size = self._triangle, self._root, len(self._root)
         # Narrow blocks need the fewest products; wide ones the fewest passes over K.
-        width = 16 if size < 3500 else 32 if size < 8000 else 96
+        width = 16 if size < 3500 else 24 if size < 8000 else 96
         return Krylov(
             lambda vectors: triangle.dot(vectors * root) * root,
             root / np.linalg.norm(root),

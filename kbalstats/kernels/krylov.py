@@ -46,6 +46,7 @@ class Krylov:
     def _restart(self, width: int) -> None:
         self._width = min(width, self._length)
         self._size, self._scale = 0, 1e-300
+        self._converged = 0
         self._basis = np.empty((0, self._length))
         self._projected = np.empty((0, 0))
         start = self._rng.standard_normal((self._width, self._length))
@@ -57,8 +58,10 @@ class Krylov:
 
         There are more than `count`, unless the spectrum falls under the floor first.
         """
-        goal = 2 * count + 5 * self._width
+        least = 0
         while True:
+            goal = self._size + max(least, 2 * (count - self._converged))
+            goal = max(goal, 2 * count + 5 * self._width)
             while self._size < min(goal, self._length):
                 self._step()
             values, left, converged = self._ritz(count + count // 2 + 2)
@@ -68,16 +71,18 @@ class Krylov:
             # A block of w vectors finds at most w copies of a repeated value.
             if not exhausted and _longest_tie(values[:usable]) >= self._width - 2:
                 self._restart(4 * self._width)
-                goal = 2 * count + 5 * self._width
                 continue
+            self._converged = converged
             complete = usable < converged or converged == self._length - self._skip
             if converged > count or complete:
                 return values, left, complete
-            goal = self._size + max(self._width, self._size // 6)
+            # A check costs the cube of the size, so checks thin out as it grows.
+            least = max(1, self._size**2 // self._length)
 
-    def combine(self, coefficients: Array) -> Array:
-        """Return the singular vectors that the columns of `coefficients` describe."""
-        return coefficients.T @ self._basis[self._skip : self._skip + len(coefficients)]
+    @property
+    def basis(self) -> Array:
+        """The vectors that the latest coefficients from `leading` combine."""
+        return self._basis[self._skip : self._size]
 
     def _step(self) -> None:
         """Take the pending block into the basis, and derive the next from its image."""
@@ -107,7 +112,7 @@ class Krylov:
 
     def _reserve(self, size: int) -> None:
         if size > len(self._basis):
-            capacity = min(self._length, size + max(256, size // 4))
+            capacity = min(self._length, size + max(256, size // 2))
             basis = np.empty((capacity, self._length))
             basis[: self._size] = self._basis[: self._size]
             self._basis = basis
@@ -149,13 +154,22 @@ class Krylov:
 
 def _leading_svd(matrix: Array, count: int) -> tuple[Array, Array]:
     """Return the largest singular values of a small matrix, with left vectors."""
-    squares, vectors = np.linalg.eigh(matrix @ matrix.T)
+    squares, vectors = np.linalg.eigh(_lower_square(matrix))
     squares, vectors = squares[::-1][:count], vectors[:, ::-1][:, :count]
     if squares[-1] > 1e-8 * squares[0]:
         return np.sqrt(squares), vectors
     # Squaring has cost the small values their digits.
     vectors, values, _ = linalg.svd(matrix, full_matrices=False, check_finite=False)
     return values[:count], vectors[:, :count]
+
+
+def _lower_square(matrix: Array) -> Array:
+    """Return the lower triangle of `matrix @ matrix.T`, for a matrix that is banded."""
+    square = np.zeros((len(matrix), len(matrix)))
+    for rows in blocks(len(matrix), 256):
+        band = matrix[: rows.stop, matrix[rows].any(axis=0)]
+        square[rows, : rows.stop] = band[rows] @ band.T
+    return square
 
 
 def _orthonormal(vectors: Array) -> Array:

@@ -14,7 +14,10 @@ from kbalstats.kernels.krylov import Krylov
 from kbalstats.runtime.memory import available_memory
 from kbalstats.runtime.threads import blocks, thread_sum
 
+# Tiles of K may take this much, and less where the Lanczos basis can grow large.
 _STORED_BYTES = 600e6
+_SHARED_BYTES = 1.1e9
+_BASIS_BYTES_PER_ROW = 40e3
 _STRIP_ROWS = 256
 _TILE_COLUMNS = 768
 
@@ -82,7 +85,8 @@ class ExactGram(Gram):
     def __init__(self, kernel: Kernel, counts: Array, center: bool, seed: int) -> None:
         super().__init__(kernel, counts)
         self._center, self._seed = center, seed
-        budget = _STORED_BYTES
+        spare = max(0.0, _SHARED_BYTES - _BASIS_BYTES_PER_ROW * len(kernel))
+        budget = min(_STORED_BYTES, spare)
         if len(kernel) > 3000:
             budget = min(budget, available_memory() / 3)
         self._triangle = Triangle(kernel, budget)

@@ -64,7 +64,7 @@ class Krylov:
             goal = max(goal, 2 * count + 5 * self._width)
             while self._size < min(goal, self._length):
                 self._step()
-            values, left, converged = self._ritz(count + count // 2 + 2)
+            values, left, converged = self._ritz(2 * count + 2)
             values, left = values[:converged], left[:, :converged]
             exhausted = self._size == self._length
             usable = above_floor(values)
@@ -77,7 +77,7 @@ class Krylov:
             if converged > count or complete:
                 return values, left, complete
             # A check costs the cube of the size, so checks thin out as it grows.
-            least = max(1, self._size**2 // self._length)
+            least = max(1, 3 * self._size**2 // (2 * self._length) - self._width // 2)
 
     @property
     def basis(self) -> Array:
@@ -112,7 +112,7 @@ class Krylov:
 
     def _reserve(self, size: int) -> None:
         if size > len(self._basis):
-            capacity = min(self._length, size + max(256, size // 2))
+            capacity = min(self._length, size + max(256, size // 4))
             basis = np.empty((capacity, self._length))
             basis[: self._size] = self._basis[: self._size]
             self._basis = basis

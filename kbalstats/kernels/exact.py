@@ -16,8 +16,8 @@ from kbalstats.runtime.threads import blocks, thread_sum
 
 # Tiles of K may take this much, and less where the Lanczos basis can grow large.
 _STORED_BYTES = 600e6
-_SHARED_BYTES = 1.1e9
-_BASIS_BYTES_PER_ROW = 40e3
+_SHARED_BYTES = 1.2e9
+_BASIS_BYTES_PER_ROW = 50e3
 _STRIP_ROWS = 256
 _TILE_COLUMNS = 768
 

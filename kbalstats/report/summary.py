@@ -48,7 +48,7 @@ class Summary:
             *(table.as_latex() for table in self.tables),
             f"\\begin{{minipage}}{{\\linewidth}}\\footnotesize\n{notes}\n\\end{{minipage}}",
         ]
-        body = "\n\n\\medskip\n".join(parts)
+        body = "\n\n\\nopagebreak\\medskip\n".join(parts)
         return f"\\begin{{center}}\n{body}\n\\end{{center}}"
 
     def as_html(self) -> str:

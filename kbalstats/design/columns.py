@@ -24,7 +24,7 @@ _DATE = re.compile(r"\d{1,4}([-/.])(\d{1,2}|[a-z]{3})\1\d{1,4}([ t]\d.*)?")
 _WITH_UNIT = re.compile(r"[-+]?\d[\d.,]*\s*[^\W\d]+\.?")
 # With more levels than this, labels that look like measurements probably are.
 _MANY_LEVELS = 20
-_DAY = pd.Timedelta(days=1)
+_DAY = np.timedelta64(1, "D")
 
 
 def read_values(series: pd.Series, name: str) -> pd.Series:
@@ -45,7 +45,8 @@ def read_values(series: pd.Series, name: str) -> pd.Series:
     if types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype):
         return pd.Series(series.to_numpy(float, na_value=np.nan), index=series.index)
     if isinstance(dtype, pd.PeriodDtype):
-        return _days(series.dt.to_timestamp())
+        seconds = series.array.asfreq("s", how="start").asi8
+        return pd.Series(seconds / 86_400, index=series.index).mask(series.isna())
     if dtype.kind in "mM" and not isinstance(dtype, pd.ArrowDtype):
         return _days(series)
     codes, values = _distinct(series, name)
@@ -117,14 +118,18 @@ def _is_arrow_factor(series: pd.Series) -> bool:
 def _distinct(series: pd.Series, name: str) -> tuple[Array, list[Any]]:
     if _is_arrow_factor(series):  # which older versions of pandas cannot factorize
         series = pd.Series(series.tolist(), dtype=object)
+    cells: Any = series
+    if series.dtype == object or getattr(series.dtype, "storage", "") == "python":
+        # Among text alone, pandas would compare labels only as far as a null character.
+        cells = np.append(series.to_numpy(object), np.array([None]))
     try:
-        codes, values = pd.factorize(series)
+        codes, values = pd.factorize(cells)
     except (TypeError, NotImplementedError) as error:
         raise DataError(
             f"Column {name!r} holds lists or other compound values. Give each number "
             "a column of its own."
         ) from error
-    return codes, values.tolist()
+    return codes[: len(series)], values.tolist()
 
 
 def _factor(
@@ -163,15 +168,24 @@ def _label(value: Any) -> Any:
 def _days(series: pd.Series) -> pd.Series:
     if series.dtype.kind == "M":
         series = series - pd.Timestamp(0, tz=series.dt.tz).as_unit(series.dt.unit)
-    return (series / _DAY).astype(float)
+    return pd.Series(series.to_numpy() / _DAY, index=series.index)
+
+
+def _day(value: dt.date | dt.timedelta | np.datetime64) -> float:
+    """Count days without pandas, whose nanoseconds end in the year 2262."""
+    if isinstance(value, dt.timedelta):
+        return value.total_seconds() / 86_400
+    if isinstance(value, dt.datetime):
+        zone = value.tzinfo or dt.UTC
+        return value.replace(tzinfo=zone).timestamp() / 86_400
+    return float((np.datetime64(value) - np.datetime64(0, "D")) / _DAY)
 
 
 def _read_distinct(values: list[Any], counts: Array, name: str) -> Array | None:
     """Return the distinct values as floats, or `None` if they are labels."""
-    if values and all(isinstance(v, dt.date | np.datetime64) for v in values):
-        return _days(pd.to_datetime(pd.Series(values), utc=True)).to_numpy()
-    if values and all(isinstance(v, dt.timedelta) for v in values):
-        return _days(pd.to_timedelta(pd.Series(values))).to_numpy()
+    for kind in (dt.date | np.datetime64, dt.timedelta):
+        if all(isinstance(value, kind) for value in values):
+            return np.array([_day(value) for value in values], dtype=float)
     keys = [key(value) for value in values]
     is_word = np.array([isinstance(k, str) for k in keys], dtype=bool)
     if is_word.any():

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 
 from kbalstats import DataError, DataWarning, FormulaError, OverlapWarning, kbal
@@ -101,7 +102,9 @@ def test_a_transform_that_gives_nan_drops_its_row(data, engine):
     [
         pd.DataFrame.convert_dtypes,
         # In polars a NaN among numbers is not a null.
-        lambda d: pl.from_pandas(d).with_columns(pl.col("re75").fill_null(np.nan)),
+        lambda d: pl.from_arrow(pa.table(d)).with_columns(
+            pl.col("re75").fill_null(np.nan)
+        ),
         lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
     ],
 )

@@ -193,6 +193,31 @@ def test_dates_are_days(data, clean, engine, convert):
     )
 
 
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda days: pd.Series(days.tolist(), dtype=object),
+        lambda days: pd.Series(days.astype("datetime64[s]").tolist(), dtype=object),
+        lambda days: pd.Series(days.astype("datetime64[s]")),
+        lambda days: pd.Series(days - np.datetime64(0, "D"), dtype="timedelta64[s]"),
+        lambda days: pd.Series((days - np.datetime64(0, "D")).tolist(), dtype=object),
+        lambda days: pd.Series([pd.Period(str(day), "D") for day in days]),
+    ],
+)
+def test_dates_beyond_the_range_of_nanoseconds(data, convert):
+    days = np.datetime64("2200-01-01") + 2000 * data.age.to_numpy(int)
+    data["when"] = convert(days).set_axis(data.index)
+    table = kbal("re78 ~ treat | when + educ", data).balance()
+    expected = days[data.treat == 1].astype(float).mean()
+    assert table.mean_treated["when"] == pytest.approx(expected, rel=1e-12)
+
+
+def test_labels_that_differ_after_a_null_character(data, clean):
+    data["race"] = pd.Series([f"x\0{r}" for r in data.race], data.index, object)
+    with pytest.warns(DataWarning, match="taken as different levels"):
+        assert_same_fit(kbal(FACTOR, data), clean)
+
+
 def test_empty_rows(data, clean, engine):
     padded = data.reindex([*range(300), 900, *range(300, 614), 901])
     with pytest.warns(DataWarning, match="2 wholly empty rows"):

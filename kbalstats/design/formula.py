@@ -112,16 +112,21 @@ class Part:
     def expand(self, algebra: str, engine: str) -> list[tuple[str, ...]]:
         """Expand bound algebra, refusing it if it is malformed."""
         malformed = FormulaError(
-            f"{self.text!r} is malformed: look for a missing or doubled operator, or "
-            "an unmatched bracket. Column names with spaces go in `back-ticks`."
+            f"{self.text!r} is malformed: look for a missing, doubled or unknown "
+            "operator, or an unmatched bracket. Column names with spaces go in "
+            "`back-ticks`."
         )
         # An operator with nothing after it, or two operands with none between them.
         if re.search(r"[-+*:/(]\s*(\)|$)|[\d)]\s+[v\d(]", algebra):
             raise malformed
         try:
-            return engines.expand(algebra, engine)
+            terms = engines.expand(algebra, engine)
         except Exception as error:
             raise malformed from error
+        # patsy takes an operator that it does not know for Python code.
+        if not all(_SYMBOL.fullmatch(symbol) for term in terms for symbol in term):
+            raise malformed
+        return terms
 
     def _check_powers(self, algebra: str, variables: Mapping[str, Variable]) -> None:
         if found := _POWER_OF_ONE.search(algebra):

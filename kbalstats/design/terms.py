@@ -178,11 +178,16 @@ class Evaluator:
 
 
 def require_finite(values: Array, name: str) -> None:
-    """Refuse infinities."""
+    """Refuse infinities, and numbers so near them that a difference overflows."""
     if count := int(np.isinf(values).sum()):
         raise DataError(
             f"{name!r} is infinite in {counted(count, 'row')}. Replace those values or "
             "drop those rows; for the log of a column with zeros, use np.log1p."
+        )
+    if count := int((np.abs(values) > 1e300).sum()):
+        raise DataError(
+            f"{name!r} is beyond 1e300 in {counted(count, 'row')}. If that is a code "
+            "for a missing value, replace it with NaN; otherwise rescale the column."
         )
 
 

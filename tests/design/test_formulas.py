@@ -130,6 +130,7 @@ def test_every_kind_of_missing_value(data, engine, convert):
         ("re78 treat | age", "exactly one ~"),
         ("re78 ~ treat | age +", "malformed"),
         ("re78 ~ treat | age educ", "malformed"),
+        ("re78 ~ treat | age + educ %in%", "malformed"),
         ("re78 ~ treat | np.log(age", "unclosed"),
         ("re78 ~ treat + age | educ", "one variable"),
         ("re78 + re75 ~ treat | educ", "one variable"),

@@ -47,6 +47,7 @@ def formatted(layout):
         (formatted("{:.0f}%".format), "1000%"),
         (with_value("re74", "1,234"), "'1,234'"),
         (with_value("age", "refused", (1, 2)), "'age'.*words: 'refused'.*na_values"),
+        (lambda d: d.assign(age=np.where(d.age == 30, 2.0**1023, 1)), "beyond 1e300"),
         (lambda d: d.assign(age=d.age.map("01/02/19{}".format)), "dates as text"),
         (lambda d: d.astype({"re74": "category"}), "categorical, with .* all numbers"),
         (with_value("re75", np.inf), "'re75' is infinite in 1 row"),

@@ -22,6 +22,8 @@ from kbalstats.kernels.functions import Kernel
 FLOOR = 1e-6
 # Singular values closer than this, relatively, are tied.
 _TIE = 1e-7
+# A fall to under this share, from one singular value to the next, is a cliff.
+CLIFF = 0.5
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Components:
     ----------
     values
         Singular values, largest first; at least one more than `count` unless the
-        spectrum ends there.
+        spectrum ends there. The last may be rough if a cliff comes before it.
     total
         The sum of all the squared singular values.
     count

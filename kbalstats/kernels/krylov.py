@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from kbalstats._typing import Array
-from kbalstats.kernels.gram import FLOOR, above_floor, tied
+from kbalstats.kernels.gram import CLIFF, FLOOR, above_floor, tied
 from kbalstats.runtime.progress import report
 from kbalstats.runtime.threads import blocks, thread_each, thread_sum
 
@@ -148,8 +148,15 @@ class Krylov:
         allowed = _TOLERANCE * values + 1e-13 * values[0]
         # The first value under the floor ends the spectrum; its digits do not matter.
         allowed[values < FLOOR * values[0] / 2] = FLOOR * values[0] / 100
-        holds = np.append(np.sqrt(np.abs(squares)) <= allowed, False)
-        return values, left, int(np.argmin(holds))
+        residuals = np.sqrt(np.abs(squares))
+        held = int(np.argmin(np.append(residuals <= allowed, False)))
+        if 0 < held < len(values):
+            # Past a cliff lies a crowd that converges slowly, and to cut at the cliff
+            # it is enough to know roughly where the crowd begins.
+            value, doubt = values[held], residuals[held]
+            is_cliff = value + 2 * doubt < CLIFF * values[held - 1]
+            held += bool(is_cliff and 10 * doubt < value and value > FLOOR * values[0])
+        return values, left, held
 
 
 def _leading_svd(matrix: Array, count: int) -> tuple[Array, Array]:

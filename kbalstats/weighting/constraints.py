@@ -27,16 +27,21 @@ class Constraints:
     ) -> None:
         self._gram, self._goal, self._divergence = gram, goal, divergence
         self._supports = goal.supports()
-        self._fixed = np.vstack([np.ones(len(goal.target)), exact])
+        self._fixed = np.vstack([np.ones(self.cells), exact])
         self._components: Components | None = None
         self._starts: list[Array] = []
-        self._load(np.empty((0, len(goal.target))))
+        self._load(np.empty((0, self.cells)))
+
+    @property
+    def cells(self) -> int:
+        """The number of distinct rows."""
+        return len(self._goal.target)
 
     def components(self, count: int) -> Components:
         """Return at least `count` components, unless there are no more."""
         held = self._components
         if held is None or (held.count < count and not held.complete):
-            self._load(np.empty((0, len(self._goal.target))))
+            self._load(np.empty((0, self.cells)))
             held = self._components = self._gram.components(count)
         return held
 
@@ -48,7 +53,7 @@ class Constraints:
         if r > self._loaded:
             components = self.components(r)
             starts = self._starts
-            self._load(np.empty((0, len(self._goal.target))))  # free the old ones first
+            self._load(np.empty((0, self.cells)))  # free the old ones first
             self._load(components.vectors(min(max(r, ahead), components.count)))
             self._starts = starts
         report(f"weights for r = {r}")

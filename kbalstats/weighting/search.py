@@ -5,11 +5,13 @@ The constraints are nested, so once an r is infeasible every larger one is.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.exceptions import OptionError
-from kbalstats.kernels.gram import Components
+from kbalstats.kernels.gram import CLIFF, Components
 from kbalstats.weighting.constraints import Constraints
 from kbalstats.weighting.path import Path
 
@@ -17,8 +19,14 @@ from kbalstats.weighting.path import Path
 _FIRST_BATCH = 44
 # The geometric search stops at this share of the imbalance that chance would give,
 _FAR_UNDER_NOISE = 0.01
-# or under that imbalance, when two doublings of r have left this share of it.
-_STALLED = 0.9
+# or at this share, if chance on the components not yet balanced explains it.
+_UNDER_NOISE = 0.05
+# Unequal weights leave up to this many times what chance does.
+_NOISE_MARGIN = 1.5
+# From here on, components are worth some effort to avoid.
+_COSTLY = 128
+# With so few distinct rows, the search might as well run to its end.
+_FEW_CELLS = 1000
 
 
 def search_every_r(constraints: Constraints, path: Path, limit: int) -> None:
@@ -36,30 +44,23 @@ def search_every_r(constraints: Constraints, path: Path, limit: int) -> None:
 
 
 def search_by_doubling(constraints: Constraints, path: Path, limit: int) -> None:
-    """Try one r in each of (0, 1], (1, 2], (2, 4], ... until nothing is gained.
-
-    Each cut is at the widest gap in its stretch of the spectrum, where the span of
-    the components depends least on rounding and on the low-rank approximation.
-    """
+    """Try an r in each of (0, 1], (1, 2], (2, 4], ... until nothing is gained."""
     feasible = low = 0
+    constraints.components(min(_FIRST_BATCH, limit))  # in one go, which is cheaper
     while low < limit:
-        high = min(max(1, 2 * low), limit)
-        components = constraints.components(min(max(low + 1, _FIRST_BATCH), limit))
-        if len(components.values) <= high:
-            components = constraints.components(high)
-        cuts, low = _cuts(components, low, high), high
-        if not cuts:
+        high = min(2 ** low.bit_length(), limit)
+        cliff = _first_cliff(constraints, low, high) if high >= _COSTLY else None
+        r = cliff or _widest_gap(constraints, low, high)
+        low = cliff or high
+        if r is None:
             continue
-        values = np.append(components.values, 0.0)
-        r = min(cuts, key=lambda cut: values[cut] / values[cut - 1])
         if r > constraints.components(r).count:
             return
         if not path.add(r, constraints.solve(r, ahead=64)):
             bisect(constraints, path, feasible, r)
             return
         feasible = r
-        # Small r are cheap, and their imbalance says little of what is to come.
-        if high >= 32 and _is_settled(path):
+        if _is_settled(constraints, path, r, high):
             return
 
 
@@ -92,13 +93,47 @@ def _cuts(components: Components, after: int, upto: int) -> list[int]:
     return [r for r in components.cuts().tolist() if after < r <= upto]
 
 
-def _is_settled(path: Path) -> bool:
-    values, chance = path.values(), path.value(path.chance)
-    if min(values) <= _FAR_UNDER_NOISE * chance:
-        return True
-    # A plateau above chance is real imbalance on components that are still to come.
-    stalled = len(values) > 2 and min(values[-2:]) > _STALLED * min(values[:-2])
-    return stalled and min(values) < chance
+def _falls(components: Components, after: int, upto: int) -> dict[int, float]:
+    """Map each cut to the ratio of the singular values on its two sides."""
+    values = np.append(components.values, 0.0)
+    return {r: values[r] / values[r - 1] for r in _cuts(components, after, upto)}
+
+
+def _widest_gap(constraints: Constraints, low: int, high: int) -> int | None:
+    """Return the cut whose span depends least on rounding and approximation."""
+    components = constraints.components(low + 1)
+    if len(components.values) <= high:
+        components = constraints.components(high)
+    falls = _falls(components, low, high)
+    return min(falls, key=falls.__getitem__, default=None)
+
+
+def _first_cliff(constraints: Constraints, low: int, high: int) -> int | None:
+    """Return the first cut at a cliff, computing few of the components beyond it."""
+    for wanted in (low + 1, min(low + low // 8, high), high):
+        components = constraints.components(wanted)
+        whole = len(components.values) > high
+        falls = _falls(components, low, high if whole else components.count)
+        cliff = next((r for r, fall in falls.items() if fall < CLIFF), None)
+        if cliff or whole:
+            break
+    return cliff
+
+
+def _is_settled(constraints: Constraints, path: Path, r: int, high: int) -> bool:
+    """Tell whether more components would only balance away a little noise.
+
+    That the imbalance has stopped falling is no sign of this: an interaction that
+    confounds stays as it is until r reaches its components.
+    """
+    # Small r are cheap, and their imbalance says little of what is to come.
+    if high < 32 or constraints.cells <= _FEW_CELLS:
+        return False
+    share = _FAR_UNDER_NOISE
+    if high >= _COSTLY:
+        noise = math.sqrt(1 - constraints.components(r).variance_explained(r))
+        share = min(max(share, _NOISE_MARGIN * noise), _UNDER_NOISE)
+    return min(path.values()) <= share * path.value(path.chance)
 
 
 def _refuse_cut(r: int, cuts: Array) -> None:

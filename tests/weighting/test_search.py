@@ -5,6 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial.distance import cdist
+from scipy.special import expit
 
 from kbalstats import (
     OptionError,
@@ -122,3 +124,50 @@ def test_the_doubling_search_lands_near_the_plain_one(monkeypatch):
     doubling = kbal(formula, data)
     assert len(doubling.path) < len(plain.path) / 3
     assert doubling.effect == pytest.approx(plain.effect, abs=0.1 * plain.bse.iloc[0])
+
+
+def grid(levels, n, seed):
+    """Factors of these sizes, one interaction that confounds, and no effect."""
+    rng = np.random.default_rng(seed)
+    codes = rng.integers(levels, size=(n, len(levels)))
+    score = 0.5 * codes[:, 0] + 0.5 * codes[:, 1] * codes[:, 2] - 1.5
+    data = pd.DataFrame(codes).add_prefix("f").astype("category")
+    return data.assign(
+        treat=rng.random(n) < expit(score / 2), y=score + rng.normal(0, 0.1, n)
+    )
+
+
+def test_the_doubling_search_goes_on_past_a_plateau():
+    data = grid((5, 5, 2, 5, 5, 2), 400_000, seed=0)
+    fit = kbal("y ~ treat | .", data)
+    l1 = fit.path.l1.loc[18:]  # once the main effects are balanced
+    assert l1.iloc[2] > 0.9 * l1.iloc[0]
+    assert abs(fit.effect) < 3 * 0.1 * np.sqrt((1 / fit.ess).sum())
+
+
+def test_a_cut_at_a_cliff_has_the_components_of_a_full_svd(monkeypatch):
+    data = grid((3, 3, 3, 3, 3, 3), 1500, seed=1)
+    monkeypatch.setattr(procedure, "PLAIN_SEARCH_UP_TO", 0)
+    fit = kbal("y ~ treat | .", data, max_components=72)
+    assert fit.n_components == 72  # the main effects and the pairs
+    x = dense.standardized(pd.get_dummies(data.filter(like="f"))) * np.sqrt(2 / 3)
+    kernel = np.exp(-cdist(x, x, "sqeuclidean") / (2 * 12))
+    vectors = dense.components(kernel)[0][:, : fit.n_components]
+    gaps = vectors[~data.treat] - vectors[data.treat].mean(axis=0)
+    expected = dense.entropy_weights(gaps) * len(gaps)
+    np.testing.assert_allclose(fit.weights[~data.treat], expected, rtol=1e-5)
+
+
+def test_the_doubling_search_reaches_the_end_of_a_finite_spectrum(monkeypatch):
+    data = datasets.make_radial(3000, n_covariates=10).drop(columns="z")
+    monkeypatch.setattr(procedure, "PLAIN_SEARCH_UP_TO", 0)
+    fit = kbal("y ~ treat | .", data, kernel="polynomial", degree=2)
+    assert fit.n_components == 10 + 55
+
+
+def test_many_rows_in_few_cells_are_post_stratified():
+    data = grid((2, 5, 5, 3), 100_000, seed=2)
+    fit = kbal("y ~ treat | .", data)
+    means = data.pivot_table("y", ["f0", "f1", "f2", "f3"], "treat", observed=True)
+    shares = data[data.treat].filter(like="f").value_counts(normalize=True)
+    assert fit.effect == pytest.approx((means[True] - means[False]) @ shares, abs=1e-8)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.kernels.gram import Components, Gram
 from kbalstats.runtime.memory import require_memory
 from kbalstats.runtime.progress import report
+from kbalstats.runtime.threads import blocks, thread_each
 from kbalstats.weighting.divergences import Divergence
 from kbalstats.weighting.solver import solve
 from kbalstats.weighting.target import Goal
@@ -78,20 +77,29 @@ class Constraints:
     def _load(self, vectors: Array) -> None:
         """Split the features by group, and take their means over the target."""
         fixed, target = self._fixed, self._goal.target
+        rows = [*fixed, *vectors]
         # Exact terms are promised exactly, so they never pass through single precision.
         dtype = vectors.dtype if len(fixed) == 1 else np.dtype(float)
         self._features = []
         for cells in self._supports:
-            shape = len(fixed) + len(vectors), len(cells)
             require_memory(
-                dtype.itemsize * math.prod(shape),
+                dtype.itemsize * len(rows) * len(cells),
                 f"Balancing {len(vectors)} components",
                 "Lower max_components.",
             )
-            features = np.empty(shape, dtype)
-            for row, values in zip(features, (*fixed, *vectors), strict=True):
-                row[:] = values[cells]
-            self._features.append(features)
-        self._means = np.array([values @ target for values in (*fixed, *vectors)])
+            self._features.append(_gather(rows, cells, dtype))
+        self._means = np.array([values @ target for values in rows])
         self._loaded = len(vectors)
         self._starts = [np.empty(0) for _ in self._supports]
+
+
+def _gather(rows: list[Array], cells: Array, dtype: np.dtype) -> Array:
+    """Return some cells of each row, as one array."""
+    result = np.empty((len(rows), len(cells)), dtype)
+
+    def copy(part: slice) -> None:
+        for into, values in zip(result[part], rows[part], strict=True):
+            into[:] = values.take(cells)
+
+    thread_each(copy, blocks(len(rows), 1 + 2**21 // len(cells)))
+    return result

@@ -13,8 +13,9 @@ from kbalstats.weighting.imbalance import Imbalance, chance_weights, measure, ty
 from kbalstats.weighting.target import Goal
 
 # Weights are measured in batches, since a product with K costs about the same for
-# one vector as for many. This bounds a batch's entries.
-_BATCH = 2**21
+# one vector as for many. A batch is full when it has both this many entries and steps.
+_BATCH_ENTRIES = 2**21
+_BATCH_STEPS = 8
 # The best few by a low-rank K are measured again on the true one.
 _FINALISTS = 4
 # A gain smaller than this share of the imbalance at the start is rounding.
@@ -53,7 +54,7 @@ class Path:
         if weights is not None:
             step.ess, step.min90 = self._spread(weights)
             self._pending.append((step, weights))
-            if len(self._pending) * weights.size > _BATCH:
+            if len(self._pending) >= max(_BATCH_STEPS, _BATCH_ENTRIES / weights.size):
                 self._flush()
         return step.feasible
 

@@ -112,8 +112,9 @@ class Options:
         valid = [f.name for f in dataclasses.fields(self)]
         for name in changes:
             if name not in valid:
+                meant = "sample_weights" if name in ("weights", "w") else name
                 raise OptionError(
-                    f"Unknown option {name!r}.{suggest(name, valid)} "
+                    f"Unknown option {name!r}.{suggest(meant, valid)} "
                     f"The options are {', '.join(valid)}."
                 )
         return dataclasses.replace(self, **changes)

@@ -188,3 +188,12 @@ def test_codes_on_one_side_and_labels_on_the_other_are_refused(sample, populatio
     population["married"] = population.married.map({0: "single", 1: "married"})
     with pytest.raises(DataError, match="'married'.*no level in common"):
         kpop(FORMULA, sample, population)
+
+
+def test_cells_without_their_counts_are_warned_of(sample, population):
+    cells = population.groupby(CELLS).size().reset_index(name="n")
+    with (
+        ignoring(OverlapWarning),
+        pytest.warns(DataWarning, match="table of cells.*population_counts"),
+    ):
+        kpop("re78 ~ race + married + nodegree", sample, cells)

@@ -282,7 +282,7 @@ def _other_columns(source: Source, reserved: Collection[str]) -> list[str]:
     names = [name for name in source.names if name not in reserved]
     if debris := [n for n in names if is_unnamed(n) or source.raw(n).isna().all()]:
         warn(
-            f"'.' passes over {listing(debris)}, which have no name or no values.",
+            f"'.' passes over {listing(debris)}, for want of a name or of values.",
             DataWarning,
         )
     if not (names := [name for name in names if name not in debris]):

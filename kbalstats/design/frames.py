@@ -67,6 +67,8 @@ def aligned(values: Any, index: pd.Index, name: str) -> pd.Series:
     if isinstance(values, np.ndarray) and values.shape[1:] == (1,):
         values = values[:, 0]
     try:
+        if getattr(values, "ndim", 1) == 2:
+            raise TypeError(f"it has {values.shape[1]} columns")
         if not pd.api.types.is_list_like(values, allow_sets=False):
             raise TypeError(f"it is of type {type(values).__name__}")
         series = pd.Series(values, copy=True)

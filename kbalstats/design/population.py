@@ -24,8 +24,9 @@ from kbalstats.design.missing import Gaps
 from kbalstats.design.source import Source
 from kbalstats.design.terms import uses_of
 from kbalstats.design.variables import Variable
-from kbalstats.exceptions import DataError, FormulaError, listing
+from kbalstats.exceptions import DataError, DataWarning, FormulaError, listing, warn
 from kbalstats.options import Options
+from kbalstats.problem import Rows
 
 GROUPS = ("sample", "population")
 _FORMS = "Write 'y ~ x1 + x2', or '~ x1 + x2' for weights alone."
@@ -119,7 +120,25 @@ def build_survey(
         groups=GROUPS,
         gaps=gaps,
     )
+    if weights is None and counts is None:
+        _warn_of_bare_cells(design.problem.rows)
     return Survey(design, sample, population.frame, outcome)
+
+
+def _warn_of_bare_cells(rows: Rows) -> None:
+    """Warn of a population that lists, once each, the cells that the sample repeats."""
+    sample, population = (rows.cell[rows.group == group] for group in (0, 1))
+    if (
+        len(np.unique(population)) == len(population)
+        and 2 * len(np.unique(sample)) <= len(sample)
+        and np.isin(sample, population).mean() > 0.5
+    ):
+        warn(
+            f"The population's {len(population):,} rows all differ, like a table of "
+            "cells, and each is taken as one unit. If a column holds their sizes, name "
+            "it in population_counts or population_weights.",
+            DataWarning,
+        )
 
 
 def _named_columns(

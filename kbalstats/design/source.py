@@ -38,6 +38,7 @@ class Source:
         self._spellings |= {name: name for name in self.names}
         self._cleaned: dict[Use, pd.Series] = {}
         self._replaced: dict[Use, pd.Series] = {}
+        self._is_revisited = False
 
     def __getstate__(self) -> dict[str, Any]:
         # The caller's variables include modules, which do not pickle.
@@ -49,6 +50,7 @@ class Source:
     def seen_from(self, namespace: Mapping[str, Any]) -> Source:
         """Return the same data, with the variables of another caller."""
         other = Source(self.frame, namespace)
+        other._is_revisited = True
         other._cleaned = {
             u: v for u, v in self._cleaned.items() if u.name in self.names
         }
@@ -75,7 +77,18 @@ class Source:
             return found
         if isinstance(self.namespace.get(name), pd.Series | np.ndarray | list):
             return name  # lining it up says whether, and why not, it fits
-        raise no_such_column(name, self.frame)
+        raise self.absent(name)
+
+    def absent(self, name: str) -> DataError:
+        """Return the error for a name that is neither a column nor a variable."""
+        error = no_such_column(name, self.frame)
+        if not self._is_revisited:
+            return error
+        return DataError(
+            f"{error} The model holds a copy of the data as they were when it was "
+            "made. To use a column added since, keep it in a variable, as in "
+            f"new = data[{name!r}], and name that."
+        )
 
     def raw(self, name: str) -> pd.Series:
         """Return a column as the user holds it."""
@@ -96,7 +109,7 @@ class Source:
         if not isinstance(value, str):
             return aligned(value, self.frame.index, option), option
         if value not in self._spellings:
-            raise DataError(f"{option}: {no_such_column(value, self.frame)}")
+            raise DataError(f"{option}: {self.absent(value)}")
         return self.raw(self._spellings[value]), self._spellings[value]
 
     def _clean(self, use: Use) -> pd.Series:

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from types import ModuleType
 
 from kbalstats.design.engines import transforms
-from kbalstats.design.frames import no_such_column
 from kbalstats.design.source import Mode, Source, Use
 from kbalstats.exceptions import FormulaError
 
@@ -104,6 +103,8 @@ class _Binder(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if _is_call_of(node, "Q") and _is_text(name := node.args[0]):
             return self._alias(self._source.require(ast.literal_eval(name)), node)
+        if _is_call_of(node, "factor") and "factor" not in self._source.namespace:
+            raise FormulaError("factor() is R's. Here a factor is written C(column).")
         return self.generic_visit(node)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
@@ -128,7 +129,7 @@ class _Binder(ast.NodeTransformer):
             return self._alias(column, node)
         known = source.namespace, vars(builtins), transforms("formulaic")
         if not any(name in names for names in known):
-            raise no_such_column(name, source.frame)
+            raise source.absent(name)
         return node
 
     def _alias(self, column: str, node: ast.AST) -> ast.Name:

@@ -213,3 +213,23 @@ def test_poor_overlap_is_warned_of_and_summarised(data, options, symptom):
         fit = kbal(NUMERIC, data, **options)
     assert caught[0].filename == __file__
     assert str(caught[0].message) in fit.summary().notes
+
+
+def test_a_column_added_after_the_fit_is_named_as_a_variable(data, numeric):
+    data = data.copy()
+    fit = kbal(NUMERIC.removeprefix("re78"), data)
+    data["twice"] = 2 * data.re78
+    with pytest.raises(DataError, match=r"added since.*data\['twice'\]"):
+        fit.wls("twice ~ treat")
+    new = data["twice"].iloc[::-1]  # noqa: F841
+    assert fit.wls("new ~ treat").params.treat == pytest.approx(2 * numeric.effect)
+
+
+def test_habits_from_other_packages_get_the_local_spelling(data):
+    with pytest.raises(KbalError, match=r"written C\(column\)"):
+        kbal("re78 ~ treat | age + factor(educ)", data)
+    with pytest.raises(OptionError, match="Did you mean 'sample_weights'"):
+        kbal(NUMERIC, data, weights="age")
+    two_way = {"groups": data[["age", "educ"]]}
+    with pytest.raises(DataError, match=r"one value for each row.*has 2 columns"):
+        kbal(NUMERIC, data, cov_type="cluster", cov_kwds=two_way)

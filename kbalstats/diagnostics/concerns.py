@@ -69,7 +69,7 @@ def _overlap(fit: Fit, differences: pd.Series, ess: Mapping[str, float]) -> list
     if len(large := sizes[sizes > _LARGE_DIFFERENCE]):
         symptoms.append(
             f"the standardised difference stays above {_LARGE_DIFFERENCE} for "
-            f"{listing(large.index, 8)} (at most {large.iloc[0]:.2f})"
+            f"{listing(large.index, 8)} (at most {large.iloc[0]:.3g})"
         )
     elif symptoms and sizes.iloc[0] > 0.005:
         symptoms.append(f"balance is worst on {listing(sizes.index[:3])}")

@@ -6,6 +6,7 @@ The constraints are nested, so once an r is infeasible every larger one is.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -19,12 +20,12 @@ from kbalstats.weighting.path import Path
 _FIRST_BATCH = 44
 # The geometric search stops at this share of the imbalance that chance would give,
 _FAR_UNDER_NOISE = 0.01
-# or at this share, if chance on the components not yet balanced explains it.
+# or, past an r that makes the next step costly, at this share if chance on the
+# components not yet balanced explains it.
+_COSTLY = 64
 _UNDER_NOISE = 0.05
 # Unequal weights leave up to this many times what chance does.
 _NOISE_MARGIN = 1.5
-# From here on, components are worth some effort to avoid.
-_COSTLY = 128
 # With so few distinct rows, the search might as well run to its end.
 _FEW_CELLS = 1000
 
@@ -44,23 +45,17 @@ def search_every_r(constraints: Constraints, path: Path, limit: int) -> None:
 
 
 def search_by_doubling(constraints: Constraints, path: Path, limit: int) -> None:
-    """Try an r in each of (0, 1], (1, 2], (2, 4], ... until nothing is gained."""
-    feasible = low = 0
+    """Double r, roughly, until it is infeasible or nothing is gained."""
     constraints.components(min(_FIRST_BATCH, limit))  # in one go, which is cheaper
-    while low < limit:
-        high = min(2 ** low.bit_length(), limit)
-        cliff = _first_cliff(constraints, low, high) if high >= _COSTLY else None
-        r = cliff or _widest_gap(constraints, low, high)
-        low = cliff or high
-        if r is None:
-            continue
+    feasible = 0
+    for r in _doubling_cuts(constraints, limit):
         if r > constraints.components(r).count:
             return
         if not path.add(r, constraints.solve(r, ahead=64)):
             bisect(constraints, path, feasible, r)
             return
         feasible = r
-        if _is_settled(constraints, path, r, high):
+        if _is_settled(constraints, path, r):
             return
 
 
@@ -93,44 +88,47 @@ def _cuts(components: Components, after: int, upto: int) -> list[int]:
     return [r for r in components.cuts().tolist() if after < r <= upto]
 
 
-def _falls(components: Components, after: int, upto: int) -> dict[int, float]:
-    """Map each cut to the ratio of the singular values on its two sides."""
-    values = np.append(components.values, 0.0)
-    return {r: values[r] / values[r - 1] for r in _cuts(components, after, upto)}
+def _doubling_cuts(constraints: Constraints, limit: int) -> Iterator[int]:
+    """Yield the cliffs in each of (0, 1], (1, 2], (2, 4], ..., or else its end.
 
-
-def _widest_gap(constraints: Constraints, low: int, high: int) -> int | None:
-    """Return the cut whose span depends least on rounding and approximation."""
-    components = constraints.components(low + 1)
-    if len(components.values) <= high:
-        components = constraints.components(high)
-    falls = _falls(components, low, high)
-    return min(falls, key=falls.__getitem__, default=None)
+    At a cliff the span of the components depends least on the low-rank approximation.
+    Lesser gaps are ignored, since which is widest would itself depend on the seed.
+    """
+    low = 0
+    while low < limit:
+        high, last = min(max(1, 2 * low), limit), low
+        while last < high and (cliff := _first_cliff(constraints, last, high)):
+            yield (last := cliff)
+        if last == low or high == limit:
+            yield from _cuts(constraints.components(last), last, high)[-1:]
+        low = high
 
 
 def _first_cliff(constraints: Constraints, low: int, high: int) -> int | None:
-    """Return the first cut at a cliff, computing few of the components beyond it."""
+    """Return the first cliff in (low, high], computing few components beyond it."""
     for wanted in (low + 1, min(low + low // 8, high), high):
         components = constraints.components(wanted)
+        values = np.append(components.values, 0.0)
         whole = len(components.values) > high
-        falls = _falls(components, low, high if whole else components.count)
-        cliff = next((r for r, fall in falls.items() if fall < CLIFF), None)
-        if cliff or whole:
+        for r in _cuts(components, low, high if whole else components.count):
+            if values[r] < CLIFF * values[r - 1]:
+                return r
+        if whole:
             break
-    return cliff
+    return None
 
 
-def _is_settled(constraints: Constraints, path: Path, r: int, high: int) -> bool:
+def _is_settled(constraints: Constraints, path: Path, r: int) -> bool:
     """Tell whether more components would only balance away a little noise.
 
     That the imbalance has stopped falling is no sign of this: an interaction that
     confounds stays as it is until r reaches its components.
     """
     # Small r are cheap, and their imbalance says little of what is to come.
-    if high < 32 or constraints.cells <= _FEW_CELLS:
+    if r <= 16 or constraints.cells <= _FEW_CELLS:
         return False
     share = _FAR_UNDER_NOISE
-    if high >= _COSTLY:
+    if r > _COSTLY:
         noise = math.sqrt(1 - constraints.components(r).variance_explained(r))
         share = min(max(share, _NOISE_MARGIN * noise), _UNDER_NOISE)
     return min(path.values()) <= share * path.value(path.chance)

@@ -5,6 +5,7 @@ import gc
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 
 from kbalstats import (
     ApproximationWarning,
@@ -175,3 +176,23 @@ def test_no_kernel_matrix_outlives_its_fit(data):
         assert not [o for o in gc.get_objects() if Gram in type(o).__mro__]
     finally:
         gc.enable()
+
+
+def test_the_seed_does_not_choose_r_where_the_spectrum_is_smooth():
+    rng, n = np.random.default_rng(1), 60_000
+    data = pd.DataFrame(
+        {
+            "income": rng.lognormal(0, 1.2, n) * (rng.random(n) > 0.2),
+            "age": rng.integers(18, 80, n),
+            "rare": rng.random(n) < 0.004,
+            "region": pd.Categorical(rng.integers(0, 9, n)),
+            "female": rng.random(n) < 0.5,
+            "x": rng.standard_t(4, n),
+        }
+    )
+    score = 0.5 * np.log1p(data.income) + 0.01 * data.age + 1.5 * data.rare
+    data["treat"] = rng.random(n) < expit(score - 2)
+    data["y"] = score + rng.normal(0, 0.5, n)
+    fits = [kbal("y ~ treat | .", data, seed=seed) for seed in range(3)]
+    assert len({tuple(fit.path.index) for fit in fits}) == 1
+    assert np.ptp([fit.effect for fit in fits]) < 0.05 * fits[0].bse.treat

@@ -140,8 +140,7 @@ def grid(levels, n, seed):
 def test_the_doubling_search_goes_on_past_a_plateau():
     data = grid((5, 5, 2, 5, 5, 2), 400_000, seed=0)
     fit = kbal("y ~ treat | .", data)
-    l1 = fit.path.l1.loc[18:]  # once the main effects are balanced
-    assert l1.iloc[2] > 0.9 * l1.iloc[0]
+    assert fit.path.l1[64] > 0.9 * fit.path.l1[18]  # there are 18 main effects
     assert abs(fit.effect) < 3 * 0.1 * np.sqrt((1 / fit.ess).sum())
 
 

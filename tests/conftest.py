@@ -20,6 +20,16 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_cmdline_main(config):
+    """Share the whole suite between two processes, unless `-n` or a path is given."""
+    option = config.option
+    if not config.pluginmanager.hasplugin("xdist") or hasattr(config, "workerinput"):
+        return
+    if option.numprocesses is None and not (option.file_or_dir or option.usepdb):
+        option.numprocesses, option.dist = 2, "worksteal"
+
+
 @pytest.fixture
 def data():
     return lalonde_614()

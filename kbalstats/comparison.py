@@ -15,10 +15,10 @@ from kbalstats.design.build import Design, build
 from kbalstats.design.formula import parse
 from kbalstats.design.frames import as_frame
 from kbalstats.design.source import Source
+from kbalstats.estimation.coefficients import Coefficients
+from kbalstats.estimation.fixed import difference, fixed_variance
+from kbalstats.estimation.models import treatment_regression
 from kbalstats.exceptions import OptionError, OverlapError, OverlapWarning, warn
-from kbalstats.inference.coefficients import Coefficients
-from kbalstats.inference.fixed import difference, fixed_variance
-from kbalstats.inference.regression import treatment_regression
 from kbalstats.kernels.coordinates import coordinates
 from kbalstats.options import FIXED_WEIGHT_COV_TYPES, Options, choice
 from kbalstats.results import describe

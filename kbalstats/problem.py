@@ -13,7 +13,8 @@ from kbalstats.kernels.bandwidth import choose_bandwidth
 from kbalstats.kernels.coordinates import Covariates, coordinates
 from kbalstats.kernels.functions import Kernel, make_kernel
 from kbalstats.options import Options
-from kbalstats.weighting.target import Estimand, Goal
+from kbalstats.weighting.cells import CellProblem
+from kbalstats.weighting.target import Estimand
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Rows:
         flat = np.bincount(self.group * cells + self.cell, mass, minlength=2 * cells)
         return flat.reshape(2, cells)
 
-    def share(self, weights: Array, goal: Goal, before: Array) -> Array:
+    def share(self, weights: Array, goal: CellProblem, before: Array) -> Array:
         """Share each moved group's weights by cell among its rows, as `before` does."""
         ratios = np.ones((2, len(goal.target)))
         ratios[list(goal.moved)] = np.divide(
@@ -73,12 +74,12 @@ class Rows:
         )
         return before * ratios[self.group, self.cell]
 
-    def goal(self, estimand: Estimand, cells: int) -> Goal:
+    def goal(self, estimand: Estimand, cells: int) -> CellProblem:
         """Return the problem over cells."""
         target, before = self.target(estimand), self.before(estimand)
         gaps = [before * (self.group == group) - target for group in estimand.moved]
         moved = list(estimand.moved)
-        return Goal(
+        return CellProblem(
             moved=estimand.moved,
             target=np.bincount(self.cell, target, minlength=cells),
             base=self.by_cell(before, cells)[moved],

@@ -24,12 +24,12 @@ from support import FACTOR, NUMERIC, TERMS, assert_same_fit, run_python
 
 # A module imports only from its own stage and those before it.
 STAGES = [
-    {"_typing", "_version", "exceptions", "options", "runtime"},
+    {"_typing", "_version", "exceptions", "options", "runtime", "scaling"},
     {"datasets", "kernels"},
-    {"weighting"},
-    {"problem"},
-    {"design", "procedure"},
-    {"inference", "diagnostics", "report"},
+    {"learning"},
+    {"weighting", "problem"},
+    {"design"},
+    {"estimation", "diagnostics", "report"},
     {"results"},
     {"model", "survey", "comparison"},
     {"api"},

@@ -15,7 +15,7 @@ from kbalstats._typing import Array
 from kbalstats.design.columns import key
 from kbalstats.design.terms import Column
 from kbalstats.exceptions import DataError, DataWarning, OverlapError, listing, warn
-from kbalstats.kernels.coordinates import standardize, varies
+from kbalstats.scaling import standardize, varies
 
 # Terminal colours, HTML tags, and characters without width.
 _UNSEEN = re.compile(r"\x1b\[[0-9;]*m|</?[a-z]+ ?/?>|[\xad\u200b-\u200f\u2060\ufeff]")

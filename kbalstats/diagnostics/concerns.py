@@ -16,7 +16,7 @@ from kbalstats.exceptions import (
     listing,
 )
 from kbalstats.kernels.routes import DISTORTION_LIMIT
-from kbalstats.procedure import Fit
+from kbalstats.weighting.procedure import Fit
 from kbalstats.weighting.target import ESTIMANDS
 
 _LARGE_DIFFERENCE = 0.25

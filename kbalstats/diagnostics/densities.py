@@ -7,8 +7,8 @@ import numpy as np
 from kbalstats._typing import Array
 from kbalstats.kernels.routes import product
 from kbalstats.options import Options
-from kbalstats.procedure import Fit, require_densities
 from kbalstats.runtime.threads import own_threads
+from kbalstats.weighting.procedure import Fit, require_densities
 from kbalstats.weighting.target import ESTIMANDS
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from kbalstats._typing import Array
 from kbalstats.design.build import Design
 from kbalstats.diagnostics.balance import standardized_differences
-from kbalstats.diagnostics.terms import measured_each
+from kbalstats.diagnostics.measured import measured_each
 from kbalstats.exceptions import NoOutcomeError, OptionError
 from kbalstats.options import as_alpha, positive
 from kbalstats.report import axes, effect_plots, plots

@@ -11,15 +11,15 @@ from statsmodels.base.wrapper import ResultsWrapper
 
 from kbalstats._typing import Array
 from kbalstats.design.later import regressors
-from kbalstats.exceptions import NoOutcomeError, OptionError
-from kbalstats.inference.coefficients import INTERVALS, Coefficients
-from kbalstats.inference.estimate import Estimator
-from kbalstats.inference.outcome_models import (
+from kbalstats.estimation.coefficients import INTERVALS, Coefficients
+from kbalstats.estimation.estimate import Estimator
+from kbalstats.estimation.outcome_models import (
     CrossFittedModel,
     KernelModel,
     LinearModel,
     OutcomeModel,
 )
+from kbalstats.exceptions import NoOutcomeError, OptionError
 from kbalstats.options import as_alpha, choice
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table

@@ -11,11 +11,11 @@ import pandas as pd
 from kbalstats._typing import Array
 from kbalstats.design.build import Design
 from kbalstats.design.later import complete_clusters
+from kbalstats.estimation import refit
+from kbalstats.estimation.coefficients import Coefficients
+from kbalstats.estimation.estimate import Estimator
+from kbalstats.estimation.fixed import check_clusters
 from kbalstats.exceptions import InferenceWarning, listing, warn
-from kbalstats.inference import refit
-from kbalstats.inference.coefficients import Coefficients
-from kbalstats.inference.estimate import Estimator
-from kbalstats.inference.fixed import check_clusters
 from kbalstats.options import as_seed, whole
 from kbalstats.results.regressions import wls_statistic
 from kbalstats.results.solved import Solved

@@ -8,11 +8,11 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.design.later import complete_clusters, complete_numbers
-from kbalstats.design.regression import Regression, prepare_regression
+from kbalstats.design.outcome_formula import Regression, prepare_regression
+from kbalstats.estimation.fixed import check_clusters
+from kbalstats.estimation.models import fit_glm, fit_wls
+from kbalstats.estimation.refit import RegressionStatistic
 from kbalstats.exceptions import OptionError
-from kbalstats.inference.fixed import check_clusters
-from kbalstats.inference.refit import RegressionStatistic
-from kbalstats.inference.regression import fit_glm, fit_wls
 from kbalstats.options import FIXED_WEIGHT_COV_TYPES, choice, cov_keywords, whole
 from kbalstats.results.solved import Solved
 

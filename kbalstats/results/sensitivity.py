@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from kbalstats.estimation.coefficients import Coefficients
+from kbalstats.estimation.estimate import Effect, Estimator
+from kbalstats.estimation.refit import sweep
 from kbalstats.exceptions import OptionError
-from kbalstats.inference.coefficients import Coefficients
-from kbalstats.inference.estimate import Effect, Estimator
-from kbalstats.inference.refit import sweep
 from kbalstats.options import positive
-from kbalstats.procedure import Fit
 from kbalstats.report import effect_plots
 from kbalstats.report.table import Table
 from kbalstats.results import describe
 from kbalstats.results.solved import Solved
+from kbalstats.weighting.procedure import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,11 +11,11 @@ from kbalstats._typing import Array
 from kbalstats.design.build import Design
 from kbalstats.diagnostics.balance import standardized_differences
 from kbalstats.diagnostics.concerns import Concern, concerns
-from kbalstats.diagnostics.terms import measured
+from kbalstats.diagnostics.measured import measured
 from kbalstats.exceptions import warn
 from kbalstats.options import Options
-from kbalstats.procedure import Fit, balance
 from kbalstats.runtime.progress import status_line
+from kbalstats.weighting.procedure import Fit, balance
 from kbalstats.weighting.target import ESTIMANDS, Estimand
 
 

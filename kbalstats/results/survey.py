@@ -7,9 +7,9 @@ import pandas as pd
 
 from kbalstats.design.later import available, later_terms
 from kbalstats.design.population import Survey
+from kbalstats.estimation.coefficients import Coefficients
+from kbalstats.estimation.estimate import population_mean
 from kbalstats.exceptions import DataWarning, NoOutcomeError, counted, warn
-from kbalstats.inference.coefficients import Coefficients
-from kbalstats.inference.estimate import population_mean
 from kbalstats.options import as_alpha
 from kbalstats.report.grid import Facts, Grid
 from kbalstats.report.summary import Summary

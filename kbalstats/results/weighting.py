@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.diagnostics import terms
+from kbalstats.diagnostics import measured as terms
 from kbalstats.diagnostics.balance import (
     balance_table,
     cumulative,

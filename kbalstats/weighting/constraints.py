@@ -9,9 +9,9 @@ from kbalstats.kernels.gram import Components, Gram
 from kbalstats.runtime.memory import require_memory
 from kbalstats.runtime.progress import report
 from kbalstats.runtime.threads import blocks, thread_each
+from kbalstats.weighting.cells import CellProblem
 from kbalstats.weighting.divergences import Divergence
 from kbalstats.weighting.solver import solve
-from kbalstats.weighting.target import Goal
 
 
 class Constraints:
@@ -22,10 +22,10 @@ class Constraints:
     """
 
     def __init__(
-        self, gram: Gram, goal: Goal, exact: Array, divergence: Divergence
+        self, gram: Gram, problem: CellProblem, exact: Array, divergence: Divergence
     ) -> None:
-        self._gram, self._goal, self._divergence = gram, goal, divergence
-        self._supports = goal.supports()
+        self._gram, self._problem, self._divergence = gram, problem, divergence
+        self._supports = problem.supports()
         self._fixed = np.vstack([np.ones(self.cells), exact])
         self._components: Components | None = None
         self._starts: list[Array] = []
@@ -34,7 +34,7 @@ class Constraints:
     @property
     def cells(self) -> int:
         """The number of distinct rows."""
-        return len(self._goal.target)
+        return len(self._problem.target)
 
     def components(self, count: int) -> Components:
         """Return at least `count` components, unless there are no more."""
@@ -57,13 +57,13 @@ class Constraints:
             self._starts = starts
         report(f"weights for r = {r}")
         size = len(self._fixed) + r
-        weights, starts = np.zeros(self._goal.base.shape), []
+        weights, starts = np.zeros(self._problem.base.shape), []
         for group, cells in enumerate(self._supports):
             start = self._starts[group]
             solution = solve(
                 self._features[group][:size],
                 self._means[:size],
-                self._goal.base[group, cells],
+                self._problem.base[group, cells],
                 self._divergence,
                 start=start if len(start) <= size else None,
             )
@@ -76,7 +76,7 @@ class Constraints:
 
     def _load(self, vectors: Array) -> None:
         """Split the features by group, and take their means over the target."""
-        fixed, target = self._fixed, self._goal.target
+        fixed, target = self._fixed, self._problem.target
         rows = [*fixed, *vectors]
         # Exact terms are promised exactly, so they never pass through single precision.
         dtype = vectors.dtype if len(fixed) == 1 else np.dtype(float)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.weighting.target import Goal
+from kbalstats.weighting.cells import CellProblem
 
 _NOISE_DRAWS = 4
 
@@ -61,15 +61,15 @@ def measure(
     ]
 
 
-def chance_weights(goal: Goal) -> list[Array]:
+def chance_weights(problem: CellProblem) -> list[Array]:
     """Return weights that miss the target as a randomised experiment's would."""
     # The draws are a yardstick, so they do not follow the user's seed.
     rng = np.random.default_rng(0)
     draws = []
     for _ in range(_NOISE_DRAWS):
-        gap = np.sqrt(goal.variance) * rng.standard_normal(len(goal.target))
-        share = goal.variance / goal.variance.sum(axis=1, keepdims=True)
-        draws.append(goal.target + gap - share * gap.sum(axis=1, keepdims=True))
+        gap = np.sqrt(problem.variance) * rng.standard_normal(len(problem.target))
+        share = problem.variance / problem.variance.sum(axis=1, keepdims=True)
+        draws.append(problem.target + gap - share * gap.sum(axis=1, keepdims=True))
     return draws
 
 

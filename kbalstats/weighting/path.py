@@ -9,8 +9,8 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.kernels.gram import Gram
+from kbalstats.weighting.cells import CellProblem
 from kbalstats.weighting.imbalance import Imbalance, chance_weights, measure, typical
-from kbalstats.weighting.target import Goal
 
 # Weights are measured in batches, since a product with K costs about the same for
 # one vector as for many. A batch is full when it has both this many entries and steps.
@@ -39,8 +39,10 @@ Spread = Callable[[Array], tuple[tuple[float, ...], tuple[int, ...]]]
 class Path:
     """Measures the weights that a search finds, and keeps only the best of them."""
 
-    def __init__(self, gram: Gram, goal: Goal, criterion: str, spread: Spread) -> None:
-        self._gram, self._goal, self._spread = gram, goal, spread
+    def __init__(
+        self, gram: Gram, problem: CellProblem, criterion: str, spread: Spread
+    ) -> None:
+        self._gram, self._problem, self._spread = gram, problem, spread
         self._criterion = criterion
         self.steps: list[Step] = []
         self._pending: list[tuple[Step, Array]] = []
@@ -91,7 +93,7 @@ class Path:
             finalists = [only]
         before = self._references[0]
         if self._gram.rank is not None:
-            candidates = [self._goal.base, *(weights for _, weights in finalists)]
+            candidates = [self._problem.base, *(weights for _, weights in finalists)]
             before, *after = self._measure(self._gram.true_dot, candidates)
             for (step, _), imbalance in zip(finalists, after, strict=True):
                 step.imbalance = imbalance
@@ -105,7 +107,7 @@ class Path:
             return
         candidates = [weights for _, weights in self._pending]
         if not self._references:
-            candidates += [self._goal.base, *chance_weights(self._goal)]
+            candidates += [self._problem.base, *chance_weights(self._problem)]
         measured = self._measure(self._gram.dot, candidates)
         self._references += measured[len(self._pending) :]
         for (step, _), imbalance in zip(self._pending, measured, strict=False):
@@ -119,4 +121,6 @@ class Path:
         self, dot: Callable[[Array], Array], candidates: Sequence[Array]
     ) -> list[Imbalance]:
         counts, densities = self._gram.counts, self._gram.kernel.nonnegative
-        return measure(dot, counts, self._goal.target, candidates, densities=densities)
+        return measure(
+            dot, counts, self._problem.target, candidates, densities=densities
+        )

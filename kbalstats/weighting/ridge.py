@@ -11,10 +11,10 @@ import numpy as np
 from kbalstats._typing import Array
 from kbalstats.kernels.cholesky import Factor
 from kbalstats.runtime.progress import report
+from kbalstats.weighting.cells import CellProblem
 from kbalstats.weighting.divergences import Divergence
 from kbalstats.weighting.path import Path, Step
 from kbalstats.weighting.solver import solve
-from kbalstats.weighting.target import Goal
 
 AUTO_GRID = (1.0, 0.3, 0.1, 0.03, 0.01)
 
@@ -23,28 +23,30 @@ class Ridge:
     """The penalised problem, for any penalty; each solve starts from the last."""
 
     def __init__(
-        self, factor: Factor, goal: Goal, exact: Array, divergence: Divergence
+        self, factor: Factor, problem: CellProblem, exact: Array, divergence: Divergence
     ) -> None:
-        self._goal, self._divergence = goal, divergence
-        self.moved = goal.moved
-        self._supports = goal.supports()
-        fixed = np.vstack([np.ones(len(goal.target)), exact])
+        self._problem, self._divergence = problem, divergence
+        self.moved = problem.moved
+        self._supports = problem.supports()
+        fixed = np.vstack([np.ones(len(problem.target)), exact])
         self._unpenalized = len(fixed)
         self._features = [factor.take(cells, above=fixed) for cells in self._supports]
-        self._means = np.append(fixed @ goal.target, factor.project(goal.target[None]))
+        self._means = np.append(
+            fixed @ problem.target, factor.project(problem.target[None])
+        )
         self._starts: list[Array | None] = [None] * len(self._supports)
 
     def solve(self, ridge: float) -> Array | None:
         """Return each moved group's weights over all cells, or `None` on failure."""
         report(f"weights for ridge = {ridge:g}")
-        weights = np.zeros(self._goal.base.shape)
+        weights = np.zeros(self._problem.base.shape)
         for group, cells in enumerate(self._supports):
-            penalty = np.full(len(self._means), ridge / self._goal.sizes[group])
+            penalty = np.full(len(self._means), ridge / self._problem.sizes[group])
             penalty[: self._unpenalized] = 0.0
             solution = solve(
                 self._features[group],
                 self._means,
-                self._goal.base[group, cells],
+                self._problem.base[group, cells],
                 self._divergence,
                 start=self._starts[group],
                 penalty=penalty,

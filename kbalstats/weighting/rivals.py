@@ -9,21 +9,23 @@ import numpy as np
 from kbalstats._typing import Array
 from kbalstats.exceptions import OverlapError
 from kbalstats.runtime.threads import blocks
-from kbalstats.weighting.target import Goal
+from kbalstats.weighting.cells import CellProblem
 
 # Distances that differ by less than this are tied. Covariates have unit variance.
 _TIE = 1e-7
 
 
-def matching(points: Array, goal: Goal) -> Array:
+def matching(points: Array, problem: CellProblem) -> Array:
     """Give each target cell's mass to its nearest cells in each moved group.
 
     Tied matches share it as their rows do, so nothing depends on the row order.
     """
     from scipy.spatial import KDTree
 
-    weights, wanted = np.zeros(goal.base.shape), np.flatnonzero(goal.target)
-    for matched, base, cells in zip(weights, goal.base, goal.supports(), strict=True):
+    weights, wanted = np.zeros(problem.base.shape), np.flatnonzero(problem.target)
+    for matched, base, cells in zip(
+        weights, problem.base, problem.supports(), strict=True
+    ):
         tree = KDTree(points[cells])
         for part in blocks(len(wanted), 50_000):
             at = wanted[part]
@@ -32,7 +34,7 @@ def matching(points: Array, goal: Goal) -> Array:
             owner = np.repeat(np.arange(len(at)), [len(tie) for tie in ties])
             match = cells[np.concatenate(list(ties))]
             shares = base[match] / np.bincount(owner, base[match])[owner]
-            matched += np.bincount(match, shares * goal.target[at][owner], len(base))
+            matched += np.bincount(match, shares * problem.target[at][owner], len(base))
     return weights
 
 

@@ -10,6 +10,9 @@ from typing import Any
 import numpy as np
 
 from kbalstats._typing import Array
+from kbalstats.estimation.estimate import Effect, Estimator
+from kbalstats.estimation.fixed import difference
+from kbalstats.estimation.models import coefficients
 from kbalstats.exceptions import (
     InferenceWarning,
     KbalError,
@@ -17,14 +20,11 @@ from kbalstats.exceptions import (
     SizeError,
     warn,
 )
-from kbalstats.inference.estimate import Effect, Estimator
-from kbalstats.inference.fixed import difference
-from kbalstats.inference.regression import coefficients
 from kbalstats.kernels.routes import working_memory
 from kbalstats.options import Options, choice, whole
 from kbalstats.problem import Problem, Space
-from kbalstats.procedure import Fit, balance
 from kbalstats.runtime.parallel import run_all
+from kbalstats.weighting.procedure import Fit, balance
 
 _FAILURES_TOLERATED = 0.05
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.exceptions import OptionError
-from kbalstats.inference.ridge_regression import Prediction, ridge_regression
 from kbalstats.kernels.cholesky import Factor
-from kbalstats.kernels.coordinates import whiten
+from kbalstats.learning.ridge_regression import Prediction, ridge_regression
 from kbalstats.options import Options
-from kbalstats.procedure import Fit
+from kbalstats.scaling import whiten
+from kbalstats.weighting.procedure import Fit
 from kbalstats.weighting.target import ESTIMANDS
 
 _FOLDS = 5

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from kbalstats._typing import Array
+from kbalstats.estimation.fixed import difference, fixed_variance
+from kbalstats.estimation.linearized import linearize
+from kbalstats.estimation.outcome_models import KernelModel, OutcomeModel
 from kbalstats.exceptions import DataError
-from kbalstats.inference.fixed import difference, fixed_variance
-from kbalstats.inference.linearized import linearize
-from kbalstats.inference.outcome_models import KernelModel, OutcomeModel
-from kbalstats.inference.ridge_regression import Prediction
+from kbalstats.learning.ridge_regression import Prediction
 from kbalstats.options import Options
-from kbalstats.procedure import Fit
 from kbalstats.runtime.threads import own_threads
+from kbalstats.weighting.procedure import Fit
 from kbalstats.weighting.target import ESTIMANDS
 
 

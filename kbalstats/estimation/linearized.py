@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.inference.fixed import clustered_sum_of_squares
-from kbalstats.inference.ridge_regression import Prediction
+from kbalstats.estimation.fixed import clustered_sum_of_squares
+from kbalstats.learning.ridge_regression import Prediction
 
 
 @dataclass(frozen=True)

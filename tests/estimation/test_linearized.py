@@ -7,7 +7,7 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.neighbors import KNeighborsRegressor
 
 from kbalstats import FormulaError, OptionError, OverlapWarning, datasets, kbal
-from kbalstats.inference.ridge_regression import PENALTIES
+from kbalstats.learning.ridge_regression import PENALTIES
 
 import dense
 from support import NUMERIC, ignoring

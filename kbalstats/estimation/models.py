@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.design.regression import Regression
+from kbalstats.design.outcome_formula import Regression
+from kbalstats.estimation.fixed import FULL_LEVERAGE
 from kbalstats.exceptions import (
     DataError,
     FormulaError,
@@ -19,7 +20,6 @@ from kbalstats.exceptions import (
     listing,
     warn,
 )
-from kbalstats.inference.fixed import FULL_LEVERAGE
 from kbalstats.options import choice
 
 _FAMILIES = ("Binomial", "Gamma", "Gaussian", "InverseGaussian", "Poisson")

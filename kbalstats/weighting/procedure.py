@@ -15,20 +15,21 @@ import numpy as np
 from kbalstats._typing import Array
 from kbalstats.exceptions import OptionError, OverlapError, counted
 from kbalstats.kernels import routes
-from kbalstats.kernels.coordinates import whiten
 from kbalstats.kernels.functions import Kernel
 from kbalstats.kernels.gram import Gram
 from kbalstats.kernels.lowrank import LowRankGram, RankExhausted
 from kbalstats.options import Options
 from kbalstats.problem import Problem, Rows, Space
 from kbalstats.runtime.threads import own_threads
+from kbalstats.scaling import whiten
 from kbalstats.weighting import search
+from kbalstats.weighting.cells import CellProblem
 from kbalstats.weighting.constraints import Constraints
 from kbalstats.weighting.divergences import DIVERGENCES
 from kbalstats.weighting.imbalance import Imbalance, effective_size, min90
 from kbalstats.weighting.path import Path, Step
 from kbalstats.weighting.ridge import Ridge, choose_ridge
-from kbalstats.weighting.target import ESTIMANDS, GROUPS, Estimand, Goal
+from kbalstats.weighting.target import ESTIMANDS, GROUPS, Estimand
 
 # Up to this many rows every r is tried.
 PLAIN_SEARCH_UP_TO = 20_000
@@ -140,7 +141,7 @@ def _trimmed(space: Space, options: Options, trimratio: float) -> Array:
 class _Sharing:
     """Turns weights by cell into weights by row."""
 
-    def __init__(self, rows: Rows, goal: Goal, estimand: Estimand) -> None:
+    def __init__(self, rows: Rows, goal: CellProblem, estimand: Estimand) -> None:
         self._rows, self._goal, self._before = rows, goal, rows.before(estimand)
         self._members = [np.flatnonzero(rows.group == group) for group in (0, 1)]
 

@@ -14,7 +14,7 @@ from kbalstats import (
     datasets,
     kbal,
 )
-from kbalstats.inference.refit import Resampler
+from kbalstats.estimation.refit import Resampler
 
 from support import FACTOR, NUMERIC, TERMS, ignoring, lalonde_614
 

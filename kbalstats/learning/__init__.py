@@ -1,0 +1,1 @@
+"""From covariates and outcomes to predictions that are made out of sample."""

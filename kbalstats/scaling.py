@@ -1,0 +1,39 @@
+"""Bring columns to one scale, without losing digits to their units."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kbalstats._typing import Array
+
+# Directions this much shorter than the longest are collinearity, not information.
+_RANK_TOLERANCE = 1e-7
+
+
+def varies(columns: Array) -> Array:
+    """Tell which columns differ from a constant by more than rounding."""
+    high, low = columns.max(axis=0), columns.min(axis=0)
+    return high / 2 - low / 2 > 4 * np.finfo(float).eps * np.maximum(high, -low)
+
+
+def standardize(columns: Array, counts: Array) -> Array:
+    """Return (x - mean) / sd over the rows, for columns that vary."""
+    total = counts.sum()
+    # Shifting and shrinking first keeps a huge offset or unit from costing digits.
+    columns = columns - (columns.max(axis=0) / 2 + columns.min(axis=0) / 2)
+    columns /= np.abs(columns).max(axis=0)
+    columns -= counts @ columns / total
+    columns /= np.sqrt(np.einsum("i,ij,ij->j", counts, columns, columns) / (total - 1))
+    return columns
+
+
+def whiten(columns: Array, counts: Array) -> Array:
+    """Return uncorrelated columns of unit variance that span the centred input."""
+    columns = standardize(columns[:, varies(columns)], counts)
+    if not columns.shape[1]:
+        return columns
+    root = np.sqrt(counts / (counts.sum() - 1))[:, None]
+    triangle = np.linalg.qr(columns * root, mode="r")
+    _, lengths, directions = np.linalg.svd(triangle, full_matrices=False)
+    kept = lengths > _RANK_TOLERANCE * lengths[0]
+    return columns @ (directions[kept].T / lengths[kept])

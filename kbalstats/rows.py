@@ -1,0 +1,91 @@
+"""Clean input as plain arrays. Rows with identical covariates share a cell."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kbalstats._typing import Array
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Covariates by cell: numeric columns, and factors as integer codes."""
+
+    numeric: Array
+    factors: Array
+
+    def take(self, cells: Array) -> Covariates:
+        """Return the given cells."""
+        return Covariates(self.numeric[cells], self.factors[cells])
+
+
+@dataclass(frozen=True)
+class Rows:
+    """What is known of each row, apart from its covariates and outcome.
+
+    Attributes
+    ----------
+    cell
+        Where the row's covariates are.
+    group
+        The row's arm, from 0 up to `n_groups`. Of two arms, 1 is the treated.
+    counts
+        How many units the row stands for: 1, but for a population given as cells.
+    sample_weights, base_weights
+        The row's mass in the target and in the base measure. Both include `counts`,
+        and the second includes the first.
+    """
+
+    cell: Array
+    group: Array
+    counts: Array
+    sample_weights: Array
+    base_weights: Array
+    n_groups: int = 2
+
+    def __len__(self) -> int:
+        return len(self.cell)
+
+    def take(self, rows: Array) -> Rows:
+        """Return some of the rows, repeats allowed."""
+        columns = {n: v[rows] for n, v in vars(self).items() if n != "n_groups"}
+        return replace(self, **columns)
+
+    def by_group(self, mass: Array | None = None) -> Array:
+        """Sum `mass` by group, or count the rows."""
+        return np.bincount(self.group, mass, minlength=self.n_groups)
+
+    def by_cell(self, mass: Array, cells: int) -> Array:
+        """Sum `mass` by group and cell."""
+        flat = np.bincount(self.group * cells + self.cell, mass, self.n_groups * cells)
+        return flat.reshape(self.n_groups, cells)
+
+    def normalize(self, mass: Array) -> Array:
+        """Scale `mass` to sum to 1 in each group that has any."""
+        totals = self.by_group(mass)
+        return mass / np.where(totals > 0, totals, 1.0)[self.group]
+
+
+@dataclass(frozen=True)
+class Subgroups:
+    """A code for each row, or -1 where it is in none, and a label for each code."""
+
+    name: str
+    codes: Array
+    labels: tuple[str, ...]
+
+    def take(self, rows: Array) -> Subgroups:
+        """Return some of the rows, repeats allowed."""
+        return replace(self, codes=self.codes[rows])
+
+    def present(self) -> Subgroups:
+        """Drop the labels that no row has."""
+        found = np.unique(self.codes[self.codes >= 0])
+        codes = np.where(self.codes < 0, -1, np.searchsorted(found, self.codes))
+        return Subgroups(self.name, codes, tuple(self.labels[code] for code in found))
+
+    def titles(self) -> list[str]:
+        """Return each label with the name of its column, as in "sex=female"."""
+        return [f"{self.name}={label}" for label in self.labels]

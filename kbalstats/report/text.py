@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import datetime as dt
 import html
 import io
 import math
@@ -13,6 +14,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -27,7 +29,7 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "]": "{]}",
     "*": "{*}",
 }
-_NUMBER = re.compile(r"-?\d+(\.\d+)?(e[+-]\d+)?")
+_NUMBER = re.compile(r"-?(\d[\d,]*(\.\d+)?(e[+-]\d+)?%?|inf)")
 
 
 def number(value: Any, decimals: int = 3, digits: int = 0) -> str:
@@ -37,7 +39,7 @@ def number(value: Any, decimals: int = 3, digits: int = 0) -> str:
     if isinstance(value, numbers.Integral):
         return str(value)
     if not isinstance(value, numbers.Real):
-        return value if isinstance(value, str) else ""
+        return "" if pd.isna(value) is True else _written(value)
     if not math.isfinite(value := float(value)):
         return "" if math.isnan(value) else str(value)
     if digits and value:
@@ -45,6 +47,12 @@ def number(value: Any, decimals: int = 3, digits: int = 0) -> str:
     if abs(value) >= 1e9 or decimals > 7:
         return f"{value:.{max(digits, 4) - 1}e}"
     return f"{value:z.{0 if abs(value) >= 1e6 else decimals}f}"
+
+
+def _written(value: Any) -> str:
+    """Write anything that is not a number. A date needs no time of midnight."""
+    is_date = isinstance(value, dt.datetime)
+    return str(value).removesuffix(" 00:00:00") if is_date else str(value)
 
 
 def alike(values: Iterable[Any], decimals: int = 3, digits: int = 3) -> list[str]:
@@ -94,7 +102,7 @@ def wrap(text: str, size: int, indent: str = "") -> list[str]:
 def for_latex(text: str) -> str:
     """Escape `text`, giving a negative number a true minus sign."""
     if _NUMBER.fullmatch(text):
-        return re.sub("^-", "$-$", text)
+        return re.sub("^-", "$-$", text).replace("%", r"\%")
     return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(c, c) for c in text))
 
 

@@ -1,20 +1,15 @@
-"""Refuse work that cannot fit in memory, before allocating for it."""
+"""Refuse work that cannot fit in memory, if possible before allocating for it."""
 
 from __future__ import annotations
 
-import math
-import os
-import re
-import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from kbalstats.exceptions import SizeError
 
 # Requests under this size are not worth the system calls.
 _NEGLIGIBLE = 32e6
-# Where the system does not say, assume a well-equipped laptop.
-_ASSUMED = 32e9
 _CONTAINER_LIMITS = (
     "/sys/fs/cgroup/memory.max",
     "/sys/fs/cgroup/memory/memory.limit_in_bytes",
@@ -22,14 +17,24 @@ _CONTAINER_LIMITS = (
 
 
 def available_memory() -> float:
-    """Return the bytes that this process may still take, as far as can be told."""
-    total = _ASSUMED
-    with suppress(AttributeError, ValueError, OSError):
-        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    """Return the bytes that this process may still take.
+
+    What other programs hold is not counted: the system can page it out, and a script
+    should not be refused on one run and accepted on the next.
+    """
+    import psutil
+
+    process = psutil.Process()
+    held = process.memory_info()
+    room = [psutil.virtual_memory().total - held.rss]
     for path in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
-            total = min(total, int(Path(path).read_text()))
-    return max(0.0, min(total - _in_use("VmRSS"), _address_space() - _in_use("VmSize")))
+            room.append(int(Path(path).read_text()) - held.rss)
+    if hasattr(process, "rlimit"):  # ulimit -v and ulimit -d
+        for kind, used in (psutil.RLIMIT_AS, held.vms), (psutil.RLIMIT_DATA, held.data):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                room.append(limit - used)
+    return max(0.0, min(room))
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
@@ -41,23 +46,24 @@ def require_memory(size: float, what: str, remedy: str) -> None:
         )
 
 
+@contextmanager
+def within_memory() -> Iterator[None]:
+    """Raise `SizeError` if an allocation fails that no estimate foresaw."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        # Each thread needs memory for its stack.
+        if isinstance(error, RuntimeError) and "start new thread" not in str(error):
+            raise
+        cause = f" ({str(error).rstrip('.')})" * bool(str(error))
+        raise SizeError(
+            f"The work ran out of memory{cause}. Use fewer rows, covariates or "
+            "workers, or a lower rank in approx=, or raise this process's limit."
+        ) from error
+
+
 def gigabytes(size: float) -> str:
-    """Write a number of bytes for a message."""
+    """Write a number of bytes for a message, in megabytes if it is small."""
+    if size < 1e9:
+        return f"{size / 1e6:.0f} MB"
     return f"{size / 1e9:,.{0 if size >= 1e10 else 1}f} GB"
-
-
-def _address_space() -> float:
-    if sys.platform == "win32":
-        return math.inf
-    import resource
-
-    limit, _ = resource.getrlimit(resource.RLIMIT_AS)
-    return math.inf if limit == resource.RLIM_INFINITY else limit
-
-
-def _in_use(field: str) -> float:
-    with suppress(OSError):
-        status = Path("/proc/self/status").read_text()
-        if found := re.search(rf"{field}:\s*(\d+) kB", status):
-            return 1024 * int(found[1])
-    return 0

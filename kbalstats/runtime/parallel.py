@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -87,11 +87,19 @@ def run_all(
         tasks = (
             joblib.delayed(_run)(shipment, rest[p]) for p in blocks(len(rest), size)
         )
-        pool = joblib.Parallel(n_jobs=n_jobs, batch_size=1, return_as="generator")
         # Workers that are threads may not be able to limit BLAS for themselves.
         # Closing the generator is what stops the workers after Ctrl-C.
-        with own_threads(limit=1), closing(pool(tasks)) as batches:
+        with own_threads(limit=1), closing(_batches(tasks, n_jobs)) as batches:
             for batch in batches:
                 results += batch
                 shown.update(len(batch))
     return results
+
+
+def _batches(tasks: Iterable[Any], n_jobs: int | None) -> Generator[list[Any]]:
+    """Yield the tasks' results: as they come, or at the end if the backend must."""
+    import joblib
+
+    backend, _ = joblib.parallel.get_active_backend()
+    form = "generator" if backend.supports_return_generator else "list"
+    yield from joblib.Parallel(n_jobs=n_jobs, batch_size=1, return_as=form)(tasks)

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import warnings
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.exceptions import OverlapError
-from kbalstats.runtime.threads import blocks
+from kbalstats.runtime.threads import blocks, own_threads, thread_map
 from kbalstats.weighting.cells import CellProblem
 
 # Distances that differ by less than this are tied. Covariates have unit variance.
 _TIE = 1e-7
+# Target cells for one thread to match at a time.
+_BLOCK = 500
 
 
 def matching(points: Array, problem: CellProblem) -> Array:
@@ -23,19 +27,27 @@ def matching(points: Array, problem: CellProblem) -> Array:
     from scipy.spatial import KDTree
 
     weights, wanted = np.zeros(problem.base.shape), np.flatnonzero(problem.target)
-    for matched, base, cells in zip(
-        weights, problem.base, problem.supports(), strict=True
-    ):
-        tree = KDTree(points[cells])
-        for part in blocks(len(wanted), 50_000):
-            at = wanted[part]
-            nearest = tree.query(points[at], workers=-1)[0]
-            ties = tree.query_ball_point(points[at], nearest + _TIE, workers=-1)
-            owner = np.repeat(np.arange(len(at)), [len(tie) for tie in ties])
-            match = cells[np.concatenate(list(ties))]
-            shares = base[match] / np.bincount(owner, base[match])[owner]
-            matched += np.bincount(match, shares * problem.target[at][owner], len(base))
+    parts = [wanted[part] for part in blocks(len(wanted), _BLOCK)]
+    with own_threads():
+        for group, cells in enumerate(problem.supports()):
+            match = partial(
+                _match, KDTree(points[cells]), cells, points, problem, group
+            )
+            for found, masses in thread_map(match, parts):
+                np.add.at(weights[group], found, masses)
     return weights
+
+
+def _match(
+    tree: Any, cells: Array, points: Array, problem: CellProblem, group: int, at: Array
+) -> tuple[Array, Array]:
+    """Return the matches of the target cells `at`, and the mass that each is given."""
+    nearest = tree.query(points[at])[0]
+    ties = tree.query_ball_point(points[at], nearest + _TIE)
+    owner = np.repeat(np.arange(len(at)), [len(tie) for tie in ties])
+    found = cells[np.concatenate(list(ties))]
+    base = problem.base[group, found]
+    return found, base / np.bincount(owner, base)[owner] * problem.target[at][owner]
 
 
 def propensity(points: Array, masses: Array) -> Array:

@@ -5,6 +5,7 @@ import re
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import joblib
@@ -15,7 +16,7 @@ import pytest
 from dask.distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from kbalstats import datasets, kbal
+from kbalstats import compare, datasets, kbal
 from kbalstats.runtime import parallel
 
 from support import NUMERIC, python
@@ -47,15 +48,43 @@ def test_draws_do_not_depend_on_the_workers(data):
         )
 
 
-def test_weights_do_not_depend_on_the_threads():
-    arguments = "y ~ treat | x1 + x2", datasets.make_radial(7000)
-    before = threadpool_info()
-    expected = kbal(*arguments).weights
-    assert threadpool_info() == before
-    with threadpool_limits(1):
-        pd.testing.assert_series_equal(
-            kbal(*arguments).weights, expected, check_exact=True
-        )
+def test_the_multiprocessing_backend(numeric):
+    with joblib.parallel_config("multiprocessing", n_jobs=2):
+        draws = numeric.bootstrap(6, seed=1).draws
+    expected = numeric.bootstrap(6, seed=1, n_jobs=1).draws
+    pd.testing.assert_frame_equal(draws, expected, check_exact=True)
+
+
+@pytest.fixture
+def started(monkeypatch):
+    """The names of the threads that Python starts."""
+    names, start = [], threading.Thread.start
+
+    def record(thread):
+        names.append(thread.name)
+        start(thread)
+
+    monkeypatch.setattr(threading.Thread, "start", record)
+    return names
+
+
+@pytest.mark.parametrize(
+    "weigh",
+    [kbal, lambda *given, **options: compare(*given, methods="matching", **options)],
+    ids=["kbal", "matching"],
+)
+def test_threads_follow_the_limit_and_change_no_weight(weigh, started):
+    data, found = datasets.make_radial(7000), {}
+    if not any(pool["user_api"] == "blas" for pool in threadpool_info()):
+        pytest.skip("this BLAS has no thread limit to set")
+    # The limit is raised as well as lowered, so that one core also runs two threads.
+    for limit in (1, 2):
+        with threadpool_limits(limit, "blas"):
+            before = threadpool_info()
+            found[limit] = weigh("y ~ treat | x1 + x2", data, progress=False).weights
+            assert threadpool_info() == before
+        assert len(set(started)) == (0 if limit == 1 else 2)
+    np.testing.assert_array_equal(found[1], found[2])
 
 
 def test_workers_use_one_blas_thread():

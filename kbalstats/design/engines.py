@@ -8,8 +8,7 @@ that holds inside interactions.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cache
-from types import SimpleNamespace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -28,22 +27,30 @@ def expand(algebra: str, engine: str) -> list[tuple[str, ...]]:
     return [tuple(f.expr for f in term.factors if f.expr != "1") for term in parsed]
 
 
-def evaluate(code: str, namespace: Mapping[str, Any], engine: str) -> Any:
-    """Evaluate one variable, letting transforms such as `bs` learn from the data."""
+def evaluate(
+    code: str,
+    namespace: Mapping[str, Any],
+    engine: str,
+    state: dict[str, Any] | None = None,
+) -> Any:
+    """Evaluate one variable, letting transforms such as `bs` learn from the data.
+
+    What they learn goes into `state`. Given that again, they apply it to other rows.
+    """
+    state = {} if state is None else state
     if engine == "patsy":
         from patsy import EvalEnvironment, EvalFactor
 
         factor = EvalFactor(code)
-        state: dict[str, Any] = {}
-        for number in range(
-            factor.memorize_passes_needed(state, EvalEnvironment([namespace]))
-        ):
-            factor.memorize_chunk(state, number, {})
-            factor.memorize_finish(state, number)
-        return factor.eval(state, {})
+        if not state:
+            passes = factor.memorize_passes_needed(state, EvalEnvironment([namespace]))
+            for number in range(passes):
+                factor.memorize_chunk(state, number, {})
+                factor.memorize_finish(state, number)
+        return factor.eval(state, namespace)
     from formulaic.utils.stateful_transforms import stateful_eval
 
-    value = stateful_eval(code, namespace, None, None, None)
+    value = stateful_eval(code, namespace, None, state, None)
     return getattr(value, "__wrapped__", value)
 
 
@@ -69,36 +76,35 @@ def as_columns(value: Any) -> Any:
     return value
 
 
-def for_statsmodels(function: Any) -> Any:
-    """Return a transform in a form that statsmodels' own formula parser understands.
+def contrasts() -> dict[str, Any]:
+    """Return the factors and codings of an outcome model, whose matrix patsy builds."""
+    from patsy import builtins
 
-    Under patsy, a transform of formulaic's would forget what it learned from the
-    data, and `predict` on new rows would be wrong.
-    """
-    import patsy
-    import statsmodels.formula
+    def factor(data: Any, contrast: Any = None, levels: Any = None) -> Any:
+        if hasattr(contrast, "get_coding_matrix"):
+            contrast = _Coding(contrast() if isinstance(contrast, type) else contrast)
+        return builtins.C(data, contrast, levels)
 
-    settings = getattr(statsmodels.formula, "options", None)
-    if getattr(settings, "formula_engine", "patsy") != "patsy":
-        return function
-    if function is transforms("formulaic")["contr"]:
-        return SimpleNamespace(
-            treatment=lambda base=None: patsy.Treatment(base), sum=patsy.Sum
-        )
-    if not getattr(function, "__is_stateful_transform__", False):
-        return function
+    def hashed(data: Any, levels: int, contrasts: Any = None) -> Any:
+        buckets = transforms("formulaic")["hashed"](data, levels)
+        return factor(np.asarray(buckets), contrasts)
 
-    class Adapter:
-        def __init__(self) -> None:
-            self._state: dict[str, Any] = {}
+    names = "Treatment", "Sum", "Helmert", "Diff", "Poly"
+    codings = {name: getattr(builtins, name) for name in names}
+    return codings | {"C": factor, "hashed": hashed}
 
-        def transform(self, *args: Any, **kwargs: Any) -> Any:
-            value = function(*args, **kwargs, _state=self._state)
-            return np.asarray(as_columns(getattr(value, "__wrapped__", value)))
 
-        memorize_chunk = transform
+class _Coding:
+    """One of formulaic's `contr`, as patsy takes it."""
 
-        def memorize_finish(self) -> None:
-            pass
+    def __init__(self, contrast: Any) -> None:
+        self.code_with_intercept = partial(self._code, contrast, False)
+        self.code_without_intercept = partial(self._code, contrast, True)
 
-    return patsy.stateful_transform(Adapter)
+    @staticmethod
+    def _code(contrast: Any, reduced: bool, levels: Any) -> Any:
+        from patsy import ContrastMatrix
+
+        matrix = contrast.get_coding_matrix(list(levels), reduced)
+        form = contrast.get_factor_format(list(levels), reduced)
+        return ContrastMatrix(matrix, [form.format(name="", field=c) for c in matrix])

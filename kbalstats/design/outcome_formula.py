@@ -1,26 +1,22 @@
-"""Restate an outcome formula and its data in the form that statsmodels takes.
-
-The results must be statsmodels' own, with a formula that `predict` can apply to new
-rows. So the formula is rewritten in the syntax that both of its parsers share, over
-a frame of cleaned columns.
-"""
+"""Turn an outcome model's formula into its terms, and the table that they read."""
 
 from __future__ import annotations
 
 import ast
-import re
-import unicodedata
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from kbalstats._typing import Array
 from kbalstats.design import engines
 from kbalstats.design.build import Design, check_roles
 from kbalstats.design.formula import Term, sides
 from kbalstats.design.later import available
+from kbalstats.design.predictors import ArmReading, Predictor, Reading
 from kbalstats.design.source import Source, Use
 from kbalstats.design.terms import Evaluator, uses_of
 from kbalstats.design.variables import Variable, is_plain_name
@@ -33,128 +29,98 @@ from kbalstats.exceptions import (
 )
 
 _FORMS = "An outcome model is written 'y ~ treat + x1 + x2'."
+_TIMES = ("date", "time", "period")
 
 
 @dataclass(frozen=True)
 class Regression:
-    """A formula for statsmodels.
+    """An outcome model, ready to be fitted.
 
     Attributes
     ----------
-    rows
-        The design's rows that are in `frame`.
-    labels
-        What to print for each column that the formula could not spell plainly.
+    formula
+        As patsy would spell it. It is shown, and never evaluated.
+    terms
+        The intercept is the empty term.
+    frame
+        The columns that the terms read, in types that other software understands.
+    rows, size
+        Which of the design's rows are in `frame`, and how many the design has.
     """
 
     formula: str
+    outcome: pd.Series
+    terms: tuple[tuple[Predictor, ...], ...]
     frame: pd.DataFrame
-    namespace: dict[str, Any]
     rows: Array
-    labels: dict[str, str]
-
-    def relabel(self, name: str) -> str:
-        """Return a coefficient's name as the user spelt it."""
-        spellings = "|".join(map(re.escape, sorted(self.labels, key=len, reverse=True)))
-        if not spellings:
-            return name
-        return re.sub(rf"(?<!\w)({spellings})(?!\w)", lambda m: self.labels[m[0]], name)
+    size: int
 
 
-def _on_treatment(design: Design, rows: Array) -> Regression:
-    """Return the regression of the design's outcome on its treatment."""
-    if design.outcome is None or design.outcome_variable is None:
+def prepare_regression(
+    formula: str | None,
+    design: Design,
+    rows: Array,
+    *,
+    base: int = 0,
+    reserved: Collection[str] = (),
+) -> Regression:
+    """Return `formula` on those of the design's `rows` that have no missing value.
+
+    Among three or more arms, `base` is the reference. `.` passes over `reserved`.
+    """
+    source = design.for_caller()
+    if formula is not None:
+        outcome, terms = _read(formula, design, source, reserved)
+    elif design.outcome_variable is not None:
+        outcome, terms = design.outcome_variable, [(), (design.treatment.variable,)]
+    else:
         raise NoOutcomeError(
             "The weights were fitted without an outcome, so give a formula, as in "
             f"'y ~ {design.treatment.variable.label}'."
         )
-    frame = _Frame(design.source.frame.index[design.used[rows]], set())
-    outcome = frame.add(design.outcome_variable.label, design.outcome[rows])
-    treatment = frame.add(
-        design.treatment.variable.label, design.problem.rows.group[rows]
+    builder = _Builder(design, source, base, quotes="Q(" in (formula or ""))
+    if formula is None and design.outcome is not None:
+        y = design.outcome[rows]
+    else:
+        rows, y = _complete(outcome, terms, builder.source, design, rows)
+    variables = {variable.label: variable for term in terms for variable in term}
+    predictors = {k: builder.predictor(v, rows) for k, v in variables.items()}
+    columns = builder.columns(list(predictors.values()), rows)
+    index = source.frame.index[design.used[rows]]
+    spelt = [":".join(_spell(v, quotes=True) for v in term) for term in terms if term]
+    right = " + ".join(spelt if () in terms else ["0", *spelt]) or "1"
+    return Regression(
+        f"{_spell(outcome, quotes=True)} ~ {right}",
+        pd.Series(y, index=index, name=outcome.label),
+        tuple(tuple(predictors[v.label] for v in term) for term in terms),
+        pd.DataFrame({outcome.label: y} | columns, index=index),
+        rows,
+        len(design.used),
     )
-    return Regression(f"{outcome} ~ {treatment}", frame.build(), {}, rows, frame.labels)
 
 
-def prepare_regression(formula: str | None, design: Design, rows: Array) -> Regression:
-    """Return `formula` on those of the design's `rows` that have no missing value."""
-    if formula is None:
-        return _on_treatment(design, rows)
-    source, engine = design.for_caller(), design.engine
+def _read(
+    formula: str, design: Design, source: Source, reserved: Collection[str]
+) -> tuple[Variable, list[Term]]:
     left, right = sides(formula, _FORMS)
     if not left or not right or len(right.split("|")) > 1:
         raise FormulaError(f"{formula!r} is not an outcome model. {_FORMS}")
-    outcome, treatment = left.variable(source, "outcome"), design.treatment.variable
-    reserved = (design.reserved - treatment.names) | outcome.names
-    algebra, variables = right.bind(source, reserved)
-    expanded = right.expand(algebra, engine)
-    terms = [tuple(variables[symbol] for symbol in term) for term in expanded if term]
+    outcome = left.variable(source, "outcome")
+    others = {*design.reserved, *reserved} - design.treatment.variable.names
+    algebra, variables = right.bind(source, others | outcome.names)
+    expanded = right.expand(algebra, design.engine)
+    terms = [tuple(variables[symbol] for symbol in term) for term in expanded]
     check_roles(terms, {"outcome": outcome})
-    source = source.with_columns(_recoded_treatment(design))
-    rows, y = _complete(outcome, terms, source, design.used, rows, engine)
-
-    evaluator = Evaluator(source, design.used[rows], engine)
-    codes = [v.code for term in terms for v in term]
-    words = {w for code in codes for w in _names_in(code) if not w.startswith("_kbal_")}
-    frame = _Frame(source.frame.index[design.used[rows]], words)
-    # A column that is used in two ways keeps its own name where it is used plainly.
-    uses = sorted(uses_of(terms), key=lambda use: use.mode != "value")
-    spelling = {use: frame.add(use.name, evaluator.read(use).array) for use in uses}
-
-    def spell(variable: Variable) -> str:
-        if variable.label == treatment.label and not variable.column:
-            return frame.add(variable.label, design.problem.rows.group[rows])
-        code = variable.spell(spelling.__getitem__)
-        is_atom = isinstance(ast.parse(code, mode="eval").body, ast.Name | ast.Call)
-        return code if is_atom else f"I({code})"
-
-    spelt = [":".join(map(spell, term)) for term in terms]
-    right_side = " + ".join(spelt if () in expanded else ["0", *spelt]) or "1"
-    known = evaluator.namespace()
-    namespace = {
-        word: engines.for_statsmodels(known[word])
-        for word in words - _SHARED_BY_BOTH_ENGINES
-        if word in known
-    }
-    text = f"{frame.add(outcome.label, y)} ~ {right_side}"
-    labels = {
-        k: v
-        for k, v in frame.labels.items()
-        if not (k[:2] == "Q(" and k[:2] in formula)
-    }
-    return Regression(text, frame.build(), namespace, rows, labels)
-
-
-_SHARED_BY_BOTH_ENGINES = {"C", "I", "Q", "Treatment", "Sum", "Helmert", "Diff", "Poly"}
-
-
-def _recoded_treatment(design: Design) -> dict[Use, pd.Series]:
-    """The treatment as 0 and 1, so that its coefficient has the sign of the effect."""
-    name, index = design.treatment.variable.column, design.source.frame.index
-    if name is None:
-        return {}
-    codes = np.full(len(index), -1)
-    codes[design.used] = design.problem.rows.group
-    levels = pd.Index(design.treatment.levels, dtype=object)
-    numbers = pd.Series(np.where(codes < 0, np.nan, codes), index=index)
-    labels = pd.Series(pd.Categorical.from_codes(codes, levels), index=index)
-    return {
-        Use(name, "value"): numbers,
-        Use(name, "logical"): numbers,
-        Use(name, "label"): labels,
-    }
+    return outcome, terms
 
 
 def _complete(
-    outcome: Variable,
-    terms: list[Term],
-    source: Source,
-    used: Array,
-    rows: Array,
-    engine: str,
+    outcome: Variable, terms: list[Term], source: Source, design: Design, rows: Array
 ) -> tuple[Array, Array]:
     """Return the rows without a gap and their outcome, warning of any that are lost."""
-    _, present, gaps = available([(outcome,), *terms], source, used[rows], engine)
+    used, engine = design.used, design.engine
+    terms = [(outcome,), *filter(None, terms)]
+    _, present, gaps = available(terms, source, used[rows], engine)
     at = used[rows[present]]
     y = Evaluator(source, at, engine).outcome(outcome)
     gaps.add(outcome.label, np.isnan(y), at)  # "NA" in a column of yes and no
@@ -169,35 +135,99 @@ def _complete(
     return kept, y[~np.isnan(y)]
 
 
-def _names_in(code: str) -> set[str]:
-    return {node.id for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Name)}
+class _Builder:
+    """Makes predictors. The treatment is recoded, to give the sign of the effect."""
 
-
-class _Frame:
-    """Collects columns under names that hide none of the formula's `words`."""
-
-    def __init__(self, index: pd.Index, words: set[str]) -> None:
-        self._index, self._taken = index, words | {"Q", "Intercept"}
-        self._columns: dict[str, pd.Series] = {}
-        self.labels: dict[str, str] = {}
-
-    def add(self, label: str, values: Any) -> str:
-        """Store a column, and return how a formula refers to it."""
-        column, name = pd.Series(values, index=self._index), label
-        while name in self._taken or not self._is_free(name, column):
-            name += "_"
-        self._columns.setdefault(name, column)
-        is_plain = is_plain_name(name) and unicodedata.is_normalized("NFKC", name)
-        spelling = name if is_plain else f"Q({name!r})"
-        if spelling != label and label != "Intercept":
-            self.labels[spelling] = label
-        return spelling
-
-    def build(self) -> pd.DataFrame:
-        return pd.DataFrame(
-            {n: c.array for n, c in self._columns.items()}, index=self._index
+    def __init__(self, design: Design, source: Source, base: int, quotes: bool) -> None:
+        self._design, self._quotes = design, quotes
+        self._treatment, levels = design.treatment.variable, design.treatment.levels
+        is_pair, name = len(levels) == 2, self._treatment.column
+        self._arms = ArmReading(
+            self._treatment.label, levels, None if is_pair else base
+        )
+        self._recoded: dict[Use, ArmReading] = {}
+        if name is not None:
+            labels = replace(self._arms, base=0 if is_pair else base)
+            self._recoded = {
+                Use(name, "value"): self._arms,
+                Use(name, "logical"): self._arms,
+                Use(name, "label"): labels,
+            }
+        arms, index = design.spread(design.problem.rows.group), source.frame.index
+        self.source = source.with_columns(
+            {use: r.of_arms(arms).set_axis(index) for use, r in self._recoded.items()}
         )
 
-    def _is_free(self, name: str, column: pd.Series) -> bool:
-        held = self._columns.get(name)
-        return held is None or (held.dtype == column.dtype and held.equals(column))
+    def predictor(self, variable: Variable, rows: Array) -> Predictor:
+        evaluator, engine = self._evaluator(rows), self._design.engine
+        if variable.column is not None:
+            variable = Variable.of_column(variable.column)
+        readings = {
+            alias: self._recoded.get(use) or Reading(use, evaluator.read(use).dtype)
+            for alias, use in variable.uses.items()
+        }
+        known, built_in = evaluator.namespace(), engines.transforms(engine)
+        nodes = ast.walk(ast.parse(variable.code))
+        words = {node.id for node in nodes if isinstance(node, ast.Name)} & set(known)
+        namespace = {w: known[w] for w in words if known[w] is not built_in.get(w)}
+        if variable.label == self._treatment.label and variable.column is None:
+            label = variable.label
+            return Predictor(label, variable, readings, namespace, engine, self._arms)
+        label = _spell(variable, self._quotes)
+        label += "_" * (label == "Intercept")
+        return Predictor(label, variable, readings, namespace, engine)
+
+    def columns(self, predictors: list[Predictor], rows: Array) -> dict[str, Any]:
+        """Return the columns from which the predictors get their values in the fit.
+
+        Numbers stay numbers, text a factor and dates dates, in the user's own coding:
+        marginaleffects casts any other table to these types, whatever that does to it.
+        """
+        evaluator, group = self._evaluator(rows), self._design.problem.rows.group[rows]
+        columns = {}
+        for predictor in list(predictors):
+            if predictor.arms and not self._gives_arms(predictor, rows):
+                columns[predictor.label] = self._treatment_column(group)
+                predictors.remove(predictor)
+        uses = uses_of([tuple(p.variable for p in predictors)])
+        for name in dict.fromkeys(use.name for use in uses):
+            modes = {use.mode for use in uses if use.name == name}
+            if name == self._treatment.column and not modes & {"raw", "compared"}:
+                columns[name] = self._treatment_column(group)
+                continue
+            column = evaluator.read(Use(name, "raw"))
+            if not (modes & {"raw", "label"} or infer_dtype(column).startswith(_TIMES)):
+                column = evaluator.read(Use(name, "compared"))
+            is_text = infer_dtype(column) == "string"
+            columns[name] = (column.astype("category") if is_text else column).array
+        return columns
+
+    def _gives_arms(self, predictor: Predictor, rows: Array) -> bool:
+        """Tell whether these rows give the same arms; I(x > x.mean()) would not."""
+        evaluator = self._evaluator(rows)
+        found = self._arms(evaluator.single(predictor.variable, "treatment"))
+        return found.equals(self._arms.of_arms(self._design.problem.rows.group[rows]))
+
+    def _treatment_column(self, group: Array) -> Any:
+        levels = np.array(self._arms.levels)
+        if levels.dtype.kind in "biuf":
+            return levels[group] * 1
+        return replace(self._arms, base=self._arms.base or 0).of_arms(group).array
+
+    def _evaluator(self, rows: Array) -> Evaluator:
+        return Evaluator(self.source, self._design.used[rows], self._design.engine)
+
+
+def _spell(variable: Variable, quotes: bool) -> str:
+    """Write a variable as patsy does, with odd names in Q() or else bare."""
+    from patsy import EvalFactor
+
+    def name_of(use: Use) -> str:
+        return (
+            f"Q({use.name!r})" if quotes and not is_plain_name(use.name) else use.name
+        )
+
+    code = variable.code
+    is_atom = isinstance(ast.parse(code, mode="eval").body, ast.Name | ast.Call)
+    code = EvalFactor(code if is_atom else f"I({code})").code
+    return replace(variable, code=code).spell(name_of)

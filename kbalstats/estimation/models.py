@@ -1,8 +1,7 @@
-"""Weighted outcome models, fitted by statsmodels with the traps taken out."""
+"""Weighted outcome models as statsmodels' own results, with the traps taken out."""
 
 from __future__ import annotations
 
-import re
 import warnings
 from typing import Any
 
@@ -11,23 +10,21 @@ import numpy as np
 from kbalstats._typing import Array
 from kbalstats.design.outcome_formula import Regression
 from kbalstats.estimation.fixed import FULL_LEVERAGE
+from kbalstats.estimation.least_squares import Basis, LinearCoefficients, coefficients
 from kbalstats.exceptions import (
     DataError,
-    FormulaError,
     InferenceWarning,
-    KbalError,
+    OptionError,
     OverlapError,
+    counted,
     listing,
     warn,
 )
-from kbalstats.options import choice
 
-_FAMILIES = ("Binomial", "Gamma", "Gaussian", "InverseGaussian", "Poisson")
-# Condition numbers. Past the first, columns of equal length are collinear. Past the
-# second, the leverages that statsmodels takes from X'X have too few digits left.
-_COLLINEAR, _ILL_CONDITIONED = 1e13, 1e6
-# Past this, with the columns in their own units, its pseudo-inverse loses digits.
-_UNEVEN = 1e10
+_DESCRIPTIONS = {
+    "HC0": "Standard Errors are heteroscedasticity robust (HC0)",
+    "cluster": "Standard Errors are robust to cluster correlation (cluster)",
+}
 
 
 def fit_wls(
@@ -35,14 +32,15 @@ def fit_wls(
     weights: Array,
     cov_type: str,
     clusters: Array | None,
-    **kwargs: Any,
+    use_t: bool | None = None,
 ) -> Any:
     """Return statsmodels' WLS results."""
     from statsmodels.regression.linear_model import WLS
 
-    return _fit_wls(
-        build_model(WLS, regression, weights=weights), cov_type, clusters, **kwargs
-    )
+    from kbalstats.estimation.model_data import build_model
+
+    model = build_model(WLS, regression, weights=weights)
+    return _fit_wls(model, cov_type, clusters, use_t)
 
 
 def treatment_regression(
@@ -64,30 +62,36 @@ def treatment_regression(
     return _fit_wls(WLS(outcome, design, weights), cov_type, clusters)
 
 
-def _fit_wls(model: Any, cov_type: str, clusters: Array | None, **kwargs: Any) -> Any:
+def _fit_wls(
+    model: Any, cov_type: str, clusters: Array | None, use_t: bool | None = None
+) -> Any:
     from statsmodels.regression.linear_model import (
         RegressionResults,
         RegressionResultsWrapper,
     )
 
-    design = _Design(model.wexog, model.exog_names)
-    if cov_type in ("HC2", "HC3") and design.leverage.max() > FULL_LEVERAGE:
+    basis = Basis(model.exog, model.weights)
+    basis.check(model.exog_names)
+    orthonormal = model.wexog @ basis.directions
+    if cov_type in ("HC2", "HC3") and np.sum(orthonormal**2, 1).max() > FULL_LEVERAGE:
         warn(
             f"{cov_type} is undefined here: the model fits a row exactly, as it does a "
             "level seen once. The standard errors are HC1.",
             InferenceWarning,
         )
         cov_type = "HC1"
-    settings = _covariance(cov_type, clusters) | kwargs
-    if design.condition < _UNEVEN:
+    settings: dict[str, Any] = {"cov_type": cov_type, "use_t": use_t}
+    if clusters is not None:
+        groups = np.unique(clusters, return_inverse=True)[1]
+        settings |= {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+    if basis.rank == model.exog.shape[1] and not basis.is_uneven:
         return model.fit(**settings)
-    # `fit` would lose digits, or take a column in small units for a collinear one.
-    model.pinv_wexog, model.rank = design.inverse, design.rank
-    model.normalized_cov_params = unscaled = design.inverse @ design.inverse.T
+    # `fit` would lose digits, or mistake which columns are collinear.
+    model.pinv_wexog, model.rank = basis.directions @ orthonormal.T, basis.rank
+    model.normalized_cov_params = unscaled = basis.directions @ basis.directions.T
     model.wexog_singular_values = np.linalg.svd(model.wexog, compute_uv=False)
-    model.df_model = float(design.rank - model.k_constant)
-    model.df_resid = float(model.nobs - design.rank)
-    params = design.inverse @ model.wendog
+    _count_parameters(model, basis.rank, model.k_constant)
+    params = model.pinv_wexog @ model.wendog
     return RegressionResultsWrapper(
         RegressionResults(model, params, unscaled, **settings)
     )
@@ -99,125 +103,161 @@ def fit_glm(
     family: Any,
     cov_type: str,
     clusters: Array | None,
-    model_arguments: dict[str, Array],
-    **kwargs: Any,
+    *,
+    link: Any = None,
+    offset: Array | None = None,
+    exposure: Array | None = None,
+    maxiter: int = 100,
+    use_t: bool | None = None,
 ) -> Any:
-    """Return statsmodels' GLM results."""
-    from statsmodels.genmod import families
+    """Return statsmodels' GLM results. Arrays are over the regression's rows."""
     from statsmodels.genmod.generalized_linear_model import GLM
+    from statsmodels.tools.sm_exceptions import DomainWarning
 
-    if isinstance(family, type) and issubclass(family, families.Family):
-        family = family()
-    elif not isinstance(family, families.Family):
-        name = choice("family", family, _FAMILIES, "a statsmodels family")
-        family = getattr(families, name)()
+    from kbalstats.estimation.generalized import Likelihood
+    from kbalstats.estimation.model_data import build_model
+
+    family, shift = _family_and_shift(regression, family, link, offset, exposure)
+    columns = {"var_weights": weights, "offset": offset, "exposure": exposure}
     with warnings.catch_warnings():
-        # The sandwich is right with var_weights, whatever statsmodels fears.
-        warnings.filterwarnings("ignore", "cov_type not fully supported")
-        model = build_model(
-            GLM, regression, family=family, var_weights=weights, **model_arguments
+        warnings.simplefilter("ignore", DomainWarning)  # the solver stays in range
+        model = build_model(GLM, regression, family=family, **columns)
+    basis = Basis(model.exog, weights)
+    basis.check(model.exog_names)
+    likelihood = Likelihood(family, model.endog, shift, weights)
+    found = likelihood.maximize(model.exog, basis, maxiter)
+    if found.separated.any():
+        names = np.array(model.exog_names)[found.diverging].tolist()
+        warn(
+            f"There is separation: the model predicts {model.endog_names!r} exactly in "
+            f"{counted(int(found.separated.sum()), 'row')}, as when an arm or a level "
+            f"has no events with weight. The coefficients of {listing(names)} have no "
+            "finite estimate, and their standard errors are set very large. Merge "
+            "levels, drop terms, or estimate a difference in means.",
+            InferenceWarning,
         )
-        low, high = model.endog.min(), model.endog.max()
-        if isinstance(family, families.Binomial) and not 0 <= low <= high <= 1:
-            raise DataError(
-                f"A binomial outcome lies between 0 and 1, and {model.endog_names!r} "
-                f"runs from {low:g} to {high:g}. "
-                f"Write it as I({model.endog_names} > 0)."
-            )
-        design = _Design(model.exog * np.sqrt(weights)[:, None], model.exog_names)
-        if design.condition > 100 * _UNEVEN:
-            raise DataError(
-                f"The units of {design.largest!r} are too far from those of the other "
-                "terms for a GLM to be fitted accurately. Wrap it in scale()."
-            )
-        try:
-            results = model.fit(**_covariance(cov_type, clusters), **kwargs)
-        except (ValueError, np.linalg.LinAlgError) as error:
-            raise KbalError(f"The GLM could not be fitted: {error}") from error
-    if not getattr(results, "converged", True):
-        raise KbalError(
-            "The GLM did not converge. Simplify the model, or raise maxiter."
+
+    _count_parameters(model, basis.rank, 1)
+    with np.errstate(all="ignore"):
+        results = model.fit(found.params, maxiter=0, use_t=use_t)
+    inner = results._results
+    inner.converged, inner.fit_history["iteration"] = True, found.iterations
+    inner.normalized_cov_params, inner.unbounded_cov = found.unscaled, found.unbounded
+    if cov_type == "nonrobust":
+        covariance, description = (
+            inner.scale * found.unscaled,
+            inner.cov_kwds["description"],
         )
+    else:
+        covariance = _sandwich(weights[:, None] * found.psi, clusters, basis.rank)
+        description = _DESCRIPTIONS[cov_type]
+    set_covariance(results, covariance, cov_type, description)
+    if clusters is not None:
+        inner.n_groups = len(np.unique(clusters))
+        inner.df_resid_inference = inner.n_groups - 1
     return results
 
 
-def build_model(kind: Any, regression: Regression, **arguments: Any) -> Any:
-    """Return a statsmodels model of `regression`, under the user's own names."""
-    import patsy
-    import statsmodels
+def wls_statistic(regression: Regression) -> LinearCoefficients:
+    """Return the coefficients as a statistic, to be refitted under other weights."""
+    return LinearCoefficients(*_over_design(regression))
 
-    namespace: Any = regression.namespace
-    if statsmodels.__version__.startswith("0.14"):
-        namespace = patsy.EvalEnvironment([namespace])
-    try:
-        model = kind.from_formula(
-            regression.formula,
-            regression.frame,
-            eval_env=namespace,
-            missing="raise",
-            **arguments,
+
+def glm_statistic(
+    regression: Regression,
+    family: Any,
+    *,
+    link: Any = None,
+    offset: Array | None = None,
+    exposure: Array | None = None,
+    maxiter: int = 100,
+) -> Any:
+    """Return the coefficients as a statistic. The arguments are those of `fit_glm`."""
+    from kbalstats.estimation.generalized import GeneralizedCoefficients
+
+    family, shift = _family_and_shift(regression, family, link, offset, exposure)
+    shift = _spread(shift, regression)
+    return GeneralizedCoefficients(*_over_design(regression), shift, family, maxiter)
+
+
+def set_covariance(
+    results: Any,
+    covariance: Array,
+    cov_type: str,
+    description: str,
+    df: float | None = None,
+) -> None:
+    """Make every error, test and interval of statsmodels' `results` use `covariance`.
+
+    With `df`, they use Student's t on that many degrees of freedom.
+    """
+    inner = results._results
+    inner.cov_params_default = covariance + getattr(inner, "unbounded_cov", 0.0)
+    inner.cov_type, inner.cov_kwds = cov_type, {"description": description}
+    for stale in ("bse", "tvalues", "pvalues", "fvalue", "f_pvalue"):
+        inner._cache.pop(stale, None)
+    if df is not None:
+        # get_prediction and marginaleffects read df_resid, and not df_resid_inference.
+        # What describes the fit is cached first, while it still counts rows.
+        for name in ("scale", "mse_resid", "mse_total", "rsquared_adj"):
+            getattr(inner, name, None)
+        inner.use_t, inner.df_resid, inner.df_resid_inference = True, df, df
+
+
+def _family_and_shift(
+    regression: Regression,
+    family: Any,
+    link: Any,
+    offset: Array | None,
+    exposure: Array | None,
+) -> tuple[Any, Array]:
+    """Return the checked family, and all that is added to the linear predictor."""
+    from statsmodels.genmod.families.links import Log
+
+    from kbalstats.estimation.families import check_outcome, read_family
+
+    family = read_family(family, link)
+    check_outcome(family, regression.outcome.to_numpy(), str(regression.outcome.name))
+    shift = np.zeros(len(regression.rows)) if offset is None else offset
+    if exposure is None:
+        return family, shift
+    if not isinstance(family.link, Log):
+        raise OptionError(
+            "exposure= needs the log link, as family='poisson' has. With any other, "
+            "give offset= on the scale of the link."
         )
-    except Exception as error:
-        reason = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines()[0]
-        raise FormulaError(
-            f"statsmodels cannot build {regression.formula!r}: {reason}"
-        ) from error
-    model.data.xnames = [regression.relabel(name) for name in model.exog_names]
-    model.data.ynames = regression.relabel(model.endog_names)
-    return model
+    if count := int(np.sum(exposure <= 0)):
+        raise DataError(
+            f"The exposure is zero or negative in {counted(count, 'row')}. Drop them "
+            "before the weights are found."
+        )
+    return family, shift + np.log(exposure)
 
 
-def coefficients(design: Array, outcome: Array, weights: Array) -> Array:
-    """Return WLS coefficients, with NaN for any that these rows do not determine."""
-    root = np.sqrt(weights)
-    design = design * root[:, None]
-    lengths = np.linalg.norm(design, axis=0)
-    lengths[lengths == 0] = 1.0
-    left, values, right = np.linalg.svd(design / lengths, full_matrices=False)
-    kept = values > values[0] / _COLLINEAR
-    solution = (outcome * root) @ left[:, kept] / values[kept] @ right[kept] / lengths
-    return np.where(np.sum(right[kept] ** 2, axis=0) > 1 - 1e-8, solution, np.nan)
-
-
-def _covariance(cov_type: str, clusters: Array | None) -> dict[str, Any]:
+def _sandwich(influences: Array, clusters: Array | None, rank: int) -> Array:
+    """Return HC0, or the clustered covariance with statsmodels' correction."""
     if clusters is None:
-        return {"cov_type": cov_type}
-    groups = np.unique(clusters, return_inverse=True)[1]
-    return {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+        return influences.T @ influences
+    _, codes = np.unique(clusters, return_inverse=True)
+    sums = np.column_stack([np.bincount(codes, column) for column in influences.T])
+    groups, rows = len(sums), len(codes)
+    return sums.T @ sums * groups / (groups - 1) * (rows - 1) / (rows - rank)
 
 
-class _Design:
-    """A weighted design matrix, checked with its columns brought to one length."""
+def _count_parameters(model: Any, rank: int, constants: int) -> None:
+    model.df_model = float(rank - constants)
+    model.df_resid = float(len(model.endog) - rank)
 
-    def __init__(self, matrix: Array, names: list[str]) -> None:
-        if len(matrix) <= len(names):
-            raise DataError(
-                f"The outcome model has {len(names):,} coefficients and only "
-                f"{len(matrix):,} rows with weight. Simplify it."
-            )
-        lengths = np.linalg.norm(matrix, axis=0)
-        lengths[lengths == 0] = 1.0
-        left, values, right = np.linalg.svd(matrix / lengths, full_matrices=False)
-        kept = values > values[0] / _COLLINEAR
-        self.rank = int(kept.sum())
-        directions = right[kept].T / values[kept] / lengths[:, None]
-        self.inverse = directions @ left[:, kept].T
-        self.leverage = np.sum(left[:, kept] ** 2, axis=1)
-        self.condition = lengths.max() / lengths.min() * values[0] / values[kept][-1]
-        self.largest = names[int(np.argmax(lengths))]
 
-        def involved(chosen: Array) -> str:
-            share = np.sum(right[chosen] ** 2, axis=0)
-            return listing(n for n, s in zip(names, share, strict=True) if s > 1e-4)
+def _over_design(regression: Regression) -> tuple[tuple[str, ...], Array, Array]:
+    from kbalstats.estimation.model_data import design_matrix
 
-        if (weak := kept & (values < values[0] / _ILL_CONDITIONED)).any():
-            raise DataError(
-                f"The terms {involved(weak)} are so nearly collinear that the standard "
-                "errors would be inaccurate. Wrap any with a large offset in center()."
-            )
-        if not kept.all():
-            warn(
-                f"The terms {involved(~kept)} are collinear, so their coefficients "
-                "mean nothing separately.",
-                InferenceWarning,
-            )
+    matrix = design_matrix(regression)
+    arrays = (_spread(a.to_numpy(), regression) for a in (matrix, regression.outcome))
+    return tuple(matrix.columns), next(arrays), next(arrays)
+
+
+def _spread(values: Array, regression: Regression) -> Array:
+    result = np.full((regression.size, *values.shape[1:]), np.nan)
+    result[regression.rows] = values
+    return result

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -56,11 +56,15 @@ class Table(pd.DataFrame):
 
     def as_csv(self) -> str:
         """Return CSV under the frame's own column names, with every digit."""
+        is_nested = self.index.nlevels > 1
         rows = [
-            [str(name), *("" if pd.isna(value) else str(value) for value in values)]
+            [
+                *map(str, name if is_nested else [name]),
+                *("" if pd.isna(value) else str(value) for value in values),
+            ]
             for name, *values in self.itertuples(name=None)
         ]
-        return text.as_csv([[self._corner(), *map(str, self.columns)], *rows])
+        return text.as_csv([[*self._levels(), *map(str, self.columns)], *rows])
 
     def _grid(self, decimals: int, notes: bool = True) -> Grid:
         decimals = whole("decimals", decimals, least=0)
@@ -84,10 +88,15 @@ class Table(pd.DataFrame):
         return [text.one_line(f"{_name(name)}: {note}") for name, note in notes if note]
 
     def _corner(self) -> str:
-        return "" if self.index.name is None else str(self.index.name)
+        return ", ".join(filter(None, self._levels()))
+
+    def _levels(self) -> list[str]:
+        return ["" if name is None else str(name) for name in self.index.names]
 
 
 def _name(name: Any) -> str:
+    if isinstance(name, tuple):
+        return ", ".join(filter(None, map(_name, name)))
     return f"{name:.4g}" if isinstance(name, float) else str(name)
 
 
@@ -114,13 +123,13 @@ def _cells(values: Mapping[int, Any], columns: list[str], decimals: int) -> list
     return cells
 
 
-def _headings(groups: tuple[str, str]) -> dict[str, tuple[str, str]]:
-    """Two-line headings for the columns that come in pairs."""
-    control, treated = groups
+def _headings(groups: Sequence[str]) -> dict[str, tuple[str, str]]:
+    """Two-line headings for the columns that come one to a group, or to a stage."""
+    columns = ("control", "treated") if len(groups) == 2 else groups
     headings = {
         f"mean_{column}{suffix}": (span, group)
         for suffix, span in (("", "Mean before"), ("_weighted", "Mean after"))
-        for column, group in (("treated", treated), ("control", control))
+        for column, group in zip(columns, groups, strict=True)
     }
     headings |= {
         f"{name}_{group}": (_SHORT.get(name, name), group)

@@ -42,6 +42,7 @@ def glm(
     columns: dict[str, Any],
     maxiter: int,
     use_t: bool | None,
+    link: Any = None,
 ) -> Any:
     """Return statsmodels' GLM results. `columns` holds the offset and the exposure."""
     _refuse_refitting(cov_type)
@@ -51,16 +52,16 @@ def glm(
             "cov_type='HC0' or 'cluster'."
         )
     cov_type = choice("cov_type", cov_type, ("HC0", "nonrobust", "cluster"))
-    regression, weights, clusters = _prepare(solved, formula, cov_type, cov_kwds)
-    arguments = {
+    regression, weights, clusters = _prepare(
+        solved, formula, cov_type, cov_kwds, *columns.values()
+    )
+    arguments: dict[str, Any] = {
         name: complete_numbers(value, name, solved.design, regression.rows)
         for name, value in columns.items()
         if value is not None
     }
-    settings = {"maxiter": whole("maxiter", maxiter), "use_t": use_t}
-    return fit_glm(
-        regression, weights, family, cov_type, clusters, arguments, **settings
-    )
+    arguments |= {"link": link, "maxiter": whole("maxiter", maxiter), "use_t": use_t}
+    return fit_glm(regression, weights, family, cov_type, clusters, **arguments)
 
 
 def wls_statistic(
@@ -84,7 +85,7 @@ def wls_statistic(
 
 
 def _prepare(
-    solved: Solved, formula: str | None, cov_type: str, cov_kwds: Any
+    solved: Solved, formula: str | None, cov_type: str, cov_kwds: Any, *columns: Any
 ) -> tuple[Regression, Array, Array | None]:
     """Leave out rows without weight, which statsmodels would count as observations."""
     design = solved.design
@@ -92,7 +93,9 @@ def _prepare(
     groups = (
         cov_keywords(cov_type, cov_kwds).get("groups") if clusters is None else None
     )
-    regression = prepare_regression(formula, design, np.flatnonzero(solved.weights > 0))
+    reserved = [name for name in (groups, *columns) if isinstance(name, str)]
+    weighted = np.flatnonzero(solved.weights > 0)
+    regression = prepare_regression(formula, design, weighted, reserved=reserved)
     rows = regression.rows
     if groups is not None:
         clusters = complete_clusters(groups, design, rows)

@@ -1,4 +1,4 @@
-"""Tables of finished strings, laid out as text, LaTeX, HTML and CSV.
+"""Tables of finished strings, laid out as text, LaTeX, HTML, CSV and Word.
 
 statsmodels' own tables escape nothing in HTML, little in LaTeX, and do not quote CSV.
 """
@@ -7,8 +7,9 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
-from kbalstats.report import text
+from kbalstats.report import latex, page, text
 
 WIDTH = 78  # of statsmodels' summaries
 _GAP = 2
@@ -18,7 +19,7 @@ class Grid:
     """Rows that each start with a name, under a header.
 
     `spans` gives each column a second heading above the first. Neighbours with the
-    same one share it.
+    same one share it. A name that starts with two spaces is indented.
     """
 
     def __init__(
@@ -44,19 +45,16 @@ class Grid:
         return "\n".join(["=" * WIDTH, *self.lines(), "=" * WIDTH])
 
     def as_latex(self) -> str:
-        """Return a `tabular`, which needs the `booktabs` package."""
-        lines = [rf"\begin{{tabular}}{{{self._alignment()}}}", r"\toprule"]
-        if self._spans:
-            groups = [(text.for_latex(name), c) for name, c in self._groups(0)]
-            cells = [rf"\multicolumn{{{len(c)}}}{{c}}{{{name}}}" for name, c in groups]
-            rules = [
-                rf"\cmidrule(lr){{{c[0] + 1}-{c[-1] + 1}}}" for n, c in groups if n
-            ]
-            lines += [" & ".join(cells) + r" \\", " ".join(rules)]
-        if self._header:
-            lines += [_latex_row(self._header), r"\midrule"]
-        lines += [*map(_latex_row, self._rows), r"\bottomrule", r"\end{tabular}"]
-        return "\n".join(lines)
+        """Return LaTeX that fits a portrait page. It needs the `booktabs` package."""
+        return latex.tabulars(*self._for_page(latex.ROOM))
+
+    def to_docx(self, path: Any) -> None:
+        """Write a Word file, or add the table to a `docx.Document`."""
+        from kbalstats.report import word
+
+        with word.opened(path) as document:
+            room = word.room(document)
+            word.add_tables(document, *self._for_page(room, word.STRETCH))
 
     def as_html(self) -> str:
         """Return an HTML table."""
@@ -128,9 +126,16 @@ class Grid:
                 lines.append("-" * WIDTH)
         return lines
 
+    def _for_page(
+        self, room: float, stretch: float = 1.0
+    ) -> tuple[list[str], list[list[str]], str, page.Layout]:
+        cells = [row for row in (self._header, *self._rows) if row]
+        layout = page.lay_out(cells, self._groups(0), room, stretch)
+        return self._header, self._rows, self._alignment(), layout
+
     def _groups(self, start: int) -> list[tuple[str, list[int]]]:
         """Return the runs of columns under one span; one with none stands alone."""
-        spans = self._spans or [""] * len(self._header)
+        spans = self._spans or [""] * len(self._alignment())
         runs = itertools.groupby(range(start, len(spans)), lambda c: spans[c] or c)
         return [(key if isinstance(key, str) else "", list(run)) for key, run in runs]
 
@@ -162,17 +167,16 @@ class Facts(Grid):
         pairs = itertools.zip_longest(*sides, fillvalue=" " * half)
         return long + [line for a, b in pairs if (line := f"{a}   {b}".rstrip())]
 
+    def _groups(self, start: int) -> list[tuple[str, list[int]]]:
+        return [("", [0, 1]), ("", [2, 3])]
+
     def _alignment(self) -> str:
         return "lrlr"
 
 
-def _latex_row(cells: Sequence[str]) -> str:
-    return " & ".join(map(text.for_latex, cells)) + r" \\"
-
-
 def _html_row(cells: Sequence[str], alignment: str, tag: str) -> str:
     parts = [
-        f'<th style="text-align: left">{content}</th>'
+        f'<th style="text-align: left">{content.replace("  ", "&emsp;", 1)}</th>'
         if side == "l"
         else f'<{tag} style="text-align: right">{content}</{tag}>'
         for content, side in zip(map(text.for_html, cells), alignment, strict=True)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
-from kbalstats.report import text
+from kbalstats.report import latex, text
 from kbalstats.report.grid import WIDTH, Grid
 
 
@@ -15,7 +16,7 @@ class Summary:
     ----------
     title : str
     tables : list
-        The parts from the top down. Each has `data` and the same four `as_` methods.
+        The parts from the top down. Each has `data` and the same ways to export.
     notes : list of str
     """
 
@@ -42,11 +43,10 @@ class Summary:
 
     def as_latex(self) -> str:
         """Return LaTeX for the body of a document that uses the `booktabs` package."""
-        notes = "\n\n".join(map(text.for_latex, self._numbered()))
         parts = [
             rf"\textbf{{{text.for_latex(self.title)}}}",
             *(table.as_latex() for table in self.tables),
-            f"\\begin{{minipage}}{{\\linewidth}}\\footnotesize\n{notes}\n\\end{{minipage}}",
+            latex.footnotes(self._numbered()),
         ]
         body = "\n\n\\nopagebreak\\medskip\n".join(parts)
         return f"\\begin{{center}}\n{body}\n\\end{{center}}"
@@ -63,6 +63,32 @@ class Summary:
         parts = [[[self.title]], *(table.data for table in self.tables)]
         parts.append([[note] for note in self._numbered()])
         return "\n".join(map(text.as_csv, parts))
+
+    def to_docx(self, path: Any, title: str | None = None) -> None:
+        """Write the summary for Word.
+
+        Parameters
+        ----------
+        path
+            A file to write, or a ``docx.Document`` to add to.
+        title
+            In place of the summary's own.
+
+        Examples
+        --------
+        >>> import docx
+        >>> from kbalstats import datasets, kbal
+        >>> results = kbal("re78 ~ treat | age + educ", datasets.load_lalonde())
+        >>> document = docx.Document()
+        >>> results.summary().to_docx(document, "Table 2. Effect on earnings")
+        """
+        from kbalstats.report import word
+
+        with word.opened(path) as document:
+            word.add_title(document, self.title if title is None else title)
+            for table in self.tables:
+                table.to_docx(document)
+            word.add_notes(document, self._numbered())
 
     def _repr_html_(self) -> str:
         return self.as_html()

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from kbalstats.options import whole
-from kbalstats.report import text
+from kbalstats.report import latex, text
 from kbalstats.report.grid import Grid
 
 _PAIRED = {"smd": "Std. diff.", "variance_ratio": "Var. ratio", "ks": "KS"}
@@ -34,7 +34,7 @@ class Table(pd.DataFrame):
     """A DataFrame with the export methods of a summary.
 
     Selecting rows or columns gives another `Table`. Unlike pandas' `to_` methods,
-    these keep every name plain text.
+    these keep every name plain text. Its `attrs` may hold a "title" and "notes".
     """
 
     @property
@@ -43,16 +43,52 @@ class Table(pd.DataFrame):
 
     def as_text(self, decimals: int = 3) -> str:
         """Return the table as text of at most 78 columns."""
-        notes = [line for note in self._notes() for line in text.wrap(note, 78, "    ")]
-        return "\n".join([self._grid(decimals, notes=False).as_text(), *notes])
+        notes = [*self._notes(), *self.attrs.get("notes", ())]
+        lines = [line for note in notes for line in text.wrap(note, 78, "    ")]
+        return "\n".join([self._grid(decimals, notes=False).as_text(), *lines])
 
     def as_latex(self, decimals: int = 3) -> str:
-        """Return a `tabular`, which needs the `booktabs` package."""
-        return self._grid(decimals).as_latex()
+        """Return LaTeX that fits a portrait page. It needs the `booktabs` package."""
+        parts = [self._grid(decimals).as_latex()]
+        if notes := self.attrs.get("notes"):
+            parts.append(latex.footnotes(notes))
+        return "\n\\endgraf\\smallskip\\noindent\n".join(parts)
 
     def as_html(self, decimals: int = 3) -> str:
         """Return an HTML table."""
-        return self._grid(decimals).as_html()
+        notes = (
+            f"<p>{text.for_html(note)}</p>" for note in self.attrs.get("notes", ())
+        )
+        return "\n".join([self._grid(decimals).as_html(), *notes])
+
+    def to_docx(self, path: Any, title: str | None = None, decimals: int = 3) -> None:
+        """Write the table for Word.
+
+        Parameters
+        ----------
+        path
+            A file to write, or a ``docx.Document`` to add to.
+        title
+            A line above the table.
+        decimals
+            As in the other formats.
+
+        Examples
+        --------
+        >>> import docx
+        >>> from kbalstats import datasets, kbal
+        >>> results = kbal("re78 ~ treat | age + educ", datasets.load_lalonde())
+        >>> document = docx.Document()
+        >>> results.balance().to_docx(document, "Table S1. Balance")
+        """
+        from kbalstats.report import word
+
+        grid = self._grid(decimals, notes=False)
+        with word.opened(path) as document:
+            if title := self.attrs.get("title") if title is None else title:
+                word.add_title(document, title)
+            grid.to_docx(document)
+            word.add_notes(document, [*self._notes(), *self.attrs.get("notes", ())])
 
     def as_csv(self) -> str:
         """Return CSV under the frame's own column names, with every digit."""
@@ -64,7 +100,7 @@ class Table(pd.DataFrame):
             ]
             for name, *values in self.itertuples(name=None)
         ]
-        return text.as_csv([[*self._levels(), *map(str, self.columns)], *rows])
+        return text.as_csv([[*self._levels(), *map(_name, self.columns)], *rows])
 
     def _grid(self, decimals: int, notes: bool = True) -> Grid:
         decimals = whole("decimals", decimals, least=0)
@@ -78,10 +114,17 @@ class Table(pd.DataFrame):
         ]
         headings = _headings(self.attrs.get("groups", ("control", "treated")))
         pairs = [
-            headings.get(c, ("", _SHORT.get(c, c))) for c in (self._corner(), *columns)
+            (_name(c[:-1]), str(c[-1]))
+            if isinstance(c, tuple)
+            else headings.get(str(c), ("", _SHORT.get(str(c), str(c))))
+            for c in (self._corner(), *frame.columns)
         ]
         spans, header = zip(*pairs, strict=True)
-        return Grid(header, rows, spans if any(spans) else None)
+        return Grid(header, self._arranged(rows), spans if any(spans) else None)
+
+    def _arranged(self, rows: list[list[str]]) -> list[list[str]]:
+        """Return the rows as they are printed, for a subclass to add headings."""
+        return rows
 
     def _notes(self) -> list[str]:
         notes = self["note"].items() if "note" in self.columns else ()

@@ -1,0 +1,88 @@
+"""Fit a table on a portrait page: smaller type, then wrapped names, then panels."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from kbalstats.report import text
+
+# A run of columns under one heading, which is never split between panels.
+Span = tuple[str, list[int]]
+
+# The size of the type, and the space between two columns, in points.
+_STYLES = ((10, 12.0), (9, 8.0), (8, 6.0))
+# Widths in ems, a little over those of Computer Modern and Times.
+_WIDTHS = {" .,:;'!il[]j": 0.31, "()ftrsI": 0.41, "0123456789": 0.505, "mw%MW": 0.92}
+_WIDTH_OF = {c: width for letters, width in _WIDTHS.items() for c in letters}
+# In points: the least to which a column of text is narrowed by wrapping.
+_NARROWEST = 64.0
+
+
+class Panel(NamedTuple):
+    """Some of a table's columns, the first always among them. Widths are in points."""
+
+    spans: list[Span]
+    widths: dict[int, float]
+    wrapped: set[int]
+
+
+class Layout(NamedTuple):
+    """The size of type and the gap between columns, in points, and the panels."""
+
+    size: int
+    gap: float
+    panels: list[Panel]
+
+
+def lay_out(
+    rows: Sequence[Sequence[str]], spans: list[Span], room: float, stretch: float
+) -> Layout:
+    """Return the largest type in which the table is at most `room` points wide.
+
+    `stretch` allows for a font that is wider than Computer Modern.
+    """
+    ems = [stretch * max(map(_ems, column)) for column in zip(*rows, strict=True)]
+    for size, gap in _STYLES:
+        widths = [size * width for width in ems]
+        for name, columns in spans:
+            have = sum(widths[c] + gap for c in columns) - gap
+            short = min(size * stretch * _ems(name), room / 2) - have
+            for column in columns:
+                widths[column] += max(short, 0) / len(columns)
+        if sum(widths) + gap * len(widths) <= room:
+            break
+    # Of the ways to make the fewest panels, take the most even.
+    least = [min(width, stretch * _NARROWEST) + gap for width in widths]
+    panels = min((_split(spans, least, room * k / 20) for k in range(10, 21)), key=len)
+    return Layout(size, gap, [_panel(p, widths, room, gap) for p in panels])
+
+
+def _split(spans: list[Span], widths: list[float], room: float) -> list[list[Span]]:
+    first, *others = spans
+    panels = [[first]]
+    for span in others:
+        taken = sum(widths[c] for _, columns in (*panels[-1], span) for c in columns)
+        if taken > room and len(panels[-1]) > 1:
+            panels.append([first])
+        panels[-1].append(span)
+    return panels
+
+
+def _panel(spans: list[Span], widths: list[float], room: float, gap: float) -> Panel:
+    """Narrow the widest columns alike, until all fit."""
+    own = {c: widths[c] for _, columns in spans for c in columns}
+    left, ordered = room - gap * len(own), sorted(own.values())
+    while ordered and ordered[0] * len(ordered) <= left:
+        left -= ordered.pop(0)
+    most = left / len(ordered) if ordered else room
+    wrapped = {column for column, width in own.items() if width > most}
+    return Panel(spans, {c: min(width, most) for c, width in own.items()}, wrapped)
+
+
+def _ems(cell: str) -> float:
+    """Estimate how wide some text is set. Two spaces at its start indent by an em."""
+    return 0.4 * cell.startswith("  ") + sum(
+        _WIDTH_OF.get(c, 0.56 if c.islower() or c == "_" else 0.79 * text.width(c))
+        for c in cell
+    )

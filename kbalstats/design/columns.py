@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import numbers
 import re
+import string
 from decimal import Decimal
 from typing import Any
 
@@ -13,32 +14,28 @@ import pandas as pd
 from pandas.api import types
 
 from kbalstats._typing import Array
+from kbalstats.design.disguises import check_categories, check_precision, check_text
 from kbalstats.exceptions import DataError, DataWarning, listing, warn
+from kbalstats.hints import in_formula
 
-MISSING_TEXT = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"})
+# Stata and SAS have the missing values . and .a to .z.
+MISSING_TEXT = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"} | {
+    f".{letter}" for letter in string.ascii_lowercase
+}
 YES_NO = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"))
 
 _NUMBER = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf(inity)?)")
-_FORMATTED = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d.,'’\s]*[%$€£¥]?\)?")
-_DATE = re.compile(r"\d{1,4}([-/.])(\d{1,2}|[a-z]{3})\1\d{1,4}([ t]\d.*)?")
-_WITH_UNIT = re.compile(r"[-+]?\d[\d.,]*\s*[^\W\d]+\.?")
-# With more levels than this, labels that look like measurements probably are.
-_MANY_LEVELS = 20
 _DAY = np.timedelta64(1, "D")
 
 
 def read_values(series: pd.Series, name: str) -> pd.Series:
     """Return floats, or a categorical; either has NaN where a value is missing."""
     dtype = series.dtype
-    if isinstance(dtype, pd.CategoricalDtype) or _is_arrow_factor(series):
+    if is_factor(series):
         factor = read_labels(series, name)
-        levels = factor.cat.categories
-        if len(levels) > 100 and all(as_number(v) is not None for v in levels):
-            raise DataError(
-                f"Column {name!r} is categorical, with {len(levels):,} levels that are "
-                f"all numbers. Convert it with .astype(float), or write C({name}) if "
-                "they are codes."
-            )
+        # A label counts even if the rows that had it have been filtered out.
+        declared = getattr(dtype, "categories", factor.cat.categories)
+        check_categories(name, factor, declared, list(map(key, factor.cat.categories)))
         return factor
     if types.is_complex_dtype(dtype):
         raise DataError(f"Column {name!r} holds complex numbers. Pass real ones.")
@@ -62,11 +59,19 @@ def read_labels(series: pd.Series, name: str) -> pd.Series:
         used = used_levels(series).cat
         values = list(used.categories)
         return _factor(used.codes.to_numpy(), values, series.index, used.ordered, False)
+    check_precision(name, series)
     return _factor(*_distinct(series, name), series.index)
 
 
+def is_factor(series: pd.Series) -> bool:
+    """Tell whether a column is declared a factor, in pandas' way or in Arrow's."""
+    return str(series.dtype).startswith(("category", "dictionary"))
+
+
 def used_levels(factor: pd.Series) -> pd.Series:
-    """Drop the levels that no row has. pandas would sort every row to find none."""
+    """Drop any levels that no row has. pandas would sort every row to find none."""
+    if not isinstance(factor.dtype, pd.CategoricalDtype):
+        return factor
     codes, levels = factor.cat.codes.to_numpy(np.intp), factor.cat.categories
     if np.bincount(codes + 1, minlength=len(levels) + 1)[1:].all():
         return factor
@@ -84,7 +89,8 @@ def read_numbers(values: pd.Series, name: str, role: str) -> Array:
     if not words and any(isinstance(k, str) for k in present):
         raise DataError(
             f"The {role} {name!r} is text: {listing(levels)}. It must be numbers, or "
-            f"yes and no. For one of its levels, write I({name} == {levels[0]!r})."
+            f"yes and no. For one of its levels, write "
+            f"I({in_formula(name)} == {levels[0]!r})."
         )
     read = [np.nan if k is None else words.index(k) if words else k for k in keys]
     return np.array([*read, np.nan], dtype=float)[values.cat.codes.to_numpy()]
@@ -111,17 +117,15 @@ def as_number(value: Any) -> float | None:
     return None
 
 
-def _is_arrow_factor(series: pd.Series) -> bool:
-    return str(series.dtype).startswith("dictionary")
-
-
 def _distinct(series: pd.Series, name: str) -> tuple[Array, list[Any]]:
-    if _is_arrow_factor(series):  # which older versions of pandas cannot factorize
+    if is_factor(series):  # Arrow's, which older versions of pandas cannot factorize
         series = pd.Series(series.tolist(), dtype=object)
     cells: Any = series
     if series.dtype == object or getattr(series.dtype, "storage", "") == "python":
         # Among text alone, pandas would compare labels only as far as a null character.
         cells = np.append(series.to_numpy(object), np.array([None]))
+        if types.infer_dtype(cells) in ("mixed", "mixed-integer"):
+            cells[[type(cell).__name__ == "StataMissingValue" for cell in cells]] = None
     try:
         codes, values = pd.factorize(cells)
     except (TypeError, NotImplementedError) as error:
@@ -129,7 +133,11 @@ def _distinct(series: pd.Series, name: str) -> tuple[Array, list[Any]]:
             f"Column {name!r} holds lists or other compound values. Give each number "
             "a column of its own."
         ) from error
-    return codes[: len(series)], values.tolist()
+    # SAS and HDF files hold text as bytes.
+    return codes[: len(series)], [
+        v.decode(errors="backslashreplace") if isinstance(v, bytes) else v
+        for v in values.tolist()
+    ]
 
 
 def _factor(
@@ -160,7 +168,7 @@ def _label(value: Any) -> Any:
     if isinstance(value, float | Decimal):
         number = float(value)
         return (
-            None if np.isnan(number) else int(number) if number.is_integer() else number
+            None if np.isnan(number) else int(value) if number.is_integer() else number
         )
     return value
 
@@ -189,64 +197,15 @@ def _read_distinct(values: list[Any], counts: Array, name: str) -> Array | None:
     keys = [key(value) for value in values]
     is_word = np.array([isinstance(k, str) for k in keys], dtype=bool)
     if is_word.any():
-        _refuse_if_numbers_in_disguise(values, keys, counts, name)
+        check_text(name, values, keys, counts)
         return None
     if text := [value for value in values if isinstance(value, str)]:
         blanks = [v for v, k in zip(values, keys, strict=True) if k is None]
         note = f" {listing(blanks)} counted as missing." if blanks else ""
         warn(
             f"Column {name!r} holds numbers as text, such as {text[0]!r}, and was read "
-            f"as numbers.{note} If they are codes of a factor, write C({name}).",
+            f"as numbers.{note} If they are codes of a factor, write "
+            f"C({in_formula(name)}).",
             DataWarning,
         )
     return np.array([np.nan if k is None else k for k in keys], dtype=float)
-
-
-def _refuse_if_numbers_in_disguise(
-    values: list[Any], keys: list[Any], counts: Array, name: str
-) -> None:
-    """Refuse text that is mostly numbers or dates, which must not become a factor."""
-    present = np.array([k is not None for k in keys])
-    plain = np.array([isinstance(k, float) for k in keys])
-
-    def matching(pattern: re.Pattern[str]) -> Array:
-        return np.array(
-            [isinstance(k, str) and bool(pattern.fullmatch(k)) for k in keys]
-        )
-
-    def dominate(kind: Array) -> bool:
-        by_rows = 2 * counts[kind].sum() >= counts[present].sum()
-        return bool(by_rows or (kind.sum() > 10 and 2 * kind.sum() >= present.sum()))
-
-    def refuse(kind: Array, what: str, remedy: str) -> DataError:
-        examples = listing([v for v, hit in zip(values, kind, strict=True) if hit], 4)
-        return DataError(
-            f"Column {name!r} holds {what}: {examples}. {remedy} If these are the "
-            f"labels of a factor, write C({name})."
-        )
-
-    if dominate(dates := matching(_DATE) | [isinstance(v, dt.date) for v in values]):
-        raise refuse(
-            dates,
-            "dates as text",
-            "Convert them with pandas.to_datetime, or read "
-            "the file with read_csv(..., parse_dates=[...]).",
-        )
-    formatted = matching(_FORMATTED)
-    if present.sum() > _MANY_LEVELS:
-        formatted |= matching(_WITH_UNIT)
-    if not dominate(plain | formatted):
-        return
-    if formatted.any():
-        raise refuse(
-            formatted,
-            "numbers as text whose reading is not certain",
-            "Read the file with read_csv(..., thousands=',') or read_csv(..., "
-            "decimal=','), as fits, and strip any currency sign, percent sign or unit.",
-        )
-    raise refuse(
-        present & ~plain,
-        "numbers mixed with words",
-        "If the words mark missing values, read the file with "
-        "read_csv(..., na_values=[...]).",
-    )

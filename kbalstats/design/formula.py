@@ -5,15 +5,14 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 from kbalstats.design import engines
-from kbalstats.design.frames import is_unnamed
 from kbalstats.design.source import Source
-from kbalstats.design.variables import Variable
-from kbalstats.exceptions import DataWarning, FormulaError, listing, warn
+from kbalstats.design.variables import Variable, known_names
+from kbalstats.exceptions import DataWarning, FormulaError, KbalError, listing, warn
+from kbalstats.hints import QUOTED, foreign_spelling, is_unnamed
 
-_QUOTED = re.compile(r"`([^`]*)`|'(?:\\.|[^'\\])*'|\"(?:\\.|[^\"\\])*\"")
 _SYMBOL = re.compile(r"v\d+")
 _POWER_OF_ONE = re.compile(r"(v\d+)(?:\s*\*\*)|\(\s*(v\d+)\s*\)\s*\*\*")
 _MAX_TERMS = 20_000
@@ -31,15 +30,12 @@ class Part:
     text
         The whole formula, for messages.
     atoms
-        What each symbol stands for: Python code, or else a name.
-    quoted
-        The name behind each stand-in that atoms use for a column.
+        The Python code that each symbol stands for.
     """
 
     text: str
     algebra: str
-    atoms: Mapping[str, str] = field(default_factory=dict)
-    quoted: Mapping[str, str] = field(default_factory=dict)
+    atoms: Mapping[str, str]
 
     def __bool__(self) -> bool:
         return bool(self.algebra.strip())
@@ -58,12 +54,11 @@ class Part:
                 f"In {self.text!r} the {role} must be one variable. Wrap arithmetic "
                 f"in I(...), and names with spaces in `back-ticks`. {_FORMS}"
             )
-        return Variable.of_code(self.atoms[symbol], self.quoted, source)
+        return self._variable(symbol, source)
 
     def named_variables(self, source: Source) -> list[Variable]:
         """Return the variables that are spelt out, leaving `.` aside."""
-        atoms = (self.atoms[symbol] for symbol in _SYMBOL.findall(self.algebra))
-        return [Variable.of_code(atom, self.quoted, source) for atom in atoms]
+        return [self._variable(s, source) for s in _SYMBOL.findall(self.algebra)]
 
     def bind(
         self, source: Source, reserved: Collection[str]
@@ -78,12 +73,11 @@ class Part:
             identity = repr((variable.code, variable.uses))
             return symbols.setdefault(identity, (f"v{len(symbols)}", variable))[0]
 
-        def of_atom(match: re.Match[str]) -> str:
-            return symbol(Variable.of_code(self.atoms[match[0]], self.quoted, source))
-
         if "~" in self.algebra or "|" in self.algebra:
             raise FormulaError(f"{self.text!r} has a ~ or | too many. {_FORMS}")
-        algebra = _SYMBOL.sub(of_atom, self.algebra)
+        algebra = _SYMBOL.sub(
+            lambda m: symbol(self._variable(m[0], source)), self.algebra
+        )
         if "." in algebra:
             names = _other_columns(source, reserved)
             others = [symbol(Variable.of_column(name)) for name in names]
@@ -127,6 +121,13 @@ class Part:
         if not all(_SYMBOL.fullmatch(symbol) for term in terms for symbol in term):
             raise malformed
         return terms
+
+    def _variable(self, symbol: str, source: Source) -> Variable:
+        try:
+            return Variable.of_code(self.atoms[symbol], source)
+        except KbalError as error:
+            known = {*source.names, *known_names(source)}
+            raise foreign_spelling(self.text, known) or error from None
 
     def _check_powers(self, algebra: str, variables: Mapping[str, Variable]) -> None:
         if found := _POWER_OF_ONE.search(algebra):
@@ -190,10 +191,8 @@ def of_columns(
     """Return the formula of named columns, whatever characters the names hold."""
 
     def part(names: list[str]) -> Part:
-        quoted = {f"_q{i}_": name for i, name in enumerate(names)}
-        atoms = {f"v{i}": stand_in for i, stand_in in enumerate(quoted)}
-        algebra = _sum(list(atoms)) if names else ""
-        return Part(" + ".join(names), algebra, atoms, quoted)
+        atoms = {f"v{i}": f"Q({name!r})" for i, name in enumerate(names)}
+        return Part(" + ".join(names), _sum(list(atoms)) if names else "", atoms)
 
     if not isinstance(covariates, Part):
         covariates = part(covariates)
@@ -211,44 +210,35 @@ def read(text: str) -> Part:
             f"Expected a formula or terms as a string, such as 'age + educ', but got "
             f"a {type(text).__name__}."
         )
+    # Quoted text is set aside, since the tokenizer would heed the brackets in it.
     quoted: dict[str, str] = {}
-    strings: dict[str, str] = {}
 
     def stand_in(match: re.Match[str]) -> str:
-        name = f"_q{len(quoted) + len(strings)}_"
-        if match[1] is None:
-            strings[name] = match[0]
-        else:
-            quoted[name] = match[1]
+        name = f"_q{len(quoted)}_"
+        quoted[name] = match[0] if match[1] is None else f"Q({match[1]!r})"
         return name
 
     try:
-        tokens = list(tokenize(_QUOTED.sub(stand_in, text)))
+        tokens = list(tokenize(re.sub(QUOTED, stand_in, text)))
     except Exception as error:
         raise FormulaError(f"{text!r} has an unclosed bracket or quote.") from error
     atoms: dict[str, str] = {}
     pieces = [""]
     for token in tokens:
         word, kind = token.token, token.kind and token.kind.value
-        if word in strings:
-            raise FormulaError(
-                f"{text!r} has the string {strings[word]} as a term. Column names go "
-                "bare or in `back-ticks`."
-            )
-        if kind in ("name", "python"):
-            if kind == "name" and word not in quoted:
-                # Such a name need not be Python: R's re.74, or a reserved word.
-                quoted[code := f"_n{len(quoted)}_"] = word
-            else:
-                code = re.sub(r"_q\d+_", lambda m: strings.get(m[0], m[0]), word)
+        code = re.sub(r"_q\d+_", lambda m: quoted.get(m[0], m[0]), word)
+        if kind == "name" and word not in quoted:
+            code = f"Q({word!r})"  # it need not be Python: re.74, or a reserved word
+        if kind == "python" or code.startswith("Q("):
             atoms[word := f"v{len(atoms)}"] = code
         elif not _is_algebra(word, kind, pieces[-1]):
-            raise FormulaError(
-                f"{text!r} has {word!r} where a term or operator belongs. Wrap "
-                "arithmetic and comparisons in I(...), and odd names in `back-ticks`."
+            raise foreign_spelling(text) or FormulaError(
+                f"{text!r} has {code} where a term or operator belongs. Wrap "
+                "arithmetic and comparisons in I(...). Column names go bare or in "
+                "`back-ticks`."
             )
         pieces.append("%in%" if word == "in" else word.replace("^", "**"))
-    return Part(text, " ".join(pieces), atoms, quoted)
+    return Part(text, " ".join(pieces), atoms)
 
 
 def _is_algebra(word: str, kind: str | None, previous: str) -> bool:

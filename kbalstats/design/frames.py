@@ -3,73 +3,151 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Mapping
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from kbalstats.exceptions import DataError, listing, suggest
+from kbalstats.exceptions import DataError, listing
+from kbalstats.hints import no_such_column, refuse_other_mappings  # noqa: F401
+
+# Floats hold every whole number only as far as this.
+_EXACT = 2**53
+
+
+class Snapshot:
+    """A table as it was when it was given, whose columns go to pandas when read.
+
+    Any column may be asked for long after the fit, so all are kept. Those of polars
+    and Arrow are shared rather than copied, since edits there make new columns.
+    """
+
+    def __init__(self, data: Any, name: str = "data") -> None:
+        if isinstance(data, str | os.PathLike):
+            raise DataError(f"{name} is a path. Read it first, with pandas.read_csv.")
+        refuse_other_mappings(data, name)
+        try:
+            self._table, self.index = _hold(data)
+        except (TypeError, ValueError) as error:
+            raise DataError(
+                f"{name} cannot be made into a table: {error}. Pass a pandas, polars "
+                "or pyarrow table, or a dict of columns; for plain arrays use "
+                "KernelBalance(endog, treatment, exog)."
+            ) from error
+        if not len(self.index):
+            raise DataError(f"{name} has no rows.")
+        self.names = [str(column) for column in self._table.columns]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Snapshot, (self.rows(),)  # loading must not need polars or Arrow
+
+    def column(self, position: int) -> pd.Series:
+        """Return one column."""
+        if isinstance(self._table, pd.DataFrame):
+            return self._table.iloc[:, position]
+        return _to_pandas(self._table[:, [position]]).set_axis(self.index)
+
+    def rows(self, positions: Any = slice(None)) -> pd.DataFrame:
+        """Return every column, at some or all of the rows."""
+        if isinstance(self._table, pd.DataFrame):
+            return self._table.iloc[positions]
+        part = self._table[positions, :]
+        columns = {name: _to_pandas(part[:, [name]]).array for name in self.names}
+        return pd.DataFrame(columns, self.index[positions])
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
-    """Return a pandas copy of `data`, so that later edits cannot change a result."""
-    if isinstance(data, str | os.PathLike):
-        raise DataError(f"{name} is a path. Read the file first, with pandas.read_csv.")
-    try:
-        frame = _convert(data)
-    except (TypeError, ValueError) as error:
-        raise DataError(f"{name} cannot be made into a table: {error}") from error
-    if not isinstance(frame, pd.DataFrame):
-        raise DataError(
-            f"{name} is of type {type(data).__name__}. Pass a pandas, polars or "
-            "pyarrow table, or a dict of columns; for plain arrays use "
-            "KernelBalance(endog, treatment, exog)."
-        )
-    if not len(frame):
-        raise DataError(f"{name} has no rows.")
-    return frame
+    """Return a pandas copy of all of `data`."""
+    return Snapshot(data, name).rows()
 
 
-def _convert(data: Any) -> Any:
-    if isinstance(data, pd.DataFrame):
-        return data.copy()
+def _hold(data: Any) -> tuple[Any, pd.Index]:
+    """Return a pandas or narwhals table that later edits cannot reach, and an index."""
     if isinstance(data, Mapping):
-        return pd.DataFrame({k: _to_pandas(v) for k, v in data.items()}, copy=True)
-    if isinstance(data, np.ndarray) and data.dtype.names:
-        return pd.DataFrame(data, copy=True)
-    return _to_pandas(data)
+        data = pd.DataFrame({name: _series(values) for name, values in data.items()})
+    elif isinstance(data, np.ndarray) and data.dtype.names:
+        data = pd.DataFrame(data)
+    if isinstance(data, pd.DataFrame):
+        return data.copy(), data.index.copy()
+    if not isinstance(table := _wrap(data), nw.DataFrame):
+        if isinstance(table, nw.Series) or not hasattr(data, "to_pandas"):
+            raise TypeError(f"it is of type {type(data).__name__}")
+        return _hold(data.to_pandas())
+    native = table.to_native()
+    if isinstance(native, pd.DataFrame):
+        return _hold(native)
+    # Arrow remembers the index of a table that came from pandas, perhaps as columns.
+    if saved := getattr(native.schema, "pandas_metadata", None):
+        stored = [c for c in table.columns if c in saved["index_columns"]]
+        return table.drop(stored), native.select(stored).to_pandas().index
+    return table.clone(), pd.RangeIndex(len(table))
 
 
-def _to_pandas(data: Any) -> Any:
-    """Convert polars and pyarrow objects by their own means; leave the rest."""
-    if type(data).__name__ == "LazyFrame":
-        data = data.collect()
-    if not hasattr(data, "to_pandas"):
-        return data
+def _to_pandas(table: Any) -> pd.Series:
+    """Convert a narwhals table of one column, without rounding large integers."""
+    column = table[table.columns[0]]
+    if column.dtype.is_integer() and column.null_count() and column.dtype != nw.Int128:
+        gaps = column.is_null().to_numpy()
+        values = pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), gaps, copy=True)
+        return pd.Series(values, name=column.name)
     try:
-        return data.to_pandas()
-    except ImportError:  # polars converts through pyarrow, which may be absent
-        if hasattr(data, "get_columns"):
-            return pd.DataFrame({c.name: _to_pandas(c) for c in data.get_columns()})
-        is_factor = str(data.dtype).startswith(("Categorical", "Enum"))
-        kind = "category" if is_factor else None
-        return pd.Series(data.to_list(), name=data.name, dtype=kind)
+        return table.to_pandas().iloc[:, 0].copy()
+    except Exception:  # a type that pandas lacks, or polars without pyarrow
+        values = pd.Series(_series(column.to_list()), name=column.name)
+        if column.dtype in (nw.Categorical, nw.Enum):
+            return values.astype(pd.CategoricalDtype(column.cat.get_categories()))
+        return values
+
+
+def _series(values: Any) -> Any:
+    """Return a column of polars, Arrow or Python in pandas, and all else as it is."""
+    if isinstance(values, list | tuple):
+        # Beside a None, pandas would make floats of large integers.
+        is_large = any(isinstance(v, int) and abs(v) > _EXACT for v in values)
+        return np.fromiter(values, object) if is_large else values
+    if isinstance(values, pd.Series) or not isinstance(
+        found := _wrap(values), nw.Series
+    ):
+        return values
+    return _to_pandas(found.to_frame()).rename(found.name or None)
+
+
+def _wrap(data: Any) -> Any:
+    """Return a narwhals table or series if `data` can be one, and otherwise `data`."""
+    if arrow := sys.modules.get("pyarrow"):
+        if isinstance(data, arrow.Array):
+            data = arrow.chunked_array([data])
+        elif isinstance(data, arrow.RecordBatch):
+            data = arrow.table(data)
+    try:
+        found = nw.from_native(data, allow_series=True, pass_through=True)
+    except nw.exceptions.DuplicateError:  # pandas allows a name twice
+        return data
+    return found.collect() if isinstance(found, nw.LazyFrame) else found
+
+
+def columns_of(table: Any) -> list[Any]:
+    """Return the columns of any two-dimensional thing, ready to be `aligned`."""
+    if isinstance(table, pd.DataFrame):
+        return [column for _, column in table.items()]
+    if isinstance(found := _wrap(table), nw.DataFrame):
+        return list(found.iter_columns())
+    return list(np.asarray(table).T)
 
 
 def aligned(values: Any, index: pd.Index, name: str) -> pd.Series:
     """Return `values` on `index`: pandas objects by label, all else by position."""
-    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        values = values.iloc[:, 0]
+    if getattr(values, "shape", ())[1:] == (1,):
+        values = columns_of(values)[0]
     if isinstance(values, pd.Series):
         return _by_label(values, index, name)
-    values = _to_pandas(values)
-    if isinstance(values, np.ndarray) and values.shape[1:] == (1,):
-        values = values[:, 0]
     try:
-        if getattr(values, "ndim", 1) == 2:
+        if len(getattr(values, "shape", ())) == 2:
             raise TypeError(f"it has {values.shape[1]} columns")
-        if not pd.api.types.is_list_like(values, allow_sets=False):
+        if not pd.api.types.is_list_like(values := _series(values), allow_sets=False):
             raise TypeError(f"it is of type {type(values).__name__}")
         series = pd.Series(values, copy=True)
     except (TypeError, ValueError) as error:
@@ -95,41 +173,3 @@ def _by_label(values: pd.Series, index: pd.Index, name: str) -> pd.Series:
         absent = listing(index[positions < 0])
         raise DataError(f"The index of {name} lacks the rows {absent}. {remedy}")
     return values.iloc[positions].set_axis(index)
-
-
-def no_such_column(name: str, frame: pd.DataFrame) -> DataError:
-    """Return the error for an absent column, with the likeliest cause."""
-    names = [str(column) for column in frame.columns]
-    head = f"There is no column {name!r}."
-    top = frame.head(10)
-    cells = [*top.to_numpy().flat, *top.index.to_frame().to_numpy().flat]
-    if not _has_header(names) or any(name == str(v).strip() for v in cells):
-        return DataError(
-            f"{head} The columns are {listing(names)}, so the file was probably read "
-            "from a title row, or without its header. Try pandas.read_csv(..., "
-            "skiprows=n), with n the number of lines above the header."
-        )
-    for mark in (";", "\t", "|", ",", " "):
-        joined = [n for n in names if mark in n and (len(names) == 1 or mark in ";\t")]
-        if joined and len(names) <= 2:
-            return DataError(
-                f"{head} The data's header is one name, {joined[0][:60]!r}, so the "
-                f"file was probably read with the wrong separator. Try pandas.read_csv"
-                f"(..., sep={mark!r}), with skiprows=1 if the header is not the first "
-                "line and decimal=',' if numbers have a decimal comma."
-            )
-    if nearest := suggest(name, names):
-        return DataError(f"{head}{nearest} Names with spaces go in `back-ticks`.")
-    if name in frame.index.names:
-        return DataError(f"{head} It is in the index; use data.reset_index().")
-    return DataError(f"{head} The columns are {listing(names, 12)}.")
-
-
-def is_unnamed(name: str) -> bool:
-    """Tell whether a reader made this name up for a column without a header."""
-    return not name.strip() or name.startswith("Unnamed:")
-
-
-def _has_header(names: list[str]) -> bool:
-    made_up = sum(is_unnamed(n) or n.replace(".", "").isdigit() for n in names)
-    return 2 * made_up < len(names)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
@@ -10,7 +11,9 @@ import pandas as pd
 from kbalstats._typing import Array
 from kbalstats.design.source import Source, Use
 from kbalstats.design.terms import Column
-from kbalstats.exceptions import DataError, DataWarning, counted, warn
+from kbalstats.exceptions import DataError, DataWarning, FormulaError, counted, warn
+
+_MOST_PASSES = 20
 
 
 class Gaps:
@@ -21,11 +24,18 @@ class Gaps:
         self._counts = np.zeros(length, dtype=bool)
         self._counts[among] = True
         self._masks: dict[str, Array] = {}
+        self._passes: Counter[str] = Counter()
 
     def add(self, name: str, missing: Array, rows: Array | None = None) -> bool:
         """Note missing values among `rows` (all by default); tell if there are any."""
         if not missing.any():
             return False
+        self._passes[name] += 1
+        if self._passes[name] > _MOST_PASSES:
+            raise FormulaError(
+                f"The term {name} gives new missing values whenever rows are dropped, "
+                "so it depends on other rows. Make it a column of the data first."
+            )
         mask = self._masks.setdefault(name, np.zeros(self._length, dtype=bool))
         mask[slice(None) if rows is None else rows] |= missing
         mask &= self._counts

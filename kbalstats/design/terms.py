@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import builtins
 import itertools
 import re
 from collections import ChainMap
@@ -16,10 +17,11 @@ from kbalstats._typing import Array
 from kbalstats.design import engines
 from kbalstats.design.columns import read_labels, read_numbers, read_values, used_levels
 from kbalstats.design.formula import Term
-from kbalstats.design.frames import aligned
+from kbalstats.design.frames import aligned, columns_of
 from kbalstats.design.source import Source, Use
 from kbalstats.design.variables import Variable
 from kbalstats.exceptions import DataError, FormulaError, SizeError, counted, listing
+from kbalstats.hints import foreign_spelling
 from kbalstats.runtime.memory import gigabytes, require_memory
 
 MAX_COLUMNS = 5_000
@@ -75,10 +77,7 @@ class Evaluator:
     def read(self, use: Use) -> pd.Series:
         """Return a cleaned column on these rows."""
         series = self._source.read(use).iloc[self._rows]
-        if isinstance(series.dtype, pd.CategoricalDtype):
-            if use.mode != "logical":
-                return used_levels(series)
-        elif use.mode != "raw":
+        if use.mode != "raw" and not isinstance(series.dtype, pd.CategoricalDtype):
             require_finite(series.to_numpy(), use.name)
         if use.mode == "logical":
             values = read_numbers(series, use.name, "operand of & | ~")
@@ -88,7 +87,7 @@ class Evaluator:
                     "values. Put each comparison in brackets: I((a > 0) & (b > 0))."
                 )
             return pd.Series(values == 1, index=series.index)
-        return series
+        return used_levels(series)
 
     def namespace(self) -> dict[str, Any]:
         """Return the engine's transforms, and over them the caller's variables."""
@@ -103,30 +102,34 @@ class Evaluator:
 
     def values(self, variable: Variable) -> list[pd.Series]:
         """Return the columns of one variable, as floats or categoricals."""
+        if variable.is_sequential and len(self._rows) < len(self._source):
+            # A row's neighbours are those in the table, whether or not they are used.
+            whole = Evaluator(self._source, np.arange(len(self._source)), self._engine)
+            return [used_levels(c.iloc[self._rows]) for c in whole.values(variable)]
         columns = {alias: self.read(use) for alias, use in variable.uses.items()}
         if variable.column is not None:
             return list(columns.values())
         label, index = variable.label, self._source.frame.index[self._rows]
-        namespace = ChainMap(columns | {"C": _as_factor}, self.namespace())
+        own = {"C": _as_factor, "_kept": _keep_factor}
+        namespace = ChainMap(columns | own, self.namespace())
         try:
             with np.errstate(all="ignore"):
+                code = f"_kept({variable.code})"
                 value = engines.as_columns(
-                    engines.evaluate(variable.code, namespace, self._engine)
+                    engines.evaluate(code, namespace, self._engine)
                 )
         except Exception as error:
             cause = error.__cause__ or error
             reason = re.sub(r"\x1b\[[0-9;]*m", "", f"{type(cause).__name__}: {cause}")
-            raise FormulaError(f"The term {label} failed. {reason}") from error
+            known = {*dir(builtins), *namespace, *variable.names}
+            raise foreign_spelling(label, known) or FormulaError(
+                f"The term {label} failed. {reason}"
+            ) from error
         if isinstance(value, _Factor):
             return [
                 read_labels(aligned(value.labels, index, f"The term {label}"), label)
             ]
-        if isinstance(value, pd.DataFrame):
-            pieces = [column for _, column in value.items()]
-        elif isinstance(value, np.ndarray) and value.ndim == 2:
-            pieces = list(value.T)
-        else:
-            pieces = [value]
+        pieces = columns_of(value) if getattr(value, "ndim", 1) == 2 else [value]
         return [
             read_values(aligned(p, index, f"The term {label}"), label) for p in pieces
         ]
@@ -161,8 +164,8 @@ class Evaluator:
                     known[variable.label] = self._columns_of(variable)
             for parts in itertools.product(*(known[v.label] for v in term)):
                 result += (new := _product(parts))
-                width += sum(column.width for column in new)
-                _check_width(width, len(self._rows), max(new, key=lambda c: c.width))
+                if (width := width + sum(c.width for c in new)) > MAX_COLUMNS:
+                    raise _too_wide(result, len(self._rows))
         return result
 
     def _columns_of(self, variable: Variable) -> list[Column]:
@@ -210,6 +213,12 @@ def _as_factor(data: Any, *_: Any, levels: Any = None, **__: Any) -> _Factor:
     return _Factor(data)
 
 
+def _keep_factor(value: Any) -> Any:
+    """Keep as a factor what a transform such as hashed() has marked as one."""
+    kind = getattr(getattr(value, "__formulaic_metadata__", None), "kind", None)
+    return _Factor(value.__wrapped__) if kind and kind.value == "categorical" else value
+
+
 def _product(parts: tuple[Column, ...]) -> list[Column]:
     """Multiply columns: factors cross into one factor, which splits any numbers."""
     name = ":".join(part.name for part in parts)
@@ -237,17 +246,20 @@ def _product(parts: tuple[Column, ...]) -> list[Column]:
     crossed = Column(name, codes, tuple(levels))
     if product is None or not levels:
         return [crossed]
-    _check_width(crossed.width, len(codes), crossed)
+    if crossed.width > MAX_COLUMNS:
+        raise _too_wide([crossed], len(codes))
     require_memory(16.0 * len(codes) * len(levels), f"The term {name}", "Leave it out.")
     product = np.where(present, product, np.nan)
     return [Column(level, values * product) for level, values in crossed.written_out()]
 
 
-def _check_width(width: int, rows: int, largest: Column) -> None:
-    if width > MAX_COLUMNS:
-        cause = f"{largest.name!r} has {largest.width:,} levels. " * (largest.width > 1)
-        raise SizeError(
-            f"{cause}The design would have {width:,} columns and take "
-            f"{gigabytes(8.0 * width * rows)} of memory; the limit is {MAX_COLUMNS:,} "
-            "columns. Merge rare levels, or leave identifiers out."
-        )
+def _too_wide(columns: list[Column], rows: int) -> SizeError:
+    width, largest = sum(c.width for c in columns), max(columns, key=lambda c: c.width)
+    limit = f"the limit is {MAX_COLUMNS:,} columns, with each level of a factor as one"
+    if largest.width < width / 100:
+        return SizeError(f"There are too many covariates: {limit}. Choose among them.")
+    return SizeError(
+        f"{largest.name!r} has {largest.width:,} levels. The design would have "
+        f"{width:,} columns and take {gigabytes(8.0 * width * rows)} of memory; "
+        f"{limit}. Merge rare levels, or leave identifiers out."
+    )

@@ -4,17 +4,22 @@ from __future__ import annotations
 
 import ast
 import builtins
-import keyword
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import ModuleType
+from typing import Any
 
 from kbalstats.design.engines import transforms
 from kbalstats.design.source import Mode, Source, Use
 from kbalstats.exceptions import FormulaError
+from kbalstats.hints import QUOTED, in_formula, is_plain_name  # noqa: F401
 
 _ALIAS = re.compile(r"_kbal_\d+_")
+_DOTTED = re.compile(rf"{QUOTED}|([^\W\d]\w*\.[\w.]*)(?![\w.(])")
+_SEQUENTIAL = re.compile(
+    r"\b(lag|shift|diff|pct_change|roll|rolling|expanding|ewm|cum[a-z]+|[bf]fill)\("
+)
 
 
 @dataclass(frozen=True)
@@ -41,24 +46,25 @@ class Variable:
         return cls("_kbal_0_", {"_kbal_0_": Use(name, mode)}, name)
 
     @classmethod
-    def of_code(cls, code: str, quoted: Mapping[str, str], source: Source) -> Variable:
-        """Find the columns in `code`. `quoted` maps stand-ins to back-ticked names."""
+    def of_code(cls, code: str, source: Source) -> Variable:
+        """Find the columns in `code`, where Q('name') is a column of any name."""
+        # To Python, R's age.yrs would be an attribute of age.
+        code = _DOTTED.sub(
+            lambda m: f"Q({m[0]!r})" if m[2] in source.names else m[0], code
+        )
         try:
             tree = ast.parse(code.strip(), mode="eval").body
         except (SyntaxError, ValueError) as error:
-            for stand_in, name in quoted.items():
-                code = code.replace(stand_in, f"`{name}`")
             raise FormulaError(
-                f"The term {code} is not valid Python. Column names with spaces, dots "
-                "or reserved words go in `back-ticks`."
+                f"The term {code} is not valid Python. Column names with spaces or "
+                "reserved words go in `back-ticks`."
             ) from error
-        binder = _Binder(tree, quoted, source)
+        binder = _Binder(tree, source)
         code = ast.unparse(binder.visit(tree))
         uses = {alias: use for use, alias in binder.aliases.items()}
         if code in uses:
             return cls.of_column(uses[code].name)
-        label = _ALIAS.sub(lambda m: _back_ticked(uses[m[0]].name), code)
-        return cls(code, uses, label)
+        return cls(code, uses, _ALIAS.sub(lambda m: in_formula(uses[m[0]].name), code))
 
     @property
     def column(self) -> str | None:
@@ -70,27 +76,26 @@ class Variable:
         """The columns that the variable reads."""
         return {use.name for use in self.uses.values()}
 
+    @property
+    def is_sequential(self) -> bool:
+        """Whether a row's value comes from its neighbours, as in lag(x) or x.diff()."""
+        return bool(_SEQUENTIAL.search(self.code))
+
     def spell(self, name_of: Callable[[Use], str]) -> str:
         """Return the code with each alias replaced."""
         return _ALIAS.sub(lambda m: name_of(self.uses[m[0]]), self.code)
 
 
-def is_plain_name(name: str) -> bool:
-    """Tell whether a column's name can stand in Python code as it is."""
-    return name.isidentifier() and not keyword.iskeyword(name)
-
-
-def _back_ticked(name: str) -> str:
-    return name if is_plain_name(name) else f"`{name}`"
+def known_names(source: Source) -> Mapping[str, Any]:
+    """Return everything but columns that a formula can name."""
+    return {**vars(builtins), **transforms("formulaic"), **source.namespace}
 
 
 class _Binder(ast.NodeTransformer):
     """Replaces column names with aliases, noting how each is used."""
 
-    def __init__(
-        self, tree: ast.AST, quoted: Mapping[str, str], source: Source
-    ) -> None:
-        self._quoted, self._source = quoted, source
+    def __init__(self, tree: ast.AST, source: Source) -> None:
+        self._source = source
         self.aliases: dict[Use, str] = {}
         nodes = list(ast.walk(tree))
         self._parents = {c: node for node in nodes for c in ast.iter_child_nodes(node)}
@@ -103,8 +108,6 @@ class _Binder(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if _is_call_of(node, "Q") and _is_text(name := node.args[0]):
             return self._alias(self._source.require(ast.literal_eval(name)), node)
-        if _is_call_of(node, "factor") and "factor" not in self._source.namespace:
-            raise FormulaError("factor() is R's. Here a factor is written C(column).")
         return self.generic_visit(node)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
@@ -116,8 +119,8 @@ class _Binder(ast.NodeTransformer):
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         name, parent, source = node.id, self._parents.get(node), self._source
-        if name in self._quoted or parent is None:
-            return self._alias(source.require(self._quoted.get(name, name)), node)
+        if parent is None:
+            return self._alias(source.require(name), node)
         if name in self._local or (
             isinstance(parent, ast.Call) and parent.func is node
         ):
@@ -127,8 +130,7 @@ class _Binder(ast.NodeTransformer):
             return node
         if column := source.find(name):
             return self._alias(column, node)
-        known = source.namespace, vars(builtins), transforms("formulaic")
-        if not any(name in names for names in known):
+        if name not in known_names(source):
             raise source.absent(name)
         return node
 
@@ -141,7 +143,9 @@ def _mode(node: ast.AST, parent: ast.AST | None) -> Mode:
     match parent:
         case ast.Call(args=[first, *_]) if first is node and _is_call_of(parent, "C"):
             return "label"
-        case ast.Attribute(attr="str" | "dt" | "cat"):
+        case (
+            ast.Attribute(attr="str" | "dt" | "cat") | ast.Call(func=ast.Name("hashed"))
+        ):
             return "raw"
         case ast.Compare(left=left, comparators=others) if any(
             _is_text(operand) for operand in (left, *others)

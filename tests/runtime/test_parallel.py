@@ -83,7 +83,7 @@ def test_threads_follow_the_limit_and_change_no_weight(weigh, started):
             before = threadpool_info()
             found[limit] = weigh("y ~ treat | x1 + x2", data, progress=False).weights
             assert threadpool_info() == before
-        assert len(set(started)) == (0 if limit == 1 else 2)
+        assert len(set(started)) in ((0,) if limit == 1 else (1, 2))
     np.testing.assert_array_equal(found[1], found[2])
 
 

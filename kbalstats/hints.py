@@ -1,0 +1,217 @@
+"""Work out what a user meant, for the message of an error."""
+
+from __future__ import annotations
+
+import keyword
+import re
+from collections import Counter
+from collections.abc import Callable, Container, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kbalstats.exceptions import DataError, FormulaError, listing, suggest
+
+QUOTED = r"`([^`]*)`|'(?:\\.|[^'\\])*'|\"(?:\\.|[^\"\\])*\""
+
+_ARGUMENTS = r"\(((?:[^()]|\([^()]*\))*)\)"
+_STATA_PREFIX = r"(?:c|i|i?b(?:\d+|n))\."
+_STATA_NAME = rf"(?:{_STATA_PREFIX})?\w+"
+_NUMPY_NAMES = {
+    "ln": "log",
+    "ifelse": "where",
+    "pmin": "minimum",
+    "pmax": "maximum",
+    "ceiling": "ceil",
+    "asinh": "arcsinh",
+}
+_MOST_LEVELS = 100
+_FACTOR = "A factor is written C(column)."
+
+
+def is_plain_name(name: str) -> bool:
+    """Tell whether a column's name can stand in Python code as it is."""
+    return name.isidentifier() and not keyword.iskeyword(name)
+
+
+def in_formula(name: str) -> str:
+    """Return a column's name as a formula must spell it."""
+    return name if is_plain_name(name) else f"`{name}`"
+
+
+def is_unnamed(name: str) -> bool:
+    """Tell whether a reader made this name up for a column without a header."""
+    return not name.strip() or name.startswith("Unnamed:")
+
+
+def no_such_column(name: str, frame: pd.DataFrame) -> DataError:
+    """Return the error for an absent column, judged from the first rows of `frame`."""
+    names = [str(column) for column in frame.columns]
+    head = f"There is no column {name!r}."
+    top = frame.head(10)
+    cells = [*top.to_numpy().flat, *top.index.to_frame().to_numpy().flat]
+    made_up = sum(is_unnamed(n) or n.replace(".", "").isdigit() for n in names)
+    found = sum(name == str(cell).strip() for cell in cells)
+    if 2 * made_up >= len(names) or found == 1:
+        return DataError(
+            f"{head} The columns are {listing(names)}, so the file was probably read "
+            "from a title row, or without its header. Try pandas.read_csv(..., "
+            "skiprows=n), with n the number of lines above the header."
+        )
+    if found:
+        return DataError(
+            f"{head} It is a value in the table, which seems to list variables down "
+            "its rows, as margins and long data do. Each variable needs a column; "
+            "kpop takes margins as margins={column: {level: share}}."
+        )
+    for mark in (";", "\t", "|", ",", " "):
+        joined = [n for n in names if mark in n and (len(names) == 1 or mark in ";\t")]
+        if joined and len(names) <= 2:
+            return DataError(
+                f"{head} The data's header is one name, {joined[0][:60]!r}, so the "
+                f"file was probably read with the wrong separator. Try pandas.read_csv"
+                f"(..., sep={mark!r}), with skiprows=1 if the header is not the first "
+                "line and decimal=',' if numbers have a decimal comma."
+            )
+    if name in frame.index.names:
+        return DataError(f"{head} It is in the index; use data.reset_index().")
+    if nearest := suggest(name, names):
+        return DataError(f"{head}{nearest} Names with spaces go in `back-ticks`.")
+    return DataError(f"{head} The columns are {listing(names, 12)}.")
+
+
+def refuse_other_mappings(data: Any, name: str) -> None:
+    """Refuse a dict that holds sheets or margins, and not columns."""
+    if not isinstance(data, Mapping) or not (values := list(data.values())):
+        return
+    if all(isinstance(v, pd.DataFrame) for v in values) and values[0].shape[1] != 1:
+        raise DataError(
+            f"{name} is a dict of tables, as read_excel gives for the sheets of a "
+            f"workbook: {listing(data)}. Pass one, as in "
+            f"{name}[{next(iter(data))!r}], or join them with "
+            f"pandas.concat({name}.values())."
+        )
+    if name == "population" and _are_margins(values):
+        raise DataError(
+            "population holds margins, and not a row for each unit or cell. Pass them "
+            "in its place as margins={column: {level: share or count}}."
+        )
+
+
+def _are_margins(values: list[Any]) -> bool:
+    """Tell margins from a table's to_dict(), whose columns have one set of keys."""
+    if not all(isinstance(v, Mapping | pd.Series) for v in values):
+        return False
+    margins = [pd.Series(v) for v in values]
+    if any(m.dtype.kind not in "iuf" or len(m) > _MOST_LEVELS for m in margins):
+        return False
+    totals = [margin.sum() for margin in margins]
+    return any(set(m.index) != set(margins[0].index) for m in margins) or bool(
+        np.allclose(totals, totals[0], rtol=0.02)
+    )
+
+
+def _stata_term(match: re.Match[str]) -> str:
+    """Rewrite i.a, c.x, a#b or a##b. In a product, a bare name is a factor."""
+    is_full, pieces = "##" in match[0], []
+    for operand, power in Counter(re.split("#+", match[0])).items():
+        prefix, _, name = operand.rpartition(".")
+        powers = [name, *(f"I({name}**{p})" for p in range(2, power + 1))]
+        if prefix != "c":
+            pieces.append(f"C({name})")
+        elif is_full and power > 1:
+            pieces.append(f"({' + '.join(powers)})")
+        else:
+            pieces.append(powers[-1])
+    term = ("*" if is_full else ":").join(pieces)
+    return term[1:-1] if len(pieces) == 1 and term.startswith("(") else term
+
+
+def _numpy_call(match: re.Match[str]) -> str:
+    name = _NUMPY_NAMES.get(match[0], match[0])
+    return f"np.{name}" if callable(vars(np).get(name)) else match[0]
+
+
+# What R or Stata writes, our spelling of it, and what else must be said. Some have no
+# spelling inside a formula.
+_HABITS: list[tuple[str, str | Callable[[re.Match[str]], str] | None, str]] = [
+    (r"\w+(::|\$)", "", ""),
+    (rf"{_STATA_NAME}(#+{_STATA_NAME})+|{_STATA_PREFIX}\w+", _stata_term, ""),
+    (r"relevel\((?:(?:as\.)?factor\()?([\w.]+)\)?,[^()]*\)", r"C(\1)", _FACTOR),
+    (r"(as\.)?(factor|ordered|character)(?=\()", "C", _FACTOR),
+    (r"as\.(numeric|double)(?=\()", "I", ""),
+    (rf"ns{_ARGUMENTS}", r"cr(\1, constraints='center')", ""),
+    (rf"(\w+)\s*%in%\s*c{_ARGUMENTS}", r"\1.isin([\2])", ""),
+    (rf"c{_ARGUMENTS}", r"[\1]", ""),
+    (r"TRUE\b|(?<=[= ])T(?=\s*[,)])", "True", ""),
+    (r"FALSE\b|(?<=[= ])F(?=\s*[,)])", "False", ""),
+    (r"(?<=\()!", "~", ""),
+    (r"\w+(?=\()", _numpy_call, ""),
+    (
+        r"Surv(?=\()",
+        None,
+        "In place of Surv(), fit 'treat ~ x1 + x2' and call survival(time, event) on "
+        "the result.",
+    ),
+    (
+        r"cbind(?=\()",
+        None,
+        "In place of cbind(), fit one outcome and call estimate('y1 + y2') on the "
+        "result. For successes and failures, the outcome is I(yes / (yes + no)).",
+    ),
+    (
+        r"offset(?=\()",
+        None,
+        "An offset is no term: pass offset= or exposure= to glm().",
+    ),
+    (
+        r"cluster(?=\()",
+        None,
+        "Clusters are no term: pass cov_type='cluster', cov_kwds={'groups': column}.",
+    ),
+    (
+        r"is\.na(?=\()",
+        None,
+        "In place of is.na(), pass missing='indicator', which adds the indicators.",
+    ),
+    (r"s(?=\()", None, "In place of s(x), write x, or bs(x, df=4) for a spline."),
+    (r"cut(?=\()", None, "Import pandas as pd, and write pd.cut() for cut()."),
+    (
+        r"[LDF]\d*\.\w+",
+        None,
+        "In sorted data, L.x is lag(x), F.x is lag(x, -1) and D.x is x.diff(). In a "
+        "panel, write I(x.groupby(unit).shift()) or I(x.groupby(unit).diff()).",
+    ),
+]
+
+
+def foreign_spelling(text: str, known: Container[str] = ()) -> FormulaError | None:
+    """Return the error for a formula in R's or Stata's spelling, if `text` is one.
+
+    Quoted text, and the `known` names of columns and functions, are left as they are.
+    """
+    kept: list[str] = []
+
+    def hide(match: re.Match[str]) -> str:
+        if match[0][0] not in "`'\"" and match[0] not in known:
+            return match[0]
+        kept.append(match[0])
+        return f"_k{len(kept) - 1}_"
+
+    # A name after c. or i. is part of one word with it, and so stays in sight.
+    ours = theirs = re.sub(rf"{QUOTED}|[\w.]+", hide, text)
+    notes = []
+    for pattern, spelling, note in _HABITS:
+        habit = re.compile(rf"(?<![\w.])(?:{pattern})")
+        if note and habit.search(ours):
+            notes.append(note)
+        if spelling is not None:
+            ours = habit.sub(spelling, ours)
+    if ours != theirs:
+        # Stata parts terms with spaces, and R writes powers with ^.
+        ours = re.sub(r"(?<=[\w)])(?<!\bin) +(?=\w)(?!in\b)", " + ", ours)
+        ours = re.sub(r"_k(\d+)_", lambda m: kept[int(m[1])], ours.replace("^", "**"))
+        notes.append(f"Write {ours!r}.")
+    said = " ".join(dict.fromkeys(notes))
+    return FormulaError(f"{text!r} is spelt as in R or Stata. {said}") if said else None

@@ -1,0 +1,114 @@
+"""Formulas as R and Stata spell them, and transforms that look beyond one row."""
+
+import ast
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from formulaic import model_matrix
+
+from kbalstats import DataError, DataWarning, FormulaError, KernelBalance, kbal
+
+from support import assert_same_fit, ignoring
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"),
+    [
+        ("age + as.factor(educ)", "age + C(educ)"),
+        ("factor(married, levels=c(0, 1))", "C(married, levels=[0, 1])"),
+        ("relevel(factor(race), ref='white')", "C(race)"),
+        ("as.numeric(married) + age", "I(married) + age"),
+        ("age + i.educ", "age + C(educ)"),
+        ("age educ ib2.race", "age + educ + C(race)"),
+        ("c.age##c.age + educ", "age + I(age**2) + educ"),
+        ("c.age#c.age#c.age", "I(age**3)"),
+        ("race#married", "C(race):C(married)"),
+        ("i.married##c.age##c.age", "C(married)*(age + I(age**2))"),
+        ("sqrt(age)", "np.sqrt(age)"),
+        ("ln(age)", "np.log(age)"),
+        ("ifelse(race == 'i.x', 0, age)", "np.where(race == 'i.x', 0, age)"),
+        ("splines::ns(age, df=3)", "cr(age, df=3, constraints='center')"),
+        ("I(married == TRUE) + I(age^2)", "I(married == True) + I(age**2)"),
+        ("I(race %in% c('black', 'white'))", "I(race.isin(['black', 'white']))"),
+        ("I(!married) + data$age", "I(~married) + age"),
+    ],
+)
+def test_the_suggested_spelling_works(data, engine, theirs, ours):
+    with pytest.raises(FormulaError, match="R or Stata") as caught:
+        KernelBalance.from_formula(f"re78 ~ treat | {theirs}", data, engine=engine)
+    assert "Did you mean" not in str(caught.value)
+    suggested = ast.literal_eval(re.search(r"Write (.*)\.$", str(caught.value))[1])
+    assert suggested.removeprefix("re78 ~ treat | ") == ours
+    KernelBalance.from_formula(f"re78 ~ treat | {ours}", data, engine=engine)
+
+
+@pytest.mark.parametrize(
+    ("formula", "advice"),
+    [
+        ("Surv(re78, married) ~ treat | age", r"survival\(time, event\)"),
+        ("cbind(re78, re75) ~ treat | age", r"estimate\('y1 \+ y2'\)"),
+        ("re78 ~ treat | age + offset(log(educ))", "offset= or exposure="),
+        ("re78 ~ treat | age + L.re75", r"lag\(x\).*groupby"),
+        ("re78 ~ treat | is.na(age)", "missing='indicator'"),
+        ("re78 ~ treat | poly(age, 2, raw=TRUE)", "raw=True"),
+    ],
+)
+def test_what_has_no_place_in_a_formula(data, formula, advice):
+    with pytest.raises(FormulaError, match=advice):
+        kbal(formula, data)
+
+
+def test_columns_and_functions_may_have_such_names(data, engine):
+    def sqrt(x):
+        return x
+
+    renamed = data.rename(columns={"age": "c.age", "educ": "in.school.1"})
+    terms = "sqrt(c.age) + np.log1p(in.school.1)"
+    fit = kbal(f"re78 ~ treat | {terms}", renamed, engine=engine)
+    assert_same_fit(fit, kbal("re78 ~ treat | age + np.log1p(educ)", data))
+    with pytest.raises(DataError, match="Did you mean 'married'"):
+        kbal(f"re78 ~ treat | {terms} + maried", renamed)
+
+
+@pytest.mark.parametrize("column", ["educ", "site"])
+def test_hashed_has_the_buckets_of_formulaic(data, column):
+    data["site"] = data.educ.map("site {}".format)
+    term = f"hashed({column}, levels=4)"
+    buckets = np.asarray(model_matrix(f"0 + {term}", data, ensure_full_rank=False))
+    table = kbal(f"re78 ~ treat | {term}", data).balance()
+    assert table.index.tolist() == [f"{term}[{bucket}]" for bucket in range(4)]
+    np.testing.assert_allclose(table.mean_treated, buckets[data.treat == 1].mean(0))
+
+
+def test_contrasts_change_nothing(data):
+    assert_same_fit(
+        kbal("re78 ~ treat | age + C(race, contr.helmert)", data),
+        kbal("re78 ~ treat | age + race", data),
+    )
+
+
+@pytest.mark.parametrize(
+    ("term", "by_hand"),
+    [
+        ("lag(educ)", lambda d: d.educ.shift()),
+        ("lag(race, 2)", lambda d: d.race.shift(2)),
+        ("educ.diff()", lambda d: d.educ.diff()),
+        ("I(educ.groupby(race).shift())", lambda d: d.educ.groupby(d.race).shift()),
+        ("I(educ.rolling(3).mean())", lambda d: d.educ.rolling(3).mean()),
+    ],
+)
+def test_neighbours_are_those_in_the_whole_table(data, term, by_hand):
+    data["age"] = data.age.mask(data.index % 10 == 5)
+    data["made"] = by_hand(data)
+    with ignoring():
+        fit = kbal(f"re78 ~ treat | age + {term}", data)
+        assert_same_fit(fit, kbal("re78 ~ treat | age + made", data))
+    assert fit.nobs == len(data.dropna())
+
+
+def test_a_function_that_loses_a_row_each_time_is_refused(data):
+    previous = pd.Series.shift  # noqa: F841
+    with ignoring(DataWarning), pytest.raises(FormulaError, match="other rows"):
+        kbal("re78 ~ treat | previous(age)", data)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbalstats._typing import Array
+from kbalstats.weighting.caps import Caps
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class CellProblem:
     variance
         By moved group and cell, the sampling variance of `base - target` had the
         groups been drawn from one population.
+    caps
+        The bounds on each moved group's weights, if there are any.
     """
 
     moved: tuple[int, ...]
@@ -33,7 +36,22 @@ class CellProblem:
     base: Array
     sizes: Array
     variance: Array
+    caps: tuple[Caps, ...] = ()
 
     def supports(self) -> list[Array]:
         """Return the cells that may carry weight, for each moved group."""
         return [np.flatnonzero(base) for base in self.base]
+
+    def ratios(self, weights: Array) -> Array:
+        """Return the multiple of its base weight that a row of each cell is given.
+
+        `weights` are by moved group and cell. Under caps, a row gets that multiple or
+        its cap, whichever is less.
+        """
+        base = self.base
+        ratios = np.divide(weights, base, out=np.zeros_like(weights), where=base > 0)
+        for group, caps in enumerate(self.caps):
+            ratios[group, base[group] > 0] = caps.ratios(
+                weights[group, base[group] > 0]
+            )
+        return ratios

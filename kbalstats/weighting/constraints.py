@@ -11,7 +11,10 @@ from kbalstats.runtime.progress import report
 from kbalstats.runtime.threads import blocks, thread_each
 from kbalstats.weighting.cells import CellProblem
 from kbalstats.weighting.divergences import Divergence
-from kbalstats.weighting.solver import solve
+from kbalstats.weighting.group_solver import GroupSolver
+
+# Components are recognised again by their values at about this many cells.
+_PROBES = 64
 
 
 class Constraints:
@@ -25,11 +28,12 @@ class Constraints:
         self, gram: Gram, problem: CellProblem, exact: Array, divergence: Divergence
     ) -> None:
         self._gram, self._problem, self._divergence = gram, problem, divergence
-        self._supports = problem.supports()
         self._fixed = np.vstack([np.ones(self.cells), exact])
         self._components: Components | None = None
-        self._starts: list[Array] = []
-        self._load(np.empty((0, self.cells)))
+        self._solver: GroupSolver | None = None
+        # The last solution's multipliers, and their features at the probes.
+        self._starts = np.empty((len(problem.moved), 0))
+        self._probed = np.empty((0, 0))
 
     @property
     def cells(self) -> int:
@@ -40,7 +44,7 @@ class Constraints:
         """Return at least `count` components, unless there are no more."""
         held = self._components
         if held is None or (held.count < count and not held.complete):
-            self._load(np.empty((0, self.cells)))
+            self._solver = None  # its features make room for the new components
             held = self._components = self._gram.components(count)
         return held
 
@@ -49,52 +53,47 @@ class Constraints:
 
         `ahead` is how many components later calls are expected to use.
         """
-        if r > self._loaded:
-            components = self.components(r)
-            starts = self._starts
-            self._load(np.empty((0, self.cells)))  # free the old ones first
-            self._load(components.vectors(min(max(r, ahead), components.count)))
-            self._starts = starts
-        report(f"weights for r = {r}")
         size = len(self._fixed) + r
-        weights, starts = np.zeros(self._problem.base.shape), []
-        for group, cells in enumerate(self._supports):
-            start = self._starts[group]
-            solution = solve(
-                self._features[group][:size],
-                self._means[:size],
-                self._problem.base[group, cells],
-                self._divergence,
-                start=start if len(start) <= size else None,
-            )
-            if solution is None:
-                return None
-            weights[group, cells] = solution.weights
-            starts.append(solution.multipliers)
-        self._starts = starts
+        if self._solver is None or size > len(self._probed):
+            self._solver = None
+            self._solver = self._load(max(r, ahead) if r else 0, r)
+        report(f"weights for r = {r}")
+        weights = self._solver.solve(size)
+        self._starts = self._solver.starts
         return weights
 
-    def _load(self, vectors: Array) -> None:
-        """Split the features by group, and take their means over the target."""
-        fixed, target = self._fixed, self._problem.target
-        rows = [*fixed, *vectors]
-        # Exact terms are promised exactly, so they never pass through single precision.
-        dtype = vectors.dtype if len(fixed) == 1 else np.dtype(float)
-        self._features = []
-        for cells in self._supports:
-            require_memory(
-                dtype.itemsize * len(rows) * len(cells),
-                f"Balancing {len(vectors)} components",
-                "Lower max_components.",
-            )
-            self._features.append(_gather(rows, cells, dtype))
-        self._means = np.array([values @ target for values in rows])
-        self._loaded = len(vectors)
-        self._starts = [np.empty(0) for _ in self._supports]
+    def _load(self, wanted: int, needed: int) -> GroupSolver:
+        """Return a solver on the fixed features and up to `wanted` components."""
+        rows, dtype = list(self._fixed), np.dtype(float)
+        if needed:
+            components = self.components(needed)
+            vectors = components.vectors(min(wanted, components.count))
+            # Exact terms are promised exactly, so never pass through single precision.
+            dtype = vectors.dtype if len(rows) == 1 else dtype
+            rows += list(vectors)
+        means = np.array([values @ self._problem.target for values in rows])
+        solver = GroupSolver(
+            self._problem,
+            lambda cells: _gather(rows, cells, dtype),
+            means,
+            self._divergence,
+        )
+        # Components that are computed anew come with any sign.
+        probed = np.array([values[:: 1 + self.cells // _PROBES] for values in rows])
+        if 0 < (known := self._starts.shape[1]) <= len(rows):
+            agreement = np.einsum("ij,ij->i", probed[:known], self._probed[:known])
+            solver.starts = self._starts * np.sign(agreement)
+        self._probed = probed
+        return solver
 
 
 def _gather(rows: list[Array], cells: Array, dtype: np.dtype) -> Array:
     """Return some cells of each row, as one array."""
+    require_memory(
+        dtype.itemsize * len(rows) * len(cells),
+        f"Balancing {len(rows) - 1} features",
+        "Lower max_components.",
+    )
     result = np.empty((len(rows), len(cells)), dtype)
 
     def copy(part: slice) -> None:

@@ -1,22 +1,38 @@
 """Divergences from the base measure, each given by its convex conjugate.
 
 A row with score a has the weight q·ψ'(a), and adds q·ψ(a) to the dual objective.
-Each function returns ψ, ψ' and ψ'' at the scores, or `None` outside its domain.
 All have ψ'(0) = ψ''(0) = 1, so zero scores give back the base measure.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from kbalstats._typing import Array
 
-Divergence = Callable[[Array], tuple[Array, Array, Array] | None]
+Terms = tuple[Array, Array, Array]
 
 
-def entropy(scores: Array) -> tuple[Array, Array, Array] | None:
+@dataclass(frozen=True)
+class Divergence:
+    """A measure of how far weights are from their base.
+
+    Attributes
+    ----------
+    terms
+        Returns ψ, ψ' and ψ'' at the scores, or `None` outside their domain.
+    score
+        The inverse of ψ': the score at which a weight is so many times its base.
+    """
+
+    terms: Callable[[Array], Terms | None]
+    score: Callable[[Array], Array]
+
+
+def _entropy(scores: Array) -> Terms | None:
     """Σ w log(w/q), whose weights are q·exp(a)."""
     if scores.max() > 300:
         return None
@@ -25,7 +41,7 @@ def entropy(scores: Array) -> tuple[Array, Array, Array] | None:
     return ratio, ratio, ratio
 
 
-def empirical_likelihood(scores: Array) -> tuple[Array, Array, Array] | None:
+def _empirical_likelihood(scores: Array) -> Terms | None:
     """-Σ q log(w/q), whose weights are q / (1 - a)."""
     if scores.max() >= 1:
         return None
@@ -33,11 +49,15 @@ def empirical_likelihood(scores: Array) -> tuple[Array, Array, Array] | None:
     return np.log(ratio), ratio, ratio**2
 
 
-def quadratic(scores: Array) -> tuple[Array, Array, Array]:
+def _quadratic(scores: Array) -> Terms:
     """Σ (w - q)² / q, whose weights are q·max(1 + a, 0)."""
     ratio = np.maximum(1 + scores, 0.0)
     return ratio**2 / 2, ratio, np.sign(ratio)
 
+
+entropy = Divergence(_entropy, np.log)
+empirical_likelihood = Divergence(_empirical_likelihood, lambda ratio: 1 - 1 / ratio)
+quadratic = Divergence(_quadratic, lambda ratio: ratio - 1)
 
 DIVERGENCES: dict[str, Divergence] = {
     "entropy": entropy,

@@ -13,8 +13,8 @@ from kbalstats.kernels.cholesky import Factor
 from kbalstats.runtime.progress import report
 from kbalstats.weighting.cells import CellProblem
 from kbalstats.weighting.divergences import Divergence
+from kbalstats.weighting.group_solver import GroupSolver
 from kbalstats.weighting.path import Path, Step
-from kbalstats.weighting.solver import solve
 
 AUTO_GRID = (1.0, 0.3, 0.1, 0.03, 0.01)
 
@@ -25,37 +25,18 @@ class Ridge:
     def __init__(
         self, factor: Factor, problem: CellProblem, exact: Array, divergence: Divergence
     ) -> None:
-        self._problem, self._divergence = problem, divergence
         self.moved = problem.moved
-        self._supports = problem.supports()
         fixed = np.vstack([np.ones(len(problem.target)), exact])
-        self._unpenalized = len(fixed)
-        self._features = [factor.take(cells, above=fixed) for cells in self._supports]
-        self._means = np.append(
-            fixed @ problem.target, factor.project(problem.target[None])
+        means = np.append(fixed @ problem.target, factor.project(problem.target[None]))
+        self._is_penalized = np.arange(len(means)) >= len(fixed)
+        self._solver = GroupSolver(
+            problem, lambda cells: factor.take(cells, above=fixed), means, divergence
         )
-        self._starts: list[Array | None] = [None] * len(self._supports)
 
     def solve(self, ridge: float) -> Array | None:
         """Return each moved group's weights over all cells, or `None` on failure."""
         report(f"weights for ridge = {ridge:g}")
-        weights = np.zeros(self._problem.base.shape)
-        for group, cells in enumerate(self._supports):
-            penalty = np.full(len(self._means), ridge / self._problem.sizes[group])
-            penalty[: self._unpenalized] = 0.0
-            solution = solve(
-                self._features[group],
-                self._means,
-                self._problem.base[group, cells],
-                self._divergence,
-                start=self._starts[group],
-                penalty=penalty,
-            )
-            if solution is None:
-                return None
-            weights[group, cells] = solution.weights
-            self._starts[group] = solution.multipliers
-        return weights
+        return self._solver.solve(len(self._is_penalized), ridge * self._is_penalized)
 
 
 def choose_ridge(

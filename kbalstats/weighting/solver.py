@@ -1,52 +1,42 @@
-"""Newton's method on the dual of the weighting problem.
+"""Find one group's weights, by Newton's method on the dual.
 
-For one group, with features Z whose first row is constant, target means m and
-scores a = λ'Z, the dual is to minimise
-
-    Σ q ψ(a) - λ'm + ½ Σ_j penalty_j λ_j².
-
-Its gradient, Z w - m + penalty·λ, is the constraint residual. A zero penalty makes
-a feature's balance exact; a positive one lets it be traded for even weights.
+The first attempt takes shortcuts: rough products, and an old Hessian that the steps
+already taken correct (L-BFGS). They change the way to the solution and not the
+solution, whose residual must be under the tolerance however it was reached.
 """
 
 from __future__ import annotations
 
+from collections import deque
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import lapack
 
 from kbalstats._typing import Array
 from kbalstats.runtime.progress import report
-from kbalstats.runtime.threads import blocks, thread_map, thread_sum
+from kbalstats.weighting.caps import Caps
 from kbalstats.weighting.divergences import Divergence
+from kbalstats.weighting.dual import TOLERANCE, Dual, Point
+from kbalstats.weighting.features import Features
+from kbalstats.weighting.hessian import Hessian
 
-TOLERANCE = 1e-10  # on the residual; features have unit mean square
 _MAX_ITERATIONS = 200
-_BLOCK = 2048
-# An old Hessian is used again for as long as it cuts the residual to this share.
+# The Hessian is left alone for as long as a step cuts the residual to this share.
 _REUSE = 0.05
-# Rows whose curvature adds up to this share of the residual are left out of a Hessian.
-_NEGLIGIBLE = 1e-3
-# Features of more entries than this are multiplied in blocks, on several threads.
-_SMALL = 2**20
+_REMEMBERED_STEPS = 20
+_TIGHTEN = 0.8
+# A step takes as long as this many flops of a matrix product: for each entry of the
+# features, and for the interpreter.
+_STEP_PER_ENTRY, _STEP_OVERHEAD = 30, 8e6
 
 
 @dataclass(frozen=True)
 class Solution:
-    """Weights over a group's cells that meet the constraints, and their multipliers."""
+    """Weights that meet the constraints, and their multipliers."""
 
     weights: Array
     multipliers: Array
-
-
-class _Point(NamedTuple):
-    scores: Array
-    value: float
-    weights: Array
-    curvature: Array
 
 
 def solve(
@@ -57,54 +47,20 @@ def solve(
     *,
     start: Array | None = None,
     penalty: Array | None = None,
+    caps: Caps | None = None,
 ) -> Solution | None:
     """Return the weights nearest to `base` with `features @ weights == means`.
 
-    `start` holds multipliers for the leading features. The result is `None` unless
-    the residual fell under the tolerance.
+    The first feature must be 1. `start` holds multipliers for the leading features,
+    `penalty` relaxes each feature's balance as `Dual` defines, and `caps` bounds the
+    weights. The result is `None` unless the residual fell under the tolerance.
     """
-    dual = _Dual(features, means, base, divergence, penalty)
-    multipliers = np.zeros(len(features))
-    if start is not None:
-        multipliers[: len(start)] = start
-    with suppress(_Stalled):
-        return _newton(dual, multipliers, shortcuts=True)
-    # Giving up ends the search over r, so it must not be the fault of a shortcut.
-    with suppress(_Stalled):
-        return _newton(dual, np.zeros(len(features)), shortcuts=False)
-    return None
+    solver = Solver(features, means, base, divergence, caps)
+    return solver.solve(start=start, penalty=penalty)
 
 
-class _Stalled(Exception):
-    """Newton's method found neither a solution nor a proof that there is none."""
-
-
-def _newton(dual: _Dual, multipliers: Array, shortcuts: bool) -> Solution | None:
-    point = dual.at(multipliers, dual.scores(multipliers))
-    factor, previous = None, np.inf
-    for _ in range(_MAX_ITERATIONS):
-        if point is None:
-            break
-        gradient = dual.gradient(multipliers, point)
-        residual = np.abs(gradient).max()
-        if residual < TOLERANCE:
-            return Solution(point.weights / point.weights.sum(), multipliers)
-        if dual.proves_infeasible(multipliers, point.scores):
-            return None
-        if factor is None or not shortcuts or residual > _REUSE * previous:
-            factor = dual.factorize(point, _NEGLIGIBLE * min(residual, 1.0) * shortcuts)
-        previous = residual
-        step = -lapack.dpotrs(factor, gradient)[0]
-        change = dual.scores(step)
-        if dual.proves_infeasible(step, change):
-            return None
-        length, point = dual.line_search(multipliers, point, step, change, gradient)
-        multipliers = multipliers + length * step
-    raise _Stalled
-
-
-class _Dual:
-    """The dual objective of one group, and the linear algebra on its features."""
+class Solver:
+    """Solves a series of problems on the same features, keeping the Hessian."""
 
     def __init__(
         self,
@@ -112,93 +68,114 @@ class _Dual:
         means: Array,
         base: Array,
         divergence: Divergence,
-        penalty: Array | None,
+        caps: Caps | None = None,
     ) -> None:
-        self._features, self._means, self._base = features, means, base
-        self._divergence = divergence
-        self._penalty = np.zeros(len(features)) if penalty is None else penalty
-        self._is_penalized = penalty is not None
-        self._is_small = features.size <= _SMALL and features.dtype == np.float64
-        self._parts = blocks(len(base), max(_BLOCK, 2**18 // len(features)))
+        self._features, self._means, self._base = Features.of(features), means, base
+        self._divergence = divergence if caps is None else caps.restrict(divergence)
+        self._caps = caps
+        self._hessian = Hessian(self._features)
 
-    def scores(self, multipliers: Array) -> Array:
-        if self._is_small:
-            return multipliers @ self._features
-        pieces = thread_map(lambda p: multipliers @ self._double(p), self._parts)
-        return np.concatenate(list(pieces))
-
-    def at(self, multipliers: Array, scores: Array) -> _Point | None:
-        terms = self._divergence(scores)
-        if terms is None:
-            return None
-        conjugate, ratio, curvature = terms
-        linear = self._means - 0.5 * self._penalty * multipliers
-        value = float(self._base @ conjugate - multipliers @ linear)
-        return _Point(scores, value, self._base * ratio, curvature)
-
-    def gradient(self, multipliers: Array, point: _Point) -> Array:
-        weights = point.weights
-        if self._is_small:
-            achieved = self._features @ weights
-        else:
-            achieved = thread_sum(lambda p: self._double(p) @ weights[p], self._parts)
-        return achieved - self._means + self._penalty * multipliers
-
-    def factorize(self, point: _Point, negligible: float) -> Array:
-        """Return the Cholesky factor of the Hessian, damped just enough to exist."""
-        curvature = self._base * point.curvature
-        # Under poor overlap most rows have no weight to speak of, and add nothing.
-        least = negligible * curvature.sum() / len(curvature)
-
-        def work(part: slice) -> Array:
-            block, mass = self._features[:, part], curvature[part]
-            kept = np.flatnonzero(mass > least)
-            if len(kept) < 0.6 * len(mass):
-                block, mass = block.take(kept, axis=1), mass[kept]
-            block = block * np.sqrt(mass)
-            return block @ block.T
-
-        hessian = thread_sum(work, [slice(None)] if self._is_small else self._parts)
-        if not self._is_small:
-            report(f"weights on {len(hessian) - 1} features")
-        diagonal = hessian.diagonal() + self._penalty
-        damping = 1e-14 * max(diagonal.max(), 1e-6)
-        while True:
-            np.fill_diagonal(hessian, diagonal + damping)
-            factor, failed = lapack.dpotrf(hessian)
-            if not failed:
-                return factor
-            damping *= 100
-
-    def line_search(
+    def solve(
         self,
-        multipliers: Array,
-        point: _Point,
-        step: Array,
-        change: Array,
-        gradient: Array,
-    ) -> tuple[float, _Point | None]:
-        """Halve the step until the objective falls enough (Armijo's rule)."""
-        slope = float(gradient @ step)
-        # Near the solution the fall is smaller than the objective's own rounding.
-        rounding = 1e-14 * (1 + abs(point.value) + np.abs(multipliers).sum())
-        length = 1.0
-        for _ in range(100):
-            trial = self.at(multipliers + length * step, point.scores + length * change)
-            if trial and trial.value <= point.value + 1e-4 * length * slope + rounding:
-                return length, trial
-            length /= 2
-        return 0.0, None
+        size: int | None = None,
+        *,
+        start: Array | None = None,
+        penalty: Array | None = None,
+    ) -> Solution | None:
+        """Balance the first `size` features, as the function `solve` does all."""
+        size = size or len(self._features)
+        dual = Dual(
+            self._features.leading(size),
+            self._means[:size],
+            self._base,
+            self._divergence,
+            np.zeros(size) if penalty is None else penalty,
+            self._caps,
+        )
+        multipliers = np.zeros(size)
+        if start is not None:
+            multipliers[: len(start)] = start
+        with suppress(_Stalled):
+            return _minimize(dual, self._hessian, multipliers)
+        # Giving up ends the search over r, so it must not be the fault of a shortcut.
+        self._hessian = Hessian(self._features)
+        with suppress(_Stalled):
+            plain = replace(dual, exact=True)
+            return _minimize(plain, Hessian(dual.features), np.zeros(size))
+        return None
 
-    def proves_infeasible(self, direction: Array, scores: Array) -> bool:
-        """Tell whether `direction` separates the target from every row of the group.
 
-        No average of the rows can then reach the target, so there is no solution.
-        """
-        if self._is_penalized:
-            return False
-        gap = direction @ self._means - scores.max()
-        return bool(gap > 0 and gap > TOLERANCE * np.abs(direction).sum())
+class _Stalled(Exception):
+    """Newton's method found neither a solution nor a proof that there is none."""
 
-    def _double(self, part: slice) -> Array:
-        return self._features[:, part].astype(np.float64, copy=False)
+
+def _minimize(dual: Dual, hessian: Hessian, start: Array) -> Solution | None:
+    point, steering = dual.at(start, dual.exact), None
+    for _ in range(_MAX_ITERATIONS):
+        if point and point.doubt > max(_residual(point), TOLERANCE / 10):
+            point = dual.at(point.multipliers, exact=True)
+        if point is None:
+            break
+        if _residual(point) + point.doubt < TOLERANCE:
+            return Solution(point.weights / point.weights.sum(), point.multipliers)
+        if dual.is_unbounded(point.multipliers, point.scores):
+            return None
+        steering = steering or _Steering(dual, hessian, point)
+        step = steering.step(point)
+        change = dual.features.scores(step, dual.exact)
+        if dual.is_unbounded(step, change):
+            return None
+        point = steering.learn(point, dual.advance(point, step, change))
+    raise _Stalled
+
+
+def _residual(point: Point) -> float:
+    return float(np.abs(point.gradient).max())
+
+
+class _Steering:
+    """Chooses each step, and when the Hessian is worth improving.
+
+    That is when progress is slow, and the steps since the last improvement have cost
+    as much as this one would. Neither can then waste much more than the other uses.
+    """
+
+    def __init__(self, dual: Dual, hessian: Hessian, point: Point) -> None:
+        hessian.prepare(point.curvature, dual.penalty)
+        self._hessian, self._slack = hessian, 0.0 if dual.exact else 1.0
+        self._cost = _STEP_PER_ENTRY * dual.features.exact.size + _STEP_OVERHEAD
+        self._budget, self._previous = self._cost, 0.0
+        self._secants: deque[tuple[Array, Array]] = deque(maxlen=_REMEMBERED_STEPS)
+
+    def step(self, point: Point) -> Array:
+        """Return the quasi-Newton step, by the two loops of L-BFGS."""
+        residual = _residual(point)
+        is_slow = residual > _REUSE * self._previous or not self._slack
+        if is_slow and self._hessian.improve(
+            point.curvature, self._budget, self._slack
+        ):
+            self._secants.clear()
+            self._budget = 0.0
+        self._budget += self._cost
+        if residual > 0.5 * self._previous > 0:
+            self._slack *= _TIGHTEN
+        self._previous = residual
+        if self._cost > 100 * _STEP_OVERHEAD:
+            report(f"weights on {len(point.gradient) - 1} features")
+        step, shares = -point.gradient, []
+        for moved, turned in reversed(self._secants):
+            shares.append(moved @ step)
+            step -= shares[-1] * turned
+        step = self._hessian.solve(step)
+        for moved, turned in self._secants:
+            step += (shares.pop() - turned @ step) * moved
+        return step
+
+    def learn(self, old: Point, new: Point | None) -> Point | None:
+        """Note how the gradient changed between two points, and return the second."""
+        if new is not None:
+            moved = new.multipliers - old.multipliers
+            turned = new.gradient - old.gradient
+            if (bend := moved @ turned) > 0:
+                self._secants.append((moved / bend**0.5, turned / bend**0.5))
+        return new

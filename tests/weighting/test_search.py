@@ -14,8 +14,8 @@ from kbalstats import (
     OverlapWarning,
     datasets,
     kbal,
-    procedure,
 )
+from kbalstats.weighting import procedure
 
 import dense
 from support import COVARIATES, NUMERIC, assert_same_fit, ignoring

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import datetime as dt
 import numbers
-import re
-import string
 from decimal import Decimal
 from typing import Any
 
@@ -14,17 +12,13 @@ import pandas as pd
 from pandas.api import types
 
 from kbalstats._typing import Array
-from kbalstats.design.disguises import check_categories, check_precision, check_text
+from kbalstats.checks.disguises import check_categories, check_precision, check_text
+from kbalstats.checks.labels import key
 from kbalstats.exceptions import DataError, DataWarning, listing, warn
 from kbalstats.hints import in_formula
 
-# Stata and SAS have the missing values . and .a to .z.
-MISSING_TEXT = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"} | {
-    f".{letter}" for letter in string.ascii_lowercase
-}
 YES_NO = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"))
 
-_NUMBER = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf(inity)?)")
 _DAY = np.timedelta64(1, "D")
 
 
@@ -94,27 +88,6 @@ def read_numbers(values: pd.Series, name: str, role: str) -> Array:
         )
     read = [np.nan if k is None else words.index(k) if words else k for k in keys]
     return np.array([*read, np.nan], dtype=float)[values.cat.codes.to_numpy()]
-
-
-def key(value: Any) -> Any:
-    """Return what a label stands for, apart from type, letter case and spaces."""
-    if (number := as_number(value)) is not None:
-        return None if np.isnan(number) else number
-    text = " ".join(str(value).split()).casefold()
-    return None if text in MISSING_TEXT else text
-
-
-def as_number(value: Any) -> float | None:
-    """Return the number that `value` certainly is, if it is one."""
-    if isinstance(value, str):
-        text = value.strip().lower()
-        return float(text) if _NUMBER.fullmatch(text) else None
-    if isinstance(value, numbers.Real | Decimal | np.bool_):
-        try:
-            return float(value)
-        except OverflowError:
-            return np.inf
-    return None
 
 
 def _distinct(series: pd.Series, name: str) -> tuple[Array, list[Any]]:

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
+from kbalstats.checks.labels import check_labels
+from kbalstats.checks.suspects import check_levels
 from kbalstats.design.terms import Column
-from kbalstats.diagnostics.suspects import factor_levels
 from kbalstats.exceptions import DataError, DataWarning, OverlapError, listing, warn
 from kbalstats.scaling import standardize, varies
 
@@ -28,8 +29,6 @@ def screen(columns: list[Column], group: Array, treatment: str) -> list[Column]:
     for column, original in _originals([assigned, *columns]):
         if original is column:
             kept.append(column)
-            for message in factor_levels(column) if column is not assigned else ():
-                warn(message, DataWarning)
         elif original is assigned:
             raise OverlapError(
                 f"The covariate {column.name!r} is the treatment {treatment!r} in "
@@ -40,7 +39,13 @@ def screen(columns: list[Column], group: Array, treatment: str) -> list[Column]:
             repeats.append(f"{column.name!r} repeats {original.name!r}")
     if repeats:
         warn(f"Dropped as given twice: {'; '.join(repeats[:10])}.", DataWarning)
-    return kept[1:]
+    for column in (kept := kept[1:]):
+        levels = column.levels or ()
+        check_levels(column.name, len(levels), len(group))
+        # The levels of an interaction have no labels of their own.
+        if (labels := tuple(map(column.label, levels))) != levels:
+            check_labels(column.name, labels)
+    return kept
 
 
 def _originals(columns: list[Column]) -> Iterator[tuple[Column, Column]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import ndtri
 
 from kbalstats._typing import Array
 
@@ -25,6 +26,16 @@ def standardize(columns: Array, counts: Array) -> Array:
     columns -= counts @ columns / total
     columns /= np.sqrt(np.einsum("i,ij,ij->j", counts, columns, columns) / (total - 1))
     return columns
+
+
+def normal_scores(columns: Array, counts: Array) -> Array:
+    """Return Φ⁻¹((mid-rank - ½) / N) in each column, with ranks taken over the rows."""
+    scores = np.empty(columns.shape)
+    for index, column in enumerate(columns.T):
+        value = np.unique(column, return_inverse=True)[1]
+        mass = np.bincount(value, counts)
+        scores[:, index] = ndtri((np.cumsum(mass) - mass / 2) / mass.sum())[value]
+    return scores
 
 
 def whiten(columns: Array, counts: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.runtime.memory import require_memory
-from kbalstats.scaling import standardize, varies, whiten
+from kbalstats.scaling import normal_scores, standardize, varies, whiten
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,8 @@ def coordinates(
         f"A design of {len(counts):,} distinct rows by {width:,} columns",
         "Merge rare levels of the largest factor, or leave it out.",
     )
+    if scale == "rank":
+        numeric = normal_scores(numeric, counts)
     parts = [numeric if scale is None else standardize(numeric, counts)]
     dimension = numeric.shape[1]
     for codes in factors:

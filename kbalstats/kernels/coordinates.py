@@ -2,25 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from kbalstats._typing import Array
+from kbalstats.rows import Covariates
 from kbalstats.runtime.memory import require_memory
 from kbalstats.scaling import normal_scores, standardize, varies, whiten
-
-
-@dataclass(frozen=True)
-class Covariates:
-    """Covariates by cell: numeric columns, and factors as integer codes."""
-
-    numeric: Array
-    factors: Array
-
-    def take(self, cells: Array) -> Covariates:
-        """Return the given cells."""
-        return Covariates(self.numeric[cells], self.factors[cells])
 
 
 def coordinates(

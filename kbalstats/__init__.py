@@ -2,8 +2,10 @@
 
 from kbalstats import datasets
 from kbalstats._version import __version__
-from kbalstats.api import kbal
-from kbalstats.comparison import compare
+from kbalstats.api.compare import compare
+from kbalstats.api.kbal import kbal
+from kbalstats.api.kpop import kpop
+from kbalstats.api.model import KernelBalance
 from kbalstats.exceptions import (
     ApproximationWarning,
     DataError,
@@ -18,11 +20,10 @@ from kbalstats.exceptions import (
     OverlapWarning,
     SizeError,
 )
-from kbalstats.model import KernelBalance
 from kbalstats.results.comparison import Comparison
 from kbalstats.results.effect import BootstrapResults, KernelBalanceResults
+from kbalstats.results.estimates import Estimates
 from kbalstats.results.survey import SurveyResults
-from kbalstats.survey import kpop
 
 __all__ = [
     "ApproximationWarning",
@@ -30,6 +31,7 @@ __all__ = [
     "Comparison",
     "DataError",
     "DataWarning",
+    "Estimates",
     "FormulaError",
     "InferenceWarning",
     "KbalError",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import difflib
 import math
 import numbers
 from collections.abc import Callable, Collection, Mapping
@@ -15,19 +16,24 @@ from kbalstats._typing import Array
 from kbalstats.exceptions import OptionError, suggest
 
 FIXED_WEIGHT_COV_TYPES = ("fixed", "HC0", "HC1", "HC2", "HC3", "nonrobust", "cluster")
+LINEARIZED_COV_TYPES = ("linearized", "conditional")
+COV_TYPES = (*FIXED_WEIGHT_COV_TYPES, *LINEARIZED_COV_TYPES, "bootstrap")
 _CHOICES: dict[str, tuple[str | None, ...]] = {
     "estimand": ("ATT", "ATC", "ATE"),
-    "scale": ("std", "mahalanobis", None),
+    "method": ("paper", "guided"),
+    "scale": ("std", "mahalanobis", "rank", None),
     "categorical": ("standardized", "hamming"),
     "divergence": ("entropy", "empirical_likelihood", "quadratic"),
     "criterion": ("l1", "l2", "bias_bound", None),
-    "cov_type": (*FIXED_WEIGHT_COV_TYPES, "linearized", "bootstrap"),
+    "stop": ("auto", "never", "chance"),
+    "cov_type": (*COV_TYPES, None),
     "missing": ("drop", "raise", "indicator"),
     "engine": ("formulaic", "patsy"),
 }
 _COV_KEYWORDS = {
     "cluster": ("groups",),
     "linearized": ("groups",),
+    "conditional": ("groups",),
     "bootstrap": ("n_boot", "seed", "n_jobs", "cluster", "groups", "progress"),
 }
 
@@ -38,22 +44,27 @@ class Options:
 
     estimand: Literal["ATT", "ATC", "ATE"] = "ATT"
     treated: Any = None
+    reference: Any = None
+    by: Any = None
+    method: Literal["paper", "guided"] = "paper"
     kernel: str | Callable[[Array, Array], Array] = "gaussian"
     degree: int = 2
     b: float | Literal["maxvar", "median"] | None = None
-    scale: Literal["std", "mahalanobis"] | None = "std"
+    scale: Literal["std", "mahalanobis", "rank"] | None = "std"
     categorical: Literal["standardized", "hamming"] = "standardized"
     divergence: Literal["entropy", "empirical_likelihood", "quadratic"] = "entropy"
     n_components: int | None = None
     max_components: int = 500
     criterion: Literal["l1", "l2", "bias_bound"] | None = None
+    stop: Literal["auto", "never", "chance"] = "auto"
     center: bool = True
     trimratio: float | None = None
     exact: str | None = None
     ridge: float | Literal["auto"] | None = None
+    max_weight: float | None = None
     sample_weights: Any = None
     base_weights: Any = None
-    cov_type: str = "fixed"
+    cov_type: str | None = None
     cov_kwds: Mapping[str, Any] = field(default_factory=dict)
     missing: Literal["drop", "raise", "indicator"] = "drop"
     approx: int | Literal["auto", "exact"] = "auto"
@@ -66,10 +77,6 @@ class Options:
             name: choice(name, getattr(self, name), valid)
             for name, valid in _CHOICES.items()
         }
-        if not callable(self.kernel):
-            clean["kernel"] = choice(
-                "kernel", self.kernel, ("gaussian", "linear", "polynomial")
-            )
         clean |= {
             "degree": whole("degree", self.degree),
             "b": positive("b", self.b, ("maxvar", "median", None)),
@@ -78,24 +85,24 @@ class Options:
             "center": choice("center", self.center, (True, False)),
             "trimratio": positive("trimratio", self.trimratio, (None,)),
             "ridge": positive("ridge", self.ridge, ("auto", None)),
+            "max_weight": positive("max_weight", self.max_weight, (None,)),
             "approx": whole("approx", self.approx, ("auto", "exact")),
             "seed": as_seed(self.seed),
             "progress": choice("progress", self.progress, (None, True, False)),
-            "cov_kwds": cov_keywords(clean["cov_type"], self.cov_kwds),
         }
         for name, value in clean.items():
             object.__setattr__(self, name, value)
+        keywords = cov_keywords(self.standard_error, self.cov_kwds)
+        object.__setattr__(self, "cov_kwds", keywords)
         self._check_combinations()
 
     def _check_combinations(self) -> None:
         """Refuse an option that another would leave without effect."""
-        if self.b is not None and self.kernel != "gaussian":
+        if self.max_weight is not None and self.max_weight <= 1:
             raise OptionError(
-                "b is the bandwidth of the Gaussian kernel, and other kernels have "
-                "none. Leave b out, or use kernel='gaussian'."
+                f"max_weight={self.max_weight:g} must be above 1: it is a multiple of "
+                "the mean weight."
             )
-        if self.degree != Options.degree and self.kernel != "polynomial":
-            raise OptionError("degree applies only with kernel='polynomial'.")
         if self.n_components is not None and self.ridge is not None:
             raise OptionError(
                 "ridge replaces the cut at n_components with a penalty on every "
@@ -112,17 +119,47 @@ class Options:
         valid = [f.name for f in dataclasses.fields(self)]
         for name in changes:
             if name not in valid:
-                meant = "sample_weights" if name in ("weights", "w") else name
-                raise OptionError(
-                    f"Unknown option {name!r}.{suggest(meant, valid)} "
-                    f"The options are {', '.join(valid)}."
-                )
+                raise unknown_option(name, valid)
         return dataclasses.replace(self, **changes)
 
     @property
-    def cluster(self) -> Any:
-        """The column or values that define clusters, if any."""
-        return self.cov_kwds.get("groups", self.cov_kwds.get("cluster"))
+    def standard_error(self) -> str:
+        """The `cov_type` that was given, or else the method's own."""
+        return self.cov_type or ("linearized" if self.method == "guided" else "fixed")
+
+
+# What other packages call our options.
+_SYNONYMS = {
+    "weights": "sample_weights",
+    "w": "sample_weights",
+    "s_weights": "sample_weights",
+    "sample_weight": "sample_weights",
+    "numdims": "n_components",
+    "maxnumdims": "max_components",
+    "random_state": "seed",
+    "bandwidth": "b",
+    "ids": "cluster",
+    "clusters": "cluster",
+}
+
+
+def unknown_option(name: str, valid: Collection[str]) -> OptionError:
+    """Return the refusal of an option, with a suggestion only if it means the same."""
+    meant, hint = _SYNONYMS.get(name, name), ""
+    # A slip of a letter or two, and not merely a name with a word in common.
+    if close := difflib.get_close_matches(meant.casefold(), valid, 1, 0.8):
+        is_other = meant.split("_")[0] in ("min", "max") and meant[:3] != close[0][:3]
+        hint = f" Did you mean {close[0]!r}?" * (not is_other)
+    elif meant in ("cluster", "groups") and "cov_kwds" in valid:
+        hint = " For clusters, use cov_type='cluster', cov_kwds={'groups': column}."
+    return OptionError(
+        f"Unknown option {name!r}.{hint} The options are {', '.join(valid)}."
+    )
+
+
+def named_clusters(keywords: Mapping[str, Any]) -> Any:
+    """Return the columns or values that `cov_kwds` gives as clusters, if any."""
+    return keywords.get("groups", keywords.get("cluster"))
 
 
 def choice(name: str, value: Any, valid: Collection[Any], other: str = "") -> Any:
@@ -170,7 +207,9 @@ def as_alpha(alpha: Any) -> float:
     )
 
 
-def cov_keywords(cov_type: str, keywords: Any) -> dict[str, Any]:
+def cov_keywords(
+    cov_type: str, keywords: Any, has_clusters: bool = False
+) -> dict[str, Any]:
     """Check `cov_kwds` against `cov_type`, so that no keyword is ignored."""
     if not isinstance(keywords, Mapping | None):
         raise OptionError("cov_kwds takes a dict, such as {'groups': 'state'}.")
@@ -184,7 +223,7 @@ def cov_keywords(cov_type: str, keywords: Any) -> dict[str, Any]:
             raise OptionError(
                 f"cov_kwds has {key!r}, but cov_type={cov_type!r} takes {takes}."
             )
-    if cov_type == "cluster" and keywords.get("groups") is None:
+    if cov_type == "cluster" and keywords.get("groups") is None and not has_clusters:
         raise OptionError("cov_type='cluster' needs cov_kwds={'groups': column}.")
     if "groups" in keywords and "cluster" in keywords:
         raise OptionError("cov_kwds takes 'groups' or 'cluster', not both.")

@@ -86,6 +86,12 @@ class Subgroups:
         codes = np.where(self.codes < 0, -1, np.searchsorted(found, self.codes))
         return Subgroups(self.name, codes, tuple(self.labels[code] for code in found))
 
+    def are_unions_of(self, finer: Subgroups) -> bool:
+        """Tell whether each of the `finer` subgroups lies within one of these."""
+        chosen = np.zeros(len(finer.labels), dtype=self.codes.dtype)
+        chosen[finer.codes[self.codes >= 0]] = self.codes[self.codes >= 0]
+        return bool((chosen[finer.codes] == self.codes)[self.codes >= 0].all())
+
     def titles(self) -> list[str]:
         """Return each label with the name of its column, as in "sex=female"."""
         return [f"{self.name}={label}" for label in self.labels]

@@ -1,6 +1,7 @@
 """The model and results objects, and the package as a whole."""
 
 import ast
+import graphlib
 import pickle
 import random
 import warnings
@@ -24,32 +25,57 @@ from support import FACTOR, NUMERIC, TERMS, assert_same_fit, run_python
 
 # A module imports only from its own stage and those before it.
 STAGES = [
-    {"_typing", "_version", "exceptions", "options", "runtime", "scaling"},
-    {"datasets", "kernels"},
+    {"_typing", "_version", "exceptions", "hints", "options", "runtime"},
+    {"rows", "scaling"},
+    {"checks", "datasets", "design"},
+    {"kernels"},
     {"learning"},
-    {"weighting", "problem"},
-    {"design"},
-    {"estimation", "diagnostics", "report"},
+    {"weighting"},
+    {"estimation"},
+    {"diagnostics"},
+    {"report"},
     {"results"},
-    {"model", "survey", "comparison"},
     {"api"},
     {"__init__"},
 ]
+PACKAGE = Path(kbalstats.__file__).parent
+
+
+def imports():
+    """The package's modules that each one imports, inside functions too."""
+    paths = {
+        ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    found = {name: set() for name in paths}
+    for name, path in paths.items():
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        tree.body = [n for n in tree.body if "if TYPE_CHECKING" not in ast.unparse(n)]
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom | ast.Import):
+                base = getattr(node, "module", "")
+                named = [base, *(f"{base}.{a.name}".lstrip(".") for a in node.names)]
+                own = (n for n in named if n.startswith("kbalstats."))
+                found[name] |= {n.removeprefix("kbalstats.") for n in own} & set(paths)
+    return found
 
 
 def test_imports_run_one_way():
-    package = Path(kbalstats.__file__).parent
     stage = {name: i for i, names in enumerate(STAGES) for name in names}
-    for path in package.rglob("*.py"):
-        own = path.relative_to(package).parts[0].removesuffix(".py")
-        for node in ast.parse(path.read_text(encoding="utf-8")).body:
-            if isinstance(node, ast.ImportFrom) and node.module.startswith(
-                "kbalstats."
-            ):
-                assert stage[node.module.split(".")[1]] <= stage[own], (
-                    path,
-                    node.module,
-                )
+    edges = [(name, other) for name, others in imports().items() for other in others]
+    assert ("api.compare", "estimation.rivals") in edges
+    for name, other in edges:
+        assert stage[other.split(".")[0]] <= stage[name.split(".")[0]], (name, other)
+
+
+def test_imports_have_no_cycle():
+    assert "__init__" in list(graphlib.TopologicalSorter(imports()).static_order())
+
+
+def test_no_two_modules_share_a_name():
+    names = [p.stem for p in PACKAGE.rglob("*.py") if p.stem != "__init__"]
+    names += [p.parent.name for p in PACKAGE.rglob("__init__.py")]
+    assert {name for name in names if names.count(name) > 1} == set()
 
 
 def test_importing_and_fitting_load_nothing_heavy():

@@ -10,25 +10,27 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.design.columns import read_labels, read_numbers, read_values
 from kbalstats.design.formula import Formula, Term, right_side
 from kbalstats.design.missing import Gaps, fill
 from kbalstats.design.redundancy import screen
+from kbalstats.design.roles import (
+    columns_named,
+    read_clusters,
+    read_subgroups,
+    read_weights,
+)
 from kbalstats.design.source import Source
-from kbalstats.design.terms import Column, Evaluator, require_finite, uses_of
+from kbalstats.design.terms import Column, Evaluator, uses_of
 from kbalstats.design.treatment import Treatment, is_missing, read_treatment
 from kbalstats.design.variables import Variable
 from kbalstats.exceptions import DataError, FormulaError, OptionError, counted
-from kbalstats.kernels.coordinates import Covariates
 from kbalstats.options import Options
-from kbalstats.problem import Problem, Rows
-from kbalstats.runtime.caller import user_namespace
-from kbalstats.weighting.target import GROUPS
+from kbalstats.rows import Covariates, Rows, Subgroups
 
-# With the clusters, the options that `build` reads. A change to any of them needs a new
-# design.
+# The options that `build` reads. A change to any of them needs a new design.
 DESIGN_OPTIONS = frozenset(
-    {"treated", "exact", "sample_weights", "base_weights", "missing", "engine"}
+    {"treated", "reference", "by", "exact", "missing", "engine"}
+    | {"sample_weights", "base_weights"}
 )
 
 
@@ -39,9 +41,13 @@ class Design:
     Attributes
     ----------
     groups
-        What to call group 0 and group 1.
+        What to call each group.
     used
         The positions in the source of the rows without missing values.
+    exact
+        The terms whose means must balance, by cell.
+    clusters
+        Codes for each way of clustering that was declared.
     reserved
         The columns that `.` never stands for.
     dotted
@@ -50,21 +56,24 @@ class Design:
 
     source: Source
     engine: str
-    groups: tuple[str, str]
+    groups: tuple[str, ...]
     used: Array
     outcome: Array | None
     outcome_variable: Variable | None
     treatment: Treatment
     columns: tuple[Column, ...]
-    problem: Problem
-    clusters: Array | None
+    covariates: Covariates
+    exact: Array
+    rows: Rows
+    subgroups: Subgroups | None
+    clusters: tuple[Array, ...]
     reserved: frozenset[str]
     dotted: frozenset[str]
 
     @property
-    def weighted_groups(self) -> tuple[int, ...]:
-        """The groups whose outcomes are averaged. A population has none."""
-        return (0, 1) if self.groups == GROUPS else (0,)
+    def roles(self) -> dict[str, Variable]:
+        """The treatment, and the outcome if there is one."""
+        return _roles(self.treatment.variable, self.outcome_variable)
 
     def spread(self, values: Array) -> Array:
         """Return values at the rows used over all the rows, with NaN for the others."""
@@ -72,35 +81,45 @@ class Design:
         result[self.used] = values
         return result
 
-    def for_caller(self) -> Source:
-        """Return the data, with the variables of whoever is calling the package now."""
-        return self.source.seen_from({**self.source.namespace, **user_namespace()})
-
 
 def build(
     formula: Formula,
     source: Source,
     options: Options,
     *,
+    clusters: Any = None,
+    apart: Any = None,
     counts: Array | None = None,
-    groups: tuple[str, str] = GROUPS,
+    groups: tuple[str, ...] | None = None,
     gaps: Gaps | None = None,
 ) -> Design:
     """Clean and check everything.
 
+    `clusters` is as the user gave it, and so is `apart`, which `.` passes over too.
     `counts` is how many units each row stands for, and `gaps` holds any missing
     values that are known already.
     """
     outcome = formula.outcome.variable(source, "outcome") if formula.outcome else None
     treatment = formula.treatment.variable(source, "treatment")
+    is_factor = True
     if treatment.column is not None:
+        is_factor = str(source.raw(treatment.column).dtype).startswith(("cat", "dict"))
         treatment = Variable.of_column(treatment.column, "label")
-    roles = {"treatment": treatment} | ({"outcome": outcome} if outcome else {})
+    roles = _roles(treatment, outcome)
     gaps = gaps or Gaps(len(source))
-    side = _SideColumns(source, options, gaps)
+    sample = _weights(source, options, "sample_weights", gaps)
+    base = _weights(source, options, "base_weights", gaps)
+    ways = read_clusters(source, clusters)
+    for codes, name in ways:
+        gaps.add(name, codes < 0)
+    subgroups = None if options.by is None else read_subgroups(source, options.by)
+    if subgroups is not None:
+        gaps.add(subgroups.name, subgroups.codes < 0)
+        check_subgroups(subgroups, roles)
     reserved = frozenset().union(*(v.names for v in roles.values()))
     has_dot = "." in formula.covariates.algebra
-    reserved |= side.names(by_value=has_dot)
+    for given in (options.sample_weights, options.base_weights, clusters, apart):
+        reserved |= columns_named(source, given, by_value=has_dot)
     terms = formula.covariates.terms(source, options.engine, reserved)
     exact = []
     if options.exact is not None:
@@ -130,10 +149,16 @@ def build(
     gaps.report(source, options.missing)
 
     group, read = read_treatment(
-        levels, treatment, options.treated, len(source) - len(used)
+        levels,
+        treatment,
+        options,
+        is_factor=is_factor and isinstance(levels.dtype, pd.CategoricalDtype),
+        has_lost_rows=len(used) < len(source),
     )
+    groups = groups or read.groups
     units = np.ones(len(used)) if counts is None else counts[used]
-    sample_weights, base_weights = side.weights(used, units)
+    sample_weights = units * sample[used]
+    base_weights = sample_weights * base[used]
     _check_groups(group, units, base_weights, groups)
     columns = screen(columns + indicators, group, treatment.label)
     named = {column.name for column in columns}
@@ -144,7 +169,7 @@ def build(
     factors = [c.values for c in columns if c.levels is not None]
     constraints = [v for c in exact_columns for _, v in c.take(first).written_out()]
     return Design(
-        source=source,
+        source=source.keeping(formula.covariates.text, options.exact),
         engine=options.engine,
         groups=groups,
         used=used,
@@ -152,12 +177,11 @@ def build(
         outcome_variable=outcome,
         treatment=read,
         columns=(*columns, *(column.take(first) for column in others)),
-        problem=Problem(
-            Covariates(_stack(numeric, len(first)), _stack(factors, len(first))),
-            _stack(constraints, len(first)),
-            Rows(cell, group, units, sample_weights, base_weights),
-        ),
-        clusters=None if side.clusters is None else side.clusters[used],
+        covariates=Covariates(_stack(numeric, len(first)), _stack(factors, len(first))),
+        exact=_stack(constraints, len(first)),
+        rows=Rows(cell, group, units, sample_weights, base_weights, len(groups)),
+        subgroups=subgroups and subgroups.take(used).present(),
+        clusters=tuple(codes[used] for codes, _ in ways),
         reserved=reserved,
         dotted=frozenset(use.name for use in uses if has_dot),
     )
@@ -179,71 +203,31 @@ def check_roles(terms: Collection[Term], roles: dict[str, Variable]) -> None:
         raise FormulaError(f"{roles['outcome'].label!r} is both outcome and treatment.")
 
 
-def read_weights(source: Source, value: Any, option: str) -> tuple[Array, str]:
-    """Return a column of weights, with NaN where missing, and what to call it."""
-    series, name = source.option(value, option)
-    weights = read_numbers(read_values(series, name), name, "column of weights")
-    require_finite(weights, name)
-    if negative := int((weights < 0).sum()):
-        raise DataError(
-            f"{option} has negative values in {counted(negative, 'row')}. Weights must "
-            "be zero or more."
-        )
-    if not (weights > 0).any():
-        raise DataError(f"{option} is zero or missing in every row.")
-    return weights, name
+def check_subgroups(subgroups: Subgroups, roles: dict[str, Variable]) -> None:
+    """Refuse subgroups of the outcome or of the treatment."""
+    for role, variable in roles.items():
+        if variable.names and variable.names <= set(subgroups.name.split(":")):
+            raise OptionError(
+                f"by={subgroups.name!r} is the {role}. Subgroups must be defined "
+                "before treatment."
+            )
 
 
-def read_clusters(source: Source, value: Any) -> tuple[Array, str]:
-    """Return cluster codes, with -1 where missing, and what to call them."""
-    if isinstance(value, list) and len(value) < len(source) and len(value) < 4:
-        raise OptionError(
-            "Clusters take one column. Multi-way clustering is not offered."
-        )
-    series, name = source.option(value, "cluster")
-    return read_labels(series, name).cat.codes.to_numpy().astype(np.intp), name
+def _roles(treatment: Variable, outcome: Variable | None) -> dict[str, Variable]:
+    return {"treatment": treatment} | ({"outcome": outcome} if outcome else {})
 
 
-class _SideColumns:
-    """The columns that options name: sample weights, base weights and clusters."""
-
-    def __init__(self, source: Source, options: Options, gaps: Gaps) -> None:
-        self._source = source
-        self._given = options.sample_weights, options.base_weights, options.cluster
-        self._weights = []
-        for option in ("sample_weights", "base_weights"):
-            weights = np.ones(len(source))
-            if (value := getattr(options, option)) is not None:
-                weights, name = read_weights(source, value, option)
-                gaps.add(name, np.isnan(weights))
-            self._weights.append(weights / np.nanmax(weights))
-        self.clusters = None
-        if options.cluster is not None:
-            self.clusters, name = read_clusters(source, options.cluster)
-            gaps.add(name, self.clusters < 0)
-
-    def weights(self, used: Array, units: Array) -> tuple[Array, Array]:
-        sample, base = self._weights
-        return units * sample[used], units * sample[used] * base[used]
-
-    def names(self, by_value: bool) -> set[str]:
-        """Return the columns given by name or, if asked, by their values."""
-        source, names = self._source, set()
-        for value in self._given:
-            if isinstance(value, str):
-                names.add(source.option(value, "")[1])
-            elif value is not None and by_value:
-                given = source.option(value, "")[0]
-                for name, (_, column) in zip(
-                    source.names, source.frame.items(), strict=True
-                ):
-                    if column.astype(object).equals(given.astype(object)):
-                        names.add(name)
-        return names
+def _weights(source: Source, options: Options, option: str, gaps: Gaps) -> Array:
+    """Return a column of weights that is at most 1, noting where it is missing."""
+    if (value := getattr(options, option)) is None:
+        return np.ones(len(source))
+    weights, name = read_weights(source, value, option)
+    gaps.add(name, np.isnan(weights))
+    return weights / np.nanmax(weights)
 
 
 def _check_groups(
-    group: Array, units: Array, weights: Array, names: tuple[str, str]
+    group: Array, units: Array, weights: Array, names: tuple[str, ...]
 ) -> None:
     for index, name in enumerate(names):
         members = group == index

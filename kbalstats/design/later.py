@@ -3,18 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.design.build import Design, check_roles, read_clusters
-from kbalstats.design.columns import read_numbers, read_values
+from kbalstats.design.build import Design, check_roles
+from kbalstats.design.columns import YES_NO, key, read_numbers, read_values
 from kbalstats.design.formula import Term, right_side
 from kbalstats.design.missing import Gaps
+from kbalstats.design.roles import columns_named, read_clusters, read_subgroups
 from kbalstats.design.source import Source
 from kbalstats.design.terms import Column, Evaluator, require_finite, uses_of
 from kbalstats.design.variables import Variable
-from kbalstats.exceptions import DataError, DataWarning, counted, warn
+from kbalstats.exceptions import (
+    DataError,
+    DataWarning,
+    FormulaError,
+    NoOutcomeError,
+    counted,
+    warn,
+)
+from kbalstats.rows import Subgroups
 
 
 def available(
@@ -32,7 +42,7 @@ def available(
 
 def extra_columns(text: str, design: Design) -> Iterator[tuple[Column, Array]]:
     """Yield the columns of some terms, each with the rows where it has values."""
-    source = design.for_caller()
+    source = design.source.for_caller()
     for term in later_terms(text, design, source):
         columns, present, gaps = available([term], source, design.used, design.engine)
         if not present.all():
@@ -47,11 +57,9 @@ def extra_columns(text: str, design: Design) -> Iterator[tuple[Column, Array]]:
 
 def regressors(text: str, design: Design) -> Array:
     """Return the matrix of an outcome model's terms, on all the rows used."""
-    source = design.for_caller()
+    source = design.source.for_caller()
     terms = later_terms(text, design, source)
-    assert design.outcome_variable is not None
-    roles = {"outcome": design.outcome_variable, "treatment": design.treatment.variable}
-    check_roles(terms, roles)
+    check_roles(terms, design.roles)
     columns, present, gaps = available(terms, source, design.used, design.engine)
     if not present.all():
         raise DataError(
@@ -61,21 +69,84 @@ def regressors(text: str, design: Design) -> Array:
     return np.column_stack([v for column in columns for _, v in column.written_out()])
 
 
-def complete_clusters(
-    value: object, design: Design, rows: Array | slice = slice(None)
-) -> Array:
-    """Return cluster codes at some of the rows used, none of which may be missing."""
-    clusters, name = read_clusters(design.source, value)
-    clusters = clusters[design.used[rows]]
-    _require_complete(clusters < 0, f"The cluster {name!r}")
-    if name in design.dotted:
+def outcomes(
+    text: str | None, design: Design, source: Source, rows: Array
+) -> list[tuple[str, Array]]:
+    """Return outcomes by name over the rows used; by default, the formula's.
+
+    They are read from `source` at `rows`, which are the first of the rows used, and
+    are NaN elsewhere and where missing. A factor gives an indicator of each level.
+    """
+    if text is None:
+        if design.outcome is None or design.outcome_variable is None:
+            raise NoOutcomeError(
+                "The formula has no outcome, so name a column, as in outcome='y'."
+            )
+        return [(design.outcome_variable.label, design.outcome)]
+    found = []
+    for term in later_terms(text, design, source):
+        columns, present, gaps = available([term], source, rows, design.engine)
+        pairs = [pair for column in columns for pair in column.written_out()]
+        if len(term) > 1 and len(pairs) > 1:
+            raise FormulaError(
+                f"The outcome {':'.join(v.label for v in term)} is a product with a "
+                "factor. For subgroups, use by=."
+            )
+        if _is_yes_or_no(columns[0]):
+            read = Evaluator(source, rows[present], design.engine).outcome(term[0])
+            gaps.add(columns[0].name, np.isnan(read), rows[present])
+            pairs = [(columns[0].name, read)]
+        if lost := len(rows) - int(gaps.complete().sum()):
+            warn(
+                f"The outcome {columns[0].name!r} loses {counted(lost, 'row')} with "
+                f"missing values ({gaps.describe()}), so balance no longer holds among "
+                "the rest. Make it the outcome of the formula, and find the weights "
+                "again.",
+                DataWarning,
+            )
+        for name, values in pairs:
+            found.append((name, np.full(len(design.used), np.nan)))
+            found[-1][1][np.flatnonzero(present)] = values
+    return found
+
+
+def _is_yes_or_no(column: Column) -> bool:
+    keys = {key(column.label(level)) for level in column.levels or ()} - {None}
+    return bool(keys) and any(keys <= set(pair) for pair in YES_NO)
+
+
+def later_subgroups(
+    value: object, design: Design, source: Source, rows: Array
+) -> Subgroups:
+    """Return subgroups over the rows used, read as `outcomes` are."""
+    subgroups = read_subgroups(source, value).take(rows).present()
+    if not subgroups.labels:
+        raise DataError(f"by={subgroups.name!r} is missing in every row.")
+    if lost := int((subgroups.codes < 0).sum()):
+        warn(
+            f"by={subgroups.name!r} is missing in {counted(lost, 'row')}, which no "
+            "subgroup includes.",
+            DataWarning,
+        )
+    unread = np.full(len(design.used) - len(rows), -1)
+    return replace(subgroups, codes=np.append(subgroups.codes, unread))
+
+
+def with_clusters(design: Design, value: object, needed: Array) -> Design:
+    """Return the design with these clusters, which the `needed` rows may not lack."""
+    ways = []
+    for codes, name in read_clusters(design.source, value):
+        _require_complete((codes[design.used] < 0) & needed, f"The cluster {name!r}")
+        ways.append(np.maximum(codes[design.used], 0))
+    names = columns_named(design.source, value, by_value=True)
+    for name in sorted(names & design.dotted):
         warn(
             f"The cluster {name!r} was balanced as a covariate, since '.' stood for "
             f"it. To leave it out, fit with cov_kwds={{'groups': {name!r}}} or write "
             f"'. - {name}'.",
             DataWarning,
         )
-    return clusters
+    return replace(design, clusters=tuple(ways), reserved=design.reserved | names)
 
 
 def complete_numbers(value: object, option: str, design: Design, rows: Array) -> Array:

@@ -55,20 +55,33 @@ class Regression:
     rows: Array
     size: int
 
+    def has_one_effect(self, treatment: Variable) -> bool:
+        """Tell whether the treatment's coefficient is its effect at every row.
+
+        It is not if another term reads the treatment too.
+        """
+        reading = [
+            t for t in self.terms if any(p.variable.names & treatment.names for p in t)
+        ]
+        is_plain = [
+            len(t) == 1 and t[0].variable.label == treatment.label for t in reading
+        ]
+        if treatment.column is None:  # I(x > 0) may stand beside x
+            return all(len(term) == 1 for term in reading)
+        return all(is_plain)
+
 
 def prepare_regression(
     formula: str | None,
     design: Design,
     rows: Array,
-    *,
-    base: int = 0,
     reserved: Collection[str] = (),
 ) -> Regression:
     """Return `formula` on those of the design's `rows` that have no missing value.
 
-    Among three or more arms, `base` is the reference. `.` passes over `reserved`.
+    `.` passes over `reserved`.
     """
-    source = design.for_caller()
+    source = design.source.for_caller()
     if formula is not None:
         outcome, terms = _read(formula, design, source, reserved)
     elif design.outcome_variable is not None:
@@ -78,7 +91,7 @@ def prepare_regression(
             "The weights were fitted without an outcome, so give a formula, as in "
             f"'y ~ {design.treatment.variable.label}'."
         )
-    builder = _Builder(design, source, base, quotes="Q(" in (formula or ""))
+    builder = _Builder(design, source, quotes="Q(" in (formula or ""))
     if formula is None and design.outcome is not None:
         y = design.outcome[rows]
     else:
@@ -86,7 +99,7 @@ def prepare_regression(
     variables = {variable.label: variable for term in terms for variable in term}
     predictors = {k: builder.predictor(v, rows) for k, v in variables.items()}
     columns = builder.columns(list(predictors.values()), rows)
-    index = source.frame.index[design.used[rows]]
+    index = source.index[design.used[rows]]
     spelt = [":".join(_spell(v, quotes=True) for v in term) for term in terms if term]
     right = " + ".join(spelt if () in terms else ["0", *spelt]) or "1"
     return Regression(
@@ -138,8 +151,8 @@ def _complete(
 class _Builder:
     """Makes predictors. The treatment is recoded, to give the sign of the effect."""
 
-    def __init__(self, design: Design, source: Source, base: int, quotes: bool) -> None:
-        self._design, self._quotes = design, quotes
+    def __init__(self, design: Design, source: Source, quotes: bool) -> None:
+        self._design, self._quotes, base = design, quotes, design.treatment.base
         self._treatment, levels = design.treatment.variable, design.treatment.levels
         is_pair, name = len(levels) == 2, self._treatment.column
         self._arms = ArmReading(
@@ -153,7 +166,7 @@ class _Builder:
                 Use(name, "logical"): self._arms,
                 Use(name, "label"): labels,
             }
-        arms, index = design.spread(design.problem.rows.group), source.frame.index
+        arms, index = design.spread(design.rows.group), source.index
         self.source = source.with_columns(
             {use: r.of_arms(arms).set_axis(index) for use, r in self._recoded.items()}
         )
@@ -183,7 +196,7 @@ class _Builder:
         Numbers stay numbers, text a factor and dates dates, in the user's own coding:
         marginaleffects casts any other table to these types, whatever that does to it.
         """
-        evaluator, group = self._evaluator(rows), self._design.problem.rows.group[rows]
+        evaluator, group = self._evaluator(rows), self._design.rows.group[rows]
         columns = {}
         for predictor in list(predictors):
             if predictor.arms and not self._gives_arms(predictor, rows):
@@ -206,7 +219,7 @@ class _Builder:
         """Tell whether these rows give the same arms; I(x > x.mean()) would not."""
         evaluator = self._evaluator(rows)
         found = self._arms(evaluator.single(predictor.variable, "treatment"))
-        return found.equals(self._arms.of_arms(self._design.problem.rows.group[rows]))
+        return found.equals(self._arms.of_arms(self._design.rows.group[rows]))
 
     def _treatment_column(self, group: Array) -> Any:
         levels = np.array(self._arms.levels)

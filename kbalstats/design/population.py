@@ -13,20 +13,19 @@ from kbalstats.design.build import (
     Design,
     build,
     check_roles,
-    read_clusters,
-    read_weights,
 )
 from kbalstats.design.columns import key, read_labels
 from kbalstats.design.formula import Part, of_columns, right_side, sides
 from kbalstats.design.frames import no_such_column
 from kbalstats.design.later import available
 from kbalstats.design.missing import Gaps
+from kbalstats.design.roles import read_clusters, read_weights
 from kbalstats.design.source import Source
 from kbalstats.design.terms import uses_of
 from kbalstats.design.variables import Variable
 from kbalstats.exceptions import DataError, DataWarning, FormulaError, listing, warn
 from kbalstats.options import Options
-from kbalstats.problem import Rows
+from kbalstats.rows import Rows
 
 GROUPS = ("sample", "population")
 _FORMS = "Write 'y ~ x1 + x2', or '~ x1 + x2' for weights alone."
@@ -86,12 +85,11 @@ def build_survey(
             "use population_weights."
         )
     gaps.ignore((units == 0) & gaps.complete())
-    cov_kwds = {}
-    if cluster is not None:
-        codes, name = read_clusters(sample, cluster)
+    ways = []
+    for codes, name in read_clusters(sample, cluster):
         gaps.add(name, codes < 0, parts[0])
         reserved.add(name)
-        cov_kwds = {"groups": np.append(codes, np.zeros(len(population), dtype=int))}
+        ways.append(np.append(codes, np.zeros(len(population), dtype=int)))
     if outcome is not None:
         present = available([(outcome,)], sample, parts[0], options.engine)[1]
         gaps.add(outcome.label, ~present, parts[0])
@@ -115,14 +113,17 @@ def build_survey(
     design = build(
         of_columns(None, marker, right),
         Source(frame, sample.namespace),
-        options.replace(**masses, cov_type="linearized", cov_kwds=cov_kwds),
+        options.replace(**masses),
+        clusters=ways or None,
         counts=units,
         groups=GROUPS,
         gaps=gaps,
     )
     if weights is None and counts is None:
-        _warn_of_bare_cells(design.problem.rows)
-    return Survey(design, sample, population.frame, outcome)
+        _warn_of_bare_cells(design.rows)
+    return Survey(
+        design, sample.keeping(formula, options.exact), population.frame, outcome
+    )
 
 
 def _warn_of_bare_cells(rows: Rows) -> None:

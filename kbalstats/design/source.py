@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
+import re
 import unicodedata
+from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
@@ -13,6 +15,7 @@ import pandas as pd
 from kbalstats.design.columns import read_labels, read_values
 from kbalstats.design.frames import aligned, no_such_column
 from kbalstats.exceptions import DataError
+from kbalstats.runtime.caller import user_namespace
 
 # How an expression uses a column: as numbers (or a factor, if it is text), as the
 # argument of C(), as an operand of & | ~, compared with a number, or as it is, for
@@ -47,13 +50,34 @@ class Source:
     def __len__(self) -> int:
         return len(self.frame)
 
-    def seen_from(self, namespace: Mapping[str, Any]) -> Source:
-        """Return the same data, with the variables of another caller."""
-        other = Source(self.frame, namespace)
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the rows."""
+        return self.frame.index
+
+    def for_caller(self) -> Source:
+        """Return the data, with the variables of whoever is calling the package now."""
+        local, module = user_namespace().maps
+        other = Source(
+            self.frame, ChainMap({**self.namespace, **module, **local}, module)
+        )
         other._is_revisited = True
         other._cleaned = {
             u: v for u, v in self._cleaned.items() if u.name in self.names
         }
+        return other
+
+    def keeping(self, *texts: str | None) -> Source:
+        """Return the same source, holding only the local variables that `texts` name.
+
+        A result must not keep the rest alive. Those of a module live on anyway.
+        """
+        text, other = " ".join(filter(None, texts)), self.with_columns({})
+        words = set(
+            re.findall(r"\w+", unicodedata.normalize("NFKC", text) + f" {text}")
+        )
+        named = {w: self.namespace[w] for w in words if w in self.namespace}
+        other.namespace = ChainMap(named, *getattr(self.namespace, "maps", [])[-1:])
         return other
 
     def with_columns(self, columns: Mapping[Use, pd.Series]) -> Source:

@@ -1,4 +1,4 @@
-"""Read a two-level column as control and treated."""
+"""Read a column as control and treated, or as three or more arms."""
 
 from __future__ import annotations
 
@@ -12,7 +12,9 @@ from kbalstats._typing import Array
 from kbalstats.design.columns import YES_NO, key, read_labels
 from kbalstats.design.variables import Variable
 from kbalstats.exceptions import DataError, OptionError, listing
+from kbalstats.options import Options
 
+TWO_ARMS = ("control", "treated")
 _PAIRS = (
     (0.0, 1.0),
     *YES_NO,
@@ -24,10 +26,27 @@ _PAIRS = (
 
 @dataclass(frozen=True)
 class Treatment:
-    """The treatment variable, and how its control and treated levels are spelt."""
+    """The treatment variable, and how the level of each group is spelt.
+
+    Of two levels, the second is the treated. `treated` and `reference` are groups.
+    """
 
     variable: Variable
-    levels: tuple[Any, Any]
+    levels: tuple[Any, ...]
+    treated: int | None = 1
+    reference: int | None = None
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """What to call each group."""
+        return TWO_ARMS if len(self.levels) == 2 else tuple(map(str, self.levels))
+
+    @property
+    def base(self) -> int:
+        """The group that a regression sets the others against."""
+        if len(self.levels) == 2:
+            return 0
+        return self.treated or self.reference or 0
 
 
 def is_missing(values: pd.Series, name: str) -> Array:
@@ -38,40 +57,52 @@ def is_missing(values: pd.Series, name: str) -> Array:
 
 
 def read_treatment(
-    values: pd.Series, variable: Variable, treated: Any, dropped: int
+    values: pd.Series,
+    variable: Variable,
+    options: Options,
+    *,
+    is_factor: bool,
+    has_lost_rows: bool,
 ) -> tuple[Array, Treatment]:
-    """Return 0 for each control row and 1 for each treated."""
+    """Return each row's group. Numbers are arms only if they are declared a factor."""
     name = variable.label
     labels = read_labels(values, name).cat
     keys = [key(level) for level in labels.categories]
-    spelling = dict(zip(keys[::-1], labels.categories[::-1], strict=True))
-    found = listing(reversed(spelling.values()))
-    if len(spelling) == 1:
-        after = " once rows with missing values are dropped" * bool(dropped)
+    spelling = {k: labels.categories[keys.index(k)] for k in dict.fromkeys(keys)}
+    order, found = list(spelling), listing(spelling.values())
+    if len(order) == 1:
+        after = " once rows with missing values are dropped" * has_lost_rows
         raise DataError(
             f"The treatment {name!r} has only one level{after}: {found}. It needs two."
         )
-    if len(spelling) > 2:
+    if len(order) > 2 and not is_factor and all(isinstance(k, float) for k in order):
         raise DataError(
-            f"The treatment {name!r} has {len(spelling):,} levels: {found}. It needs "
-            f"two. Keep two groups, or split it, as in I({name} > 0). If {name!r} is "
-            "the outcome, the formula is 'y ~ treat | x1 + x2'."
+            f"The treatment {name!r} has {len(order):,} levels, which are numbers: "
+            f"{found}. For arms, write C({name}); for a dose, use kdose; or split it, "
+            f"as in I({name} > 0). If {name!r} is the outcome, the formula is "
+            "'y ~ treat | x1 + x2'."
         )
-    pair: tuple[Any, ...] = next((p for p in _PAIRS if set(p) == set(keys)), ())
-    if treated is not None:
-        chosen = key(treated)
-        if chosen not in spelling and pair and isinstance(treated, bool | np.bool_):
-            chosen = pair[int(treated)]
-        if chosen not in spelling:
-            raise OptionError(
-                f"treated={treated!r} is not a level of {name!r}, which has {found}."
+    pair = next((list(p) for p in _PAIRS if set(p) == set(order)), None)
+
+    def level(option: str) -> Any:
+        if (value := getattr(options, option)) is None or key(value) in order:
+            return value if value is None else key(value)
+        if pair and isinstance(value, bool | np.bool_):
+            return pair[int(value)]
+        raise OptionError(
+            f"{option}={value!r} is not a level of {name!r}, which has {found}."
+        )
+
+    treated, reference = level("treated"), level("reference")
+    if len(order) == 2:
+        if treated is None and pair is None:
+            raise DataError(
+                f"The treatment {name!r} has the levels {found}, which do not say "
+                f"which is treated. Name it, as in treated={spelling[order[-1]]!r}."
             )
-        pair = next(k for k in spelling if k != chosen), chosen
-    elif not pair:
-        raise DataError(
-            f"The treatment {name!r} has the levels {found}, which do not say which is "
-            f"treated. Name it, as in treated={spelling[keys[-1]]!r}."
-        )
-    by_level = np.array([k == pair[1] for k in keys], dtype=np.intp)
-    control, treated = (spelling[k] for k in pair)
-    return by_level[labels.codes.to_numpy()], Treatment(variable, (control, treated))
+        treated = pair[1] if pair and treated is None else treated
+        order.sort(key=lambda k: k == treated)
+    groups = np.array([order.index(k) for k in keys], dtype=np.intp)
+    named = (None if k is None else order.index(k) for k in (treated, reference))
+    levels = tuple(spelling[k] for k in order)
+    return groups[labels.codes.to_numpy()], Treatment(variable, levels, *named)

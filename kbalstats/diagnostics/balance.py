@@ -10,9 +10,10 @@ import pandas as pd
 
 from kbalstats._typing import Array
 from kbalstats.design.terms import Column
+from kbalstats.design.treatment import TWO_ARMS
 from kbalstats.exceptions import DataError
-from kbalstats.problem import Rows
-from kbalstats.weighting.target import Estimand
+from kbalstats.rows import Rows
+from kbalstats.weighting.estimand import Estimand
 
 _STAGES = ("before", "after")
 
@@ -24,11 +25,11 @@ class Masses:
     Attributes
     ----------
     shares
-        By stage (before, after), group (control, treated) and cell.
+        By stage (before, after), group and cell.
     squares
         By stage and group, Σp² over the rows.
     pooled
-        Both groups together before weighting, and its Σp².
+        All the groups together before weighting, and its Σp².
     """
 
     shares: Array
@@ -38,13 +39,15 @@ class Masses:
     @classmethod
     def of(cls, rows: Rows, weights: Array, cells: int) -> Masses:
         """Sum sample weights, and balancing weights, by cell."""
-        if not np.bincount(rows.group, weights, minlength=2).all():
-            raise DataError("A term is missing in all the rows of one group.")
+        if not rows.by_group(weights).all():
+            raise DataError(
+                "A term or a subgroup has no value in any weighted row of one group."
+            )
         stages = [rows.normalize(rows.sample_weights), rows.normalize(weights)]
         pooled = rows.sample_weights / rows.sample_weights.sum()
         return cls(
             np.array([rows.by_cell(p, cells) for p in stages]),
-            np.array([np.bincount(rows.group, p**2 / rows.counts) for p in stages]),
+            np.array([rows.by_group(p**2 / rows.counts) for p in stages]),
             (np.bincount(rows.cell, pooled, cells), pooled @ (pooled / rows.counts)),
         )
 
@@ -71,7 +74,7 @@ class Moments:
         if not spread > 0:
             overall = np.array(pooled @ (unit - pooled @ unit) ** 2)
             spread = self._unbiased(overall, pooled_squares)
-        self.differences = self.means[:, 1] - self.means[:, 0]
+        self.differences = _gap(self.means, estimand)
         self.standardized = (
             self.differences / np.sqrt(spread) if spread > 0 else np.zeros(2)
         )
@@ -83,6 +86,29 @@ class Moments:
             if self.is_binary
             else squares / np.maximum(1 - mass_squares, 1e-300)
         )
+
+
+def _gap(values: Array, estimand: Estimand) -> Array:
+    """Return treated less control, along the second axis.
+
+    Of three or more arms, it is the widest gap between one in the target and another.
+    """
+    if not estimand.has_arms:
+        return values[:, 1] - values[:, 0]
+    gaps = [
+        np.abs(values - values[:, [group]]).max(axis=1) for group in estimand.target
+    ]
+    return np.max(gaps, axis=0)
+
+
+def column_names(estimand: Estimand) -> tuple[str, ...]:
+    """Return what stands for each group in the names of columns."""
+    return estimand.groups if estimand.has_arms else TWO_ARMS
+
+
+def shown_order(estimand: Estimand) -> slice:
+    """Return the order of the groups in a table: arms in theirs, or treated first."""
+    return slice(None, None, 1 if estimand.has_arms else -1)
 
 
 Measured = tuple[Column, Masses]
@@ -100,21 +126,21 @@ def balance_table(
     terms: Iterable[Measured], estimand: Estimand, raw_binary: bool
 ) -> pd.DataFrame:
     """Return a line for each term, and for each level of a factor."""
-    lines = {}
+    lines, order = {}, shown_order(estimand)
     for name, values, masses, moments in _moments(terms, estimand):
         means = moments.low + moments.range * moments.means
         if moments.is_binary:
             ratios, distances = np.full(2, np.nan), np.abs(moments.differences)
         else:
             with np.errstate(divide="ignore", invalid="ignore"):
-                ratios = moments.variances[:, 1] / moments.variances[:, 0]
+                ratios = np.exp(_gap(np.log(moments.variances), estimand))
             _, below = cumulative(values, masses)
-            distances = np.abs(below[:, 1] - below[:, 0]).max(axis=1)
+            distances = np.abs(_gap(below, estimand)).max(axis=1)
         raw = raw_binary and moments.is_binary
         differences = moments.differences if raw else moments.standardized
-        lines[name] = [*means[:, ::-1].ravel(), *differences, *ratios, *distances]
+        lines[name] = [*means[:, order].ravel(), *differences, *ratios, *distances]
     columns = [
-        f"mean_{g}{w}" for w in ("", "_weighted") for g in ("treated", "control")
+        f"mean_{g}{w}" for w in ("", "_weighted") for g in column_names(estimand)[order]
     ]
     columns += [
         f"{s}_{stage}" for s in ("smd", "variance_ratio", "ks") for stage in _STAGES

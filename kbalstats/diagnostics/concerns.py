@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +15,7 @@ from kbalstats.exceptions import (
     listing,
 )
 from kbalstats.kernels.routes import DISTORTION_LIMIT
-from kbalstats.weighting.procedure import Fit
-from kbalstats.weighting.target import ESTIMANDS
+from kbalstats.weighting.kernel_fit import KernelFit
 
 _LARGE_DIFFERENCE = 0.25
 _SMALL_SAMPLE = 10
@@ -31,13 +29,15 @@ class Concern(NamedTuple):
     message: str
     category: type[KbalWarning]
 
+    def prefixed(self, words: str) -> Concern:
+        """Return the concern with some words before it."""
+        return Concern(words + self.message, self.category)
 
-def concerns(
-    fit: Fit, differences: pd.Series, ess: Mapping[str, float]
-) -> list[Concern]:
+
+def concerns(fit: KernelFit, differences: pd.Series) -> list[Concern]:
     """Return the concerns, given the standardised differences after weighting."""
     found = []
-    if symptoms := _overlap(fit, differences, ess):
+    if symptoms := _overlap(fit, differences):
         message = (
             f"Poor overlap: {'; '.join(symptoms)}. See balance(), and consider "
             "trimratio, ridge, exact or another estimand."
@@ -55,8 +55,9 @@ def concerns(
     return found
 
 
-def _overlap(fit: Fit, differences: pd.Series, ess: Mapping[str, float]) -> list[str]:
-    symptoms = []
+def _overlap(fit: KernelFit, differences: pd.Series) -> list[str]:
+    symptoms, estimand = [], fit.scaled.estimand
+    ess = {estimand.groups[group]: fit.step.ess[group] for group in estimand.moved}
     before, after = (getattr(m, fit.criterion) for m in (fit.before, fit.after))
     if fit.before.bias_bound > _REAL * fit.chance.bias_bound and after > before / 2:
         symptoms.append(f"the weights leave {after / before:.0%} of the imbalance")
@@ -78,9 +79,9 @@ def _overlap(fit: Fit, differences: pd.Series, ess: Mapping[str, float]) -> list
 
 def absent_levels(design: Design) -> list[Concern]:
     """Name each level, or value of a binary covariate, that a survey sample lacks."""
-    rows, absent = design.problem.rows, []
-    before = rows.before(ESTIMANDS["ATT"])
-    sample, population = rows.by_cell(before, len(design.problem.exact))
+    rows, absent = design.rows, []
+    before = rows.normalize(rows.base_weights)
+    sample, population = rows.by_cell(before, len(design.exact))
     for column in design.columns:
         codes, distinct = pd.factorize(column.values)
         if column.levels is None and len(distinct) > 2:

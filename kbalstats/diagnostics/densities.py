@@ -5,28 +5,52 @@ from __future__ import annotations
 import numpy as np
 
 from kbalstats._typing import Array
+from kbalstats.diagnostics.balance import column_names, shown_order
 from kbalstats.kernels.routes import product
 from kbalstats.options import Options
 from kbalstats.runtime.threads import own_threads
-from kbalstats.weighting.procedure import Fit, require_densities
-from kbalstats.weighting.target import ESTIMANDS
+from kbalstats.weighting.estimand import Estimand
+from kbalstats.weighting.procedure import Weights, density_ratios
 
 
-def densities(fit: Fit, options: Options) -> dict[str, Array]:
-    """Return the densities and their ratios, at each row that was not trimmed."""
-    rows, counts = fit.space.rows, fit.space.counts()
-    stages = rows.before(ESTIMANDS[options.estimand]), fit.weights
-    masses = np.vstack([rows.by_cell(weights, len(counts))[::-1] for weights in stages])
-    with own_threads():
-        kernel = fit.space.kernel(options)
-        require_densities(kernel, "densities()")
-        sums = product(kernel, counts, options, masses)
-    scaled = sums / (sums @ counts)[:, None]
-    names = ("treated", "control", "treated_weighted", "control_weighted")
-    with np.errstate(divide="ignore", invalid="ignore"):
-        columns = dict(zip(names, scaled, strict=True)) | {
-            "ratio_before": scaled[0] / scaled[1],
-            "ratio_after": scaled[2] / scaled[3],
-            "trim_ratio": sums[0] / sums[1],
-        }
-    return {name: values[rows.cell] for name, values in columns.items()}
+def densities(weights: Weights, options: Options) -> tuple[Array, Array]:
+    """Return the densities by stage, group and row, and the ratio that trimming uses.
+
+    Each subgroup's densities sum to its share of the rows. Trimmed rows are NaN.
+    """
+    table, estimand = weights.problem.rows, weights.problem.estimand
+    found = np.full((2, table.n_groups, len(table)), np.nan)
+    ratios = np.full(len(table), np.nan)
+    for part in weights.parts:
+        scaled = part.fit.scaled
+        rows, counts = scaled.rows, scaled.counts()
+        scaled.kernel.require_densities("densities()")
+        stages = estimand.before(rows), part.fit.weights
+        masses = np.vstack([rows.by_cell(mass, len(counts)) for mass in stages])
+        with own_threads():
+            sums = product(scaled.kernel, counts, options, masses)
+        sums, share = sums.reshape(2, rows.n_groups, -1), len(rows) / weights.kept.sum()
+        found[..., part.rows] = (share * sums / (sums @ counts)[..., None])[
+            ..., rows.cell
+        ]
+        top = rows.group if estimand.has_arms else np.ones_like(rows.group)
+        ratios[part.rows] = density_ratios(sums[0], top, rows.cell)
+    return found, ratios
+
+
+def density_columns(
+    found: Array, ratios: Array, estimand: Estimand
+) -> dict[str, Array]:
+    """Name what `densities` returns."""
+    order = shown_order(estimand)
+    columns = {
+        name + suffix: values
+        for suffix, stage in zip(("", "_weighted"), found, strict=True)
+        for name, values in zip(
+            column_names(estimand)[order], stage[order], strict=True
+        )
+    }
+    if not estimand.has_arms:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            columns["ratio_before"], columns["ratio_after"] = found[:, 1] / found[:, 0]
+    return columns | {"trim_ratio": ratios}

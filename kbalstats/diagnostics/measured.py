@@ -14,37 +14,42 @@ from kbalstats.design.later import extra_columns
 from kbalstats.design.terms import Column
 from kbalstats.diagnostics.balance import Masses, Measured, balance_table
 from kbalstats.exceptions import FormulaError, listing
-from kbalstats.weighting.target import ESTIMANDS
+from kbalstats.weighting.estimand import Estimand
 
 
 def measured(
-    design: Design, weights: Array, extra: str | None = None
+    design: Design, weights: Array, extra: str | None = None, among: Array | None = None
 ) -> list[Measured]:
-    """Return the covariates, then the `extra` terms. `weights` cover the rows used."""
-    return next(measured_each(design, [weights], extra))
+    """Return the covariates, then the `extra` terms, `among` some of the rows used."""
+    return next(measured_each(design, [(weights, among)], extra))
 
 
 def measured_each(
-    design: Design, weights: Iterable[Array], extra: str | None
+    design: Design, cases: Iterable[tuple[Array, Array | None]], extra: str | None
 ) -> Iterator[list[Measured]]:
-    """Yield the same terms under each of several sets of weights."""
+    """Yield the same terms for each pair of weights and rows."""
     known = {column.name for column in design.columns}
     found = [] if extra is None else list(extra_columns(extra, design))
-    for one in weights:
-        masses = Masses.of(design.problem.rows, one, len(design.problem.exact))
+    for weights, among in cases:
+        rows = design.rows if among is None else design.rows.take(among)
+        masses = Masses.of(
+            rows, weights if among is None else weights[among], len(design.exact)
+        )
         terms = [(column, masses) for column in design.columns]
         by_rows: dict[bytes, Masses] = {}
         for column, present in found:
+            if among is not None:
+                column, present = column.take(among[present]), present & among
             if column.name not in known:
                 if (key := present.tobytes()) not in by_rows:
-                    by_rows[key] = row_masses(design, one, present)
+                    by_rows[key] = row_masses(design, weights, present)
                 terms.append((column, by_rows[key]))
         yield terms
 
 
 def row_masses(design: Design, weights: Array, present: Array) -> Masses:
     """Return the distributions over the rows that are `present`."""
-    rows = design.problem.rows.take(present)
+    rows = design.rows.take(present)
     return Masses.of(
         replace(rows, cell=np.arange(len(rows))), weights[present], len(rows)
     )
@@ -52,7 +57,7 @@ def row_masses(design: Design, weights: Array, present: Array) -> Masses:
 
 def find_term(term: str, design: Design) -> tuple[Column, Array]:
     """Return one term by row, and the rows used at which it has a value."""
-    cell = design.problem.rows.cell
+    cell = design.rows.cell
     for column in design.columns:
         if column.name == term:
             return column.take(cell), np.ones(len(cell), dtype=bool)
@@ -68,9 +73,9 @@ def find_term(term: str, design: Design) -> tuple[Column, Array]:
 
 def trimmed_table(design: Design, kept: Array, target: tuple[int, ...]) -> pd.DataFrame:
     """Set the trimmed rows of the target beside the rest of it."""
-    rows = design.problem.rows
+    rows = design.rows
     members = np.isin(rows.group, target)
-    rows = replace(rows, group=(~kept).astype(np.intp)).take(members)
+    rows = replace(rows, group=(~kept).astype(np.intp), n_groups=2).take(members)
     names = {
         "mean_treated": "mean_trimmed",
         "mean_control": "mean_kept",
@@ -78,7 +83,8 @@ def trimmed_table(design: Design, kept: Array, target: tuple[int, ...]) -> pd.Da
     }
     terms: list[Measured] = []
     if rows.sample_weights @ rows.group > 0:
-        masses = Masses.of(rows, rows.sample_weights, len(design.problem.exact))
+        masses = Masses.of(rows, rows.sample_weights, len(design.exact))
         terms = [(column, masses) for column in design.columns]
-    table = balance_table(terms, ESTIMANDS["ATE"], raw_binary=False)
+    both = Estimand("ATE", ("kept", "trimmed"), (0, 1), (), ((1, 0),), (0, 1))
+    table = balance_table(terms, both, raw_binary=False)
     return table[list(names)].rename(columns=names)

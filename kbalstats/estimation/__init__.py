@@ -1,1 +1,1 @@
-"""From weights and outcomes to estimates and their variances."""
+"""From weights and a statistic to values, influences and a covariance."""

@@ -15,6 +15,8 @@ from kbalstats.exceptions import DataError, InferenceWarning, listing, warn
 _COLLINEAR, _ILL_CONDITIONED = 1e13, 1e6
 # Past this, with the columns in their own units, a pseudo-inverse loses digits.
 _UNEVEN = 1e10
+# A row with this leverage is fitted exactly, so its residual says nothing.
+FULL_LEVERAGE = 1 - 1e-8
 
 
 class Basis:

@@ -9,8 +9,13 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.design.outcome_formula import Regression
-from kbalstats.estimation.fixed import FULL_LEVERAGE
-from kbalstats.estimation.least_squares import Basis, LinearCoefficients, coefficients
+from kbalstats.estimation.least_squares import (
+    FULL_LEVERAGE,
+    Basis,
+    LinearCoefficients,
+    coefficients,
+)
+from kbalstats.estimation.sampling import Sampling
 from kbalstats.exceptions import (
     DataError,
     InferenceWarning,
@@ -31,7 +36,7 @@ def fit_wls(
     regression: Regression,
     weights: Array,
     cov_type: str,
-    clusters: Array | None,
+    sampling: Sampling | None,
     use_t: bool | None = None,
 ) -> Any:
     """Return statsmodels' WLS results."""
@@ -40,39 +45,34 @@ def fit_wls(
     from kbalstats.estimation.model_data import build_model
 
     model = build_model(WLS, regression, weights=weights)
-    return _fit_wls(model, cov_type, clusters, use_t)
+    return _fit_wls(model, cov_type, sampling, use_t)
 
 
 def treatment_regression(
     outcome: Array,
-    group: Array,
-    covariates: Array,
+    design: Array,
+    is_treatment: Array,
     weights: Array,
     cov_type: str,
-    clusters: Array | None,
+    sampling: Sampling | None,
 ) -> Any:
-    """Return WLS results whose second coefficient is the treatment's."""
+    """Return WLS results, in which the treatment's columns must be determined."""
     from statsmodels.regression.linear_model import WLS
 
-    design = np.column_stack([np.ones(len(group)), group, covariates])
-    if len(design) <= design.shape[1] or np.isnan(
-        coefficients(design, outcome, weights)[1]
-    ):
+    found = coefficients(design, outcome, weights)[is_treatment]
+    if len(design) <= design.shape[1] or np.isnan(found).any():
         raise OverlapError("The covariates determine the treatment, or fit every row.")
-    return _fit_wls(WLS(outcome, design, weights), cov_type, clusters)
+    return _fit_wls(WLS(outcome, design, weights), cov_type, sampling)
 
 
 def _fit_wls(
-    model: Any, cov_type: str, clusters: Array | None, use_t: bool | None = None
+    model: Any, cov_type: str, sampling: Sampling | None, use_t: bool | None = None
 ) -> Any:
-    from statsmodels.regression.linear_model import (
-        RegressionResults,
-        RegressionResultsWrapper,
-    )
-
     basis = Basis(model.exog, model.weights)
     basis.check(model.exog_names)
     orthonormal = model.wexog @ basis.directions
+    ways = sampling.clusters if sampling else ()
+    cov_type = "cluster" if ways else cov_type
     if cov_type in ("HC2", "HC3") and np.sum(orthonormal**2, 1).max() > FULL_LEVERAGE:
         warn(
             f"{cov_type} is undefined here: the model fits a row exactly, as it does a "
@@ -81,9 +81,25 @@ def _fit_wls(
         )
         cov_type = "HC1"
     settings: dict[str, Any] = {"cov_type": cov_type, "use_t": use_t}
-    if clusters is not None:
-        groups = np.unique(clusters, return_inverse=True)[1]
-        settings |= {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+    if ways:
+        codes = [np.unique(way, return_inverse=True)[1] for way in ways]
+        settings["cov_kwds"] = {"groups": np.column_stack(codes).squeeze()}
+    results = _solved(model, basis, orthonormal, settings)
+    if len(ways) > 1:  # statsmodels' own can have negative variances
+        influences = (results.wresid[:, None] * orthonormal) @ basis.directions.T
+        covariance = _sandwich(influences, sampling, basis.rank)
+        set_covariance(results, covariance, cov_type, _DESCRIPTIONS[cov_type])
+    return results
+
+
+def _solved(
+    model: Any, basis: Basis, orthonormal: Array, settings: dict[str, Any]
+) -> Any:
+    from statsmodels.regression.linear_model import (
+        RegressionResults,
+        RegressionResultsWrapper,
+    )
+
     if basis.rank == model.exog.shape[1] and not basis.is_uneven:
         return model.fit(**settings)
     # `fit` would lose digits, or mistake which columns are collinear.
@@ -102,7 +118,7 @@ def fit_glm(
     weights: Array,
     family: Any,
     cov_type: str,
-    clusters: Array | None,
+    sampling: Sampling | None,
     *,
     link: Any = None,
     offset: Array | None = None,
@@ -149,11 +165,11 @@ def fit_glm(
             inner.cov_kwds["description"],
         )
     else:
-        covariance = _sandwich(weights[:, None] * found.psi, clusters, basis.rank)
+        covariance = _sandwich(weights[:, None] * found.psi, sampling, basis.rank)
         description = _DESCRIPTIONS[cov_type]
     set_covariance(results, covariance, cov_type, description)
-    if clusters is not None:
-        inner.n_groups = len(np.unique(clusters))
+    if sampling is not None and sampling.clusters:
+        inner.n_groups = min(sampling.counts())
         inner.df_resid_inference = inner.n_groups - 1
     return results
 
@@ -234,14 +250,12 @@ def _family_and_shift(
     return family, shift + np.log(exposure)
 
 
-def _sandwich(influences: Array, clusters: Array | None, rank: int) -> Array:
+def _sandwich(influences: Array, sampling: Sampling | None, rank: int) -> Array:
     """Return HC0, or the clustered covariance with statsmodels' correction."""
-    if clusters is None:
+    if sampling is None or not sampling.clusters:
         return influences.T @ influences
-    _, codes = np.unique(clusters, return_inverse=True)
-    sums = np.column_stack([np.bincount(codes, column) for column in influences.T])
-    groups, rows = len(sums), len(codes)
-    return sums.T @ sums * groups / (groups - 1) * (rows - 1) / (rows - rank)
+    rows = len(influences)
+    return sampling.covariance(influences) * (rows - 1) / (rows - rank)
 
 
 def _count_parameters(model: Any, rank: int, constants: int) -> None:

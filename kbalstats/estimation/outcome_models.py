@@ -1,39 +1,45 @@
-"""Models of the outcome within each group that the weights move."""
+"""Models of any per-row quantities, fitted within a group of one part of the data."""
 
 from __future__ import annotations
 
-import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
 from kbalstats._typing import Array
+from kbalstats.design.build import Design
+from kbalstats.design.later import regressors
 from kbalstats.exceptions import OptionError
 from kbalstats.kernels.cholesky import Factor
-from kbalstats.learning.ridge_regression import Prediction, ridge_regression
+from kbalstats.learning.folds import FOLDS, deal
+from kbalstats.learning.prediction import Prediction
+from kbalstats.learning.regressors import cross_fit
+from kbalstats.learning.ridge_regression import ridge_regression
 from kbalstats.options import Options
 from kbalstats.scaling import whiten
-from kbalstats.weighting.procedure import Fit
-from kbalstats.weighting.target import ESTIMANDS
+from kbalstats.weighting.kernel_fit import KernelFit
 
-_FOLDS = 5
+# Takes the rows to learn from, which are of one group, and a column for each outcome.
+Learner = Callable[[Array, Array], Prediction]
 
 
 class OutcomeModel(Protocol):
-    """Anything that predicts the outcome of each moved group at all the rows."""
+    """Anything that predicts a group's outcomes at the rows of every group."""
 
     @property
     def label(self) -> str:
         """What to call the model in a summary."""
 
-    def take(self, rows: Array) -> OutcomeModel:
-        """Return the model for these rows of the data."""
+    def prepare(
+        self, fit: KernelFit, rows: Array, units: Array | None, seed: int
+    ) -> Learner:
+        """Do the work that all groups and outcomes share.
 
-    def predict(
-        self, fit: Fit, options: Options, outcome: Array, clusters: Array | None
-    ) -> dict[int, Prediction]:
-        """Fit the model to the rows that `fit` kept, for each moved group."""
+        `rows` says which rows of the data `fit` has, and `units` which of its rows
+        are held out together.
+        """
 
 
 @dataclass(frozen=True)
@@ -42,22 +48,17 @@ class KernelModel:
 
     label = "kernel ridge regression"
 
-    def take(self, rows: Array) -> KernelModel:
-        return self
-
-    def predict(
-        self, fit: Fit, options: Options, outcome: Array, clusters: Array | None
-    ) -> dict[int, Prediction]:
+    def prepare(
+        self, fit: KernelFit, rows: Array, units: Array | None, seed: int
+    ) -> Learner:
         # The model must reach beyond the balanced components to see what they left.
-        # Its factor is rebuilt here so that results need not keep one alive.
+        # Its factor is built here so that results need not keep one alive.
         rank = min(768, max(256, 2 * (fit.n_components or 192)))
-        factor = Factor(fit.space.kernel(options), fit.space.counts(), options.seed)
+        factor = Factor(fit.scaled.kernel, fit.scaled.counts(), seed)
         factor.grow_to(rank, error=1e-10)
-        cell = fit.space.rows.cell
-        return {
-            group: ridge_regression(factor.columns, cell, members, outcome, clusters)
-            for group, members in _members(fit, options, outcome).items()
-        }
+        return lambda members, outcomes: ridge_regression(
+            factor.columns, fit.scaled.rows.cell, members, outcomes, units
+        )
 
 
 @dataclass(frozen=True)
@@ -67,22 +68,16 @@ class LinearModel:
     design: Array
     label: str
 
-    def take(self, rows: Array) -> LinearModel:
-        return LinearModel(self.design[rows], self.label)
-
-    def predict(
-        self, fit: Fit, options: Options, outcome: Array, clusters: Array | None
-    ) -> dict[int, Prediction]:
-        columns = whiten(self.design[fit.kept], np.ones(len(outcome)))
-        columns = columns if columns.size else np.zeros((len(outcome), 1))
+    def prepare(
+        self, fit: KernelFit, rows: Array, units: Array | None, seed: int
+    ) -> Learner:
+        columns = whiten(self.design[rows], np.ones(len(rows)))
+        columns = columns if columns.size else np.zeros((len(rows), 1))
         # A trace of a penalty gives a row with leverage 1 a left-out prediction.
-        cell, penalty = np.arange(len(outcome)), np.array([1e-11])
-        return {
-            group: ridge_regression(
-                lambda rows: columns[rows].T, cell, members, outcome, clusters, penalty
-            )
-            for group, members in _members(fit, options, outcome).items()
-        }
+        cell, penalty = np.arange(len(rows)), np.array([1e-11])
+        return lambda members, outcomes: ridge_regression(
+            lambda at: columns[at].T, cell, members, outcomes, units, penalty
+        )
 
 
 @dataclass(frozen=True)
@@ -93,62 +88,46 @@ class CrossFittedModel:
 
     @property
     def label(self) -> str:
-        return f"{type(self.regressor).__name__}, cross-fitted in {_FOLDS} folds"
+        return f"{type(self.regressor).__name__}, cross-fitted in {FOLDS} folds"
 
-    def take(self, rows: Array) -> CrossFittedModel:
-        return self
+    def prepare(
+        self, fit: KernelFit, rows: Array, units: Array | None, seed: int
+    ) -> Learner:
+        cell, group = fit.scaled.rows.cell, fit.scaled.rows.group
+        points = fit.scaled.kernel.points[cell]
 
-    def predict(
-        self, fit: Fit, options: Options, outcome: Array, clusters: Array | None
-    ) -> dict[int, Prediction]:
-        rows = fit.space.rows
-        points = fit.space.points[rows.cell]
-        # Working in this order frees the folds and the fits from the row order.
-        order = np.lexsort((outcome, rows.cell, rows.group))
-        folds = _folds(order, rows.group, clusters, options.seed)
-        predictions = {}
-        for group, members in _members(fit, options, outcome).items():
-            members = order[np.isin(order, members)]
-            fitted = np.empty(len(outcome))
-            for fold in np.unique(folds):
-                train, test = members[folds[members] != fold], folds == fold
-                fitted[test] = self._fit_predict(
-                    points[train], outcome[train], points[test], options.seed
-                )
-            predictions[group] = Prediction(fitted, fitted)
-        return predictions
+        def predict(members: Array, outcome: Array) -> Array:
+            # Working in this order frees the folds and the fits from the row order.
+            order = np.lexsort((outcome, cell, group))
+            folds, members = (
+                deal(order, group, units, seed),
+                order[np.isin(order, members)],
+            )
+            return cross_fit(self.regressor, points, outcome, members, folds, seed)
 
-    def _fit_predict(self, x: Array, y: Array, at: Array, seed: int) -> Array:
-        try:
-            clone = getattr(self.regressor, "__sklearn_clone__", None)
-            model = clone() if clone else copy.deepcopy(self.regressor)
-            for name, value in getattr(model, "get_params", dict)().items():
-                # Left unset, it would draw on and change NumPy's global state.
-                if name.endswith("random_state") and value is None:
-                    model.set_params(**{name: seed % 2**32})
-            model.fit(x, y)
-            predicted = np.asarray(model.predict(at), dtype=float).reshape(len(at))
-        except Exception as error:
-            raise OptionError(f"The outcome model failed: {error!r}") from error
-        if not np.isfinite(predicted).all():
-            raise OptionError("The outcome model predicted NaN or an infinity.")
-        return predicted
+        def learn(members: Array, outcomes: Array) -> Prediction:
+            fitted = np.column_stack([predict(members, y) for y in outcomes.T])
+            return Prediction(fitted, fitted)
+
+        return learn
 
 
-def _members(fit: Fit, options: Options, outcome: Array) -> dict[int, Array]:
-    rows = fit.space.rows
-    usable = (rows.base_weights > 0) & ~np.isnan(outcome)
-    return {
-        group: np.flatnonzero((rows.group == group) & usable)
-        for group in ESTIMANDS[options.estimand].moved
-    }
+def default_model(options: Options) -> OutcomeModel:
+    """Return the model that linearized standard errors use."""
+    return KernelModel()
 
 
-def _folds(order: Array, group: Array, clusters: Array | None, seed: int) -> Array:
-    """Deal rows, or whole clusters, into folds, evenly within each group."""
-    units = np.arange(len(order)) if clusters is None else clusters
-    labels, first = np.unique(units[order], return_index=True)
-    keys = group[order][first] + np.random.default_rng(seed).random(len(order))[first]
-    folds = np.empty(labels.max() + 1, dtype=int)
-    folds[labels[np.argsort(keys)]] = np.arange(len(labels)) % _FOLDS
-    return folds[units]
+def read_model(model: Any, design: Design) -> OutcomeModel:
+    """Return the model that a user names, spells out in terms, or hands over."""
+    if isinstance(model, str):
+        if model == "kernel":
+            return KernelModel()
+        return LinearModel(regressors(model, design), f"least squares on {model}")
+    if isinstance(model, type) or not (
+        hasattr(model, "fit") and hasattr(model, "predict")
+    ):
+        raise OptionError(
+            f"model={model!r:.60} is not valid. It takes 'kernel', terms such as "
+            "'age + educ', or an instance of a regressor with fit and predict."
+        )
+    return CrossFittedModel(model)

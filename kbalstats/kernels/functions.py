@@ -1,4 +1,4 @@
-"""Kernel functions, each bound to the points that it is evaluated on."""
+"""Kernels. Each knows its name, its options and whether it can be negative."""
 
 from __future__ import annotations
 
@@ -10,19 +10,54 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.exceptions import OptionError
+from kbalstats.kernels.bandwidth import choose_bandwidth
+from kbalstats.options import Options, choice
 from kbalstats.runtime.threads import blocks
 
 Index = slice | Array
 
 
 class Kernel(ABC):
-    """The matrix K over a set of points, a block at a time."""
+    """The matrix K over a set of points, a block at a time.
+
+    Attributes
+    ----------
+    name
+        What the option `kernel` and the summary call it.
+    takes
+        The options that belong to it, which other kernels refuse.
+    b
+        Its bandwidth, if it has one.
+    is_linear
+        Whether its components span the covariates and nothing else.
+    """
+
+    name: str
+    takes: tuple[str, ...] = ()
+    b: float | None = None
+    is_linear = False
 
     def __init__(self, points: Array) -> None:
         self.points = points
 
     def __len__(self) -> int:
         return len(self.points)
+
+    @classmethod
+    def of(
+        cls, points: Array, counts: Array, dimension: int, options: Options
+    ) -> Kernel:
+        """Return the kernel on cells of `counts` rows, with its options settled."""
+        return cls(points, *(getattr(options, name) for name in cls.takes))
+
+    def on(self, points: Array) -> Kernel:
+        """Return the same kernel on other points."""
+        return type(self)(points, *(getattr(self, name) for name in self.takes))
+
+    @property
+    def label(self) -> str:
+        """How a summary describes it."""
+        return self.name.capitalize()
 
     @abstractmethod
     def block(self, rows: Index, columns: Index) -> Array:
@@ -38,15 +73,25 @@ class Kernel(ABC):
         parts = [self.block(part, part).diagonal() for part in blocks(len(self), 64)]
         return np.concatenate(parts)
 
+    def require_densities(self, feature: str) -> None:
+        """Refuse `feature` if the kernel's weighted sums are not densities."""
+        if not self.nonnegative:
+            raise OptionError(
+                f"{feature} needs kernel densities, and this kernel can be negative. "
+                "Use the Gaussian kernel."
+            )
+
 
 class Gaussian(Kernel):
     """exp(-|x - x'|² / (2b))."""
 
+    name, takes = "gaussian", ("b",)
     # Past this, rounding in the expanded square is visible in the kernel.
     _MAX_SQUARED_NORM = 1e8
 
     def __init__(self, points: Array, b: float) -> None:
         super().__init__(points)
+        self.b = b
         scaled = (points - points.mean(axis=0)) / np.sqrt(b)
         half = -0.5 * np.einsum("ij,ij->i", scaled, scaled)
         self._scaled = scaled if -half.min() > self._MAX_SQUARED_NORM else None
@@ -54,6 +99,13 @@ class Gaussian(Kernel):
         self._extended = np.column_stack([scaled, half, np.ones(len(points))])
         self._swap = [*range(points.shape[1]), -1, -2]
         self._underflows = half.min() < -75
+
+    @classmethod
+    def of(
+        cls, points: Array, counts: Array, dimension: int, options: Options
+    ) -> Kernel:
+        b = choose_bandwidth(options.b, points, counts, dimension, options.seed)
+        return cls(points, b)
 
     def block(self, rows: Index, columns: Index) -> Array:
         if self._scaled is None:
@@ -76,11 +128,15 @@ class Gaussian(Kernel):
 
 
 class Polynomial(Kernel):
-    """(offset + x·x')^degree. The linear kernel has offset 0 and degree 1."""
+    """(1 + x·x')^degree."""
 
-    def __init__(self, points: Array, degree: int, offset: float) -> None:
+    name = "polynomial"
+    takes: tuple[str, ...] = ("degree",)
+    _offset = 1.0
+
+    def __init__(self, points: Array, degree: int = 1) -> None:
         super().__init__(points)
-        self._degree, self._offset = degree, offset
+        self.degree = degree
         with np.errstate(over="ignore"):
             largest = self.diagonal().max()
         if not largest < 1e100:
@@ -91,24 +147,37 @@ class Polynomial(Kernel):
 
     def block(self, rows: Index, columns: Index) -> Array:
         products = self.points[rows] @ self.points[columns].T
-        return (products + self._offset) ** self._degree
+        return (products + self._offset) ** self.degree
+
+    @property
+    def label(self) -> str:
+        return super().label + f", degree {self.degree}" * bool(self.takes)
 
     @property
     def nonnegative(self) -> bool:
-        return self._degree % 2 == 0
+        return self.degree % 2 == 0
 
     def diagonal(self) -> Array:
         squares = np.einsum("ij,ij->i", self.points, self.points)
-        return (squares + self._offset) ** self._degree
+        return (squares + self._offset) ** self.degree
+
+
+class Linear(Polynomial):
+    """x·x', which gives ordinary mean balance."""
+
+    name, takes, is_linear = "linear", (), True
+    _offset = 0.0
 
 
 class Custom(Kernel):
     """A user's `f(A, B) -> matrix`, checked for being a kernel."""
 
+    name, takes = "custom", ("kernel",)
+
     def __init__(self, points: Array, function: Callable[[Array, Array], Array]):
         super().__init__(points.view())
         self.points.flags.writeable = False
-        self._function = function
+        self.kernel = function
         probe = self._spread(300)
         matrix = self.block(probe, probe)
         size = np.abs(matrix).max()
@@ -123,7 +192,7 @@ class Custom(Kernel):
     def block(self, rows: Index, columns: Index) -> Array:
         left, right = self.points[rows], self.points[columns]
         try:
-            matrix = np.array(self._function(left, right), dtype=float, order="C")
+            matrix = np.array(self.kernel(left, right), dtype=float, order="C")
         except Exception as error:
             raise OptionError(
                 f"kernel failed on two arrays of rows, A and B: {error!r}. It must "
@@ -148,15 +217,20 @@ class Custom(Kernel):
         return np.linspace(0, len(self) - 1, min(count, len(self))).astype(int)
 
 
-def make_kernel(
-    points: Array,
-    kernel: str | Callable[[Array, Array], Array],
-    b: float | None,
-    degree: int,
-) -> Kernel:
-    """Bind the kernel that the options name to `points`."""
-    if callable(kernel):
-        return Custom(points, kernel)
-    if b is not None:
-        return Gaussian(points, b)
-    return Polynomial(points, *((1, 0.0) if kernel == "linear" else (degree, 1.0)))
+KERNELS = {kind.name: kind for kind in (Gaussian, Linear, Polynomial)}
+
+
+def kernel_class(options: Options) -> type[Kernel]:
+    """Return the kernel that the options name, refusing the options of any other."""
+    chosen: type[Kernel] = Custom
+    if not callable(options.kernel):
+        chosen = KERNELS[choice("kernel", options.kernel, KERNELS)]
+    for kind in KERNELS.values():
+        for name in set(kind.takes) - set(chosen.takes):
+            if getattr(options, name) != getattr(Options, name):
+                raise OptionError(
+                    f"{name} belongs to the {kind.name.capitalize()} kernel, and the "
+                    f"{chosen.name} kernel has no such option. Leave {name} out, or "
+                    f"use kernel={kind.name!r}."
+                )
+    return chosen

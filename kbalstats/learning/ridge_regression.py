@@ -1,19 +1,19 @@
 """Ridge regression within one group, with the penalty chosen by leaving data out.
 
 With features F whose products are K, this is kernel ridge regression. The intercept
-is not penalised. One eigendecomposition serves every penalty.
+is not penalised. One eigendecomposition serves every penalty and every outcome.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from kbalstats._typing import Array
+from kbalstats.learning.prediction import Prediction, plausible
 from kbalstats.runtime.progress import report
-from kbalstats.runtime.threads import blocks, thread_map, thread_sum
+from kbalstats.runtime.threads import blocks, thread_each, thread_map, thread_sum
 
 # Penalties, as shares of the largest eigenvalue of the group's features.
 PENALTIES = np.logspace(2, -8, 31)
@@ -21,153 +21,196 @@ _BLOCK = 2048
 # Leaving out clusters costs a solve for each, so about this many rows choose the
 # penalty.
 _TUNING_ROWS = 3000
+# Leaving rows out cannot see what a fit does where the group has no rows. A penalty
+# is passed over if it predicts beyond the outcome's range by this share of the range.
+_MARGIN = 0.5
 
 Features = Callable[[Array], Array]
-
-
-@dataclass(frozen=True)
-class Prediction:
-    """An outcome model of one group, evaluated at every row of both.
-
-    Attributes
-    ----------
-    fitted
-        The model's predictions.
-    held_out
-        The same, but at the group's own rows made without that row or its cluster.
-    norm
-        The norm of the coefficients, which for kernel features is the RKHS norm.
-    """
-
-    fitted: Array
-    held_out: Array
-    norm: float = np.nan
 
 
 def ridge_regression(
     features: Features,
     cell: Array,
     members: Array,
-    outcome: Array,
+    outcomes: Array,
     clusters: Array | None,
     penalties: Array = PENALTIES,
 ) -> Prediction:
-    """Fit the rows `members`. `features(cells)` has a column for each cell given."""
+    """Fit the rows `members`, with a penalty for each column of `outcomes`.
+
+    `features(cells)` has a column for each cell given.
+    """
     report("outcome model")
-    level = outcome[members].mean()
-    model = _Rotated(features, cell[members], outcome[members] - level, penalties)
-    if clusters is None:
-        best, left_out = model.leave_one_out()
+    level = outcomes[members].mean(axis=0)
+    own = outcomes[members] - level
+    model = _Rotated(features, cell[members], own, penalties)
+    labels = None
+    if clusters is not None:
+        labels = np.unique(clusters[members], return_inverse=True)[1]
+    losses = model.row_losses() if labels is None else model.cluster_losses(labels)
+    best, fitted = _best_plausible(model, losses, cell.max() + 1, own)
+    if labels is None:
+        left_out = model.without_rows(best, fitted[cell[members]])
     else:
-        best, left_out = model.leave_clusters_out(clusters[members])
-    slopes = model.rotation.T @ model.coefficients[best]
-    cells = np.arange(cell.max() + 1)
-    pieces = thread_map(
-        lambda p: slopes @ features(cells[p]), blocks(len(cells), _BLOCK)
-    )
-    fitted = np.concatenate(list(pieces))[cell] + (level - slopes @ model.mean)
+        left_out = model.without_clusters(best, labels)
+    fitted = fitted[cell] + level
     held_out = fitted.copy()
-    held_out[members] = outcome[members] - left_out
-    return Prediction(fitted, held_out, float(np.linalg.norm(slopes)))
+    held_out[members] = outcomes[members] - left_out
+    return Prediction(fitted, held_out, np.linalg.norm(model.at(best), axis=1))
+
+
+def _best_plausible(
+    model: _Rotated, losses: Array, cells: int, outcomes: Array
+) -> tuple[Array, Array]:
+    """Return each outcome's penalty of least loss among the sane, and its fit."""
+    low, high = plausible(outcomes, _MARGIN)
+    best = losses.argmin(axis=0)
+    fitted = np.vstack(list(model.predict(model.at(best), cells)))
+    if not len(wild := np.flatnonzero(((fitted < low) | (fitted > high)).any(axis=0))):
+        return best, fitted
+    every = model.coefficients[:, wild]
+    for block in model.predict(every.reshape(-1, every.shape[2]), cells):
+        block = block.reshape(len(block), *every.shape[:2])
+        strays = (block.min(axis=0) < low[wild]) | (block.max(axis=0) > high[wild])
+        losses[:, wild] = np.where(strays, np.inf, losses[:, wild])
+    best = losses.argmin(axis=0)
+    return best, np.vstack(list(model.predict(model.at(best), cells)))
 
 
 class _Rotated:
-    """A group's centred features in their eigenbasis, and the fit at each penalty."""
+    """A group's centred features in their eigenbasis, and the fit at each penalty.
+
+    `coefficients` are by penalty, outcome and direction; losses by penalty and outcome.
+    """
 
     def __init__(
-        self, features: Features, cell: Array, outcome: Array, penalties: Array
+        self, features: Features, cell: Array, outcomes: Array, penalties: Array
     ) -> None:
-        self._features, self._outcome = features, outcome
+        self._features, self._outcomes = features, outcomes
         self._cells, self._cell, counts = np.unique(
             cell, return_inverse=True, return_counts=True
         )
-        self._counts, self._totals = counts, np.bincount(self._cell, outcome)
+        self._counts, self._totals = counts, self._by_cell(outcomes)
         self._parts = blocks(len(counts), _BLOCK)
         origin = features(self._cells[:1])
+        rank = len(origin)
 
         def moments(part: slice) -> Array:
             root = np.sqrt(counts[part])
             block = (features(self._cells[part]) - origin) * root
-            block = np.vstack([block, root, self._totals[part] / root])
+            block = np.vstack([block, root, self._totals[:, part] / root])
             return block @ block.T
 
         products = thread_sum(moments, self._parts)
-        sums = products[:-2, -2]
-        self.mean = origin[:, 0] + sums / len(cell)
-        spread = products[:-2, :-2] - np.outer(sums, sums / len(cell))
+        sums = products[:rank, rank]
+        self._mean = origin[:, 0] + sums / len(cell)
+        spread = products[:rank, :rank] - np.outer(sums, sums / len(cell))
         values, vectors = np.linalg.eigh(spread)
         largest = values[-1] if values[-1] > 0 else 1.0
         kept = values > 1e-13 * largest
-        self.rotation = vectors[:, kept].T
+        self._rotation = vectors[:, kept].T
         self._shrinkage = 1 / (values[kept] + largest * penalties[:, None])
-        self.coefficients = self._shrinkage * (self.rotation @ products[:-2, -1])
+        projected = products[rank + 1 :, :rank] @ self._rotation.T
+        self.coefficients = self._shrinkage[:, None] * projected
+        self._slack = np.empty((0, 0))
 
-    def leave_one_out(self) -> tuple[int, Array]:
-        """Return the best penalty's position, and its leave-one-out residuals."""
-        outcome, cell, counts = self._outcome, self._cell, self._counts
-        means = self._totals / counts
-        scatter = np.bincount(cell, (outcome - means[cell]) ** 2)
+    def at(self, chosen: Array) -> Array:
+        """Return each outcome's coefficients at its own penalty."""
+        return self.coefficients[chosen, np.arange(len(chosen))]
 
-        def work(part: slice) -> tuple[Array, Array, Array]:
+    def predict(self, coefficients: Array, cells: int) -> Iterator[Array]:
+        """Yield blocks of cells, with a column for each line of `coefficients`."""
+        slopes, every = coefficients @ self._rotation, np.arange(cells)
+        return thread_map(
+            lambda part: self._features(every[part]).T @ slopes.T - slopes @ self._mean,
+            blocks(cells, _BLOCK),
+        )
+
+    def row_losses(self) -> Array:
+        """Return the sums of squared leave-one-out residuals."""
+        counts, means = self._counts, self._totals / self._counts
+        scatter = self._by_cell((self._outcomes - means.T[self._cell]) ** 2)
+        count, width, rank = self.coefficients.shape
+        self._slack = np.empty((count, len(counts)))
+
+        def work(part: slice) -> Array:
             block = self._rotated(part)
-            fitted = self.coefficients @ block
-            slack = np.maximum(1 - 1 / len(cell) - self._shrinkage @ block**2, 1e-12)
-            squares = scatter[part] + counts[part] * (means[part] - fitted) ** 2
-            return np.sum(squares / slack**2, axis=1), fitted, slack
+            leverage = 1 / len(self._cell) + self._shrinkage @ block**2
+            self._slack[:, part] = slack = np.maximum(1 - leverage, 1e-12)
+            errors = self.coefficients.reshape(count * width, rank) @ block
+            errors = errors.reshape(count, width, -1)
+            errors -= means[:, part]
+            errors *= errors
+            between = errors @ (counts[part] / slack**2)[:, :, None]
+            return between[:, :, 0] + slack**-2 @ scatter[:, part].T
 
-        losses, fitted, slack = zip(*thread_map(work, self._parts), strict=True)
-        best = int(np.argmin(np.sum(losses, axis=0)))
-        at_best = [np.concatenate([x[best] for x in both]) for both in (fitted, slack)]
-        return best, (outcome - at_best[0][cell]) / at_best[1][cell]
+        return thread_sum(work, self._parts)
 
-    def leave_clusters_out(self, clusters: Array) -> tuple[int, Array]:
-        """Return the best penalty's position, and residuals without each cluster.
+    def without_rows(self, chosen: Array, fitted: Array) -> Array:
+        """Return the leave-one-out residuals, once `row_losses` has been called."""
+        return (self._outcomes - fitted) / self._slack[chosen].T[self._cell]
+
+    def cluster_losses(self, labels: Array) -> Array:
+        """Return the sums of squared residuals without each cluster, on a sample.
 
         Leaving out single rows would let the rest of a cluster predict its shared
         error, and the variance would come out too small.
         """
-        labels = np.unique(clusters, return_inverse=True)[1]
-        count = labels.max() + 1
-        stride = max(1, min(len(labels) // _TUNING_ROWS, count // 10))
+        stride = max(1, min(len(labels) // _TUNING_ROWS, (labels.max() + 1) // 10))
         # Clusters are ranked by their cells, which do not depend on the row order.
         ranks = np.argsort(np.argsort(np.bincount(labels, self._cell), kind="stable"))
         sample = np.flatnonzero(ranks[labels] % stride == 0)
-        every = list(range(len(self._shrinkage)))
-        losses = thread_sum(
-            lambda rows: np.sum(self._without(rows, every) ** 2, axis=(1, 2)),
+        every = np.arange(len(self._shrinkage))
+        return thread_sum(
+            lambda rows: np.array(
+                [
+                    np.sum(errors**2, axis=(0, 1))
+                    for errors in self._without(rows, every)
+                ]
+            ),
             list(_batches(sample, labels)),
         )
-        best, residuals = int(np.argmin(losses)), np.empty(len(labels))
-        batches = list(_batches(np.arange(len(labels)), labels))
-        found = thread_map(lambda rows: self._without(rows, [best])[0], batches)
-        for rows, values in zip(batches, found, strict=True):
-            residuals[rows] = values
-        return best, residuals
 
-    def _without(self, rows: Array, penalties: list[int]) -> Array:
-        """Return (I - H)⁻¹ e for each penalty and each cluster, a row of `rows`."""
+    def without_clusters(self, chosen: Array, labels: Array) -> Array:
+        """Return each row's residual from the fit without its cluster."""
+        residuals, distinct = np.empty(self._outcomes.shape), np.unique(chosen)
+
+        def work(rows: Array) -> None:
+            for index, errors in zip(
+                distinct, self._without(rows, distinct), strict=True
+            ):
+                residuals[rows[..., None], chosen == index] = errors[
+                    ..., chosen == index
+                ]
+
+        thread_each(work, list(_batches(np.arange(len(labels)), labels)))
+        return residuals
+
+    def _without(self, rows: Array, penalties: Array) -> Iterator[Array]:
+        """Yield (I - H)⁻¹ e at each penalty, by cluster (a line of `rows`) and row."""
         block = self._rotated(self._cell[rows.ravel()])
         intercept = np.full(rows.size, len(self._cell) ** -0.5)
         design = np.vstack([block, intercept]).T.reshape(*rows.shape, -1)
         across = design.swapaxes(1, 2)
         # A cluster with more rows than features is solved in the features' space.
         inner = across @ design if rows.shape[1] > design.shape[2] else None
-        results = []
         for index in penalties:
-            fitted = self.coefficients[index] @ block
-            errors = (self._outcome[rows] - fitted.reshape(rows.shape))[..., None]
+            fitted = block.T @ self.coefficients[index].T
+            errors = self._outcomes[rows] - fitted.reshape(*rows.shape, -1)
             shrinkage = np.append(self._shrinkage[index], 1.0)
             if inner is None:
                 hat = (design * shrinkage) @ across
-                errors = np.linalg.solve(np.eye(rows.shape[1]) - hat, errors)
+                yield np.linalg.solve(np.eye(rows.shape[1]) - hat, errors)
             else:
                 rest = np.diag(1 / shrinkage) - inner
-                errors += design @ np.linalg.solve(rest, across @ errors)
-            results.append(errors[..., 0])
-        return np.array(results)
+                yield errors + design @ np.linalg.solve(rest, across @ errors)
 
     def _rotated(self, cells: slice | Array) -> Array:
-        return self.rotation @ (self._features(self._cells[cells]) - self.mean[:, None])
+        centred = self._features(self._cells[cells]) - self._mean[:, None]
+        return self._rotation @ centred
+
+    def _by_cell(self, columns: Array) -> Array:
+        return np.array([np.bincount(self._cell, column) for column in columns.T])
 
 
 def _batches(rows: Array, labels: Array) -> Iterator[Array]:

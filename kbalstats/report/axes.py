@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours. Series differ in marker or line too, for greyscale.
 BLUE, ORANGE, GREEN, RED, PINK = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7"
 GREY = "#666666"
+COLORS, MARKERS = (BLUE, ORANGE, GREEN, PINK, RED, "#56B4E9"), "o^svDx"
 BEFORE: dict[str, Any] = {"marker": "o", "color": RED, "markerfacecolor": "none"}
 AFTER: dict[str, Any] = {"marker": "D", "color": BLUE}
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1}

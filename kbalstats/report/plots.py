@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,19 +17,13 @@ if TYPE_CHECKING:
 
 CRITERIA = {"l1": "L1 imbalance", "l2": "L2 imbalance", "bias_bound": "Bias bound"}
 
-# A group at a stage: "target" for a group that does not move, "before" or "after".
-Curve = tuple[str, int, str]
 _LINES: dict[tuple[int, str], dict[str, Any]] = {
-    (0, "target"): {"color": "black", "linewidth": 1.1, "zorder": 3},
-    (1, "target"): {"color": "black", "linewidth": 1.1, "zorder": 3},
     (0, "before"): {"color": axes.RED, "linestyle": ":", "linewidth": 1.8},
     (1, "before"): {"color": axes.PINK, "linestyle": "-.", "linewidth": 1.4},
     (0, "after"): {"color": axes.BLUE, "linestyle": "--", "linewidth": 2.2},
     (1, "after"): {"color": axes.ORANGE, "linewidth": 2.6, "zorder": 1.9},
 }
 _BARS: dict[tuple[int, str], dict[str, Any]] = {
-    (0, "target"): {"color": "black"},
-    (1, "target"): {"color": "black"},
     (0, "before"): {"facecolor": "white", "edgecolor": axes.RED},
     (1, "before"): {"facecolor": "white", "edgecolor": axes.PINK, "hatch": "...."},
     (0, "after"): {"facecolor": axes.BLUE, "edgecolor": "white", "hatch": "///"},
@@ -37,10 +31,43 @@ _BARS: dict[tuple[int, str], dict[str, Any]] = {
 }
 
 
+class Curve(NamedTuple):
+    """A group at a stage: "before", "after", or "target" if it is not reweighted."""
+
+    name: str
+    group: int
+    stage: str
+    has_arms: bool
+
+    @property
+    def label(self) -> str:
+        name = self.name if self.has_arms else self.name.capitalize()
+        return name + ("" if self.stage == "target" else f", {self.stage}")
+
+    @property
+    def line(self) -> dict[str, Any]:
+        if self.stage == "target":
+            return {"color": "black", "linewidth": 1.1, "zorder": 3}
+        if not self.has_arms:
+            return _LINES[self.group, self.stage]
+        color = axes.COLORS[self.group % len(axes.COLORS)]
+        return {"color": color, "linestyle": ":" if self.stage == "before" else "-"}
+
+    @property
+    def bar(self) -> dict[str, Any]:
+        if self.stage != "target" and not self.has_arms:
+            return _BARS[self.group, self.stage]
+        color = self.line["color"]
+        return {
+            "facecolor": "white" if self.stage == "before" else color,
+            "edgecolor": color,
+        }
+
+
 def love(
     differences: pd.DataFrame,
     styles: Sequence[Mapping[str, Any]],
-    groups: tuple[str, str],
+    groups: Sequence[str],
     threshold: float | None,
     absolute: bool,
     ax: Axes | None,
@@ -61,27 +88,34 @@ def love(
         x, y = values.abs() if absolute else values, np.arange(len(values)) + shift
         ax.plot(x.to_numpy(), y, linestyle="", markersize=5, label=name, **style)
     label = f"Standardised mean difference ({groups[1]} \N{MINUS SIGN} {groups[0]})"
-    return axes.finish(
-        ax, "Absolute standardised mean difference" if absolute else label
-    )
+    if len(groups) > 2:
+        label = "Largest standardised mean difference between arms"
+    elif absolute:
+        label = "Absolute standardised mean difference"
+    return axes.finish(ax, label)
 
 
 def weights(groups: Mapping[Curve, tuple[Array, int]], ax: Axes | None) -> Axes:
     """Draw each group's weights from the largest down, with its min90."""
     ax = axes.canvas(ax)
-    for (name, index, stage), (values, min90) in groups.items():
-        ordered, color = np.sort(values)[::-1], _LINES[index, stage]["color"]
+    for curve, (values, min90) in groups.items():
+        name, index = curve.name, curve.group
+        ordered, color = np.sort(values)[::-1], curve.line["color"]
         ranks = np.unique(np.geomspace(1, len(ordered), 3000).round().astype(int))
         marker: dict[str, Any] = {
-            "marker": "o^"[index],
+            "marker": axes.MARKERS[index % len(axes.MARKERS)],
             "markersize": 3,
             "linewidth": 0.8,
         }
         ax.plot(
-            ranks, ordered[ranks - 1], color=color, label=name.capitalize(), **marker
+            ranks,
+            ordered[ranks - 1],
+            color=color,
+            label=curve.label.removesuffix(", after"),
+            **marker,
         )
         label = f"min90 = {min90:,} of {len(ordered):,} {name} rows"
-        ax.axvline(min90, color=color, linestyle=("--", "-.")[index], label=label)
+        ax.axvline(min90, color=color, linestyle=("--", "-.")[index % 2], label=label)
     ax.axhline(1, linestyle=":", **GUIDE)
     ax.set_xscale("log")
     ax.xaxis.set_major_formatter("{x:,.0f}")
@@ -133,16 +167,16 @@ def densities_along(
     """Draw each kernel density against the only covariate."""
     ax, shown = axes.canvas(ax), axes.thinned(np.argsort(x))
     for curve, values in curves.items():
-        ax.plot(x[shown], values[shown], label=_label(curve), **_LINES[curve[1:]])
+        ax.plot(x[shown], values[shown], label=curve.label, **curve.line)
     return axes.finish(
         ax, name, "Kernel density (mean 1 over the rows)", _columns(curves)
     )
 
 
 def densities_against(
-    groups: tuple[str, str], before: Array, after: Array, ax: Axes | None
+    groups: Sequence[str], before: Array, after: Array, ax: Axes | None
 ) -> Axes:
-    """Draw the control density against the treated. Each array holds the two."""
+    """Draw the first group's density against the second's. Each array holds the two."""
     ax, shown = axes.canvas(ax, 5.2, 5.0), axes.thinned(np.argsort(after[1]))
     for (y, x), label, style in ((before, "Before", BEFORE), (after, "After", AFTER)):
         dots: dict[str, Any] = {
@@ -169,7 +203,7 @@ def distribution_functions(
         rises = np.searchsorted(shares, np.linspace(0, 1, 2000)[1:-1])
         shown = np.unique([0, *rises, *axes.thinned(np.arange(len(x)))])
         points = np.append(x[0], x[shown]), np.append(0, shares[shown])
-        ax.step(*points, where="post", label=_label(curve), **_LINES[curve[1:]])
+        ax.step(*points, where="post", label=curve.label, **curve.line)
     return axes.finish(ax, name, "Share at or below", _columns(curves))
 
 
@@ -177,17 +211,15 @@ def shares(
     name: str, levels: Sequence[str], curves: Mapping[Curve, Array], ax: Axes | None
 ) -> Axes:
     """Draw the share of each level as bars."""
-    ax, size = axes.canvas_of_rows(ax, levels, 0.6), 0.8 / len(curves)
+    ax, size = (
+        axes.canvas_of_rows(ax, levels, max(0.6, 0.14 * len(curves))),
+        0.8 / len(curves),
+    )
     for position, (curve, values) in enumerate(curves.items()):
         y = np.arange(len(levels)) - 0.4 + size * (position + 0.5)
-        ax.barh(y, values, 0.9 * size, label=_label(curve), **_BARS[curve[1:]])
+        ax.barh(y, values, 0.9 * size, label=curve.label, **curve.bar)
     return axes.finish(ax, "Share", name, _columns(curves))
 
 
-def _label(curve: Curve) -> str:
-    name, _, stage = curve
-    return name.capitalize() + ("" if stage == "target" else f", {stage}")
-
-
 def _columns(curves: Mapping[Curve, Array]) -> int:
-    return 3 if len(curves) == 3 else 2
+    return 2 if len(curves) in (2, 4) else 3

@@ -8,22 +8,20 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from kbalstats._typing import Array
 from kbalstats.design.build import Design
 from kbalstats.diagnostics.balance import standardized_differences
 from kbalstats.diagnostics.measured import measured_each
+from kbalstats.estimation.inference import Inference
 from kbalstats.exceptions import NoOutcomeError, OptionError
 from kbalstats.options import as_alpha, positive
-from kbalstats.report import axes, effect_plots, plots
+from kbalstats.report import axes, effect_plots, facts, plots
+from kbalstats.report.coefficient_tables import limits
 from kbalstats.report.grid import Facts, Grid
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.report.text import alike, number
-from kbalstats.results import describe
-from kbalstats.results.inference import Inference
-from kbalstats.results.summarize import standard_error_name
-from kbalstats.weighting.imbalance import effective_size
-from kbalstats.weighting.target import ESTIMANDS
+from kbalstats.weighting.estimand import Estimand
+from kbalstats.weighting.procedure import Weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,6 +32,7 @@ _STYLES = {
     "matching": {"marker": "x", "color": "black"},
     "entropy": {"marker": "s", "color": axes.GREEN, "markerfacecolor": "none"},
     "kernel": axes.AFTER,
+    "guided": {"marker": "*", "color": axes.PINK},
 }
 _INFERENCE = ["effect", "std_error", "p_value", "conf_low", "conf_high"]
 
@@ -41,7 +40,7 @@ _INFERENCE = ["effect", "std_error", "p_value", "conf_low", "conf_high"]
 class Method(NamedTuple):
     """One method's weights over the rows used and its estimate, where it has them."""
 
-    weights: Array | None
+    weights: Weights | None
     inference: Inference | None
     note: str = ""
 
@@ -50,7 +49,7 @@ class Comparison:
     """One effect by several methods, from :func:`compare`."""
 
     def __init__(
-        self, design: Design, estimand: str, methods: Mapping[str, Method]
+        self, design: Design, estimand: Estimand, methods: Mapping[str, Method]
     ) -> None:
         self._design, self._estimand, self._methods = design, estimand, methods
         self._weights = {
@@ -71,39 +70,49 @@ class Comparison:
     @property
     def weights(self) -> pd.DataFrame:
         """A column for each method that has weights, on the index of the data."""
-        columns = {name: self._design.spread(w) for name, w in self._weights.items()}
-        return pd.DataFrame(columns, self._design.source.frame.index.copy())
+        columns = {
+            name: self._design.spread(w.stored) for name, w in self._weights.items()
+        }
+        return pd.DataFrame(columns, self._design.source.index.copy())
 
     def tidy(self, alpha: float = 0.05) -> Table:
         """Return a row for each method.
 
         The columns are `effect`, `std_error`, `p_value`, `conf_low`, `conf_high`;
-        `ess`, of the moved group that has the least; `cov_type`, the kind of standard
-        error; and `note`.
+        `ess`, of the reweighted group that has the least; `cov_type`, the kind of
+        standard error; and `note`. With three or more arms, a method has a row for each
+        contrast.
+
+        Examples
+        --------
+        >>> from kbalstats import compare, datasets
+        >>> data = datasets.load_nhefs()
+        >>> compare("death ~ qsmk | age", data, ["ols", "kernel"]).tidy().shape
+        (2, 8)
         """
         if self._design.outcome is None:
             raise NoOutcomeError(
                 "The formula has no outcome, so only balance can be compared."
             )
-        alpha, group, rows = as_alpha(alpha), self._design.problem.rows.group, []
+        alpha, contrasts, rows = as_alpha(alpha), self._estimand.contrast_names(), []
         for weights, inference, note in self._methods.values():
-            values, ess, kind = [np.nan] * len(_INFERENCE), np.nan, ""
+            values, ess, kind = (
+                np.full((len(contrasts), len(_INFERENCE)), np.nan),
+                np.nan,
+                "",
+            )
             if inference is not None:
-                one = inference.coefficients
-                values = [
-                    *one.values,
-                    *one.errors,
-                    *one.p_values,
-                    *inference.interval(alpha)[0],
-                ]
-                kind = standard_error_name(
-                    inference.cov_type, inference.n_clusters is not None
+                one, kind = inference.coefficients, inference.error_name
+                values = np.column_stack(
+                    [one.values, one.errors, one.p_values, one.interval(alpha)]
                 )
             if weights is not None:
-                moved = ESTIMANDS[self._estimand].moved
-                ess = min(effective_size(weights[group == index]) for index in moved)
-            rows.append([*values, ess, kind, note])
-        index = pd.Index(list(self._methods), name="method")
+                ess = min(weights.ess[group] for group in self._estimand.moved)
+            rows += [[*line, ess, kind, note] for line in values]
+        index = pd.MultiIndex.from_product(
+            [list(self._methods), contrasts], names=["method", "contrast"]
+        )
+        index = index if self._estimand.has_arms else index.droplevel("contrast")
         return Table(rows, index, [*_INFERENCE, "ess", "cov_type", "note"])
 
     def balance(self, extra: str | None = None) -> Table:
@@ -113,20 +122,37 @@ class Comparison:
         ----------
         extra
             More terms to describe, such as ``"I(age**2) + re74:educ"``.
+
+        Examples
+        --------
+        >>> from kbalstats import compare, datasets
+        >>> data = datasets.load_nhefs()
+        >>> compare("qsmk ~ age", data, ["ipw", "kernel"]).balance().columns.tolist()
+        ['ipw', 'kernel']
         """
-        each = measured_each(self._design, list(self._weights.values()), extra)
+        each = measured_each(
+            self._design, [(w.stored, None) for w in self._weights.values()], extra
+        )
         columns = {
-            name: standardized_differences(terms, ESTIMANDS[self._estimand])["after"]
+            name: standardized_differences(terms, self._estimand)["after"]
             for name, terms in zip(self._weights, each, strict=True)
         }
         return Table(columns).rename_axis("term")
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the effects and the balance, to print or export."""
+        """Return the effects and the balance, to print or export.
+
+        Examples
+        --------
+        >>> from kbalstats import compare, datasets
+        >>> data = datasets.load_nhefs()
+        >>> compare("death ~ qsmk | age", data).summary().title
+        'Comparison of Methods'
+        """
         design, estimand, alpha = self._design, self._estimand, as_alpha(alpha)
         outcome = design.outcome_variable.label if design.outcome_variable else None
-        sizes = np.bincount(design.problem.rows.group).tolist()
-        tables: list[Grid] = [Facts(*describe.study(design, outcome, estimand, sizes))]
+        sizes = design.rows.by_group().tolist()
+        tables: list[Grid] = [Facts(*facts.question(design, estimand, outcome, sizes))]
         notes = []
         if outcome is not None:
             tables.append(_effects_grid(self.tidy(alpha), alpha))
@@ -135,7 +161,7 @@ class Comparison:
             )
             if "ols" in self._methods:
                 notes.append(
-                    f"ols estimates the {estimand} only if the effect is constant."
+                    f"ols estimates the {estimand.name} only if the effect is constant."
                 )
         notes += [f"{name}: {m.note}" for name, m in self._methods.items() if m.note]
         if self._weights:
@@ -153,10 +179,21 @@ class Comparison:
         benchmark: float | None = None,
         ax: Axes | None = None,
     ) -> Axes:
-        """Plot each method's effect and interval, and any `benchmark` as a line."""
+        """Plot each method's effect and interval, and any `benchmark` as a line.
+
+        Examples
+        --------
+        >>> from kbalstats import compare, datasets
+        >>> data = datasets.load_nhefs()
+        >>> ax = compare("wt82_71 ~ qsmk | age", data).plot_effects(benchmark=3)
+        """
         table = self.tidy(alpha)
-        label = describe.effect_label(self._design, self._estimand, alpha)
-        return effect_plots.by_method(table, label, benchmark, ax)
+        label = facts.effect_label(self._design, self._estimand, alpha)
+        ends = table[["conf_low", "conf_high"]].to_numpy()
+        values = table.effect.to_numpy()
+        return effect_plots.forest(
+            _names(table), values, ends, label, ax, benchmark=benchmark
+        )
 
     def plot_balance(
         self,
@@ -166,7 +203,14 @@ class Comparison:
         absolute: bool = False,
         ax: Axes | None = None,
     ) -> Axes:
-        """Plot `balance`, as :meth:`KernelBalanceResults.plot_balance` does."""
+        """Plot `balance`, as :meth:`KernelBalanceResults.plot_balance` does.
+
+        Examples
+        --------
+        >>> from kbalstats import compare, datasets
+        >>> data = datasets.load_nhefs()
+        >>> ax = compare("qsmk ~ age + wt71", data).plot_balance(absolute=True)
+        """
         if not self._weights:
             raise OptionError(
                 "None of these methods has weights, so there is no balance to plot."
@@ -178,13 +222,19 @@ class Comparison:
         )
 
 
+def _names(effects: Table) -> list[str]:
+    return [", ".join(line) for line in effects.index.to_frame().to_numpy()]
+
+
 def _effects_grid(effects: Table, alpha: float) -> Grid:
     """Lay out the effects, all to the same decimals."""
-    header = ["", "effect", "std err", *describe.limits(alpha), "ESS", "std err type"]
+    header = ["", "effect", "std err", *limits(alpha), "ESS", "std err type"]
     values = effects[["effect", "std_error", "conf_low", "conf_high"]].to_numpy()
     cells = np.reshape(alike(values.flat, 1), values.shape).tolist()
     rows = [
-        [method.Index, *line, number(method.ess, 1), method.cov_type]
-        for method, line in zip(effects.itertuples(), cells, strict=True)
+        [name, *line, number(method.ess, 1), method.cov_type]
+        for name, method, line in zip(
+            _names(effects), effects.itertuples(), cells, strict=True
+        )
     ]
     return Grid(header, rows)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -10,29 +10,27 @@ import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
 from kbalstats._typing import Array
-from kbalstats.design.later import regressors
+from kbalstats.diagnostics.assessment import Assessment
+from kbalstats.estimation import regressions
+from kbalstats.estimation.bias import worst_bias
 from kbalstats.estimation.coefficients import INTERVALS, Coefficients
-from kbalstats.estimation.estimate import Estimator
-from kbalstats.estimation.outcome_models import (
-    CrossFittedModel,
-    KernelModel,
-    LinearModel,
-    OutcomeModel,
-)
-from kbalstats.exceptions import NoOutcomeError, OptionError
+from kbalstats.estimation.contrasts import CONTRASTS
+from kbalstats.estimation.estimator import Estimator
+from kbalstats.estimation.inference import Inference, resampled
+from kbalstats.estimation.main_effect import effect
+from kbalstats.estimation.means import Mean
+from kbalstats.estimation.outcome_models import read_model
+from kbalstats.estimation.study import Study
+from kbalstats.exceptions import NoOutcomeError, OptionError, listing
 from kbalstats.options import as_alpha, choice
+from kbalstats.report.effect_summary import effect_summary
 from kbalstats.report.summary import Summary
-from kbalstats.report.table import Table
-from kbalstats.results import regressions
-from kbalstats.results.inference import Inference, analytic, resampled
+from kbalstats.results.clinical import ClinicalResults
+from kbalstats.results.estimates import Estimates, HasEstimates
 from kbalstats.results.sensitivity import Sensitivity, bandwidth_sensitivity
-from kbalstats.results.solved import Solved
-from kbalstats.results.summarize import summarize
-from kbalstats.results.weighting import WeightingResults
-from kbalstats.runtime.progress import status_line
 
 if TYPE_CHECKING:
-    from kbalstats.model import KernelBalance
+    from kbalstats.api.model import KernelBalance
 
 
 class _Tabulated(ResultsWrapper):
@@ -41,8 +39,16 @@ class _Tabulated(ResultsWrapper):
     __getattribute__ = object.__getattribute__
     __dir__ = object.__dir__
 
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        if remove_data:
+            raise OptionError(
+                "remove_data is not offered: every follow-up reads the data. To keep "
+                "only the numbers, save weights and tidy() as CSV."
+            )
+        super().save(fname)
 
-class KernelBalanceResults(WeightingResults, _Tabulated):
+
+class KernelBalanceResults(ClinicalResults, HasEstimates, _Tabulated):
     """Kernel balancing weights, their diagnostics, and the estimated effect.
 
     Made by :func:`kbal` and :meth:`KernelBalance.fit`. Results never change: a method
@@ -59,9 +65,13 @@ class KernelBalanceResults(WeightingResults, _Tabulated):
     """
 
     def __init__(
-        self, model: KernelBalance, solved: Solved, inference: Inference | None
+        self,
+        model: KernelBalance,
+        study: Study,
+        assessment: Assessment,
+        inference: Inference | None,
     ) -> None:
-        super().__init__(solved)
+        super().__init__(study, assessment)
         self._model, self._inference = model, inference
 
     def __repr__(self) -> str:
@@ -83,149 +93,132 @@ class KernelBalanceResults(WeightingResults, _Tabulated):
     @property
     def estimand(self) -> str:
         """``"ATT"``, ``"ATC"`` or ``"ATE"``."""
-        return self._solved.options.estimand
+        return self._study.estimand.name
 
     @property
     def cov_type(self) -> str:
         """The kind of standard error."""
-        return (self._inference or self._solved.options).cov_type
+        if self._inference is None:
+            return self._study.options.standard_error
+        return self._inference.cov_type
 
     @property
     def effect(self) -> float:
-        """The estimate: the treatment's coefficient."""
+        """The estimate, where one number is the effect; otherwise see `params`."""
         name, params = self._design.treatment.variable.label, self.params
+        if self._study.estimand.has_arms:
+            raise NoOutcomeError(
+                f"Three or more arms have no single effect. See params, which has "
+                f"{listing(params.index)}."
+            )
         if name not in params:
-            raise NoOutcomeError(f"The outcome model has no term {name!r}. See params.")
+            raise NoOutcomeError(f"These estimates have no term {name!r}. See params.")
+        if not self._estimated.has_effect:
+            raise NoOutcomeError(
+                f"The coefficient of {name!r} is not the {self.estimand} in a model "
+                "that has it in other terms too, or has no intercept. See params, or "
+                "use estimate(by=...) for subgroups."
+            )
         return float(params[name])
 
     @property
-    def params(self) -> pd.Series:
-        """The estimate, named after the treatment."""
-        return self._series(self._coefficients.values)
-
-    @property
-    def bse(self) -> pd.Series:
-        """The standard error."""
-        return self._series(self._coefficients.errors)
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """The estimate over its standard error."""
-        return self._series(self._coefficients.statistics)
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """The two-sided p-value: normal, or Student's t for ``"nonrobust"``."""
-        return self._series(self._coefficients.p_values)
-
-    @property
-    def remaining_bias(self) -> float:
+    def remaining_bias(self) -> Any:
         """An estimate of the most bias that the imbalance left can cause.
 
         It is the bias bound times the norm of a kernel ridge regression of the
         outcome, so it is in the outcome's units. It is no guarantee, and says nothing
-        of confounders that were not measured.
+        of confounders that were not measured. Three or more arms have a Series.
         """
-        return self._remaining_bias
-
-    def cov_params(self) -> pd.DataFrame:
-        """Return the covariance matrix of `params`."""
-        names = list(self._coefficients.names)
-        return pd.DataFrame(self._coefficients.covariance, names, names, copy=True)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the lower and upper confidence limits, in columns 0 and 1."""
-        return self._limits(alpha, None)
-
-    def tidy(self, alpha: float = 0.05) -> Table:
-        """Return the estimate and its inference, with a row for each coefficient.
-
-        The columns are `estimate`, `std_error`, `statistic`, `p_value`, `conf_low`
-        and `conf_high`.
-        """
-        limits = self.conf_int(alpha)
-        columns = {
-            "estimate": self.params,
-            "std_error": self.bse,
-            "statistic": self.tvalues,
-            "p_value": self.pvalues,
-            "conf_low": limits[0],
-            "conf_high": limits[1],
-        }
-        return Table(columns).rename_axis("term")
+        bias = self._series(self._remaining_bias)
+        return bias if self._study.estimand.has_arms else float(bias.iloc[0])
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the summary, with a confidence interval of level 1 - `alpha`."""
+        """Return the summary, with a confidence interval of level 1 - `alpha`.
+
+        Examples
+        --------
+        >>> from kbalstats import datasets, kbal
+        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
+        >>> results.summary().title
+        'Kernel Balancing Results'
+        """
         inference, bias = self._inference, None
-        if inference is not None and inference.is_weighted_difference:
-            bias = self.remaining_bias
-        return summarize(self._solved, inference, bias, as_alpha(alpha))
+        if inference and inference.is_difference and not inference.adjustment:
+            bias = float(self._remaining_bias.max())
+        outcome = self._model.endog_names if inference else None
+        return effect_summary(
+            self._study, self._assessment, inference, outcome, bias, as_alpha(alpha)
+        )
 
-    def wls(
+    def estimate(
         self,
-        formula: str | None = None,
-        cov_type: str = "HC2",
-        cov_kwds: dict[str, Any] | None = None,
+        outcome: str | None = None,
         *,
-        use_t: bool | None = None,
-    ) -> Any:
-        """Fit a linear model with the weights, which are treated as fixed.
+        contrast: Literal["difference", "ratio", "odds_ratio"] = "difference",
+        by: Any = None,
+        adjust: Any = False,
+        cov_type: str = "linearized",
+        cov_kwds: dict[str, Any] | None = None,
+    ) -> Estimates:
+        """Estimate the effect on any outcomes, overall or in subgroups.
 
         Parameters
         ----------
-        formula
-            Such as ``"re78 ~ treat + age"``, over any columns of the data. By default,
-            the outcome on the treatment. The treatment enters as 1 for treated.
-        cov_type
-            ``"HC0"`` to ``"HC3"``, ``"nonrobust"`` or ``"cluster"``.
-        cov_kwds
-            ``{"groups": column}`` for clusters; by default, those of the fit.
-        use_t
-            Whether to use Student's t, as in statsmodels.
+        outcome
+            Terms such as ``"y1 + np.log(y2)"``; by default, the formula's outcome. A
+            factor gives the share of each level.
+        contrast
+            How the groups' means are compared. For a yes-or-no outcome these are the
+            risk difference, the risk ratio and the marginal odds ratio.
+        by
+            A column, or a list of columns, for an effect in each subgroup and a test
+            that they are equal.
+        adjust
+            Whether to subtract the imbalance that an outcome model still sees; or the
+            model, as the method `adjust` takes it.
+        cov_type, cov_kwds
+            As in :func:`kbal`. The fit's clusters hold unless others are given.
 
-        Returns
-        -------
-        statsmodels RegressionResults
-            On the rows that have weight.
+        Examples
+        --------
+        >>> from kbalstats import datasets, kbal
+        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
+        >>> ratio = results.estimate("death", contrast="ratio")
+        >>> ratio.params.round(1).to_dict()
+        {'death': 1.0}
         """
-        return regressions.wls(self._solved, formula, cov_type, cov_kwds, use_t)
+        contrast = choice("contrast", contrast, CONTRASTS)
+        statistics = [Mean(*found) for found in self._outcomes(outcome)]
+        are_risks = all(statistic.scale == "logit" for statistic in statistics)
+        quantity = f"Risk {contrast}" if are_risks else f"{contrast.title()} of means"
+        quantity = "Odds ratio" if contrast == "odds_ratio" else quantity
+        return self._estimates(
+            quantity, statistics, contrast, by, adjust, cov_type, cov_kwds
+        )
 
-    def glm(
+    def quantiles(
         self,
-        formula: str | None = None,
-        family: Any = "gaussian",
-        cov_type: str = "HC0",
-        cov_kwds: dict[str, Any] | None = None,
+        outcome: str | None = None,
+        q: Any = (0.25, 0.5, 0.75),
         *,
-        offset: Any = None,
-        exposure: Any = None,
-        maxiter: int = 100,
-        use_t: bool | None = None,
-    ) -> Any:
-        """Fit a generalised linear model with the weights, which are treated as fixed.
+        by: Any = None,
+        cov_type: str = "linearized",
+        cov_kwds: dict[str, Any] | None = None,
+    ) -> Estimates:
+        """Estimate differences between the groups' quantiles at the shares `q`.
 
-        Parameters
-        ----------
-        formula, cov_kwds, use_t
-            As in `wls`.
-        family
-            A statsmodels family, or a name such as ``"binomial"`` or ``"poisson"``.
-        cov_type
-            ``"HC0"``, ``"nonrobust"`` or ``"cluster"``. statsmodels has no HC1 to HC3
-            for a GLM.
-        offset, exposure
-            Columns, as in statsmodels.
-        maxiter
-            The most iterations.
+        The other arguments are those of `estimate`.
 
-        Returns
-        -------
-        statsmodels GLMResults
-            On the rows that have weight.
+        Examples
+        --------
+        >>> from kbalstats import datasets, kbal
+        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
+        >>> results.quantiles(q=0.5).params.index.tolist()
+        ['wt82_71, q=0.5']
         """
-        columns = {"offset": offset, "exposure": exposure}
-        return regressions.glm(
-            self._solved, formula, family, cov_type, cov_kwds, columns, maxiter, use_t
+        settings = by, False, cov_type, cov_kwds
+        return self._quantiles(
+            "Difference of quantiles", outcome, q, "difference", *settings
         )
 
     def bootstrap(
@@ -236,6 +229,7 @@ class KernelBalanceResults(WeightingResults, _Tabulated):
         n_jobs: int | None = None,
         cluster: Any = None,
         formula: str | None = None,
+        statistic: Callable[[pd.DataFrame, pd.Series], Any] | None = None,
         progress: bool | None = None,
     ) -> BootstrapResults:
         """Resample the rows, and redo the whole procedure on each sample.
@@ -250,39 +244,50 @@ class KernelBalanceResults(WeightingResults, _Tabulated):
             The number of processes, as in joblib. By default, whatever
             ``joblib.parallel_config`` says, or else every core for long work.
         cluster
-            A column of clusters to resample whole; by default, those of the fit.
+            One or two columns of clusters to resample whole; by default, the fit's.
             Without clusters, rows are resampled within each group.
         formula
             An outcome model for `wls`, to bootstrap every one of its coefficients.
+        statistic
+            A function ``f(data, weights)`` that returns a number or a Series. It gets
+            each replicate's rows, on a fresh index, and their new weights.
         progress
             Whether to show a bar; by default, as for the fit.
 
         Returns
         -------
         BootstrapResults
+
+        Examples
+        --------
+        >>> from kbalstats import datasets, kbal
+        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
+        >>> def share_of_gainers(data, weights):
+        ...     return ((data.wt82_71 > 0) * weights).groupby(data.qsmk).mean()
+        >>> results.bootstrap(5, statistic=share_of_gainers).draws.shape
+        (5, 2)
         """
-        if formula is not None and self._inference and self._inference.is_adjusted:
+        study, outcome = self._study.clustered(cluster), self._model.endog_names
+        if formula is None and statistic is None:
+            start = self._estimated
+        elif self._inference and self._inference.adjustment:
             raise OptionError(
-                "formula= would replace the outcome model of adjust(). Leave it out, "
-                "or call bootstrap on the results from before adjust()."
+                "formula= and statistic= would replace the outcome model of adjust(). "
+                "Leave them out, or call bootstrap on the results from before adjust()."
             )
+        else:
+            outcome, start = regressions.to_bootstrap(study, formula, statistic)
         found = resampled(
-            self._solved,
-            self._estimated if formula is None else formula,
-            n_boot=n_boot,
-            seed=seed,
-            n_jobs=n_jobs,
-            cluster=cluster,
-            progress=progress,
+            study, start, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress
         )
-        model = self._model._named(found.outcome, found.coefficients.names)
-        return BootstrapResults(model, self._solved, found)
+        model = self._model._for_results(outcome, found.coefficients.names, cluster)
+        return BootstrapResults(model, study, self._assessment, found)
 
     def adjust(self, model: Any = "kernel") -> KernelBalanceResults:
         """Return the doubly robust estimate, with a linearized standard error.
 
         This is the weighted estimate, less the imbalance that remains in the
-        predictions of an outcome model fitted within each group that moved.
+        predictions of an outcome model fitted within each reweighted group.
 
         Parameters
         ----------
@@ -290,13 +295,18 @@ class KernelBalanceResults(WeightingResults, _Tabulated):
             ``"kernel"`` for kernel ridge regression; terms such as ``"age + re74"``
             for least squares; or a regressor with `fit` and `predict`, which is
             cross-fitted on the scaled covariates.
+
+        Examples
+        --------
+        >>> from kbalstats import datasets, kbal
+        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
+        >>> results.adjust("age + wt71").cov_type
+        'linearized'
         """
-        estimator = replace(
-            self._estimator, cov_type="linearized", model=self._outcome_model(model)
-        )
-        found = analytic(self._solved, estimator)
-        named = self._model._named(found.outcome, found.coefficients.names)
-        return KernelBalanceResults(named, self._solved, found)
+        self._require_difference()
+        cov_type = "conditional" if self.cov_type == "conditional" else "linearized"
+        found = effect(self._study, cov_type, model=read_model(model, self._design))
+        return KernelBalanceResults(self._model, self._study, self._assessment, found)
 
     def bandwidth_sensitivity(
         self,
@@ -323,10 +333,27 @@ class KernelBalanceResults(WeightingResults, _Tabulated):
         Sensitivity
             A table with `plot()`. Where there is no solution, `feasible` is false
             and `note` says why.
+
+        Examples
+        --------
+        >>> from kbalstats import datasets, kbal
+        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
+        >>> results.bandwidth_sensitivity([2, 8]).feasible.tolist()
+        [True, True]
         """
-        estimator = self._inference.estimator if self._inference else None
+        study, found, cov_type, estimator = (
+            self._study,
+            self._inference,
+            self.cov_type,
+            None,
+        )
+        if found is not None and found.is_difference:
+            estimator = self._require_difference()
+            study = study if found.n_clusters else study.unclustered()
+            if cov_type == "bootstrap":
+                cov_type = "linearized" if found.adjustment else "fixed"
         return bandwidth_sensitivity(
-            self._solved, estimator, b, as_alpha(alpha), n_jobs, progress
+            study, estimator, cov_type, b, as_alpha(alpha), n_jobs, progress
         )
 
     @property
@@ -334,9 +361,9 @@ class KernelBalanceResults(WeightingResults, _Tabulated):
         if self._inference is None:
             treatment = self._design.treatment.variable.label
             raise NoOutcomeError(
-                "These weights were fitted without an outcome. Give one to wls, glm "
-                f"or bootstrap(formula=), as in 'y ~ {treatment}', or fit 'y ~ "
-                f"{treatment} | ...'."
+                "These weights were fitted without an outcome. Give one to estimate, "
+                f"as in estimate('y'), or to wls, glm or bootstrap(formula=), as in "
+                f"'y ~ {treatment}'; or fit 'y ~ {treatment} | ...'."
             )
         return self._inference
 
@@ -344,44 +371,18 @@ class KernelBalanceResults(WeightingResults, _Tabulated):
     def _coefficients(self) -> Coefficients:
         return self._estimated.coefficients
 
-    @property
-    def _estimator(self) -> Estimator:
-        if (estimator := self._estimated.estimator) is None:
+    @cached_property
+    def _remaining_bias(self) -> Array:
+        return worst_bias(self._study, self._require_difference())
+
+    def _require_difference(self) -> Estimator:
+        estimator = self._estimated.estimator
+        if not (self._estimated.is_difference and isinstance(estimator, Estimator)):
             raise NoOutcomeError(
-                "These results are for an outcome model. Ask this of results that were "
-                "fitted as 'y ~ treat | x1 + x2'."
+                "These results are for an outcome model or a statistic. Ask this of "
+                "results that were fitted as 'y ~ treat | x1 + x2'."
             )
         return estimator
-
-    @cached_property
-    def _remaining_bias(self) -> float:
-        if self._estimated.bias is not None:
-            return self._estimated.bias
-        with status_line(self._solved.options.progress and None):
-            return self._estimator.bias(self._fit, self._solved.options)
-
-    def _outcome_model(self, model: Any) -> OutcomeModel:
-        if isinstance(model, str):
-            if model == "kernel":
-                return KernelModel()
-            return LinearModel(
-                regressors(model, self._design), f"least squares on {model}"
-            )
-        if isinstance(model, type) or not (
-            hasattr(model, "fit") and hasattr(model, "predict")
-        ):
-            raise OptionError(
-                f"model={model!r:.60} is not valid. It takes 'kernel', terms such as "
-                "'age + educ', or an instance of a regressor with fit and predict."
-            )
-        return CrossFittedModel(model)
-
-    def _series(self, values: Array) -> pd.Series:
-        return pd.Series(values, list(self._coefficients.names), copy=True)
-
-    def _limits(self, alpha: float, method: str | None) -> pd.DataFrame:
-        limits = self._estimated.interval(as_alpha(alpha), method)
-        return pd.DataFrame(limits, list(self._coefficients.names))
 
 
 class BootstrapResults(KernelBalanceResults):
@@ -394,7 +395,7 @@ class BootstrapResults(KernelBalanceResults):
     def draws(self) -> pd.DataFrame:
         """The estimates, with a row for each replicate that had a solution."""
         return pd.DataFrame(
-            self._estimated.draws, columns=list(self._coefficients.names), copy=True
+            self._coefficients.draws, columns=list(self._coefficients.names), copy=True
         )
 
     @property
@@ -407,5 +408,13 @@ class BootstrapResults(KernelBalanceResults):
         alpha: float = 0.05,
         method: Literal["percentile", "basic", "normal"] = "percentile",
     ) -> pd.DataFrame:
-        """Return the lower and upper confidence limits, in columns 0 and 1."""
+        """Return the lower and upper confidence limits, in columns 0 and 1.
+
+        Examples
+        --------
+        >>> from kbalstats import datasets, kbal
+        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
+        >>> results.bootstrap(5).conf_int(method="basic").shape
+        (1, 2)
+        """
         return self._limits(alpha, choice("method", method, INTERVALS))

@@ -7,19 +7,20 @@ import pandas as pd
 
 from kbalstats.design.later import available, later_terms
 from kbalstats.design.population import Survey
-from kbalstats.estimation.coefficients import Coefficients
-from kbalstats.estimation.estimate import population_mean
+from kbalstats.diagnostics.assessment import Assessment
+from kbalstats.estimation.analytic import analytic
+from kbalstats.estimation.estimator import Estimator
+from kbalstats.estimation.means import Mean
+from kbalstats.estimation.study import Study
 from kbalstats.exceptions import DataWarning, NoOutcomeError, counted, warn
 from kbalstats.options import as_alpha
+from kbalstats.report import facts
+from kbalstats.report.coefficient_tables import Fact, limits
 from kbalstats.report.grid import Facts, Grid
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.report.text import alike
-from kbalstats.results import describe
-from kbalstats.results.inference import count_clusters
-from kbalstats.results.solved import Solved
-from kbalstats.results.weighting import WeightingResults
-from kbalstats.runtime.caller import user_namespace
+from kbalstats.results.base import WeightingResults
 from kbalstats.runtime.progress import status_line
 
 
@@ -31,13 +32,11 @@ class SurveyResults(WeightingResults):
     """
 
     def __init__(
-        self, survey: Survey, solved: Solved, given: list[describe.Fact]
+        self, survey: Survey, study: Study, assessment: Assessment, given: list[Fact]
     ) -> None:
-        super().__init__(solved)
+        super().__init__(study, assessment)
         self._survey, self._given = survey, given
-        self._n_clusters = count_clusters(
-            self._design, solved.weights, self._design.clusters
-        )
+        self._n_clusters = study.checked_clusters()
 
     def __repr__(self) -> str:
         return (
@@ -50,17 +49,17 @@ class SurveyResults(WeightingResults):
     @property
     def nobs(self) -> int:
         """The number of rows of the sample that were not dropped."""
-        return self._solved.sizes()[0]
+        return int(self._weights.sizes[0])
 
     @property
     def ess(self) -> float:
         """The sample's effective size, (Σw)² / Σw²."""
-        return self._fit.step.ess[0]
+        return self._weights.ess[0]
 
     @property
     def min90(self) -> int:
         """The fewest rows of the sample that hold 90% of the weight."""
-        return self._fit.step.min90[0]
+        return self._weights.min90[0]
 
     @property
     def design_effect(self) -> float:
@@ -70,7 +69,7 @@ class SurveyResults(WeightingResults):
     @property
     def trimmed(self) -> pd.DataFrame:
         """The rows of the population that `trimratio` removed."""
-        positions = self._design.used[~self._fit.kept] - len(self._survey.sample)
+        positions = self._design.used[~self._weights.kept] - len(self._survey.sample)
         return self._survey.population.iloc[positions].copy()
 
     def mean(self, column: str | None = None, *, alpha: float = 0.05) -> Table:
@@ -93,9 +92,7 @@ class SurveyResults(WeightingResults):
             factor has a row for the share of each level.
         """
         alpha, survey, design = as_alpha(alpha), self._survey, self._design
-        source = survey.sample.seen_from(
-            {**survey.sample.namespace, **user_namespace()}
-        )
+        source, study = survey.sample.for_caller(), self._study
         if column is not None:
             terms = later_terms(column, design, source)
         elif survey.outcome is not None:
@@ -118,11 +115,15 @@ class SurveyResults(WeightingResults):
             for name, values in (pair for c in columns for pair in c.written_out()):
                 outcome = np.full(len(design.used), np.nan)
                 outcome[np.flatnonzero(present)] = values
-                with status_line(self._solved.options.progress and None):
-                    found = population_mean(
-                        self._fit, self._solved.options, outcome, design.clusters
+                estimator = Estimator((Mean(name, outcome),), "each")
+                with status_line(study.options.progress and None):
+                    one = analytic(
+                        estimator,
+                        study.weights,
+                        study.sampling,
+                        "linearized",
+                        study.options,
                     )
-                one = Coefficients.single(name, *found)
                 lines[name] = [
                     *one.values,
                     *one.errors,
@@ -134,28 +135,31 @@ class SurveyResults(WeightingResults):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the summary, with a confidence interval of level 1 - `alpha`."""
-        alpha, solved, outcome = as_alpha(alpha), self._solved, self._survey.outcome
-        left, right = describe.method(solved)
+        alpha, study, outcome = as_alpha(alpha), self._study, self._survey.outcome
+        left, right = facts.method(study)
         left[:0] = [
             ("Dep. Variable", outcome.label if outcome else "none"),
             ("Design effect (Kish)", f"{self.design_effect:.3f}"),
             *self._given,
         ]
-        left += describe.named("Sample weights", solved.options.sample_weights)
-        right += describe.named("Base weights", solved.options.base_weights)
+        left += facts.named("Sample weights", study.options.sample_weights)
+        right += facts.named("Base weights", study.options.base_weights)
         totals = len(self._survey.sample), len(self._survey.population)
         right[:0] = [
             (f"{name.capitalize()} rows", str(size) + f" of {total}" * (size < total))
             for name, size, total in zip(
-                self._design.groups, solved.sizes(), totals, strict=True
+                self._design.groups, study.weights.sizes.tolist(), totals, strict=True
             )
         ]
-        if self._n_clusters is not None:
-            right.append(("No. Clusters", str(self._n_clusters)))
-        tables: list[Grid] = [Facts(left, right), describe.diagnostics(solved)]
-        notes = describe.notes(solved)
+        if self._n_clusters:
+            right.append(("No. Clusters", " and ".join(map(str, self._n_clusters))))
+        tables: list[Grid] = [
+            Facts(left, right),
+            *facts.diagnostics(study, self._assessment),
+        ]
+        notes = facts.notes(study, self._assessment)
         if outcome is not None:
-            header = ["", "mean", "std err", *describe.limits(alpha), "unweighted"]
+            header = ["", "mean", "std err", *limits(alpha), "unweighted"]
             rows = [
                 [name, *alike(values)]
                 for name, *values in self.mean(alpha=alpha).itertuples()

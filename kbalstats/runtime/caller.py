@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import sys
 from collections import ChainMap
-from collections.abc import Mapping
 from types import FrameType
 from typing import Any
 
@@ -25,7 +24,7 @@ def user_frame() -> tuple[FrameType, int]:
     return frame, depth
 
 
-def user_namespace() -> Mapping[str, Any]:
-    """Return the variables that a formula may refer to."""
+def user_namespace() -> ChainMap[str, Any]:
+    """Return the variables that a formula may refer to: local, then global."""
     frame, _ = user_frame()
     return ChainMap(dict(frame.f_locals), frame.f_globals)

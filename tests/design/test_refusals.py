@@ -230,6 +230,6 @@ def test_habits_from_other_packages_get_the_local_spelling(data):
         kbal("re78 ~ treat | age + factor(educ)", data)
     with pytest.raises(OptionError, match="Did you mean 'sample_weights'"):
         kbal(NUMERIC, data, weights="age")
-    two_way = {"groups": data[["age", "educ"]]}
-    with pytest.raises(DataError, match=r"one value for each row.*has 2 columns"):
-        kbal(NUMERIC, data, cov_type="cluster", cov_kwds=two_way)
+    three_way = {"groups": data[["age", "educ", "race"]]}
+    with pytest.raises(OptionError, match="one or two columns"):
+        kbal(NUMERIC, data, cov_type="cluster", cov_kwds=three_way)

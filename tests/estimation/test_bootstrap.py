@@ -14,7 +14,7 @@ from kbalstats import (
     datasets,
     kbal,
 )
-from kbalstats.estimation.refit import Resampler
+from kbalstats.estimation.resampling import Resampler
 
 from support import FACTOR, NUMERIC, TERMS, ignoring, lalonde_614
 

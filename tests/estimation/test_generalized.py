@@ -40,7 +40,7 @@ def table():
 
 def regression(formula, table):
     with ignoring():
-        design = kbal("t ~ z", table, kernel="linear")._solved.design
+        design = kbal("t ~ z", table, kernel="linear")._design
     return prepare_regression(formula, design, np.arange(len(table)))
 
 

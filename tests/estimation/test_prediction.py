@@ -3,7 +3,6 @@
 import gc
 import pickle
 import weakref
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,8 +12,7 @@ import statsmodels.formula
 import statsmodels.formula.api as smf
 
 from kbalstats import DataError, DataWarning, kbal
-from kbalstats.design.outcome_formula import prepare_regression
-from kbalstats.estimation.models import fit_wls, set_covariance
+from kbalstats.estimation.models import set_covariance
 
 from support import ignoring
 
@@ -226,19 +224,11 @@ def test_marginaleffects_gives_the_contrast_of_the_arms(data, marginaleffects, c
 
 @pytest.mark.parametrize("formula", [None, "re78 ~ C(treat)", "re78 ~ . - race"])
 def test_three_arms_are_a_factor_with_the_base_first(data, formula):
-    table = data[["re78", "race", "age", "educ"]].assign(treat=data.treat)
-    design = fit_to(table)._solved.design
-    group, levels = pd.factorize(data.race, sort=True)
-    rows = replace(design.problem.rows, group=group)
-    design = replace(
-        design,
-        treatment=replace(design.treatment, levels=tuple(levels)),
-        problem=replace(design.problem, rows=rows),
-    )
-    regression = prepare_regression(
-        formula, design, np.arange(614), base=1, reserved=["age", "educ"]
-    )
-    model = fit_wls(regression, np.ones(614), "HC2", None)
+    table = data[["re78", "race", "age"]].assign(treat=data.race)
+    options = {"estimand": "ATE", "reference": "hispan", "kernel": "linear"}
+    fit = kbal("re78 ~ treat | age", table, **options)
+    model = fit.wls(formula and formula.replace("- race", "- race - age"))
+    data = data.assign(re78=data.re78 * fit.weights)
     means = data.groupby("race").re78.mean()
     expected = [means.hispan, *(means[["black", "white"]] - means.hispan)]
     np.testing.assert_allclose(model.params, expected)

@@ -15,7 +15,7 @@ from kbalstats import (
     datasets,
     kbal,
 )
-from kbalstats.weighting import procedure
+from kbalstats.weighting import kernel_fit
 
 import dense
 from support import COVARIATES, NUMERIC, assert_same_fit, ignoring
@@ -120,7 +120,7 @@ def test_the_doubling_search_lands_near_the_plain_one(monkeypatch):
     data = datasets.make_peacekeeping(2000, seed=3)
     formula = "peace_years ~ peacekeeping | war_duration + fatalities"
     plain = kbal(formula, data)
-    monkeypatch.setattr(procedure, "PLAIN_SEARCH_UP_TO", 0)
+    monkeypatch.setattr(kernel_fit, "PLAIN_SEARCH_UP_TO", 0)
     doubling = kbal(formula, data)
     assert len(doubling.path) < len(plain.path) / 3
     assert doubling.effect == pytest.approx(plain.effect, abs=0.1 * plain.bse.iloc[0])
@@ -146,7 +146,7 @@ def test_the_doubling_search_goes_on_past_a_plateau():
 
 def test_a_cut_at_a_cliff_has_the_components_of_a_full_svd(monkeypatch):
     data = grid((3, 3, 3, 3, 3, 3), 1500, seed=1)
-    monkeypatch.setattr(procedure, "PLAIN_SEARCH_UP_TO", 0)
+    monkeypatch.setattr(kernel_fit, "PLAIN_SEARCH_UP_TO", 0)
     fit = kbal("y ~ treat | .", data, max_components=72)
     assert fit.n_components == 72  # the main effects and the pairs
     x = dense.standardized(pd.get_dummies(data.filter(like="f"))) * np.sqrt(2 / 3)
@@ -159,7 +159,7 @@ def test_a_cut_at_a_cliff_has_the_components_of_a_full_svd(monkeypatch):
 
 def test_the_doubling_search_reaches_the_end_of_a_finite_spectrum(monkeypatch):
     data = datasets.make_radial(3000, n_covariates=10).drop(columns="z")
-    monkeypatch.setattr(procedure, "PLAIN_SEARCH_UP_TO", 0)
+    monkeypatch.setattr(kernel_fit, "PLAIN_SEARCH_UP_TO", 0)
     fit = kbal("y ~ treat | .", data, kernel="polynomial", degree=2)
     assert fit.n_components == 10 + 55
 

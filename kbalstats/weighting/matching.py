@@ -1,15 +1,13 @@
-"""Matching and propensity scores for `compare`, on whitened covariates by cell."""
+"""Nearest-neighbour matching for `compare`, on whitened covariates by cell."""
 
 from __future__ import annotations
 
-import warnings
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import OverlapError
 from kbalstats.runtime.threads import blocks, own_threads, thread_map
 from kbalstats.weighting.cells import CellProblem
 
@@ -48,24 +46,3 @@ def _match(
     found = cells[np.concatenate(list(ties))]
     base = problem.base[group, found]
     return found, base / np.bincount(owner, base)[owner] * problem.target[at][owner]
-
-
-def propensity(points: Array, masses: Array) -> Array:
-    """Return each group's probability by cell, from a logit on the groups' `masses`."""
-    from statsmodels.genmod.families import Binomial
-    from statsmodels.genmod.generalized_linear_model import GLM
-
-    total = masses.sum(axis=0)
-    design, held = np.column_stack([np.ones(len(total)), points]), total > 0
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # separation is judged below
-        share, mass = masses[1, held] / total[held], total[held] / total[held].mean()
-        fit = GLM(share, design[held], Binomial(), var_weights=mass).fit(
-            tol=1e-12, maxiter=200
-        )
-        treated = np.clip(fit.predict(design), 1e-15, 1 - 1e-15)
-    if not fit.converged or (
-        (np.abs(treated[held] - share) < 1e-6).all() and np.isin(share, (0, 1)).all()
-    ):
-        raise OverlapError("The logit separates the groups or did not converge.")
-    return np.array([1 - treated, treated])

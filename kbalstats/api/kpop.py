@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
+from kbalstats.api.keywords import WeightingKeywords, read_options, showing
 from kbalstats.design.frames import as_frame
 from kbalstats.design.population import build_survey
 from kbalstats.design.source import Source
+from kbalstats.diagnostics.assessment import Assessment
 from kbalstats.diagnostics.concerns import absent_levels
+from kbalstats.estimation.study import Study
 from kbalstats.exceptions import OptionError, warn
-from kbalstats.options import Options
-from kbalstats.results import describe
-from kbalstats.results.solved import Solved
+from kbalstats.report import facts
 from kbalstats.results.survey import SurveyResults
 from kbalstats.runtime.caller import user_namespace
+from kbalstats.weighting.estimand import Estimand
 
 
+@showing(WeightingKeywords)
 def kpop(
     formula: str,
     sample: Any,
@@ -25,9 +28,9 @@ def kpop(
     population_weights: Any = None,
     population_counts: Any = None,
     cluster: Any = None,
-    **options: Any,
+    **options: Unpack[WeightingKeywords],
 ) -> SurveyResults:
-    """Weight a sample to match a population on every smooth function of the covariates.
+    """Weight a sample to match a population on smooth functions of the covariates.
 
     Parameters
     ----------
@@ -67,7 +70,9 @@ def kpop(
                 f"kpop has no option {name!r}: the population is the target, and "
                 "standard errors are linearized. For clusters, use cluster=."
             )
-    checked, namespace = Options().replace(**options), user_namespace()
+    if options.get("by") is not None:
+        raise OptionError("kpop has no option 'by'. Weight each subgroup on its own.")
+    checked, namespace = read_options(options, kpop), user_namespace()
     survey = build_survey(
         formula,
         Source(as_frame(sample, "sample"), namespace),
@@ -77,13 +82,13 @@ def kpop(
         counts=population_counts,
         cluster=cluster,
     )
-    given = describe.named("Population weights", population_weights)
-    given += describe.named("Population counts", population_counts)
+    given = facts.named("Population weights", population_weights)
+    given += facts.named("Population counts", population_counts)
     # Said before solving, since an absent level may be why there is no solution.
     absent = absent_levels(survey.design)
     for concern in absent:
         warn(*concern)
-    solved = Solved.of(survey.design, checked)
-    return SurveyResults(
-        survey, replace(solved, concerns=(*absent, *solved.concerns)), given
-    )
+    study = Study.of(survey.design, checked, Estimand.of_population(survey.design))
+    assessment = Assessment.of(study).announce()
+    assessment = replace(assessment, concerns=(*absent, *assessment.concerns))
+    return SurveyResults(survey, study, assessment, given)

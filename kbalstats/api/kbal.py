@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Unpack
 
-from kbalstats.model import KernelBalance
+from kbalstats.api.keywords import EffectKeywords, showing
+from kbalstats.api.model import KernelBalance
 from kbalstats.results.effect import KernelBalanceResults
 
 
-def kbal(formula: str, data: Any, **options: Any) -> KernelBalanceResults:
+@showing(EffectKeywords)
+def kbal(
+    formula: str, data: Any, **options: Unpack[EffectKeywords]
+) -> KernelBalanceResults:
     """Find kernel balancing weights (Hazlett 2016), and estimate a treatment effect.
 
     The weights give the groups equal means on the leading principal components of the
-    kernel matrix, and so nearly equal means on every smooth function of the
+    kernel matrix, and so nearly equal means on smooth functions of the
     covariates. This is short for ``KernelBalance.from_formula(...).fit()``.
 
     Parameters
@@ -26,7 +30,16 @@ def kbal(formula: str, data: Any, **options: Any) -> KernelBalanceResults:
     estimand : {"ATT", "ATC", "ATE"}
         The effect among the treated (default), the controls, or everyone.
     treated : optional
-        The level that is the treatment, where the labels do not say.
+        The level that is the treatment, where the labels do not say. Of three or more
+        arms (text, a categorical or ``C(x)``), the one whose rows the ATT is for.
+    reference : optional
+        With three or more arms and the ATE, the level that the others are set against;
+        by default, the first.
+    by : column name or array, optional
+        Balance within each level of this column, or of a list of columns.
+    method : {"paper", "guided"}
+        ``"guided"`` lets the outcome say which covariates, and which function of them,
+        to balance most closely.
     kernel : {"gaussian", "linear", "polynomial"} or callable
         A callable takes two arrays of scaled rows and returns the matrix of pairs.
         The linear kernel gives ordinary mean balance.
@@ -34,8 +47,9 @@ def kbal(formula: str, data: Any, **options: Any) -> KernelBalanceResults:
         Of the polynomial kernel.
     b : float or {"maxvar", "median"}, optional
         The bandwidth in exp(-d² / 2b); by default, the number of covariates.
-    scale : {"std", "mahalanobis", None}
-        How numeric covariates are scaled.
+    scale : {"std", "mahalanobis", "rank", None}
+        How numeric covariates are scaled. ``"rank"`` takes normal scores first, which
+        tames long tails.
     categorical : {"standardized", "hamming"}
         How factors enter distances. Neither has a reference level.
     divergence : {"entropy", "empirical_likelihood", "quadratic"}
@@ -48,6 +62,9 @@ def kbal(formula: str, data: Any, **options: Any) -> KernelBalanceResults:
     criterion : {"l1", "l2", "bias_bound"}, optional
         The imbalance that chooses r; by default L1, or the bias bound for a kernel
         that can be negative.
+    stop : {"auto", "never", "chance"}
+        Whether the search for r may end once the imbalance is far under what chance
+        would give. ``"auto"`` allows that above 20,000 rows.
     center : bool, default True
         Whether to remove the column means of the kernel matrix.
     trimratio : float, optional
@@ -58,13 +75,18 @@ def kbal(formula: str, data: Any, **options: Any) -> KernelBalanceResults:
     ridge : float or "auto", optional
         Penalise imbalance on all components instead of cutting at r. Larger values
         give steadier weights. ``"auto"`` never looks at the outcome.
+    max_weight : float, optional
+        The largest weight allowed, as a multiple of its group's mean.
     sample_weights, base_weights : column name or array, optional
         Survey weights, which also define the target; and weights to start from.
-    cov_type : str, default "fixed"
+    cov_type : str, optional
         ``"fixed"`` (HC2), ``"HC0"`` to ``"HC3"``, ``"nonrobust"`` and ``"cluster"``
-        hold the weights fixed. ``"linearized"`` and ``"bootstrap"`` do not.
+        hold the weights fixed. ``"linearized"`` and ``"bootstrap"`` do not, and nor
+        does ``"conditional"``, which is for the effect among these very rows. The
+        default is ``"fixed"``, or ``"linearized"`` for a guided fit.
     cov_kwds : dict, optional
-        ``{"groups": column}`` for clusters, and any arguments of the bootstrap.
+        ``{"groups": column}``, or two columns, for clusters, which then hold for all
+        that follows; and any arguments of the bootstrap.
     missing : {"drop", "raise", "indicator"}
         What to do with missing values. ``"indicator"`` fills covariates in and
         balances on where they were missing.

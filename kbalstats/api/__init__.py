@@ -1,0 +1,1 @@
+"""The entry points. Each builds a problem, and holds no numerics."""

@@ -1,0 +1,141 @@
+"""Estimates with a covariance from their influences: fixed-weight or linearized."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kbalstats._typing import Array
+from kbalstats.estimation.coefficients import Coefficients
+from kbalstats.estimation.estimator import Block, Estimator, Evaluation
+from kbalstats.estimation.least_squares import FULL_LEVERAGE
+from kbalstats.estimation.linearization import linearize
+from kbalstats.estimation.outcome_models import default_model
+from kbalstats.estimation.sampling import Sampling
+from kbalstats.estimation.small_samples import small_sample
+from kbalstats.options import LINEARIZED_COV_TYPES, Options
+from kbalstats.weighting.imbalance import effective_size
+from kbalstats.weighting.procedure import Weights
+
+# The power of one less the leverage by which a residual is divided.
+_LEVERAGE_POWERS = {"fixed": 0.5, "HC2": 0.5, "HC3": 1.0}
+
+
+def analytic(
+    estimator: Estimator,
+    weights: Weights,
+    sampling: Sampling,
+    cov_type: str,
+    options: Options,
+) -> Coefficients:
+    """Return the estimates on all the rows used. This never warns."""
+    table, estimand = weights.problem.rows, weights.problem.estimand
+    rows = np.arange(len(table))
+    levels, psi, blocks = found = estimator.evaluate(weights, rows)
+    drawn = (weights.values > 0) & np.isin(table.group, estimand.observed)
+    df: Array | float = np.inf
+    if cov_type in LINEARIZED_COV_TYPES:
+        linear = linearize(
+            psi,
+            weights,
+            estimator.model or default_model(options),
+            rows=rows,
+            units=sampling.units,
+            seed=options.seed,
+            conditional=cov_type == "conditional",
+        )
+        by_group, errors = linear.influences, linear.doubts
+        if estimator.model is not None:
+            levels = estimator.augmented(levels, linear)
+        else:  # the bias that the model sees counts as error
+            errors = np.concatenate([errors, linear.imbalance[None]])
+        if estimand.target_is_sampled:
+            drawn |= weights.target > 0
+        is_by_size = estimator.contrast == "pooled" and not estimator.equal_totals
+        if is_by_size and cov_type == "linearized":
+            _add_group_sizes(by_group, psi, weights)
+    else:
+        by_group, df = _fixed(found, weights, cov_type, bool(sampling.clusters))
+        errors = np.zeros((0, *levels.shape))
+    values, derivatives = estimator.contrasted(levels, estimand)
+    influences, errors = (
+        np.einsum("nkg,kcg->nkc", x, np.nan_to_num(derivatives))
+        for x in (by_group, errors)
+    )
+    lost = _unknown(blocks, derivatives, cov_type)
+    if estimator.contrast != "pooled":  # where an aliased coefficient still has a ψ
+        lost |= np.isnan(values)
+    if cov_type in LINEARIZED_COV_TYPES:
+        df = small_sample(influences, blocks, derivatives, sampling, estimand).ravel()
+    influences, errors = (x.reshape(len(x), values.size) for x in (influences, errors))
+    covariance = sampling.take(drawn).covariance(influences[drawn]) + errors.T @ errors
+    covariance[lost.ravel()] = covariance[:, lost.ravel()] = np.nan
+    return Coefficients(
+        tuple(estimator.names(estimand)),
+        values.ravel(),
+        covariance,
+        df,
+        estimator.scales(estimand),
+        _sizes(blocks, derivatives),
+        influences,
+    )
+
+
+def _fixed(
+    found: Evaluation, weights: Weights, cov_type: str, clustered: bool
+) -> tuple[Array, Array | float]:
+    """Return influences by row, column and group, and the degrees of freedom.
+
+    For a mean these give what statsmodels does for a WLS fit on the treatment, in
+    which a row's leverage is its weight.
+    """
+    levels, psi, blocks = found
+    table, count = weights.problem.rows, len(weights.problem.estimand.observed)
+    influences, sizes = np.zeros((len(psi), *levels.shape)), np.zeros(len(levels))
+    power = 0.0 if clustered else _LEVERAGE_POWERS.get(cov_type, 0.0)
+    for columns, group, rows, shares in blocks:
+        usable = ~np.isnan(psi[:, columns[0]]) & (table.group == group)
+        own = weights.values[rows] / (weights.values @ usable)
+        own /= np.maximum(1 - shares, 1 - FULL_LEVERAGE) ** power
+        influences[rows[:, None], columns, group] = (
+            own[:, None] * psi[np.ix_(rows, columns)]
+        )
+        sizes[columns] += len(rows)
+    left = np.maximum(sizes - count, 1)
+    if cov_type == "nonrobust":  # offered for one mean alone
+        scale = weights.stored @ np.nan_to_num(psi) ** 2 / left
+        for _, group, rows, shares in blocks:
+            influences[rows, :, group] = np.sqrt(
+                np.outer(shares, scale) / weights.sizes[group]
+            )
+        return influences, float(left[0])
+    if clustered or cov_type == "HC1":
+        influences *= np.sqrt(np.maximum(sizes - clustered, 1) / left)[:, None]
+    return influences, np.inf
+
+
+def _unknown(blocks: list[Block], derivatives: Array, cov_type: str) -> Array:
+    """Tell which estimates rest on one row, whose residual is then zero."""
+    unknown = np.zeros(derivatives.shape[:2], dtype=bool)
+    for columns, group, _, shares in blocks:
+        alone = shares.max() > FULL_LEVERAGE
+        if alone and (cov_type not in LINEARIZED_COV_TYPES or len(shares) == 1):
+            unknown[columns] |= derivatives[columns, :, group] != 0
+    return unknown
+
+
+def _add_group_sizes(influences: Array, psi: Array, weights: Weights) -> None:
+    """Add the chance in the groups' sizes, which a pooled statistic weighs them by."""
+    table = weights.problem.rows
+    for group in weights.problem.estimand.observed:
+        members = weights.kept & (table.group == group)
+        mean = weights.values[members] @ np.nan_to_num(psi[members])
+        influences[members, :, group] += mean / members.sum()
+
+
+def _sizes(blocks: list[Block], derivatives: Array) -> Array:
+    """Return the least effective sample size among the groups behind each estimate."""
+    sizes = np.full(derivatives.shape[:2], np.inf)
+    for columns, group, _, shares in blocks:
+        size = np.where(derivatives[columns, :, group], effective_size(shares), np.inf)
+        sizes[columns] = np.minimum(sizes[columns], size)
+    return sizes.ravel()

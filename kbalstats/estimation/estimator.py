@@ -1,0 +1,155 @@
+"""Statistics, taken in each group and subgroup and then contrasted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kbalstats._typing import Array
+from kbalstats.estimation import contrasts
+from kbalstats.estimation.linearization import Linearization, linearize
+from kbalstats.estimation.outcome_models import OutcomeModel
+from kbalstats.estimation.statistic import Statistic
+from kbalstats.rows import Subgroups
+from kbalstats.weighting.estimand import Estimand
+from kbalstats.weighting.procedure import Weights
+
+# A row without weight still shows a model what ψ is at its covariates.
+_LEAST_WEIGHT = 1e-200
+
+
+class Block(NamedTuple):
+    """The rows of one group that went into some columns, and their weights there."""
+
+    columns: Array
+    group: int
+    rows: Array
+    weights: Array
+
+
+class Evaluation(NamedTuple):
+    """Values by column and group, and ψ by row and column.
+
+    A column is one value of a statistic in one subgroup. ψ is scaled so that each
+    group's own weights turn it into a change in the value.
+    """
+
+    levels: Array
+    psi: Array
+    blocks: list[Block]
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """A question, as a function of the weights.
+
+    Attributes
+    ----------
+    contrast
+        One of `CONTRASTS`; "each", for every group's own value; or "pooled", for a
+        statistic of all the groups' rows together, such as a regression.
+    subgroups
+        Over the rows used.
+    model
+        If there is one, the imbalance that is left in its predictions is taken off.
+    equal_totals
+        Whether a pooled statistic gives every group the same total weight, and not a
+        total that is its number of rows.
+    """
+
+    statistics: tuple[Statistic, ...]
+    contrast: str = "difference"
+    subgroups: Subgroups | None = None
+    model: OutcomeModel | None = None
+    equal_totals: bool = False
+
+    @property
+    def outcome(self) -> Array:
+        """A variable by which to order rows that are otherwise alike."""
+        return self.statistics[0].outcome
+
+    def columns(self) -> list[str]:
+        """Return the name of each value in each subgroup."""
+        titles = self.subgroups.titles() if self.subgroups else [""]
+        return crossed([n for s in self.statistics for n in s.names], titles)
+
+    def names(self, estimand: Estimand) -> list[str]:
+        """Return the names of the estimates: by value, subgroup and contrast."""
+        return crossed(
+            self.columns(), contrasts.contrast_names(self.contrast, estimand)
+        )
+
+    def scales(self, estimand: Estimand) -> Array:
+        """Return the scale on which each estimate's interval is made."""
+        size = len(self.names(estimand))
+        if self.contrast in contrasts.CONTRASTS:
+            return np.full(size, "identity" if self.contrast == "difference" else "log")
+        own = [
+            getattr(s, "scale", "identity") for s in self.statistics for _ in s.names
+        ]
+        return np.repeat(own, size // len(own))
+
+    def __call__(self, weights: Weights, rows: Array, seed: int) -> Array:
+        """Return the estimates. `rows` says which rows of the data `weights` cover."""
+        levels, psi, _ = self.evaluate(weights, rows)
+        if self.model is not None:
+            units = weights.problem.units
+            found = linearize(
+                psi, weights, self.model, rows=rows, units=units, seed=seed
+            )
+            levels = self.augmented(levels, found)
+        return self.contrasted(levels, weights.problem.estimand).values.ravel()
+
+    def evaluate(self, weights: Weights, rows: Array) -> Evaluation:
+        """Return the statistics of the weighted rows, before any contrast."""
+        table, estimand = weights.problem.rows, weights.problem.estimand
+        width = len(self.columns())
+        levels = np.full((width, table.n_groups), np.nan)
+        psi, blocks, first = np.zeros((len(rows), width)), [], 0
+        codes = self.subgroups.codes[rows] if self.subgroups else np.zeros(len(rows))
+        count = len(self.subgroups.labels) if self.subgroups else 1
+        pools = [[group] for group in estimand.observed]
+        pools = [list(estimand.observed)] if self.contrast == "pooled" else pools
+        eligible = weights.kept & (table.base_weights > 0)
+        masses = weights.values if self.equal_totals else weights.stored
+        for statistic in self.statistics:
+            own = first + count * np.arange(len(statistic.names))
+            usable = eligible & ~np.isnan(statistic.outcome[rows])
+            psi[~usable, first : own[-1] + count] = np.nan
+            totals = table.by_group(masses * usable)
+            for code, pool in ((c, p) for c in range(count) for p in pools):
+                at = np.flatnonzero(
+                    usable & (codes == code) & np.isin(table.group, pool)
+                )
+                mass, group, columns = masses[at], table.group[at], own + code
+                if np.count_nonzero(mass) < 1 + bool(self.subgroups):
+                    continue
+                shares = mass / mass.sum()
+                values, scores = statistic(rows[at], np.maximum(shares, _LEAST_WEIGHT))
+                levels[columns[:, None], pool] = values[:, None]
+                scale = (totals[group] / mass.sum())[:, None]
+                psi[np.ix_(at, columns)] = np.nan_to_num(scores) * scale
+                for g in pool:
+                    if (mine := (group == g) & (shares > 0)).any():
+                        blocks.append(Block(columns, g, at[mine], shares[mine]))
+            first = own[-1] + count
+        return Evaluation(levels, psi, blocks)
+
+    def augmented(self, levels: Array, linearization: Linearization) -> Array:
+        """Return the values less the imbalance that the model sees in them."""
+        imbalance = linearization.imbalance
+        if self.contrast == "pooled":
+            imbalance = imbalance.sum(axis=1, keepdims=True)
+        return levels - imbalance
+
+    def contrasted(self, levels: Array, estimand: Estimand) -> contrasts.Contrasted:
+        """Return what is reported, and its derivatives."""
+        contrasts.require_defined(self.contrast, levels, self.columns(), estimand)
+        return contrasts.contrast(self.contrast, levels, estimand)
+
+
+def crossed(first: list[str], second: list[str]) -> list[str]:
+    """Return every name of `first` followed by every one of `second`."""
+    return [f"{a}, {b}" if a and b else a or b for a in first for b in second]

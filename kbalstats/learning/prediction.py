@@ -1,0 +1,46 @@
+"""What a model of some outcomes says at every row, and how far it may stray."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kbalstats._typing import Array
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """A model of one group, evaluated at the rows of all, with a column by outcome.
+
+    Attributes
+    ----------
+    fitted
+        The model's predictions.
+    held_out
+        The same, but at the group's own rows made without that row or its cluster.
+    norm
+        The norm of the coefficients, which for kernel features is the RKHS norm.
+    rivals
+        Held-out predictions of other models that were as plausible. How much they
+        disagree on an estimate adds to its variance.
+    """
+
+    fitted: Array
+    held_out: Array
+    norm: Array | float = np.nan
+    rivals: tuple[Array, ...] = ()
+
+    def within(self, low: Array, high: Array) -> Prediction:
+        """Return the predictions held to these limits."""
+        fitted, held_out, *rivals = (
+            np.clip(one, low, high)
+            for one in (self.fitted, self.held_out, *self.rivals)
+        )
+        return Prediction(fitted, held_out, self.norm, tuple(rivals))
+
+
+def plausible(outcomes: Array, margin: float) -> tuple[Array, Array]:
+    """Return the range of each outcome, widened at both ends by a share of itself."""
+    low, high = outcomes.min(axis=0), outcomes.max(axis=0)
+    return low - margin * (high - low), high + margin * (high - low)

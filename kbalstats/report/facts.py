@@ -1,0 +1,197 @@
+"""The parts of a summary that describe a study and its weights."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from kbalstats.design.build import Design
+from kbalstats.diagnostics.assessment import Assessment
+from kbalstats.estimation.study import Study
+from kbalstats.exceptions import counted
+from kbalstats.options import Options
+from kbalstats.report.coefficient_tables import Fact
+from kbalstats.report.grid import Facts, Grid
+from kbalstats.report.text import number
+from kbalstats.weighting.estimand import Estimand
+from kbalstats.weighting.kernel_fit import KernelFit
+
+Sides = tuple[list[Fact], list[Fact]]
+
+# Under this, an imbalance is the solver's tolerance and an error is rounding.
+_ZERO = 1e-7
+
+
+def question(
+    design: Design, estimand: Estimand, outcome: str | None, sizes: Sequence[int]
+) -> Sides:
+    """Return what is estimated and from which rows, for the two sides of a panel."""
+    treatment, trimmed = design.treatment, len(design.used) > sum(sizes)
+    level = "Reference level" if treatment.treated is None else "Treated level"
+    shown = treatment.base if treatment.treated is None else treatment.treated
+    left = [
+        ("Dep. Variable", outcome or "none"),
+        ("Treatment", treatment.variable.label),
+        (level, str(treatment.levels[shown])),
+        ("Estimand", estimand.name + " (trimmed)" * trimmed),
+    ]
+    if design.subgroups is not None:
+        left.append(("Balanced within", design.subgroups.name))
+    counts = [("No. Treated", str(sizes[1])), ("No. Control", str(sizes[0]))]
+    right = [
+        ("No. Observations", str(sum(sizes))),
+        *([("No. Arms", str(len(sizes)))] if estimand.has_arms else counts),
+        ("Rows dropped", str(len(design.source) - len(design.used))),
+    ]
+    return left, right
+
+
+def method(study: Study) -> Sides:
+    """Return what was solved. What differs by subgroup is left to `diagnostics`."""
+    options, (first, *others) = study.options, study.weights.parts
+    kernel = first.fit.scaled.kernel
+    left = [("Kernel", kernel.label)]
+    if kernel.b is not None:
+        rule = f" ({options.b})" if isinstance(options.b, str) else ""
+        is_shared = all(part.fit.scaled.kernel.b == kernel.b for part in others)
+        value = f"{kernel.b:.4g}" if is_shared else "by subgroup"
+        left.append(("Bandwidth (b)", value + rule))
+    left.append(("Divergence", options.divergence.replace("_", " ")))
+    worst = max((part.fit for part in (first, *others)), key=lambda fit: fit.error)
+    exact = worst.rank is None or worst.error < 1e-12
+    held = "exact" if exact else f"rank {worst.rank}, error {worst.error:.0e}"
+    right = [] if others else _setting(first.fit, options)
+    return left, [*right, ("Kernel matrix", held)]
+
+
+def _setting(fit: KernelFit, options: Options) -> list[Fact]:
+    if fit.ridge is not None:
+        return [
+            ("Ridge penalty", f"{fit.ridge:g}{' (auto)' * (options.ridge == 'auto')}")
+        ]
+    share = fit.variance_explained
+    places = 4 if 0.9999 < share < 1 - _ZERO else 2
+    return [
+        ("Components (r)", str(fit.n_components)),
+        ("Variance explained", f"{share:.{places}%}"),
+    ]
+
+
+def diagnostics(study: Study, assessment: Assessment) -> list[Grid]:
+    """Return the imbalance before and after, and how uneven the weights are."""
+    weights, estimand = study.weights, study.estimand
+    pairs, tables = {}, []
+    if len(weights.parts) == 1:
+        fit = weights.parts[0].fit
+        pairs["L1"] = fit.before.l1, fit.after.l1
+        pairs["Bias bound"] = fit.before.bias_bound, fit.after.bias_bound
+    else:
+        tables.append(_subgroups(study))
+    pairs["Largest |SMD|"] = tuple(assessment.differences.abs().max())
+    left = [
+        (f"{name} {stage}", _imbalance(value))
+        for name, pair in pairs.items()
+        for stage, value in zip(("before", "after"), pair, strict=True)
+        if not math.isnan(value)
+    ]
+    labels, lines = ["ESS", "min90", "Largest weight"], {}
+    for group in estimand.observed:
+        heaviest = weights.values[study.design.rows.group == group].max()
+        lines[estimand.groups[group]] = [
+            number(weights.ess[group], 1),
+            str(weights.min90[group]),
+            f"{number(100 * heaviest, 1, 2)}%",
+        ]
+    if estimand.has_arms:
+        rows = [
+            [name, str(size), *line]
+            for (name, line), size in zip(lines.items(), weights.sizes, strict=True)
+        ]
+        return [
+            Facts(left[::2], left[1::2]),
+            Grid(["Arm", "N", *labels], rows),
+            *tables,
+        ]
+    right = [
+        (f"{label}, {name}", value)
+        for name, line in lines.items()
+        for label, value in zip(labels, line, strict=True)
+    ]
+    return [Facts(left, right), *tables]
+
+
+def _subgroups(study: Study) -> Grid:
+    rows, first = [], study.weights.parts[0].fit
+    for part in study.weights.parts:
+        fit = part.fit
+        rows.append(
+            [
+                part.label,
+                str(len(part.rows)),
+                f"{fit.step.setting:g}",
+                _imbalance(fit.before.bias_bound),
+                _imbalance(fit.after.bias_bound),
+                number(min(fit.step.ess[g] for g in study.estimand.moved), 1),
+            ]
+        )
+    setting = "r" if first.ridge is None else "ridge"
+    return Grid(
+        ["Subgroup", "N", setting, "bound before", "bound after", "least ESS"], rows
+    )
+
+
+def _imbalance(value: float) -> str:
+    return number(value * (value > _ZERO), 4, 2)
+
+
+def notes(study: Study, assessment: Assessment) -> list[str]:
+    """Return what else a reader needs to know of the weights, concerns included."""
+    options, weights, found = study.options, study.weights, []
+    if trimmed := int((~weights.kept).sum()):
+        found.append(
+            f"Trimming at a density ratio of {options.trimratio:g} removed "
+            f"{counted(trimmed, 'row')}. This changes the estimand: the results "
+            "describe only the rows that remain."
+        )
+    if options.exact is not None:
+        found.append(f"Means are balanced exactly on {options.exact}.")
+    if options.n_components is None and any(
+        part.fit.n_components == options.max_components
+        and not part.fit.scaled.kernel.is_linear
+        for part in weights.parts
+    ):
+        found.append(f"The search stopped at max_components={options.max_components}.")
+    settings = [
+        f"{name}={value!r}"
+        for name in (
+            "scale",
+            "categorical",
+            "criterion",
+            "center",
+            "max_weight",
+            "missing",
+        )
+        if (value := getattr(options, name)) != getattr(type(options), name)
+    ]
+    if settings:
+        found.append(f"Fitted with {', '.join(settings)}.")
+    return found + [concern.message for concern in assessment.concerns]
+
+
+def named(label: str, option: object) -> list[Fact]:
+    """Return a fact for an option that takes a column, if it was given."""
+    if option is None:
+        return []
+    name = option if isinstance(option, str) else getattr(option, "name", None)
+    return [(label, "given" if name is None else str(name))]
+
+
+def effect_label(design: Design, estimand: Estimand, alpha: float) -> str:
+    """Return the label of an axis of effects."""
+    assert design.outcome_variable is not None
+    return with_level(f"{estimand.name} on {design.outcome_variable.label}", alpha)
+
+
+def with_level(label: str, alpha: float) -> str:
+    """Return the label of an axis that shows intervals."""
+    return f"{label}, with {100 * (1 - alpha):g}% interval"

@@ -1,0 +1,136 @@
+"""A weighting problem as plain arrays, before and after its covariates are scaled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kbalstats._typing import Array
+from kbalstats.design.build import Design
+from kbalstats.exceptions import DataError
+from kbalstats.kernels.coordinates import coordinates
+from kbalstats.kernels.functions import Kernel, kernel_class
+from kbalstats.options import Options
+from kbalstats.rows import Covariates, Rows, Subgroups
+from kbalstats.weighting.cells import CellProblem
+from kbalstats.weighting.estimand import Estimand
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Everything that the weights may depend on.
+
+    Attributes
+    ----------
+    covariates, exact
+        By cell.
+    subgroups
+        Each is weighted as if it were the whole data.
+    outcome
+        By row, for a method that learns from it; NaN where a group has none.
+    units
+        Rows with one code are held out of a model together: a cluster, or a
+        bootstrap's copies of a row. `None` if every row stands alone.
+    """
+
+    covariates: Covariates
+    exact: Array
+    rows: Rows
+    estimand: Estimand
+    subgroups: Subgroups | None = None
+    outcome: Array | None = None
+    units: Array | None = None
+
+    @classmethod
+    def of(cls, design: Design, estimand: Estimand, units: Array | None) -> Problem:
+        """Return the problem that a design poses."""
+        arrays = design.covariates, design.exact, design.rows
+        return cls(*arrays, estimand, design.subgroups, design.outcome, units)
+
+    def take(self, rows: Array) -> Problem:
+        """Return the problem on some of the rows, repeats allowed."""
+        return replace(
+            self,
+            rows=self.rows.take(rows),
+            subgroups=self.subgroups and self.subgroups.take(rows),
+            outcome=None if self.outcome is None else self.outcome[rows],
+            units=None if self.units is None else self.units[rows],
+        )
+
+
+@dataclass(frozen=True)
+class ScaledProblem:
+    """The occupied cells as the points of a kernel, with the rows that fall in them."""
+
+    kernel: Kernel
+    exact: Array
+    rows: Rows
+    estimand: Estimand
+
+    @classmethod
+    def of(cls, problem: Problem, options: Options) -> ScaledProblem:
+        """Scale the covariates of `problem`, and settle the kernel's own options."""
+        points, dimension, cells, rows = place(problem, options)
+        counts = np.bincount(rows.cell, rows.counts)
+        kernel = kernel_class(options).of(points, counts, dimension, options)
+        return cls(kernel, problem.exact[cells], rows, problem.estimand)
+
+    def take(self, rows: Array) -> ScaledProblem:
+        """Return some of the rows, keeping the scaling and the kernel's options."""
+        kept, cells, _ = occupied(self.rows.take(rows))
+        kernel = self.kernel.on(self.kernel.points[cells])
+        return ScaledProblem(kernel, self.exact[cells], kept, self.estimand)
+
+    def counts(self) -> Array:
+        """Return the number of rows in each cell."""
+        return np.bincount(self.rows.cell, self.rows.counts)
+
+    def by_cell(self) -> CellProblem:
+        """Return the target and the base measures over the cells."""
+        return self.estimand.by_cell(self.rows, len(self.kernel))
+
+
+def place(problem: Problem, options: Options) -> tuple[Array, int, Array, Rows]:
+    """Return the points, dim(X), the cell of each point, and rows that refer to points.
+
+    Random choices are made by position. The points are ordered by a quantity that is
+    free of row order, column order, units and labels, which keeps the result so too.
+    """
+    rows, cells, counts = occupied(problem.rows)
+    points, dimension = coordinates(
+        problem.covariates.take(cells),
+        counts,
+        scale=options.scale,
+        categorical=options.categorical,
+    )
+    if not dimension:
+        raise DataError("Every covariate is constant: there is nothing to balance.")
+    offsets = points - counts @ points / counts.sum()
+    squares = np.einsum("ij,ij->i", offsets, offsets)
+    if not squares.max() < 1e200:
+        raise DataError("The covariates are too large to square. Use scale='std'.")
+    order = np.argsort(squares, kind="stable")
+    position = np.empty_like(order)
+    position[order] = np.arange(len(order))
+    return points[order], dimension, cells[order], _relabel(rows, position)
+
+
+def share_out(weights: Array, cells: CellProblem, rows: Rows, before: Array) -> Array:
+    """Share each moved group's weights by cell among its rows, as `before` does."""
+    ratios = np.ones((rows.n_groups, len(cells.target)))
+    ratios[list(cells.moved)] = np.divide(
+        weights, cells.base, out=np.zeros_like(weights), where=cells.base > 0
+    )
+    return before * ratios[rows.group, rows.cell]
+
+
+def occupied(rows: Rows) -> tuple[Rows, Array, Array]:
+    """Return the rows with empty cells skipped, the cells left, and their counts."""
+    counts = np.bincount(rows.cell, rows.counts)
+    cells = np.flatnonzero(counts)
+    return _relabel(rows, np.cumsum(counts > 0) - 1), cells, counts[cells]
+
+
+def _relabel(rows: Rows, labels: Array) -> Rows:
+    return replace(rows, cell=labels[rows.cell])

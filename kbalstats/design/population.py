@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from kbalstats.design.later import available
 from kbalstats.design.missing import Gaps
 from kbalstats.design.roles import read_clusters, read_weights
 from kbalstats.design.source import Source
-from kbalstats.design.terms import uses_of
+from kbalstats.design.terms import Evaluator, uses_of
 from kbalstats.design.variables import Variable
 from kbalstats.exceptions import DataError, DataWarning, FormulaError, listing, warn
 from kbalstats.options import Options
@@ -121,9 +122,21 @@ def build_survey(
     )
     if weights is None and counts is None:
         _warn_of_bare_cells(design.rows)
+    if outcome is not None:
+        design = _with_outcome(design, outcome, sample)
     return Survey(
         design, sample.keeping(formula, options.exact), population.frame, outcome
     )
+
+
+def _with_outcome(design: Design, outcome: Variable, sample: Source) -> Design:
+    """Give the design the outcome if it is one number, with NaN in the population."""
+    rows = design.used[design.rows.group == 0]
+    values = np.full(len(design.used), np.nan)
+    with suppress(DataError, FormulaError):  # a factor, or several columns
+        values[: len(rows)] = Evaluator(sample, rows, design.engine).outcome(outcome)
+        return replace(design, outcome=values, outcome_variable=outcome)
+    return design
 
 
 def _warn_of_bare_cells(rows: Rows) -> None:

@@ -30,6 +30,11 @@ class Sampling:
         """The coarsest clusters, which a model must hold out whole."""
         return min(self.clusters, key=_count, default=None)
 
+    @property
+    def df(self) -> float:
+        """The most degrees of freedom that the design allows."""
+        return np.inf
+
     def take(self, rows: Array) -> Sampling:
         """Return the design of some of the rows."""
         return Sampling(tuple(codes[rows] for codes in self.clusters))

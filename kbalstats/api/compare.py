@@ -11,9 +11,10 @@ from pandas.api.types import is_list_like
 from kbalstats.api.keywords import EffectKeywords, read_options, showing
 from kbalstats.design.build import Design, build
 from kbalstats.design.formula import parse
-from kbalstats.design.frames import as_frame
+from kbalstats.design.frames import snapshot
 from kbalstats.design.source import Source
 from kbalstats.diagnostics.assessment import Assessment
+from kbalstats.diagnostics.support import absent_levels
 from kbalstats.estimation import rivals
 from kbalstats.estimation.analytic import analytic
 from kbalstats.estimation.estimator import Estimator
@@ -26,6 +27,7 @@ from kbalstats.options import FIXED_WEIGHT_COV_TYPES, Options, choice, named_clu
 from kbalstats.report import facts
 from kbalstats.results.comparison import Comparison, Method
 from kbalstats.runtime.caller import user_namespace
+from kbalstats.runtime.memory import within_memory
 from kbalstats.weighting.estimand import Estimand
 from kbalstats.weighting.problem import Problem
 
@@ -51,6 +53,7 @@ _BALANCING = {
 
 
 @showing(EffectKeywords)
+@within_memory()
 def compare(
     formula: str,
     data: Any,
@@ -91,12 +94,12 @@ def compare(
     given = methods if is_list_like(methods) else [methods]
     if not (names := dict.fromkeys(choice("methods", name, valid) for name in given)):
         raise OptionError(f"methods is empty. It takes any of {', '.join(valid)}.")
-    source, clusters = (
-        Source(as_frame(data), user_namespace()),
-        named_clusters(checked.cov_kwds),
-    )
+    source = Source(snapshot(data), user_namespace())
+    clusters = named_clusters(checked.cov_kwds)
     design = build(parse(formula), source, checked, clusters=clusters)
     estimand, found = Estimand.of_treatment(checked.estimand, design), {}
+    for concern in absent_levels(design, estimand):
+        warn(*concern)
     for name in names:
         try:
             found[name] = _run(name, design, estimand, checked)

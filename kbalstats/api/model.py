@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
 import pandas as pd
@@ -12,15 +13,17 @@ from kbalstats.api.keywords import EffectKeywords, read_options, showing
 from kbalstats.design.arrays import from_arrays
 from kbalstats.design.build import DESIGN_OPTIONS, build
 from kbalstats.design.formula import Formula, parse
-from kbalstats.design.frames import as_frame
+from kbalstats.design.frames import Snapshot, snapshot
 from kbalstats.design.source import Source
 from kbalstats.diagnostics.assessment import Assessment
+from kbalstats.diagnostics.support import absent_levels
 from kbalstats.estimation.main_effect import effect_of_fit
 from kbalstats.estimation.study import Study
-from kbalstats.exceptions import NoOutcomeError
+from kbalstats.exceptions import NoOutcomeError, OverlapError
 from kbalstats.options import FIXED_WEIGHT_COV_TYPES, Options, named_clusters
 from kbalstats.results.effect import BootstrapResults, KernelBalanceResults
 from kbalstats.runtime.caller import user_namespace
+from kbalstats.runtime.memory import within_memory
 from kbalstats.weighting.estimand import Estimand
 
 
@@ -78,10 +81,11 @@ class KernelBalance:
         'death'
         """
         model, checked = cls.__new__(cls), read_options(options, cls.from_formula)
-        model._prepare(formula, parse(formula), as_frame(data), checked)
+        model._prepare(formula, parse(formula), snapshot(data), checked)
         return model
 
     @showing(EffectKeywords)
+    @within_memory()
     def fit(self, **options: Unpack[EffectKeywords]) -> KernelBalanceResults:
         """Find the weights and estimate the effect.
 
@@ -113,10 +117,17 @@ class KernelBalance:
             design = build(
                 self._parsed, source, checked, clusters=clusters, apart=self._clusters
             )
-        study = Study.of(
-            design, checked, Estimand.of_treatment(checked.estimand, design)
-        )
-        assessment = Assessment.of(study).announce()
+        estimand = Estimand.of_treatment(checked.estimand, design)
+        try:
+            study = Study.of(design, checked, estimand)
+        except OverlapError as error:  # an absent level may be why
+            said = [concern.message for concern in absent_levels(design, estimand)]
+            error.args = (" ".join([str(error), *said]),)
+            raise
+        absent = absent_levels(design, estimand, study.weights.kept)
+        assessment = Assessment.of(study)
+        assessment = replace(assessment, concerns=(*absent, *assessment.concerns))
+        assessment.announce()
         kind = BootstrapResults if cov_type == "bootstrap" else KernelBalanceResults
         inference = effect_of_fit(study)
         names = inference.coefficients.names if inference else self.exog_names
@@ -144,12 +155,12 @@ class KernelBalance:
         self,
         formula: str | None,
         parsed: Formula,
-        frame: pd.DataFrame,
+        table: Snapshot | pd.DataFrame,
         options: Options,
     ) -> None:
         self._parsed, self._options = parsed, options
         self._clusters = self._built_with = clusters = named_clusters(options.cov_kwds)
-        source = Source(frame, user_namespace())
+        source = Source(table, user_namespace())
         self._design = design = build(parsed, source, options, clusters=clusters)
         self.formula = formula
         self.endog_names = (

@@ -75,7 +75,8 @@ def check_codes(name: str, values: Array) -> None:
 
 
 def _is_code(value: float) -> bool:
-    return bool(_CODE.fullmatch(f"{value:.{10 if value % 1 == 0 else 7}g}"))
+    # A fraction may have been held as float32, which keeps only seven digits.
+    return any(_CODE.fullmatch(f"{value:.{digits}g}") for digits in (7, 12))
 
 
 def _codes_on_top(distinct: Array, counts: Array, sign: int) -> int:
@@ -109,7 +110,7 @@ def check_outcome(
     name: str, outcome: Array, covariate: str, values: Array, is_factor: bool
 ) -> None:
     """Point out a covariate that rises or falls exactly with the outcome."""
-    step = -(-len(outcome) // _ENOUGH_ROWS)
+    step = len(outcome) // _ENOUGH_ROWS + 1
     x, y = values[::step], outcome[::step]
     # The log of zero is often saved as zero, or as some other stand-in.
     if any(_follows(x[rows], y[rows], is_factor) for rows in (slice(None), y != 0)):
@@ -125,8 +126,10 @@ def _follows(x: Array, y: Array, is_factor: bool) -> bool:
     """Tell whether one is a monotone function of the other, give or take rounding."""
     from scipy.special import gammaln
 
-    if is_factor:
+    orders = 0.0
+    if is_factor:  # whose levels could come in any order
         sizes = np.bincount(x)
+        orders = gammaln(np.count_nonzero(sizes) + 1)
         x = (np.bincount(x, y) / np.maximum(sizes, 1))[x]
     directions = set(np.unique(np.sign(np.diff(x)) * np.sign(np.diff(y)))) - {0}
     if len(directions) != 1:
@@ -137,9 +140,7 @@ def _follows(x: Array, y: Array, is_factor: bool) -> bool:
     # Rows part into blocks wherever both move. Count the ways to deal them out.
     sizes = np.diff([-1, *np.flatnonzero((x_steps > 0) & (y_steps > 0)), len(x) - 1])
     ways = gammaln(len(x) + 1) - gammaln(sizes + 1).sum()
-    if is_factor:  # whose levels could have come in any order
-        ways -= gammaln(len(sizes) + 1)
-    return bool((x_steps >= 0).all() and ways > _SURPRISE)
+    return bool((x_steps >= 0).all() and ways - orders > _SURPRISE)
 
 
 def check_levels(name: str, levels: int, rows: int) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.design.formula import Formula, Term, right_side
+from kbalstats.checks.suspects import check_identifier, check_outcome
+from kbalstats.design.columns import is_factor
+from kbalstats.design.formula import Formula, Part, Term, right_side
 from kbalstats.design.missing import Gaps, fill
 from kbalstats.design.redundancy import screen
 from kbalstats.design.roles import (
@@ -19,13 +21,14 @@ from kbalstats.design.roles import (
     read_subgroups,
     read_weights,
 )
-from kbalstats.design.source import Source
-from kbalstats.design.terms import Column, Evaluator, uses_of
+from kbalstats.design.source import Source, Use
+from kbalstats.design.terms import Column, Evaluator, needed, uses_of
 from kbalstats.design.treatment import Treatment, is_missing, read_treatment
 from kbalstats.design.variables import Variable
 from kbalstats.exceptions import DataError, FormulaError, OptionError, counted
 from kbalstats.options import Options
 from kbalstats.rows import Covariates, Rows, Subgroups
+from kbalstats.runtime.memory import within_memory
 
 # The options that `build` reads. A change to any of them needs a new design.
 DESIGN_OPTIONS = frozenset(
@@ -43,7 +46,9 @@ class Design:
     groups
         What to call each group.
     used
-        The positions in the source of the rows without missing values.
+        The positions in the source of the rows with weight and without missing values.
+    weightless
+        The positions of the rows whose sample weight is zero, which are not there.
     exact
         The terms whose means must balance, by cell.
     clusters
@@ -58,6 +63,7 @@ class Design:
     engine: str
     groups: tuple[str, ...]
     used: Array
+    weightless: Array
     outcome: Array | None
     outcome_variable: Variable | None
     treatment: Treatment
@@ -75,13 +81,14 @@ class Design:
         """The treatment, and the outcome if there is one."""
         return _roles(self.treatment.variable, self.outcome_variable)
 
-    def spread(self, values: Array) -> Array:
-        """Return values at the rows used over all the rows, with NaN for the others."""
+    def spread(self, values: Array, weightless: float = 0.0) -> Array:
+        """Return values at the rows used over all the rows; a dropped one has NaN."""
         result = np.full(len(self.source), np.nan)
-        result[self.used] = values
+        result[self.used], result[self.weightless] = values, weightless
         return result
 
 
+@within_memory()
 def build(
     formula: Formula,
     source: Source,
@@ -101,13 +108,14 @@ def build(
     """
     outcome = formula.outcome.variable(source, "outcome") if formula.outcome else None
     treatment = formula.treatment.variable(source, "treatment")
-    is_factor = True
+    is_declared = True
     if treatment.column is not None:
-        is_factor = str(source.raw(treatment.column).dtype).startswith(("cat", "dict"))
+        is_declared = is_factor(source.raw(treatment.column))
         treatment = Variable.of_column(treatment.column, "label")
     roles = _roles(treatment, outcome)
     gaps = gaps or Gaps(len(source))
     sample = _weights(source, options, "sample_weights", gaps)
+    gaps.ignore(weightless := np.flatnonzero((sample == 0) & gaps.complete()))
     base = _weights(source, options, "base_weights", gaps)
     ways = read_clusters(source, clusters)
     for codes, name in ways:
@@ -126,11 +134,11 @@ def build(
         exact = right_side(options.exact).terms(source, options.engine, reserved)
     check_roles(terms + exact, roles)
 
-    uses = uses_of(terms + exact)
+    uses = needed(terms + exact)
     fillable = [
         u for u in uses if options.missing == "indicator" and u.mode != "logical"
     ]
-    gaps.add_columns(source, uses_of([tuple(roles.values())]))
+    gaps.add_columns(source, needed([tuple(roles.values())]))
     gaps.add_columns(source, [use for use in uses if use not in fillable])
     while True:  # again whenever a transform turns out to give NaN
         used = gaps.rows()
@@ -152,8 +160,9 @@ def build(
         levels,
         treatment,
         options,
-        is_factor=is_factor and isinstance(levels.dtype, pd.CategoricalDtype),
-        has_lost_rows=len(used) < len(source),
+        is_factor=is_declared and is_factor(levels),
+        has_lost_rows=len(used) + len(weightless) < len(source),
+        has_weightless=len(weightless) > 0,
     )
     groups = groups or read.groups
     units = np.ones(len(used)) if counts is None else counts[used]
@@ -161,6 +170,10 @@ def build(
     base_weights = sample_weights * base[used]
     _check_groups(group, units, base_weights, groups)
     columns = screen(columns + indicators, group, treatment.label)
+    if has_dot:
+        _check_identifiers(formula.covariates, source, columns)
+    if outcome and y is not None:
+        check_copies(outcome.label, y, columns)
     named = {column.name for column in columns}
     others = [column for column in exact_columns if column.name not in named]
     cell, first = _merge_identical(columns + others)
@@ -173,6 +186,7 @@ def build(
         engine=options.engine,
         groups=groups,
         used=used,
+        weightless=weightless,
         outcome=y,
         outcome_variable=outcome,
         treatment=read,
@@ -183,16 +197,17 @@ def build(
         subgroups=subgroups and subgroups.take(used).present(),
         clusters=tuple(codes[used] for codes, _ in ways),
         reserved=reserved,
-        dotted=frozenset(use.name for use in uses if has_dot),
+        dotted=frozenset(use.name for use in uses_of(terms + exact) if has_dot),
     )
 
 
 def check_roles(terms: Collection[Term], roles: dict[str, Variable]) -> None:
     """Refuse covariates from which the outcome or the treatment can be computed.
 
-    A change score such as I(after - before) may still adjust for `before`.
+    A change score such as I(after - before) may still adjust for `before`, and
+    anything for its own lag.
     """
-    names = {use.name for use in uses_of(terms)}
+    names = {n for term in terms for v in term if not v.is_lag for n in v.names}
     for role, variable in roles.items():
         if variable.names and variable.names <= names:
             raise FormulaError(
@@ -211,6 +226,20 @@ def check_subgroups(subgroups: Subgroups, roles: dict[str, Variable]) -> None:
                 f"by={subgroups.name!r} is the {role}. Subgroups must be defined "
                 "before treatment."
             )
+
+
+def check_copies(name: str, outcome: Array, columns: Iterable[Column]) -> None:
+    """Point out the covariates that are the outcome in another form."""
+    for column in columns:
+        check_outcome(name, outcome, column.name, column.values, bool(column.levels))
+
+
+def _check_identifiers(covariates: Part, source: Source, columns: list[Column]) -> None:
+    """Look at the numbers that `.` took in. One that is named as well is meant."""
+    unnamed = set(source.names) - {v.label for v in covariates.named_variables(source)}
+    for name in (c.name for c in columns if c.levels is None and c.name in unnamed):
+        if source.raw(name).dtype.kind not in "mM":
+            check_identifier(name, source.read(Use(name, "value")).to_numpy())
 
 
 def _roles(treatment: Variable, outcome: Variable | None) -> dict[str, Variable]:

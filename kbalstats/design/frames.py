@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -13,55 +14,63 @@ import pandas as pd
 
 from kbalstats.exceptions import DataError, listing
 from kbalstats.hints import no_such_column, refuse_other_mappings  # noqa: F401
+from kbalstats.runtime.memory import within_memory
 
 # Floats hold every whole number only as far as this.
 _EXACT = 2**53
 
 
+@dataclass(frozen=True)
 class Snapshot:
-    """A table as it was when it was given, whose columns go to pandas when read.
+    """A pandas or narwhals table that no one edits. Columns go to pandas when read.
 
     Any column may be asked for long after the fit, so all are kept. Those of polars
     and Arrow are shared rather than copied, since edits there make new columns.
     """
 
-    def __init__(self, data: Any, name: str = "data") -> None:
-        if isinstance(data, str | os.PathLike):
-            raise DataError(f"{name} is a path. Read it first, with pandas.read_csv.")
-        refuse_other_mappings(data, name)
-        try:
-            self._table, self.index = _hold(data)
-        except (TypeError, ValueError) as error:
-            raise DataError(
-                f"{name} cannot be made into a table: {error}. Pass a pandas, polars "
-                "or pyarrow table, or a dict of columns; for plain arrays use "
-                "KernelBalance(endog, treatment, exog)."
-            ) from error
-        if not len(self.index):
-            raise DataError(f"{name} has no rows.")
-        self.names = [str(column) for column in self._table.columns]
+    table: Any
+    index: pd.Index
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Snapshot, (self.rows(),)  # loading must not need polars or Arrow
+        return Snapshot, (self.rows(), self.index)  # to load without polars or Arrow
 
     def column(self, position: int) -> pd.Series:
         """Return one column."""
-        if isinstance(self._table, pd.DataFrame):
-            return self._table.iloc[:, position]
-        return _to_pandas(self._table[:, [position]]).set_axis(self.index)
+        if isinstance(self.table, pd.DataFrame):
+            return self.table.iloc[:, position]
+        return _to_pandas(self.table[:, [position]]).set_axis(self.index)
 
     def rows(self, positions: Any = slice(None)) -> pd.DataFrame:
         """Return every column, at some or all of the rows."""
-        if isinstance(self._table, pd.DataFrame):
-            return self._table.iloc[positions]
-        part = self._table[positions, :]
-        columns = {name: _to_pandas(part[:, [name]]).array for name in self.names}
+        if isinstance(self.table, pd.DataFrame):
+            return self.table.iloc[positions]
+        part = self.table[positions, :]
+        columns = {name: _to_pandas(part[:, [name]]).array for name in part.columns}
         return pd.DataFrame(columns, self.index[positions])
+
+
+@within_memory()
+def snapshot(data: Any, name: str = "data") -> Snapshot:
+    """Return the user's table as it is now, so that later edits change no result."""
+    if isinstance(data, str | os.PathLike):
+        raise DataError(f"{name} is a path. Read the file first, with pandas.read_csv.")
+    refuse_other_mappings(data, name)
+    try:
+        held = Snapshot(*_hold(data))
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"{name} cannot be made into a table: {error}. Pass a pandas, polars or "
+            "pyarrow table, or a dict of columns; for plain arrays use "
+            "KernelBalance(endog, treatment, exog)."
+        ) from error
+    if not len(held.index):
+        raise DataError(f"{name} has no rows.")
+    return held
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     """Return a pandas copy of all of `data`."""
-    return Snapshot(data, name).rows()
+    return snapshot(data, name).rows()
 
 
 def _hold(data: Any) -> tuple[Any, pd.Index]:

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import get_args
 
 import numpy as np
+import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.design.build import Design, check_roles
+from kbalstats.design.build import Design, check_copies, check_roles
 from kbalstats.design.columns import YES_NO, key, read_numbers, read_values
 from kbalstats.design.formula import Term, right_side
 from kbalstats.design.missing import Gaps
 from kbalstats.design.roles import columns_named, read_clusters, read_subgroups
-from kbalstats.design.source import Source
-from kbalstats.design.terms import Column, Evaluator, require_finite, uses_of
+from kbalstats.design.source import Mode, Source, Use
+from kbalstats.design.terms import Column, Evaluator, needed, require_finite
 from kbalstats.design.variables import Variable
 from kbalstats.exceptions import (
     DataError,
@@ -32,7 +34,7 @@ def available(
 ) -> tuple[list[Column], Array, Gaps]:
     """Evaluate terms where they are not missing, and tell which of `rows` that is."""
     gaps = Gaps(len(source), among=rows)
-    gaps.add_columns(source, uses_of(terms))
+    gaps.add_columns(source, needed(terms))
     while True:  # again whenever a transform turns out to give NaN
         present = gaps.rows()
         columns = Evaluator(source, present, engine).columns(terms)
@@ -107,7 +109,31 @@ def outcomes(
         for name, values in pairs:
             found.append((name, np.full(len(design.used), np.nan)))
             found[-1][1][np.flatnonzero(present)] = values
+            check_not_balanced(*found[-1], design)
     return found
+
+
+def check_not_balanced(name: str, outcome: Array, design: Design) -> None:
+    """Point out an outcome, by row used, that 'treat ~ .' took for a covariate."""
+    if design.dotted and design.outcome is None and "population" not in design.groups:
+        known = ~np.isnan(outcome)
+        cells = design.rows.cell[known]
+        check_copies(name, outcome[known], (c.take(cells) for c in design.columns))
+
+
+def with_sequences(
+    terms: list[Term], source: Source, engine: str
+) -> tuple[list[Term], Source]:
+    """Make lag(x) and its like columns, for a model that sees only some of the rows."""
+    whole = Evaluator(source, np.arange(len(source)), engine)
+    made: dict[Use, pd.Series] = {}
+    for variable in (v for term in terms for v in term if v.is_sequential):
+        column = whole.single(variable, "term")
+        made |= {Use(variable.label, mode): column for mode in get_args(Mode)}
+    return [
+        tuple(Variable.of_column(v.label) if v.is_sequential else v for v in term)
+        for term in terms
+    ], source.with_columns(made)
 
 
 def _is_yes_or_no(column: Column) -> bool:
@@ -132,11 +158,11 @@ def later_subgroups(
     return replace(subgroups, codes=np.append(subgroups.codes, unread))
 
 
-def with_clusters(design: Design, value: object, needed: Array) -> Design:
-    """Return the design with these clusters, which the `needed` rows may not lack."""
+def with_clusters(design: Design, value: object, required: Array) -> Design:
+    """Return the design with these clusters, which the `required` rows may not lack."""
     ways = []
     for codes, name in read_clusters(design.source, value):
-        _require_complete((codes[design.used] < 0) & needed, f"The cluster {name!r}")
+        _require_complete((codes[design.used] < 0) & required, f"The cluster {name!r}")
         ways.append(np.maximum(codes[design.used], 0))
     names = columns_named(design.source, value, by_value=True)
     for name in sorted(names & design.dotted):

@@ -80,8 +80,7 @@ class Gaps:
         dropped = np.flatnonzero(~self.complete() & self._counts)
         if not len(dropped):
             return
-        lines = source.frame.iloc[dropped]
-        is_padding = lines.isna().all(axis=1).to_numpy()
+        is_padding = source.table.rows(dropped).isna().all(axis=1).to_numpy()
         if padding := int(is_padding.sum()):
             warn(f"Dropped {counted(padding, 'wholly empty row')}.", DataWarning)
         if not len(dropped := dropped[~is_padding]):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
+from kbalstats.checks.labels import check_labels
 from kbalstats.design.columns import read_labels, read_numbers, read_values
 from kbalstats.design.frames import columns_of
 from kbalstats.design.source import Source
@@ -39,7 +40,7 @@ def read_clusters(source: Source, value: Any) -> list[tuple[Array, str]]:
     if len(ways) > 2:
         raise OptionError(f"Clusters take one or two columns, and not {len(ways)}.")
     return [
-        (read_labels(series, name).cat.codes.to_numpy().astype(np.intp), name)
+        (_factor(series, name).codes.to_numpy().astype(np.intp), name)
         for series, name in ways
     ]
 
@@ -49,7 +50,7 @@ def read_subgroups(source: Source, value: Any) -> Subgroups:
     codes, labels = np.zeros(len(source), dtype=np.intp), [""]
     names: list[str] = []
     for series, name in several(source, value, "by"):
-        factor = read_labels(series, name).cat
+        factor = _factor(series, name)
         own, levels = factor.codes.to_numpy(), factor.categories
         if len(labels) * len(levels) > _MOST_SUBGROUPS:
             raise DataError(
@@ -78,7 +79,21 @@ def columns_named(source: Source, value: Any, by_value: bool) -> set[str]:
         return set()
     given = several(source, value, "")
     names = {name for _, name in given if name}
-    for series in (s.astype(object) for s, name in given if by_value and not name):
-        columns = zip(source.names, source.frame.items(), strict=True)
-        names |= {n for n, (_, c) in columns if c.astype(object).equals(series)}
+    for series in (s for s, name in given if by_value and not name):
+        for position, (_, head) in enumerate(source.table.rows(slice(50)).items()):
+            # The first rows rule out nearly every column, which then needs no reading.
+            if _is_same(head, series.head(50)) and _is_same(
+                source.table.column(position), series
+            ):
+                names.add(source.names[position])
     return names
+
+
+def _is_same(column: pd.Series, other: pd.Series) -> bool:
+    return column.astype(object).equals(other.astype(object))
+
+
+def _factor(series: pd.Series, name: str) -> Any:
+    factor = read_labels(series, name).cat
+    check_labels(name, factor.categories)
+    return factor

@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from kbalstats.design.columns import read_labels, read_values
-from kbalstats.design.frames import aligned, no_such_column
+from kbalstats.design.frames import Snapshot, aligned
 from kbalstats.exceptions import DataError
+from kbalstats.hints import no_such_column
 from kbalstats.runtime.caller import user_namespace
 
 # How an expression uses a column: as numbers (or a factor, if it is text), as the
@@ -31,37 +32,47 @@ class Use(NamedTuple):
 
 
 class Source:
-    """A frame and a namespace. Each column is cleaned once, so it warns once."""
+    """A table and a namespace. Each column is cleaned once, so it warns once.
 
-    def __init__(self, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> None:
-        self.frame, self.namespace = frame, namespace
-        self.names = [str(column) for column in frame.columns]
+    A pandas table is taken as it is, so the user's own goes through `snapshot` first.
+    """
+
+    def __init__(
+        self, table: Snapshot | pd.DataFrame, namespace: Mapping[str, Any]
+    ) -> None:
+        self.table = (
+            table if isinstance(table, Snapshot) else Snapshot(table, table.index)
+        )
+        self.index, self.namespace = self.table.index, namespace
+        self.names = [str(column) for column in self.table.table.columns]
         # Python folds look-alike letters in identifiers, such as µ into μ.
         self._spellings = {unicodedata.normalize("NFKC", n): n for n in self.names}
         self._spellings |= {name: name for name in self.names}
         self._cleaned: dict[Use, pd.Series] = {}
         self._replaced: dict[Use, pd.Series] = {}
         self._is_revisited = False
+        # The columns that have been searched for codes of missing values.
+        self.checked: set[str] = set()
 
     def __getstate__(self) -> dict[str, Any]:
         # The caller's variables include modules, which do not pickle.
         return vars(self) | {"namespace": {}, "_cleaned": {}}
 
     def __len__(self) -> int:
-        return len(self.frame)
+        return len(self.index)
 
     @property
-    def index(self) -> pd.Index:
-        """The labels of the rows."""
-        return self.frame.index
+    def frame(self) -> pd.DataFrame:
+        """Every column in pandas. For polars and Arrow that takes time."""
+        return self.table.rows()
 
     def for_caller(self) -> Source:
         """Return the data, with the variables of whoever is calling the package now."""
         local, module = user_namespace().maps
         other = Source(
-            self.frame, ChainMap({**self.namespace, **module, **local}, module)
+            self.table, ChainMap({**self.namespace, **module, **local}, module)
         )
-        other._is_revisited = True
+        other._is_revisited, other.checked = True, self.checked & set(self.names)
         other._cleaned = {
             u: v for u, v in self._cleaned.items() if u.name in self.names
         }
@@ -105,7 +116,7 @@ class Source:
 
     def absent(self, name: str) -> DataError:
         """Return the error for a name that is neither a column nor a variable."""
-        error = no_such_column(name, self.frame)
+        error = no_such_column(name, self.table.rows(slice(10)))
         if not self._is_revisited:
             return error
         return DataError(
@@ -117,12 +128,10 @@ class Source:
     def raw(self, name: str) -> pd.Series:
         """Return a column as the user holds it."""
         if name not in self.names:
-            return aligned(
-                self.namespace[name], self.frame.index, f"The variable {name!r}"
-            )
+            return aligned(self.namespace[name], self.index, f"The variable {name!r}")
         if (count := self.names.count(name)) > 1:
             raise DataError(f"{count} columns are named {name!r}. Rename all but one.")
-        return self.frame.iloc[:, self.names.index(name)]
+        return self.table.column(self.names.index(name))
 
     def read(self, use: Use) -> pd.Series:
         """Return a cleaned column, with NaN where a value is missing."""
@@ -131,7 +140,7 @@ class Source:
     def option(self, value: Any, option: str) -> tuple[pd.Series, str]:
         """Return a column that is given by name or by values, and what to call it."""
         if not isinstance(value, str):
-            return aligned(value, self.frame.index, option), option
+            return aligned(value, self.index, option), option
         if value not in self._spellings:
             raise DataError(f"{option}: {self.absent(value)}")
         return self.raw(self._spellings[value]), self._spellings[value]

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
+from kbalstats.checks.suspects import check_codes
 from kbalstats.design import engines
 from kbalstats.design.columns import read_labels, read_numbers, read_values, used_levels
 from kbalstats.design.formula import Term
@@ -22,7 +23,7 @@ from kbalstats.design.source import Source, Use
 from kbalstats.design.variables import Variable
 from kbalstats.exceptions import DataError, FormulaError, SizeError, counted, listing
 from kbalstats.hints import foreign_spelling
-from kbalstats.runtime.memory import gigabytes, require_memory
+from kbalstats.runtime.memory import gigabytes, require_memory, within_memory
 
 MAX_COLUMNS = 5_000
 
@@ -107,9 +108,10 @@ class Evaluator:
             whole = Evaluator(self._source, np.arange(len(self._source)), self._engine)
             return [used_levels(c.iloc[self._rows]) for c in whole.values(variable)]
         columns = {alias: self.read(use) for alias, use in variable.uses.items()}
+        self._check_codes(variable, columns)
         if variable.column is not None:
             return list(columns.values())
-        label, index = variable.label, self._source.frame.index[self._rows]
+        label, index = variable.label, self._source.index[self._rows]
         own = {"C": _as_factor, "_kept": _keep_factor}
         namespace = ChainMap(columns | own, self.namespace())
         try:
@@ -153,6 +155,7 @@ class Evaluator:
             raise DataError(f"{variable.label!r} is too large to square. Rescale it.")
         return values
 
+    @within_memory()
     def columns(self, terms: Iterable[Term]) -> list[Column]:
         """Return the columns of all the terms, with interactions multiplied out."""
         known: dict[str, list[Column]] = {}
@@ -167,6 +170,15 @@ class Evaluator:
                 if (width := width + sum(c.width for c in new)) > MAX_COLUMNS:
                     raise _too_wide(result, len(self._rows))
         return result
+
+    def _check_codes(self, variable: Variable, columns: dict[str, pd.Series]) -> None:
+        """Search each numeric column once, unless the formula picks out values."""
+        if re.search(r"[=!]=|\.(replace|mask|where|isin)\(", variable.code):
+            return
+        for alias, (name, _) in variable.uses.items():
+            if name not in self._source.checked and columns[alias].dtype == float:
+                self._source.checked.add(name)
+                check_codes(name, columns[alias].to_numpy())
 
     def _columns_of(self, variable: Variable) -> list[Column]:
         found, columns = self.values(variable), []
@@ -197,6 +209,11 @@ def require_finite(values: Array, name: str) -> None:
 def uses_of(terms: Iterable[Term]) -> list[Use]:
     """Return each column that the terms read, once."""
     return list(dict.fromkeys(u for t in terms for v in t for u in v.uses.values()))
+
+
+def needed(terms: Iterable[Term]) -> list[Use]:
+    """Return the columns that a row must have for the terms. lag(x) needs no x."""
+    return uses_of((v,) for term in terms for v in term if not v.is_sequential)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
+from kbalstats.checks.labels import check_labels
 from kbalstats.design.columns import YES_NO, key, read_labels
 from kbalstats.design.variables import Variable
 from kbalstats.exceptions import DataError, OptionError, listing
@@ -63,6 +64,7 @@ def read_treatment(
     *,
     is_factor: bool,
     has_lost_rows: bool,
+    has_weightless: bool = False,
 ) -> tuple[Array, Treatment]:
     """Return each row's group. Numbers are arms only if they are declared a factor."""
     name = variable.label
@@ -72,8 +74,10 @@ def read_treatment(
     order, found = list(spelling), listing(spelling.values())
     if len(order) == 1:
         after = " once rows with missing values are dropped" * has_lost_rows
+        other = "control" if order[0] in (p[1] for p in _PAIRS) else "other"
         raise DataError(
             f"The treatment {name!r} has only one level{after}: {found}. It needs two."
+            + f" Are the weights zero in all of the {other} rows?" * has_weightless
         )
     if len(order) > 2 and not is_factor and all(isinstance(k, float) for k in order):
         raise DataError(
@@ -82,6 +86,8 @@ def read_treatment(
             f"as in I({name} > 0). If {name!r} is the outcome, the formula is "
             "'y ~ treat | x1 + x2'."
         )
+    if len(order) > 2:
+        check_labels(name, spelling.values())
     pair = next((list(p) for p in _PAIRS if set(p) == set(order)), None)
 
     def level(option: str) -> Any:

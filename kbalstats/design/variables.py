@@ -17,6 +17,9 @@ from kbalstats.hints import QUOTED, in_formula, is_plain_name  # noqa: F401
 
 _ALIAS = re.compile(r"_kbal_\d+_")
 _DOTTED = re.compile(rf"{QUOTED}|([^\W\d]\w*\.[\w.]*)(?![\w.(])")
+_LAG = re.compile(
+    r"(I\()?(lag\(\w+(, )?|\w+(\.groupby\([^()]*\))?\.shift\()([1-9]\d*)?\)+"
+)
 _SEQUENTIAL = re.compile(
     r"\b(lag|shift|diff|pct_change|roll|rolling|expanding|ewm|cum[a-z]+|[bf]fill)\("
 )
@@ -80,6 +83,11 @@ class Variable:
     def is_sequential(self) -> bool:
         """Whether a row's value comes from its neighbours, as in lag(x) or x.diff()."""
         return bool(_SEQUENTIAL.search(self.code))
+
+    @property
+    def is_lag(self) -> bool:
+        """Whether the variable is nothing but a column's value in an earlier row."""
+        return bool(_LAG.fullmatch(self.code))
 
     def spell(self, name_of: Callable[[Use], str]) -> str:
         """Return the code with each alias replaced."""

@@ -51,15 +51,20 @@ def within_memory() -> Iterator[None]:
     """Raise `SizeError` if an allocation fails that no estimate foresaw."""
     try:
         yield
-    except (MemoryError, RuntimeError) as error:
-        # Each thread needs memory for its stack.
-        if isinstance(error, RuntimeError) and "start new thread" not in str(error):
+    except SizeError:
+        raise
+    except Exception as error:
+        # The formula libraries wrap what they catch, and a thread needs a stack.
+        cause: BaseException = error
+        while not isinstance(cause, MemoryError) and cause.__cause__:
+            cause = cause.__cause__
+        if not isinstance(cause, MemoryError) and "start new thread" not in str(cause):
             raise
-        cause = f" ({str(error).rstrip('.')})" * bool(str(error))
+        detail = f" ({str(cause).rstrip('.')})" * bool(str(cause))
         raise SizeError(
-            f"The work ran out of memory{cause}. Use fewer rows, covariates or "
-            "workers, or a lower rank in approx=, or raise this process's limit."
-        ) from error
+            f"The work ran out of memory{detail}. Use fewer rows, terms or workers, or "
+            "a lower rank in approx=, or raise this process's limit."
+        ) from cause
 
 
 def gigabytes(size: float) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
 from typing import Any
 
-from kbalstats.runtime.memory import available_memory
+from kbalstats.runtime.memory import available_memory, within_memory
 from kbalstats.runtime.progress import bar
 from kbalstats.runtime.threads import blocks, own_threads
 
@@ -48,6 +48,7 @@ def _run(shipment: _Shipment, items: Sequence[Any]) -> list[Any]:
         return [shipment.work(item) for item in items]
 
 
+@within_memory()
 def run_all(
     work: Callable[[Any], Any],
     items: Sequence[Any],

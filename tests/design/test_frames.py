@@ -68,6 +68,20 @@ def test_unused_columns_of_exotic_types(data, clean, convert):
         kbal("re78 ~ treat | agee", convert(data))
 
 
+def test_only_the_columns_in_use_are_converted(data, monkeypatch):
+    whole, convert = set(), pl.DataFrame.to_pandas
+
+    def record(table, *arguments, **options):
+        whole.update(table.columns if len(table) == 614 else ())
+        return convert(table, *arguments, **options)
+
+    table = pl.from_pandas(data).with_columns(pl.col("age").shift())
+    monkeypatch.setattr(pl.DataFrame, "to_pandas", record)
+    with ignoring():
+        kbal("re78 ~ treat | age + educ", table).summary()
+    assert {"re78", "treat"} <= whole <= {"re78", "treat", "age", "educ"}
+
+
 def test_polars_without_pyarrow(data, clean, monkeypatch):
     order = pl.Enum(["white", "hispan", "black"])
     table = pl.from_pandas(data).with_columns(pl.col("race").cast(order))

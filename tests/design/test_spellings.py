@@ -101,11 +101,22 @@ def test_contrasts_change_nothing(data):
 )
 def test_neighbours_are_those_in_the_whole_table(data, term, by_hand):
     data["age"] = data.age.mask(data.index % 10 == 5)
+    data.loc[100, "educ"] = np.nan
     data["made"] = by_hand(data)
     with ignoring():
         fit = kbal(f"re78 ~ treat | age + {term}", data)
         assert_same_fit(fit, kbal("re78 ~ treat | age + made", data))
-    assert fit.nobs == len(data.dropna())
+    assert fit.nobs == len(data[["age", "made"]].dropna())
+
+
+def test_an_outcome_may_be_balanced_on_its_lag_and_not_on_its_change(data):
+    data["before"] = data.re78.shift()
+    with ignoring():
+        fit = kbal("re78 ~ treat | age + lag(re78)", data)
+        assert_same_fit(fit, kbal("re78 ~ treat | age + before", data))
+    for term in ("re78.diff()", "I(re78 - lag(re78))", "lag(re78, 0)"):
+        with pytest.raises(FormulaError, match="among the covariates"):
+            kbal(f"re78 ~ treat | {term}", data)
 
 
 def test_a_function_that_loses_a_row_each_time_is_refused(data):

@@ -23,7 +23,7 @@ from kbalstats.design.roles import (
 )
 from kbalstats.design.source import Source, Use
 from kbalstats.design.terms import Column, Evaluator, needed, uses_of
-from kbalstats.design.treatment import Treatment, is_missing, read_treatment
+from kbalstats.design.treatment import Treatment, is_missing, read_dose, read_treatment
 from kbalstats.design.variables import Variable
 from kbalstats.exceptions import DataError, FormulaError, OptionError, counted
 from kbalstats.options import Options
@@ -99,17 +99,18 @@ def build(
     counts: Array | None = None,
     groups: tuple[str, ...] | None = None,
     gaps: Gaps | None = None,
+    is_dose: bool = False,
 ) -> Design:
     """Clean and check everything.
 
     `clusters` is as the user gave it, and so is `apart`, which `.` passes over too.
     `counts` is how many units each row stands for, and `gaps` holds any missing
-    values that are known already.
+    values that are known already. `is_dose` has the treatment read as a number.
     """
     outcome = formula.outcome.variable(source, "outcome") if formula.outcome else None
     treatment = formula.treatment.variable(source, "treatment")
     is_declared = True
-    if treatment.column is not None:
+    if treatment.column is not None and not is_dose:
         is_declared = is_factor(source.raw(treatment.column))
         treatment = Variable.of_column(treatment.column, "label")
     roles = _roles(treatment, outcome)
@@ -145,31 +146,39 @@ def build(
         filled, indicators = fill(source, fillable, used)
         plain = Evaluator(source, used, options.engine)
         levels = plain.single(treatment, "treatment")
+        doses = plain.outcome(treatment, "dose") if is_dose else None
         y = plain.outcome(outcome) if outcome else None
         evaluator = Evaluator(source.with_columns(filled), used, options.engine)
         columns, exact_columns = evaluator.columns(terms), evaluator.columns(exact)
         found = {c.name: c.missing() for c in columns + exact_columns}
-        found[treatment.label] = is_missing(levels, treatment.label)
+        found[treatment.label] = (
+            is_missing(levels, treatment.label) if doses is None else np.isnan(doses)
+        )
         if outcome and y is not None:
             found[outcome.label] = np.isnan(y)
         if not sum(gaps.add(name, mask, used) for name, mask in found.items()):
             break
     gaps.report(source, options.missing)
 
-    group, read = read_treatment(
-        levels,
-        treatment,
-        options,
-        is_factor=is_declared and is_factor(levels),
-        has_lost_rows=len(used) + len(weightless) < len(source),
-        has_weightless=len(weightless) > 0,
-    )
+    if doses is not None:
+        group, read = read_dose(doses, treatment)
+    else:
+        group, read = read_treatment(
+            levels,
+            treatment,
+            options,
+            is_factor=is_declared and is_factor(levels),
+            has_lost_rows=len(used) + len(weightless) < len(source),
+            has_weightless=len(weightless) > 0,
+        )
     groups = groups or read.groups
     units = np.ones(len(used)) if counts is None else counts[used]
     sample_weights = units * sample[used]
     base_weights = sample_weights * base[used]
     _check_groups(group, units, base_weights, groups)
-    columns = screen(columns + indicators, group, treatment.label)
+    columns = screen(
+        columns + indicators, group if doses is None else doses, treatment.label
+    )
     if has_dot:
         _check_identifiers(formula.covariates, source, columns)
     if outcome and y is not None:

@@ -16,7 +16,10 @@ from kbalstats.scaling import standardize, varies
 
 
 def screen(columns: list[Column], group: Array, treatment: str) -> list[Column]:
-    """Return the columns that are neither constant nor a repeat of an earlier one."""
+    """Return the columns that are neither constant nor a repeat of an earlier one.
+
+    `group` is each row's arm, or its dose as a float.
+    """
     constant = listing(column.name for column in columns if not _varies(column))
     if not (columns := list(filter(_varies, columns))):
         raise DataError(
@@ -24,7 +27,8 @@ def screen(columns: list[Column], group: Array, treatment: str) -> list[Column]:
         )
     if constant:
         warn(f"Dropped as constant: {constant}.", DataWarning)
-    assigned = Column(treatment, group, tuple(map(str, range(group.max() + 1))))
+    arms = tuple(map(str, range(group.max() + 1))) if group.dtype.kind == "i" else None
+    assigned = Column(treatment, group, arms)
     kept, repeats = [], []
     for column, original in _originals([assigned, *columns]):
         if original is column:

@@ -145,11 +145,9 @@ class Evaluator:
             )
         return columns[0]
 
-    def outcome(self, variable: Variable) -> Array:
-        """Return an outcome as floats."""
-        values = read_numbers(
-            self.single(variable, "outcome"), variable.label, "outcome"
-        )
+    def outcome(self, variable: Variable, role: str = "outcome") -> Array:
+        """Return an outcome, or a dose, as floats."""
+        values = read_numbers(self.single(variable, role), variable.label, role)
         require_finite(values, variable.label)
         if (np.abs(values) > 1e150).any():
             raise DataError(f"{variable.label!r} is too large to square. Rescale it.")

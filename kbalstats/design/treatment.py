@@ -30,12 +30,14 @@ class Treatment:
     """The treatment variable, and how the level of each group is spelt.
 
     Of two levels, the second is the treated. `treated` and `reference` are groups.
+    A dose has no levels, and `doses` at the rows used.
     """
 
     variable: Variable
     levels: tuple[Any, ...]
     treated: int | None = 1
     reference: int | None = None
+    doses: Array | None = None
 
     @property
     def groups(self) -> tuple[str, ...]:
@@ -55,6 +57,17 @@ def is_missing(values: pd.Series, name: str) -> Array:
     labels = read_labels(values, name).cat
     blank = [key(level) is None for level in labels.categories]
     return np.array([*blank, True])[labels.codes.to_numpy()]
+
+
+def read_dose(doses: Array, variable: Variable) -> tuple[Array, Treatment]:
+    """Return one group for all the rows, and the treatment with its doses."""
+    if len(values := np.unique(doses)) < 3:
+        found = " and ".join(f"{value:g}" for value in values)
+        raise DataError(
+            f"The dose {variable.label!r} takes only {found}. A curve needs three "
+            "values or more; for two arms, use kbal."
+        )
+    return np.zeros(len(doses), np.intp), Treatment(variable, (), None, doses=doses)
 
 
 def read_treatment(

@@ -15,6 +15,7 @@ FORMULA = "re78 ~ treat | bs(age, df=4) + educ + race"
 def weighted(data):
     data["s"] = (1 + data.educ % 3) * (data.age < 40)
     data["site"] = data.age // 2
+    data["educ"] = data.educ.astype(float)
     # What such a row holds does not matter.
     data.loc[data.age > 50, ["re78", "educ", "race"]] = np.nan, np.inf, "unknown"
     return data

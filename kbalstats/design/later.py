@@ -109,15 +109,15 @@ def outcomes(
         for name, values in pairs:
             found.append((name, np.full(len(design.used), np.nan)))
             found[-1][1][np.flatnonzero(present)] = values
-            check_not_balanced(*found[-1], design)
+            check_not_balanced(name, values, design, np.flatnonzero(present))
     return found
 
 
-def check_not_balanced(name: str, outcome: Array, design: Design) -> None:
-    """Point out an outcome, by row used, that 'treat ~ .' took for a covariate."""
+def check_not_balanced(name: str, outcome: Array, design: Design, rows: Array) -> None:
+    """Point out an outcome, at some rows used, that 'treat ~ .' made a covariate."""
     if design.dotted and design.outcome is None and "population" not in design.groups:
         known = ~np.isnan(outcome)
-        cells = design.rows.cell[known]
+        cells = design.rows.cell[rows[known]]
         check_copies(name, outcome[known], (c.take(cells) for c in design.columns))
 
 

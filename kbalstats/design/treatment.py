@@ -122,6 +122,8 @@ def read_treatment(
         treated = pair[1] if pair and treated is None else treated
         order.sort(key=lambda k: k == treated)
     groups = np.array([order.index(k) for k in keys], dtype=np.intp)
-    named = (None if k is None else order.index(k) for k in (treated, reference))
+    treated, reference = (
+        None if k is None else order.index(k) for k in (treated, reference)
+    )
     levels = tuple(spelling[k] for k in order)
-    return groups[labels.codes.to_numpy()], Treatment(variable, levels, *named)
+    return groups[labels.codes], Treatment(variable, levels, treated, reference)

@@ -16,7 +16,11 @@ _DIVERGED = 20.0
 
 @dataclass(frozen=True)
 class HazardRatios:
-    """The ratio for each pair of `contrasts`; NaN if the likelihood has no maximum."""
+    """The ratio for each pair of `contrasts`; NaN if the likelihood has no maximum.
+
+    The arms get equal totals of weight, as in a trial with arms of one size. Unless
+    hazards are proportional, the ratio would otherwise depend on how many were treated.
+    """
 
     names: tuple[str, ...]
     follow_up: FollowUp
@@ -30,6 +34,8 @@ class HazardRatios:
 
     def __call__(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         group, arms = self.group[rows], len(self.contrasts) + 1
+        totals = np.bincount(group, weights, arms)
+        weights = weights / totals[group]
         tallies = [
             self.follow_up.tally(rows[group == arm], weights[group == arm])
             for arm in range(arms)
@@ -51,6 +57,9 @@ class HazardRatios:
         expected -= np.cumsum(shares * baseline[:, None], axis=0)[step]
         scores = self.follow_up.event[rows, None] * (own - shares[step])
         scores -= hazards[group, None] * expected
+        # Weight that a row gains is lost by the rest of its arm.
+        scores -= ((own.T * weights) @ scores)[group]
+        scores /= totals[group, None]
 
         top, bottom = np.transpose(self.contrasts)
         signs = (np.eye(arms)[top] - np.eye(arms)[bottom])[:, 1:]

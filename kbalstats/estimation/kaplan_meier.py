@@ -104,6 +104,14 @@ class SurvivalAt:
         return values, np.column_stack(psi)
 
 
+class RiskBy(SurvivalAt):
+    """The chance of the event by each of some times."""
+
+    def __call__(self, rows: Array, weights: Array) -> tuple[Array, Array]:
+        values, psi = super().__call__(rows, weights)
+        return 1 - values, -psi
+
+
 @dataclass(frozen=True)
 class RestrictedMean:
     """The mean time without the event up to each horizon: the area under the curve."""

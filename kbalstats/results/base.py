@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -23,6 +23,7 @@ from kbalstats.estimation.study import Study
 from kbalstats.exceptions import OptionError
 from kbalstats.options import choice, positive
 from kbalstats.report import axes, plots
+from kbalstats.report.labels import Labels
 from kbalstats.report.table import Table
 from kbalstats.weighting.kernel_fit import KernelFit
 
@@ -259,9 +260,13 @@ class WeightingResults:
         *,
         threshold: float | None = 0.1,
         absolute: bool = False,
+        sort: bool | Literal["before", "after"] = False,
+        labels: Mapping[Any, str] | None = None,
         ax: Axes | None = None,
     ) -> Axes:
         """Plot standardised differences before and after weighting (a love plot).
+
+        A factor of two levels takes one line.
 
         Parameters
         ----------
@@ -271,6 +276,12 @@ class WeightingResults:
             Where to draw dotted guides, or `None` for none.
         absolute
             Whether to drop the signs.
+        sort
+            ``True`` or ``"before"`` puts the largest difference before weighting at the
+            top, and ``"after"`` the largest that is left.
+        labels
+            What to call terms and levels, as in ``{"age": "Age, years",
+            "sex[female]": "Women"}``.
         ax
             The axes to draw on; by default, those of a new figure.
 
@@ -278,13 +289,19 @@ class WeightingResults:
         --------
         >>> from kbalstats import datasets, kbal
         >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
-        >>> ax = results.plot_balance(absolute=True)
+        >>> ax = results.plot_balance(sort=True, labels={"age": "Age"})
         """
         found = terms.measured(self._design, self._weights.stored, extra)
         differences = standardized_differences(found, self._study.estimand)
+        names = Labels(labels, self._design, [column for column, _ in found])
+        shown = names.rows(column for column, _ in found)
+        differences = differences.loc[list(shown)].rename(index=shown)
+        if stage := choice("sort", sort, (False, True, "before", "after")):
+            sizes = differences["after" if stage == "after" else "before"].abs()
+            differences = differences.iloc[np.argsort(-sizes.to_numpy(), kind="stable")]
         differences.columns = ["Before weighting", "After weighting"]
         threshold = positive("threshold", threshold, (None,))
-        styles, groups = (axes.BEFORE, axes.AFTER), self._design.groups
+        styles, groups = (axes.BEFORE, axes.AFTER), tuple(names.arms())
         return plots.love(differences, styles, groups, threshold, absolute, ax)
 
     def plot_weights(self, *, ax: Axes | None = None) -> Axes:

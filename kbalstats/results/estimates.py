@@ -198,6 +198,8 @@ class Caption:
         Whether there is a value that means no effect, to be tested and drawn.
     comparable
         For each name, the positions of its estimates with a line for each subgroup.
+    subject
+        What else must be the same in estimates that are pooled, beside `left`.
     """
 
     quantity: str
@@ -206,6 +208,7 @@ class Caption:
     notes: Sequence[str] = ()
     is_effect: bool = True
     comparable: Mapping[str, Array] = field(default_factory=dict)
+    subject: Mapping[str, Any] = field(default_factory=dict)
 
 
 class Estimates(HasEstimates):

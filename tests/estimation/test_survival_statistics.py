@@ -47,10 +47,16 @@ def test_without_censoring_the_restricted_mean_is_a_mean():
 
 
 def test_hazard_ratios_equal_those_of_repeated_rows():
-    arms = np.eye(3)[GROUP[COPIES], 1:]
-    first, second = PHReg(TIME[COPIES], arms, EVENT[COPIES]).fit().params
+    rows = np.concatenate([RNG.choice(ROWS[arm == GROUP], 200) for arm in range(3)])
+    first, second = (
+        PHReg(TIME[rows], np.eye(3)[GROUP[rows], 1:], EVENT[rows]).fit().params
+    )
+    rows, counts = np.unique(rows, return_counts=True)
+    weights = counts * (1 + GROUP[rows])  # the arms' totals do not matter
     expected = np.exp([first, first - second])
-    np.testing.assert_allclose(STATISTICS[2](ROWS, WEIGHTS)[0], expected, rtol=1e-7)
+    np.testing.assert_allclose(
+        STATISTICS[2](rows, weights / weights.sum())[0], expected, rtol=1e-7
+    )
 
 
 @pytest.mark.parametrize("statistic", STATISTICS)

@@ -1,0 +1,130 @@
+"""The summary of a sensitivity analysis, with sentences that can go into a paper."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from kbalstats._typing import Array
+from kbalstats.report import coefficient_tables
+from kbalstats.report.facts import Sides
+from kbalstats.report.grid import Facts, Grid
+from kbalstats.report.summary import Summary
+from kbalstats.report.text import alike, number
+
+
+class Strength(NamedTuple):
+    """A benchmark, and the bounds under a confounder as strong."""
+
+    name: str
+    r2_y: float
+    r2_d: float
+    lower: float
+    upper: float
+    conf_low: float
+    conf_high: float
+
+
+class Finding(NamedTuple):
+    """All that is said of one contrast.
+
+    Attributes
+    ----------
+    robustness
+        The robustness values of the effect and of its interval.
+    ratio
+        The risk ratio, its E-value and its interval's, if the outcome is a risk.
+    """
+
+    contrast: str
+    effect: float
+    limits: Array
+    robustness: Array
+    benchmarks: Sequence[Strength]
+    ratio: tuple[float, float, float] | None
+
+
+def confounding_summary(
+    sides: Sides, findings: Sequence[Finding], alpha: float, notes: Sequence[str]
+) -> Summary:
+    """Return the tables, and a note that reads each contrast out."""
+    level, ends = f"{100 * (1 - alpha):g}%", coefficient_tables.limits(alpha)
+    effects, ratios, benchmarks = [], [], []
+    for found in findings:
+        name, shares = found.contrast, map(_percent, found.robustness)
+        effects.append(
+            [name or "difference", *alike([found.effect, *found.limits]), *shares]
+        )
+        if found.ratio:
+            ratios.append([name or "risk ratio", *(number(v, 2) for v in found.ratio)])
+        for one in found.benchmarks:
+            label = ", ".join(filter(None, [one.name, name]))
+            benchmarks.append(
+                [label, _percent(one.r2_y), _percent(one.r2_d), *alike(one[3:])]
+            )
+    pair = ["estimate", "interval"]
+    tables = [
+        Facts(*sides),
+        Grid(
+            ["", "estimate", *ends, *pair], effects, [""] * 4 + ["Robustness value"] * 2
+        ),
+    ]
+    if ratios:
+        tables.append(
+            Grid(["", "estimate", *pair], ratios, ["", "", "E-value", "E-value"])
+        )
+    if benchmarks:
+        spans = ["", *(s for s in ("Strength", "Bounds", "With chance") for _ in pair)]
+        header = ["As strong as", "outcome", "treatment", "lower", "upper", *ends]
+        tables.append(Grid(header, benchmarks, spans))
+    sentences = [_sentences(found, level) for found in findings]
+    sentences += [_e_value(found, level) for found in findings if found.ratio]
+    if any(0 in one[1:3] for found in findings for one in found.benchmarks):
+        sentences.append(
+            "A strength of 0% means that leaving the covariates out made no gain that "
+            "noise did not hide. It is no evidence that such a confounder is harmless."
+        )
+    return Summary("Sensitivity to hidden confounding", tables, [*sentences, *notes])
+
+
+def _sentences(found: Finding, level: str) -> str:
+    whole, part = map(_percent, found.robustness)
+    effect = alike([found.effect], 0, 2)[0]
+    which = f" for {found.contrast}" * bool(found.contrast)
+    first = (
+        f"An unmeasured confounder would have to explain {whole} of the remaining "
+        "variation in both the outcome and the treatment to bring the estimated "
+        f"difference of {effect}{which} to zero"
+    )
+    interval = (
+        f"explaining {part} would be enough for the {level} interval to include zero"
+        if found.robustness[1] > 0
+        else f"the {level} interval includes zero without any confounding"
+    )
+    if not found.benchmarks:
+        return f"{first}. {interval[0].upper()}{interval[1:]}."
+    worst = max(found.benchmarks, key=lambda one: one.upper)
+    lower, upper, _ = alike([worst.lower, worst.upper, found.effect], 0, 2)
+    return (
+        f"{first}, and {interval}. A confounder as strong as {worst.name} would leave "
+        f"the estimate between {lower} and {upper}."
+    )
+
+
+def _e_value(found: Finding, level: str) -> str:
+    assert found.ratio is not None
+    ratio, whole, part = (number(value, 2) for value in found.ratio)
+    which = f" for {found.contrast}" * bool(found.contrast)
+    return (
+        f"To explain away the risk ratio of {ratio}{which}, a confounder would need a "
+        f"risk ratio of {whole} with both the treatment and the outcome (the E-value); "
+        + (
+            f"for the {level} interval to include 1, of {part}."
+            if found.ratio[2] > 1
+            else f"the {level} interval already includes 1."
+        )
+    )
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.{1 if share >= 0.001 or not share else 3}f}%"

@@ -1,0 +1,84 @@
+"""What terms, levels and arms are called in a table or figure for publication."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from kbalstats.design.build import Design
+from kbalstats.design.terms import Column
+from kbalstats.design.treatment import TWO_ARMS
+from kbalstats.exceptions import DataWarning, OptionError, listing, suggest, warn
+
+
+class Labels:
+    """A user's names, with the package's own for whatever they leave out."""
+
+    def __init__(self, given: Any, design: Design, columns: Iterable[Column]) -> None:
+        if not isinstance(given, Mapping | None):
+            raise OptionError(
+                f"labels={given!r:.60} is not valid. It takes a dict, such as "
+                "{'age': 'Age, years', 'treated': 'Surgery'}."
+            )
+        self._given = {str(name): str(label) for name, label in (given or {}).items()}
+        self._design = design
+        known = {
+            *design.source.names,
+            *design.groups,
+            *map(str, design.treatment.levels),
+        }
+        for column in columns:
+            levels = column.levels or ()
+            known |= {column.name, *levels, *map(column.label, levels)}
+        if unknown := [name for name in self._given if name not in known]:
+            warn(
+                f"labels has {listing(unknown)}, but no column, level or arm is called "
+                f"so.{suggest(unknown[0], known)}",
+                DataWarning,
+            )
+
+    def arms(self) -> list[str]:
+        """Return each arm's name, which is looked up by its role or by its level."""
+        return [
+            self._given.get(group, self._given.get(str(level), group))
+            for group, level in zip(
+                self._design.groups, self._design.treatment.levels, strict=True
+            )
+        ]
+
+    def headings(self) -> list[str]:
+        """Return the arms' names, with a capital where they are not the user's own."""
+        return [arm.title() if arm in TWO_ARMS else arm for arm in self.arms()]
+
+    def term(self, name: str) -> str:
+        """Return a term's name."""
+        return self._given.get(name, name)
+
+    def level(self, column: Column, level: str) -> str:
+        """Return the name of a level, for where it stands under its factor's."""
+        return self._given.get(level, self.term(column.label(level)))
+
+    def alone(self, column: Column, level: str) -> str:
+        """Return the name of a level, for where it stands by itself."""
+        return self._given.get(
+            level, f"{self.term(column.name)}: {self.level(column, level)}"
+        )
+
+    def shown_levels(self, column: Column) -> tuple[str, ...]:
+        """Return a factor's levels. Of two, only the labelled one or the second."""
+        levels = column.levels or ()
+        if len(levels) != 2:
+            return levels
+        is_first = levels[0] in self._given and levels[1] not in self._given
+        return levels[:1] if is_first else levels[1:]
+
+    def rows(self, columns: Iterable[Column]) -> dict[str, str]:
+        """Return the rows of a balance table that a figure shows, with their names."""
+        found = {}
+        for column in columns:
+            if column.levels is None:
+                found[column.name] = self.term(column.name)
+            for level in self.shown_levels(column):
+                is_named = {column.name, level, column.label(level)} & set(self._given)
+                found[level] = self.alone(column, level) if is_named else level
+        return found

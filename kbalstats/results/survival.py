@@ -1,0 +1,395 @@
+"""Time to an event in each arm, under one set of weights."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from kbalstats._typing import Array
+from kbalstats.design.durations import read_durations
+from kbalstats.estimation import at_risk, survival_curves
+from kbalstats.estimation.cox import HazardRatios
+from kbalstats.estimation.estimator import Estimator
+from kbalstats.estimation.kaplan_meier import (
+    FollowUp,
+    RestrictedMean,
+    RiskBy,
+    SurvivalAt,
+)
+from kbalstats.estimation.statistic import Statistic
+from kbalstats.exceptions import DataError, InferenceWarning, OptionError, listing, warn
+from kbalstats.options import as_alpha, choice
+from kbalstats.report import coefficient_tables, facts
+from kbalstats.report.grid import Facts, Grid
+from kbalstats.report.labels import Labels
+from kbalstats.report.summary import Summary
+from kbalstats.report.survival_plot import plot_curves
+from kbalstats.report.table import Table
+from kbalstats.report.text import number
+from kbalstats.results.confounding import HiddenConfounding
+from kbalstats.results.estimates import Estimates
+from kbalstats.results.outcomes import OutcomeResults
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Contrast = Literal["difference", "ratio", "each"]
+
+_CENSORING = (
+    "Censoring is taken to be independent of the event within each arm. The weights do "
+    "not correct for loss to follow-up."
+)
+_AVERAGE = (
+    "The hazard ratio is marginal: it is from a weighted Cox model of the arms alone, "
+    "with Breslow's ties. Unless hazards are proportional, it is an average that "
+    "depends on the length of follow-up."
+)
+
+
+class Survival:
+    """Weighted Kaplan-Meier curves, and the effects that are read from them.
+
+    Made by :meth:`KernelBalanceResults.survival`. The arguments `by`, `cov_type` and
+    `cov_kwds` of its methods are those of :meth:`KernelBalanceResults.estimate`.
+
+    Examples
+    --------
+    >>> from kbalstats import datasets, kbal
+    >>> results = kbal("treat ~ age + stage", datasets.make_cohort(400))
+    >>> survival = results.survival("years", "died")
+    >>> survival.at([2, 5]).params.index.tolist()
+    ['survival at 2', 'survival at 5']
+    """
+
+    def __init__(self, results: OutcomeResults, time: str, event: str) -> None:
+        self._results, self._study = results, results._study
+        self._time, self._event = time, event
+        self._follow_up = FollowUp.of(*read_durations(time, event, self._study.design))
+        at_risk.require_follow_up(self._study, self._follow_up, 0.0)
+
+    def __repr__(self) -> str:
+        return f"<Survival: time {self._time!r}, event {self._event!r}>"
+
+    def at(
+        self,
+        times: Any,
+        *,
+        contrast: Contrast = "difference",
+        by: Any = None,
+        cov_type: str = "linearized",
+        cov_kwds: dict[str, Any] | None = None,
+    ) -> Estimates:
+        """Estimate the effect on the chance of outliving each of some times.
+
+        Parameters
+        ----------
+        times
+            One or several, in the units of the follow-up and within it in every arm.
+        contrast
+            Treated less control, treated over control, or ``"each"`` arm's own value.
+
+        Examples
+        --------
+        >>> from kbalstats import datasets, kbal
+        >>> results = kbal("treat ~ age + stage", datasets.make_cohort(400))
+        >>> results.survival("years", "died").at(5, contrast="each").params.index[0]
+        'survival at 5, control'
+        """
+        times = _read_times(times, "times")
+        statistic = SurvivalAt(_named("survival at", times), self._follow_up, times)
+        return self._up_to(
+            times, "Survival", statistic, contrast, by, cov_type, cov_kwds
+        )
+
+    def risk(
+        self,
+        times: Any,
+        *,
+        contrast: Contrast = "difference",
+        by: Any = None,
+        cov_type: str = "linearized",
+        cov_kwds: dict[str, Any] | None = None,
+    ) -> Estimates:
+        """Like `at`, for the risk of the event by each time: one less the survival.
+
+        Examples
+        --------
+        >>> from kbalstats import datasets, kbal
+        >>> results = kbal("treat ~ age + stage", datasets.make_cohort(400))
+        >>> results.survival("years", "died").risk(5, contrast="ratio").summary().title
+        'Risk ratio'
+        """
+        times = _read_times(times, "times")
+        statistic = RiskBy(_named("risk by", times), self._follow_up, times)
+        return self._up_to(times, "Risk", statistic, contrast, by, cov_type, cov_kwds)
+
+    def rmst(
+        self,
+        horizon: Any,
+        *,
+        contrast: Contrast = "difference",
+        by: Any = None,
+        cov_type: str = "linearized",
+        cov_kwds: dict[str, Any] | None = None,
+    ) -> Estimates:
+        """Like `at`, for the restricted mean: the time without the event to `horizon`.
+
+        Examples
+        --------
+        >>> from kbalstats import datasets, kbal
+        >>> results = kbal("treat ~ age + stage", datasets.make_cohort(400))
+        >>> results.survival("years", "died").rmst(5).params.index.tolist()
+        ['restricted mean to 5']
+        """
+        times = _read_times(horizon, "horizon")
+        if not times.all():
+            raise OptionError("The horizon must be above zero.")
+        names = _named("restricted mean to", times)
+        statistic = RestrictedMean(names, self._follow_up, times)
+        settings = contrast, by, cov_type, cov_kwds
+        return self._up_to(times, "Restricted mean", statistic, *settings)
+
+    def hazard_ratio(
+        self,
+        *,
+        by: Any = None,
+        cov_type: str = "linearized",
+        cov_kwds: dict[str, Any] | None = None,
+    ) -> Estimates:
+        """Estimate the marginal hazard ratio, by a weighted Cox model of the arms.
+
+        Examples
+        --------
+        >>> from kbalstats import datasets, kbal
+        >>> results = kbal("treat ~ age + stage", datasets.make_cohort(400))
+        >>> bool(results.survival("years", "died").hazard_ratio().params.item() < 1)
+        True
+        """
+        found = self._hazard_ratio(by, cov_type, cov_kwds)
+        _check_ratios(found.params)
+        return found
+
+    def sensitivity(
+        self, time: float, *, benchmark: Any = None, alpha: float = 0.05
+    ) -> HiddenConfounding:
+        """Ask what hidden confounding could do to the risk difference at one time.
+
+        The rest is as in :meth:`KernelBalanceResults.sensitivity`. The E-value is that
+        of the risk ratio at this time.
+
+        Examples
+        --------
+        >>> from kbalstats import datasets, kbal
+        >>> results = kbal("treat ~ age + stage", datasets.make_cohort(400))
+        >>> results.survival("years", "died").sensitivity(5).e_value > 1
+        True
+        """
+        if len(_read_times(time, "time")) > 1:
+            raise OptionError("sensitivity takes one time.")
+        return HiddenConfounding(self._study, self.risk(time), benchmark, alpha)
+
+    @property
+    def curves(self) -> Table:
+        """Each arm's curve, with a row for time zero and for each of the arm's times.
+
+        The columns are `arm`, `time`, `survival`, its `std_error`, the pointwise 95%
+        limits `conf_low` and `conf_high`, the rows `at_risk`, their weight
+        `weighted_at_risk`, and the number of `events`.
+        """
+        tables = []
+        for arm, curve in zip(self._study.estimand.groups, self._curves, strict=True):
+            low, high = curve.band(0.05)
+            columns = {
+                "arm": arm,
+                "time": curve.time,
+                "survival": curve.survival,
+                "std_error": curve.errors,
+                "conf_low": low,
+                "conf_high": high,
+                "at_risk": curve.at_risk,
+                "weighted_at_risk": curve.weighted_at_risk,
+                "events": curve.events,
+            }
+            tables.append(pd.DataFrame(columns))
+        return Table(pd.concat(tables, ignore_index=True))
+
+    def plot(
+        self,
+        times: Any = None,
+        *,
+        risk: bool = False,
+        labels: Mapping[Any, str] | None = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Plot the curves with pointwise bands, over the numbers of rows at risk.
+
+        Parameters
+        ----------
+        times
+            Where to give the numbers at risk. The plot ends at the last; by default,
+            where the first arm's follow-up ends.
+        risk
+            Whether to draw one less the survival, which shows a rare event better.
+        labels
+            Names for the arms and for the time's column, as in `table_one`.
+        alpha
+            The bands have level 1 - `alpha`.
+        ax
+            The axes to draw on; by default, those of a new figure.
+
+        Examples
+        --------
+        >>> from kbalstats import datasets, kbal
+        >>> results = kbal("treat ~ age + stage", datasets.make_cohort(400))
+        >>> ax = results.survival("years", "died").plot(labels={"treated": "Surgery"})
+        """
+        names, alpha = Labels(labels, self._study.design, ()), as_alpha(alpha)
+        ticks = None if times is None else np.union1d(0, _read_times(times, "times"))
+        if ticks is not None and len(ticks) < 2:
+            raise OptionError("times must hold a time above zero.")
+        is_risk = choice("risk", risk, (False, True))
+        quantity = facts.with_level("Cumulative risk" if is_risk else "Survival", alpha)
+        titles = names.term(self._time), quantity
+        return plot_curves(
+            self._curves, names.headings(), titles, ticks, alpha, is_risk, ax
+        )
+
+    def summary(self, times: Any = None, alpha: float = 0.05) -> Summary:
+        """Return each arm's follow-up and the hazard ratio, to print or export.
+
+        With `times`, it also gives each arm's survival and the difference at each, and
+        the restricted mean to the last.
+
+        Examples
+        --------
+        >>> from kbalstats import datasets, kbal
+        >>> results = kbal("treat ~ age + stage", datasets.make_cohort(400))
+        >>> results.survival("years", "died").summary(times=[2, 5]).title
+        'Survival analysis'
+        """
+        alpha, ratio = as_alpha(alpha), self._hazard_ratio(None, "linearized", None)
+        parts = [ratio]
+        if times is not None:
+            last = _read_times(times, "times").max()
+            parts = [
+                self.at(times, contrast="each"),
+                self.at(times),
+                self.rmst(last),
+                ratio,
+            ]
+        left, right = coefficient_tables.error_facts(ratio._inference)
+        caption = ratio._caption
+        tables = [Facts([*caption.left, *left], [*caption.right, *right]), self._arms()]
+        for part in parts:
+            found, is_effect = part._coefficients, part._caption.is_effect
+            heading = "difference" if is_effect and part is not ratio else "estimate"
+            tables.append(
+                coefficient_tables.coefficient_grid(found, alpha, heading, is_effect)
+            )
+        notes = [n for p in parts for n in coefficient_tables.error_notes(p._inference)]
+        return Summary(
+            "Survival analysis", tables, [*dict.fromkeys(notes), *caption.notes]
+        )
+
+    @cached_property
+    def _curves(self) -> list[survival_curves.ArmCurve]:
+        return survival_curves.arm_curves(self._study, self._follow_up)
+
+    def _hazard_ratio(self, *settings: Any) -> Estimates:
+        estimand, group = self._study.estimand, self._study.design.rows.group
+        pairs = [f"hazard ratio, {name}" for name in estimand.contrast_names()]
+        names = tuple(pairs) if estimand.has_arms else ("hazard ratio",)
+        statistic = HazardRatios(names, self._follow_up, group, estimand.contrasts)
+        return self._estimates(
+            "Hazard ratio", statistic, "pooled", *settings, note=_AVERAGE
+        )
+
+    def _arms(self) -> Grid:
+        rows = [
+            [
+                arm,
+                str(size),
+                number(effective, 1),
+                str(events),
+                _median(median),
+                f"{last:.6g}",
+            ]
+            for arm, size, effective, events, median, last in at_risk.describe(
+                self._study, self._follow_up
+            )
+        ]
+        return Grid(["Arm", "N", "ESS", "Events", "Median survival", "Last time"], rows)
+
+    def _up_to(
+        self,
+        times: Array,
+        quantity: str,
+        statistic: Statistic,
+        contrast: str,
+        *settings: Any,
+    ) -> Estimates:
+        """Return estimates that need follow-up as far as `times`."""
+        contrast = choice("contrast", contrast, ("difference", "ratio", "each"))
+        at_risk.require_follow_up(self._study, self._follow_up, times.max())
+        quantity += "" if contrast == "each" else f" {contrast}"
+        found = self._estimates(quantity, statistic, contrast, *settings)
+        estimator = found._inference.estimator
+        assert isinstance(estimator, Estimator)
+        at_risk.check_enough(
+            self._study, self._follow_up, times.max(), estimator.subgroups
+        )
+        return found
+
+    def _estimates(
+        self,
+        quantity: str,
+        statistic: Statistic,
+        contrast: str,
+        by: Any,
+        *errors: Any,
+        note: str | None = None,
+    ) -> Estimates:
+        found = self._results._estimates(
+            quantity, [statistic], contrast, by, False, *errors
+        )
+        caption = found._caption
+        left = [("Time", self._time), ("Event", self._event), *caption.left]
+        notes = [*filter(None, [note]), _CENSORING, *caption.notes]
+        return Estimates(found._inference, replace(caption, left=left, notes=notes))
+
+
+def _read_times(times: Any, option: str) -> Array:
+    """Return distinct times in the order given. A time span counts in days."""
+    given = pd.Series(list(times) if pd.api.types.is_list_like(times) else [times])
+    if given.dtype.kind == "m":
+        given = given / pd.Timedelta(days=1)
+    if given.dtype.kind not in "fiu" or not given.between(0, np.inf, "left").all():
+        raise OptionError(
+            f"{option}={times!r:.60} is not valid. It takes times of zero or more."
+        )
+    return given.drop_duplicates().to_numpy(float)
+
+
+def _check_ratios(ratios: pd.Series) -> None:
+    message = (
+        "An arm has no events while the others are at risk, so there is no finite "
+        "hazard ratio{}. Compare the arms with at() or rmst()."
+    )
+    if ratios.isna().all():
+        raise DataError(message.format(""))
+    if len(lost := ratios.index[ratios.isna()]):
+        warn(message.format(f" for {listing(lost)}"), InferenceWarning)
+
+
+def _named(words: str, times: Array) -> tuple[str, ...]:
+    return tuple(f"{words} {time:.10g}" for time in times)
+
+
+def _median(time: float) -> str:
+    return "not reached" if np.isnan(time) else f"{time:.4g}"

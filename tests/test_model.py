@@ -2,9 +2,12 @@
 
 import ast
 import graphlib
+import inspect
 import pickle
 import random
+import typing
 import warnings
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +23,8 @@ from kbalstats import (
     datasets,
     kbal,
 )
+from kbalstats.api.keywords import EffectKeywords
+from kbalstats.options import Options
 
 from support import FACTOR, NUMERIC, TERMS, assert_same_fit, run_python
 
@@ -87,6 +92,69 @@ str(kbalstats.kbal("re78 ~ treat | age", kbalstats.datasets.load_lalonde()).summ
 print(sorted(heavy & set(sys.modules)))
 """
     assert run_python("-c", script).split() == ["[]", "[]"]
+
+
+@pytest.mark.parametrize(
+    "function", [kbal, kbalstats.kpop, kbalstats.compare, KernelBalance.fit]
+)
+def test_options_are_shown_to_editors_and_type_checkers(function):
+    shown = inspect.signature(function).parameters
+    assert (shown["ridge"].default, shown["max_components"].default) == (None, 500)
+    assert ("estimand" in shown) == (function is not kbalstats.kpop)
+    (keywords,) = typing.get_args(typing.get_type_hints(function)["options"])
+    assert set(keywords.__annotations__) <= set(shown)
+
+
+def test_the_typed_options_are_the_options():
+    assert set(EffectKeywords.__annotations__) == set(Options.__annotations__)
+    assert all(name in kbal.__doc__ for name in Options.__annotations__)
+
+
+def test_each_public_method_has_an_example():
+    classes = [
+        c for n in kbalstats.__all__ if inspect.isclass(c := getattr(kbalstats, n))
+    ]
+    methods = [
+        method
+        for kind in classes
+        for name, method in inspect.getmembers(kind, inspect.isroutine)
+        if name[0] != "_" and name != "save"  # which is statsmodels' own
+        if "kbalstats" in (getattr(method, "__module__", "") or "")
+    ]
+    assert len(methods) > 40
+    assert [m.__qualname__ for m in methods if ">>>" not in (m.__doc__ or "")] == []
+
+
+def test_results_keep_only_the_variables_that_the_formula_names(data):
+    def job():
+        unrelated, cut = np.ones(3), 30  # noqa: F841
+        return kbal("re78 ~ treat | educ + I(age > cut)", data), weakref.ref(unrelated)
+
+    fit, unrelated = job()
+    later = fit.wls("re78 ~ treat + I(age > cut)"), fit.estimate(), fit.bootstrap(2)
+    assert unrelated() is None
+    assert fit.model.fit(missing="raise").effect == later[1].params.re78
+
+
+def test_results_save_whole_or_not_at_all(numeric, tmp_path):
+    numeric.save(tmp_path / "fit.pickle")
+    assert type(numeric).load(tmp_path / "fit.pickle").effect == numeric.effect
+    with pytest.raises(KbalError, match="remove_data is not offered"):
+        numeric.save(tmp_path / "other.pickle", remove_data=True)
+
+
+@pytest.mark.parametrize(
+    ("option", "hint"),
+    [
+        ("numdims", "Did you mean 'n_components'"),
+        ("cluster", "cov_kwds={'groups'"),
+        ("min_components", r"'min_components'\. The options"),
+        ("population_weights", r"'population_weights'\. The options"),
+    ],
+)
+def test_an_unknown_option_gets_only_a_true_suggestion(data, option, hint):
+    with pytest.raises(KbalError, match=hint):
+        kbal(NUMERIC, data, **{option: 1})
 
 
 def test_errors_and_warnings_have_their_roots():

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from kbalstats import KbalError, OverlapError, kbal
+from kbalstats import KbalError, kbal
 
 import dense
 from support import ignoring, lalonde_614
@@ -43,11 +43,9 @@ def frames(draw):
 
 
 def fit(data, formula=FORMULA, **options):
+    """Every group of these frames overlaps the others, so a refusal is a failure."""
     with ignoring():
-        try:
-            return kbal(formula, data, **options)
-        except OverlapError:
-            assume(False)
+        return kbal(formula, data, **options)
 
 
 @given(frames(), OPTIONS)

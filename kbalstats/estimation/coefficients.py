@@ -31,6 +31,8 @@ class Coefficients:
         By row used and estimate, where the covariance came from them.
     draws
         By replicate and estimate, where it came from a bootstrap.
+    whole
+        What a share of 1 comes to: the population's size, for a count.
     """
 
     names: tuple[str, ...]
@@ -41,6 +43,7 @@ class Coefficients:
     sizes: Array | float = np.inf
     influences: Array | None = None
     draws: Array | None = None
+    whole: float = 1.0
 
     @classmethod
     def without_errors(cls, names: Sequence[str], values: Array) -> Coefficients:
@@ -98,7 +101,8 @@ class Coefficients:
             limits[self.is_ratio] = np.exp(limits[self.is_ratio])
         sizes = np.broadcast_to(self.sizes, len(values))
         for i in np.flatnonzero(np.broadcast_to(self.scales, len(values)) == "logit"):
-            limits[i] = _share_limits(values[i], reach[i], sizes[i], alpha)
+            share, margin = values[i] / self.whole, reach[i] / self.whole
+            limits[i] = self.whole * _share_limits(share, margin, sizes[i], alpha)
         return limits
 
     def _from_draws(self, draws: Array, alpha: float, is_basic: bool) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,12 +24,15 @@ class Prediction:
     rivals
         Held-out predictions of other models that were as plausible. How much they
         disagree on an estimate adds to its variance.
+    slopes
+        By outcome, the coefficient of each feature, if the model is linear in some.
     """
 
     fitted: Array
     held_out: Array
     norm: Array | float = np.nan
     rivals: tuple[Array, ...] = ()
+    slopes: Array | None = None
 
     def within(self, low: Array, high: Array) -> Prediction:
         """Return the predictions held to these limits."""
@@ -37,7 +40,7 @@ class Prediction:
             np.clip(one, low, high)
             for one in (self.fitted, self.held_out, *self.rivals)
         )
-        return Prediction(fitted, held_out, self.norm, tuple(rivals))
+        return replace(self, fitted=fitted, held_out=held_out, rivals=tuple(rivals))
 
 
 def plausible(outcomes: Array, margin: float) -> tuple[Array, Array]:

@@ -21,9 +21,10 @@ _BLOCK = 2048
 # Leaving out clusters costs a solve for each, so about this many rows choose the
 # penalty.
 _TUNING_ROWS = 3000
-# Leaving rows out cannot see what a fit does where the group has no rows. A penalty
-# is passed over if it predicts beyond the outcome's range by this share of the range.
-_MARGIN = 0.5
+# Leaving rows out cannot see what a fit does where the group has no rows. A fit is wild
+# if it predicts beyond the outcome's range by the first share of that range. The best
+# penalty that stays within the second share then takes its place.
+_WILD, _TAME = 0.5, 0.25
 
 Features = Callable[[Array], Array]
 
@@ -56,19 +57,20 @@ def ridge_regression(
     fitted = fitted[cell] + level
     held_out = fitted.copy()
     held_out[members] = outcomes[members] - left_out
-    return Prediction(fitted, held_out, np.linalg.norm(model.at(best), axis=1))
+    slopes = model.at(best) @ model.rotation
+    return Prediction(fitted, held_out, np.linalg.norm(slopes, axis=1), slopes=slopes)
 
 
 def _best_plausible(
     model: _Rotated, losses: Array, cells: int, outcomes: Array
 ) -> tuple[Array, Array]:
     """Return each outcome's penalty of least loss among the sane, and its fit."""
-    low, high = plausible(outcomes, _MARGIN)
+    low, high = plausible(outcomes, _WILD)
     best = losses.argmin(axis=0)
     fitted = np.vstack(list(model.predict(model.at(best), cells)))
     if not len(wild := np.flatnonzero(((fitted < low) | (fitted > high)).any(axis=0))):
         return best, fitted
-    every = model.coefficients[:, wild]
+    every, (low, high) = model.coefficients[:, wild], plausible(outcomes, _TAME)
     for block in model.predict(every.reshape(-1, every.shape[2]), cells):
         block = block.reshape(len(block), *every.shape[:2])
         strays = (block.min(axis=0) < low[wild]) | (block.max(axis=0) > high[wild])
@@ -108,9 +110,9 @@ class _Rotated:
         values, vectors = np.linalg.eigh(spread)
         largest = values[-1] if values[-1] > 0 else 1.0
         kept = values > 1e-13 * largest
-        self._rotation = vectors[:, kept].T
+        self.rotation = vectors[:, kept].T
         self._shrinkage = 1 / (values[kept] + largest * penalties[:, None])
-        projected = products[rank + 1 :, :rank] @ self._rotation.T
+        projected = products[rank + 1 :, :rank] @ self.rotation.T
         self.coefficients = self._shrinkage[:, None] * projected
         self._slack = np.empty((0, 0))
 
@@ -120,7 +122,7 @@ class _Rotated:
 
     def predict(self, coefficients: Array, cells: int) -> Iterator[Array]:
         """Yield blocks of cells, with a column for each line of `coefficients`."""
-        slopes, every = coefficients @ self._rotation, np.arange(cells)
+        slopes, every = coefficients @ self.rotation, np.arange(cells)
         return thread_map(
             lambda part: self._features(every[part]).T @ slopes.T - slopes @ self._mean,
             blocks(cells, _BLOCK),
@@ -207,7 +209,7 @@ class _Rotated:
 
     def _rotated(self, cells: slice | Array) -> Array:
         centred = self._features(self._cells[cells]) - self._mean[:, None]
-        return self._rotation @ centred
+        return self.rotation @ centred
 
     def _by_cell(self, columns: Array) -> Array:
         return np.array([np.bincount(self._cell, column) for column in columns.T])

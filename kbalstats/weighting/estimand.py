@@ -31,6 +31,9 @@ class Estimand:
         The groups that have outcomes. A survey's population has none.
     target_is_sampled
         Whether the target's rows are a sample, and not all that there is.
+    has_margins
+        Whether the exact terms hold published margins, which an outcome model should
+        use too.
     """
 
     name: str
@@ -40,6 +43,7 @@ class Estimand:
     contrasts: tuple[tuple[int, int], ...]
     observed: tuple[int, ...]
     target_is_sampled: bool = True
+    has_margins: bool = False
 
     @classmethod
     def of_treatment(cls, name: str, design: Design) -> Estimand:

@@ -1,0 +1,155 @@
+"""A user's own statistic, replicate weights, and the recipes for extending the core."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+from kbalstats import InferenceWarning, NoOutcomeError, OptionError, kbal
+from kbalstats.kernels.functions import KERNELS
+
+from support import ROOT, ignoring, lalonde_614
+
+SMALL = "re78 ~ treat | age + educ"
+
+
+@pytest.fixture(scope="module")
+def small():
+    return kbal(SMALL, lalonde_614(), max_components=8)
+
+
+def difference(data, weights):
+    return (data.re78 * weights).groupby(data.treat).mean().diff().iloc[1]
+
+
+def test_a_function_and_replicate_weights_give_the_bootstraps_draws(data, small):
+    expected = small.bootstrap(5, seed=2).draws.treat
+    found = small.bootstrap(5, seed=2, statistic=difference)
+    np.testing.assert_allclose(found.draws.statistic, expected)
+    assert found.params.statistic == pytest.approx(small.effect)
+    replicates = small.replicate_weights(5, 2)
+    np.testing.assert_allclose(
+        [difference(data, w) for _, w in replicates.items()], expected
+    )
+
+
+def test_replicate_weights_line_up_with_the_data(data):
+    data = data.set_axis([f"p{i}" for i in data.index]).assign(site=np.arange(614) % 40)
+    data.loc["p3", "age"] = None
+    with ignoring():
+        fit = kbal(
+            SMALL,
+            data,
+            max_components=4,
+            cov_type="cluster",
+            cov_kwds={"groups": "site"},
+        )
+    table = fit.replicate_weights(2)
+    assert table.index.equals(data.index)
+    assert table.index[table.isna().any(axis=1)].tolist() == ["p3"]
+    assert (table.dropna().gt(0).groupby(data.site).nunique() == 1).all(axis=None)
+
+
+def test_a_series_is_matched_by_name_and_failures_are_counted(small):
+    def oldest(data, weights):
+        if len(data.age.unique()) % 2 and data.duplicated().sum() > 100:
+            raise ZeroDivisionError
+        return data.age.groupby(data.race, sort=False).max()
+
+    with pytest.warns(InferenceWarning, match="had no solution.*ZeroDivisionError"):
+        found = small.bootstrap(12, statistic=oldest)
+    assert 0 < found.n_failed == 12 - len(found.draws)
+    assert (found.draws <= found.params).all(axis=None)
+    assert "statistic that was given" in str(found.summary())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"statistic": "median"}, "takes a function"),
+        ({"statistic": lambda data: 1}, "failed: TypeError"),
+        ({"statistic": lambda data, weights: "high"}, "a number or a Series"),
+        ({"statistic": lambda data, weights: None}, "a number or a Series"),
+        ({"statistic": difference, "formula": "re78 ~ treat"}, "not both"),
+    ],
+)
+def test_refusals(small, arguments, message):
+    with pytest.raises(OptionError, match=message):
+        small.bootstrap(2, **arguments)
+
+
+@pytest.mark.parametrize(
+    "terms", ["treat * age", "treat + I(treat * age)", "0 + treat + age"]
+)
+def test_a_coefficient_that_is_not_the_effect_is_not_called_it(small, terms):
+    found = small.bootstrap(2, formula=f"re78 ~ {terms}")
+    assert "treat" in found.params
+    with pytest.raises(NoOutcomeError, match="is not the ATT"):
+        found.effect  # noqa: B018
+    assert small.bootstrap(2, formula="re78 ~ 0 + race + treat").effect > 0
+
+
+def test_group_totals_of_a_model(data, small):
+    formula = "re78 ~ treat + re75"
+    for totals in ("size", "equal"):
+        fixed, linear = (
+            small.wls(formula, c, totals=totals) for c in ("HC2", "linearized")
+        )
+        pd.testing.assert_series_equal(fixed.params, linear.params)
+        sums = np.bincount(data.treat, linear.model.weights)
+        np.testing.assert_allclose(sums, [429, 185] if totals == "size" else 307)
+    assert "same total weight" in str(small.wls(formula, "linearized").summary())
+
+
+def recipe(number):
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    namespace = {"__name__": __name__}
+    exec(re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)[number], namespace)
+    return namespace
+
+
+def test_the_recipe_for_a_statistic(data, small):
+    statistic = recipe(0)["Variance"]("re78", data.re78.to_numpy())
+    found = small._estimates("", [statistic], "ratio", "married", False, "HC0", None)
+    rows = data.assign(w=small.weights).query("married == 1")
+    logs, variances = [], []
+    for _, own in rows.groupby("treat"):
+        w = own.w / own.w.sum()
+        squares = (own.re78 - w @ own.re78) ** 2
+        logs.append(np.log(w @ squares))
+        variances.append(w**2 @ (squares / (w @ squares) - 1) ** 2)
+    assert found.tvalues.iloc[1] == pytest.approx(
+        np.diff(logs)[0] / sum(variances) ** 0.5
+    )
+
+
+def test_the_recipe_for_a_kernel(data, monkeypatch):
+    kind = recipe(1)["Cauchy"]
+    monkeypatch.setitem(KERNELS, kind.name, kind)
+    fit = kbal(SMALL, data, kernel="cauchy", n_components=5, trimratio=2)
+
+    def cauchy(a, b):
+        return 1 / (1 + np.sum((a[:, None] - b) ** 2, axis=2))
+
+    expected = kbal(SMALL, data, kernel=cauchy, n_components=5, trimratio=2)
+    np.testing.assert_allclose(fit.weights, expected.weights, atol=1e-6)
+    assert "Cauchy" in str(fit.summary())
+    with pytest.raises(OptionError, match="cauchy kernel has no such option"):
+        kbal(SMALL, data, kernel="cauchy", b=1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_outcome_model_strays_far_beyond_the_outcome(seed):
+    rng = np.random.default_rng(seed)
+    school, age = rng.binomial(20, 0.65, 1500), rng.integers(18, 90, 1500)
+    t = rng.random(1500) < expit(-0.5 * (school - 13))
+    y = (school >= 16) + rng.normal(0, 0.05, 1500)
+    data = pd.DataFrame({"y": y, "t": t, "school": school, "age": age})
+    data.loc[data.t.idxmax(), "school"] = -40
+    with ignoring():
+        fit = kbal("y ~ t | school + age", data, ridge=1)
+    for model in ("kernel", "poly(school, 6)"):
+        assert abs(fit.adjust(model).effect) < 0.06
+        assert fit.adjust(model).bse.t < 0.06

@@ -1,18 +1,20 @@
 """K ≈ F'F from a few columns of K, by block randomly pivoted Cholesky.
 
 After Chen, Epperly, Tropp and Webber, "Randomly pivoted Cholesky" (2022). Each
-round draws candidates in proportion to the diagonal of E = K - F'F, keeps those
-that are least alike, and adds their columns of E to the factor as one panel.
+round draws candidates in proportion to the diagonal of E = K - F'F, keeps the most
+useful of them, and adds their columns of E to the factor as one panel.
 """
 
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
 from kbalstats._typing import Array
+from kbalstats.kernels import thresholds
 from kbalstats.kernels.functions import Index, Kernel
 from kbalstats.runtime.memory import require_memory
 from kbalstats.runtime.progress import report
@@ -20,17 +22,21 @@ from kbalstats.runtime.threads import blocks, thread_each, thread_sum
 
 _FIRST_PANEL = 64
 _PANEL = 128
-_CANDIDATES_PER_PIVOT = 3
+# Choosing costs the square of the number of candidates and a panel the number of cells,
+# so there is a candidate to this many cells, within these limits.
+_CELLS_PER_CANDIDATE, _CANDIDATES = 100, (384, 1536)
 _BLOCK = 2048
 # A residual diagonal this small, relative to K's, is rounding.
 _SPENT = 1e-13
-# From this many cells on, later panels are single precision. They describe only
-# what the first left over, so their rounding is seven digits below that.
-_SINGLE_PRECISION_FROM = 20_001
+# A kernel whose size is this far from 1 comes too near the ends of single precision.
+_SINGLE_RANGE = 1e15
 
 
 class Factor:
     """A factor F, with one row for each pivot and one column for each cell.
+
+    Panels that start at rank `single_from` or later are single precision. They describe
+    only what the others left over, so their rounding is seven digits below that.
 
     Attributes
     ----------
@@ -39,13 +45,13 @@ class Factor:
     residual_norm
         An estimate of the Frobenius norm of the rows' E, which bounds its effect on
         every singular value.
-    moments
-        F M F', with the cells' counts in M.
-    sums
-        F M 1.
+    dtype
+        The precision that suits what is built from the factor.
     """
 
-    def __init__(self, kernel: Kernel, counts: Array, seed: int) -> None:
+    def __init__(
+        self, kernel: Kernel, counts: Array, seed: int, single_from: float = math.inf
+    ) -> None:
         self._kernel, self._counts = kernel, counts
         self._rng = np.random.default_rng(seed)
         self._panels: list[Array] = []
@@ -53,14 +59,19 @@ class Factor:
         self.residual = np.maximum(kernel.diagonal(), 0.0)
         self._trace = float(counts @ self.residual)
         self._noise = _SPENT * self.residual
-        self.moments = np.empty((0, 0))
-        self.sums = np.empty(0)
+        self._moments = np.empty((0, 1))
+        self.dtype: type = np.float64
+        self._single_from = single_from
+        if not suits_single_precision(kernel):
+            self._single_from = math.inf
+        elif len(kernel) >= thresholds.SINGLE_PANELS_FROM:
+            self.dtype, self._single_from = np.float32, 1
         self._draw_candidates()
 
     @property
     def rank(self) -> int:
         """The number of pivots."""
-        return len(self.sums)
+        return sum(map(len, self._panels))
 
     @property
     def error(self) -> float:
@@ -72,11 +83,6 @@ class Factor:
         """Whether F'F is K to rounding, so that no pivot is left."""
         return not len(self._candidates)
 
-    @property
-    def dtype(self) -> type:
-        """The precision of the later panels, which suits what is built from them."""
-        return np.float32 if len(self._kernel) >= _SINGLE_PRECISION_FROM else np.float64
-
     def grow_to(self, rank: int, error: float = 0.0) -> None:
         """Add panels until the factor has this rank or is within this error."""
         while self.rank < rank and self.error > error and not self.spent:
@@ -85,27 +91,30 @@ class Factor:
     def grow(self, most: int) -> None:
         """Add one panel of at most `most` pivots."""
         size = min(most, _PANEL if self._panels else _FIRST_PANEL)
+        among, cells = self._among_candidates, self._candidates
         # Pivots far below the first would magnify the rounding of this round.
-        largest = self._among_candidates.diagonal().max()
-        upper, order, found, _ = linalg.lapack.dpstrf(
-            self._among_candidates, tol=largest * (1e-4 if self._panels else 1e-9)
-        )
+        least = among.diagonal().max() * (1e-4 if self._panels else 1e-9)
+        if len(self._kernel) >= thresholds.CAREFUL_PIVOTS_FROM:
+            useful = _most_useful(among, self._stands_for, size, least)
+            among, cells = among[np.ix_(useful, useful)], cells[useful]
+        upper, order, found, _ = linalg.lapack.dpstrf(among, tol=least)
         size = min(size, found)
         inverse = linalg.solve_triangular(upper[:size, :size], np.eye(size), trans="T")
-        self._add_panel(self._candidates[order[:size] - 1], inverse)
+        self._add_panel(cells[order[:size] - 1], inverse)
         self._draw_candidates()
         report(f"low-rank kernel, rank {self.rank}, error {self.error:.0e}")
 
     def columns(self, cells: Index) -> Array:
         """Return the features of some cells, `F[:, cells]`."""
-        panels = [panel[:, cells] for panel in self._panels]
-        return np.concatenate(panels, dtype=float)
+        return np.concatenate([_at(p, cells) for p in self._panels], dtype=float)
 
-    def take(self, cells: Array, above: Array) -> Array:
-        """Return `F[:, cells]` for many cells, under the rows `above[:, cells]`."""
+    def take(self, cells: Array, above: Array, double: bool = False) -> Array:
+        """Return `F[:, cells]` for many cells, under the rows `above[:, cells]`.
+
+        The result has the factor's precision, unless it must be `double`.
+        """
         shape = len(above) + self.rank, len(cells)
-        # Only a row of ones is sure to pass through single precision unchanged.
-        dtype = np.dtype(self.dtype if len(above) == 1 else np.float64)
+        dtype = np.dtype(np.float64 if double else self.dtype)
         require_memory(
             dtype.itemsize * math.prod(shape), "The penalised problem", _REMEDY
         )
@@ -113,7 +122,8 @@ class Factor:
         result[: len(above)] = above[:, cells]
 
         def copy(part: slice) -> None:
-            result[len(above) :, part] = self.columns(cells[part])
+            pieces = [_at(panel, cells[part]) for panel in self._panels]
+            np.concatenate(pieces, out=result[len(above) :, part])
 
         thread_each(copy, blocks(len(cells), _BLOCK))
         return result
@@ -122,30 +132,61 @@ class Factor:
         """Return `vectors @ F'`."""
 
         def work(part: slice) -> Array:
-            return np.hstack([vectors[:, part] @ p[:, part].T for p in self._panels])
+            block, products = vectors[:, part], []
+            for panel in self._panels:
+                block = block.astype(panel.dtype, copy=False)
+                products.append(block @ panel[:, part].T)
+            return np.hstack(products)
 
         return thread_sum(work, self._parts)
 
-    def combine(
-        self, coefficients: Array, offset: Array | float = 0.0, dtype: type = np.float64
-    ) -> Array:
-        """Return `coefficients @ F + offset`, working in at least `dtype`."""
+    def combine(self, coefficients: Array) -> Array:
+        """Return `coefficients @ F`."""
         shape = len(coefficients), len(self._kernel)
-        require_memory(
-            np.dtype(dtype).itemsize * math.prod(shape), "The components of K", _REMEDY
-        )
-        result: Array = np.empty(shape, dtype)
-        head, *rest = self._by_panel(coefficients)
-        rest = [piece.astype(dtype) for piece in rest]
+        require_memory(8.0 * math.prod(shape), "A product with the factor", _REMEDY)
+        result = np.empty(shape)
 
         def work(part: slice) -> None:
-            total = (head @ self._panels[0][:, part] + offset).astype(dtype, copy=False)
-            for piece, panel in zip(rest, self._panels[1:], strict=True):
-                total += piece @ panel[:, part]
-            result[:, part] = total
+            result[:, part] = self.combine_at(coefficients, part)
 
         thread_each(work, self._parts)
         return result
+
+    def combine_at(
+        self, coefficients: Array, part: slice, offset: Array | float = 0.0
+    ) -> Array:
+        """Return `coefficients @ F[:, part] + offset`."""
+        # From the last panel back, so that small terms are added while they are small.
+        total: Array = np.zeros((), np.float32)
+        for piece, panel in zip(
+            self._by_panel(coefficients)[::-1], self._panels[::-1], strict=True
+        ):
+            product = piece.astype(panel.dtype, copy=False) @ panel[:, part]
+            total = np.add(product, total, out=product)
+        return np.add(total, offset, out=total)
+
+    def moments(self) -> tuple[Array, Array]:
+        """Return F M F' and F M 1, with the cells' counts in M."""
+        done = 0
+        for count, panel in enumerate(self._panels, start=1):
+            done += len(panel)
+            if done > len(self._moments):
+                rows = thread_sum(partial(self._products, count), self._parts)
+                self._moments = np.block(
+                    [[self._moments, rows[:, 1 : 1 - len(panel) + done].T], [rows]]
+                )
+        return self._moments[:, 1:], self._moments[:, 0]
+
+    def _products(self, count: int, part: slice) -> Array:
+        """Return the `count`-th panel times M, times 1 and the panels up to it."""
+        *earlier, panel = (panel[:, part] for panel in self._panels[:count])
+        counts = self._counts[part].astype(panel.dtype)
+        weighted, rooted = panel * counts, panel * np.sqrt(counts)
+        products = [
+            weighted @ other.astype(panel.dtype, copy=False).T for other in earlier
+        ]
+        sums = weighted.sum(axis=1, keepdims=True)
+        return np.hstack([sums, *products, rooted @ rooted.T], dtype=float)
 
     def _by_panel(self, array: Array) -> list[Array]:
         edges = np.cumsum([len(panel) for panel in self._panels])
@@ -154,7 +195,7 @@ class Factor:
     def _draw_candidates(self) -> None:
         """Sample the next round's candidates, and measure E on them."""
         mass = np.where(self.residual > self._noise, self._counts * self.residual, 0.0)
-        draws = _PANEL * _CANDIDATES_PER_PIVOT
+        draws = int(np.clip(len(mass) // _CELLS_PER_CANDIDATE, *_CANDIDATES))
         if np.count_nonzero(mass) <= draws:
             cells = np.flatnonzero(mass)
             stands_for = self._counts[cells]
@@ -169,7 +210,7 @@ class Factor:
         if self._panels:
             known = self.columns(cells)
             among -= known.T @ known
-        self._among_candidates = among
+        self._among_candidates, self._stands_for = among, stands_for
         if not (among.diagonal() > self._noise[cells]).any():
             self._candidates = cells[:0]
         # An importance-sampling estimate off the diagonal; the diagonal is known.
@@ -180,9 +221,9 @@ class Factor:
         )
 
     def _add_panel(self, pivots: Array, inverse: Array) -> None:
-        """Append `inverse @ E[pivots]`, and update what is derived from the factor."""
+        """Append `inverse @ E[pivots]` to the factor."""
         earlier = self._panels
-        dtype = self.dtype if earlier else np.float64
+        dtype = np.float32 if self.rank >= self._single_from else np.float64
         shape = len(pivots), len(self._kernel)
         require_memory(
             2.0 * np.dtype(dtype).itemsize * math.prod(shape),
@@ -193,31 +234,54 @@ class Factor:
         at_pivots = [np.ascontiguousarray(panel[:, pivots].T) for panel in earlier]
         inverse = inverse.astype(dtype)
 
-        def work(part: slice) -> Array:
+        def work(part: slice) -> None:
             block = self._kernel.block(pivots, part)
             for known, panel in zip(at_pivots, earlier, strict=True):
+                block = block.astype(panel.dtype, copy=False)
                 block -= known @ panel[:, part]
-                block = block.astype(dtype, copy=False)
-            new[:, part] = block = inverse @ block
+            block = np.matmul(
+                inverse, block.astype(dtype, copy=False), out=new[:, part]
+            )
             self.residual[part] -= np.einsum("ij,ij->j", block, block)
-            block *= self._counts[part].astype(dtype)
-            products = [
-                block @ panel[:, part].astype(dtype, copy=False).T
-                for panel in (*earlier, new)
-            ]
-            return np.hstack([*products, block.sum(axis=1, keepdims=True)], dtype=float)
 
-        if len(earlier) == 1 and dtype is np.float32:
+        if earlier and earlier[-1].dtype != dtype:
             self._noise = np.maximum(self._noise, 1e-6 * self.residual)
-        totals = thread_sum(work, self._parts)
+        thread_each(work, self._parts)
         self.residual[pivots] = 0.0
         np.maximum(self.residual, 0.0, out=self.residual)
         self._panels = [*earlier, new]
-        old = self.rank
-        self.moments = np.pad(self.moments, (0, len(pivots)))
-        self.moments[old:] = totals[:, :-1]
-        self.moments[:, old:] = totals[:, :-1].T
-        self.sums = np.append(self.sums, totals[:, -1])
+
+
+def suits_single_precision(kernel: Kernel) -> bool:
+    """Tell whether the entries of K are safely within single precision's range."""
+    return bool(1 / _SINGLE_RANGE < kernel.diagonal().max() < _SINGLE_RANGE)
+
+
+def _most_useful(among: Array, stands_for: Array, count: int, least: float) -> Array:
+    """Choose the candidates that, one by one, take the most from the trace of E.
+
+    Pivot i takes Σ_j E_ij² / E_ii, which the candidates estimate. To take the largest
+    E_ii would favour outliers, and need a fifth more rank for the same accuracy.
+    """
+    diagonal, squares = among.diagonal().copy(), among**2 @ stands_for
+    rows, chosen = np.empty((count, len(among))), list[int]()
+    while len(chosen) < count and diagonal.max() > least:
+        gains = np.where(
+            diagonal > least, squares / np.maximum(diagonal, least), -np.inf
+        )
+        best, earlier = int(gains.argmax()), rows[: len(chosen)]
+        row = (among[best] - earlier[:, best] @ earlier) / np.sqrt(diagonal[best])
+        weighted = stands_for * row
+        image = among @ weighted - (earlier @ weighted) @ earlier
+        squares += row * (row * (row @ weighted) - 2 * image)
+        diagonal -= row**2
+        rows[len(chosen)] = row
+        chosen.append(best)
+    return np.array(chosen)
+
+
+def _at(panel: Array, cells: Index) -> Array:
+    return panel[:, cells] if isinstance(cells, slice) else panel.take(cells, axis=1)
 
 
 _REMEDY = "Set a lower rank, as in approx=256, or use fewer rows."

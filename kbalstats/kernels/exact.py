@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from kbalstats._typing import Array
+from kbalstats.kernels.cholesky import Factor, suits_single_precision
 from kbalstats.kernels.functions import Kernel
 from kbalstats.kernels.gram import Components, Gram, above_floor
 from kbalstats.kernels.krylov import Krylov
@@ -15,23 +16,32 @@ from kbalstats.runtime.memory import available_memory
 from kbalstats.runtime.threads import blocks, thread_sum
 
 # Tiles of K may take this much, and less where the Lanczos basis can grow large.
-_STORED_BYTES = 600e6
-_SHARED_BYTES = 1.2e9
+_STORED_BYTES = 850e6
+_SHARED_BYTES = 1.85e9
 _BASIS_BYTES_PER_ROW = 50e3
+_HEAD_ROWS = 64
 _STRIP_ROWS = 256
 _TILE_COLUMNS = 768
 
 
 class Triangle:
-    """The upper triangle of K, in tiles. Each tile also serves as its mirror image."""
+    """The upper triangle of K, in tiles. Each tile also serves as its mirror image.
 
-    def __init__(self, kernel: Kernel, stored_bytes: float) -> None:
-        self._kernel = kernel
+    Given `head`, the first rows H of a factor of K, the tiles hold K - H'H in single
+    precision, which halves both their size and the time of a product. The rounding is
+    then seven digits below what H leaves of K.
+    """
+
+    def __init__(
+        self, kernel: Kernel, stored_bytes: float, head: Array | None = None
+    ) -> None:
+        self._kernel, self._head = kernel, head
+        self._dtype = np.dtype(np.float64 if head is None else np.float32)
         self._stored: dict[tuple[int, int], Array] = {}
         size = len(kernel)
         strips = blocks(size, _STRIP_ROWS)
         # Strips shorten toward the end, so those from some start on fit the budget.
-        self._store_from = size - int(np.sqrt(stored_bytes / 4))
+        self._store_from = size - int(np.sqrt(2 * stored_bytes / self._dtype.itemsize))
         # Each lane sums into its own array. Dealing strips there and back evens them.
         lanes = 1 if size < 700 else 2 if size < 4000 else 8
         self._lanes = [
@@ -42,16 +52,22 @@ class Triangle:
     def dot(self, vectors: Array) -> Array:
         """Return `vectors @ K`."""
 
+        # With the cells down the rows, a tile meets contiguous pieces.
+        columnwise = np.ascontiguousarray(vectors.T, dtype=self._dtype)
+
         def lane(strips: list[slice]) -> Array:
-            result = np.zeros(vectors.shape)
+            result = np.zeros(columnwise.shape, self._dtype)
             for rows, columns, tile in self._tiles(strips):
-                result[:, columns] += vectors[:, rows] @ tile
+                result[columns] += tile.T @ columnwise[rows]
                 beyond = max(columns.start, rows.stop)
                 mirrored = tile[:, beyond - columns.start :]
-                result[:, rows] += (mirrored @ vectors[:, beyond : columns.stop].T).T
+                result[rows] += mirrored @ columnwise[beyond : columns.stop]
             return result
 
-        return thread_sum(lane, self._lanes)
+        result = np.ascontiguousarray(thread_sum(lane, self._lanes).T, dtype=float)
+        if self._head is not None:
+            result += (vectors @ self._head.T) @ self._head
+        return result
 
     def sum_of_squares(self, counts: Array) -> float:
         """Return the squared Frobenius norm of the rows' K."""
@@ -59,12 +75,17 @@ class Triangle:
         def lane(strips: list[slice]) -> float:
             total = 0.0
             for rows, columns, tile in self._tiles(strips):
-                sums = np.einsum("i,ij,ij->j", counts[rows], tile, tile)
+                sums = counts[rows].astype(tile.dtype) @ tile**2
                 twice = np.arange(columns.start, columns.stop) >= rows.stop
                 total += sums @ (counts[columns] * (1 + twice))
             return total
 
-        return float(thread_sum(lane, self._lanes))
+        total = thread_sum(lane, self._lanes)
+        if self._head is not None:  # ‖K‖² = ‖K - H'H‖² + 2 tr(H K H') - ‖H H'‖²
+            weighted = self._head * counts
+            total += 2 * np.vdot(self.dot(weighted), weighted)
+            total -= np.sum((weighted @ self._head.T) ** 2)
+        return float(total)
 
     def _tiles(self, strips: list[slice]) -> Iterator[tuple[slice, slice, Array]]:
         size = len(self._kernel)
@@ -74,22 +95,38 @@ class Triangle:
                 tile = self._stored.get((rows.start, start))
                 if tile is None:
                     tile = self._kernel.block(rows, columns)
+                    if self._head is not None:
+                        tile -= self._head[:, rows].T @ self._head[:, columns]
+                        tile = tile.astype(self._dtype)
                     if rows.start >= self._store_from:
                         self._stored[rows.start, start] = tile
                 yield rows, columns, tile
 
 
 class ExactGram(Gram):
-    """K itself, with its leading components found to seven digits or more."""
+    """K itself, with its leading components to seven digits, or five if `single`."""
 
-    def __init__(self, kernel: Kernel, counts: Array, center: bool, seed: int) -> None:
+    def __init__(
+        self,
+        kernel: Kernel,
+        counts: Array,
+        center: bool,
+        seed: int,
+        single: bool = False,
+    ) -> None:
         super().__init__(kernel, counts)
         self._center, self._seed = center, seed
+        self._tolerance = 1e-5 if single else 1e-7
         spare = max(0.0, _SHARED_BYTES - _BASIS_BYTES_PER_ROW * len(kernel))
         budget = min(_STORED_BYTES, spare)
         if len(kernel) > 3000:
             budget = min(budget, available_memory() / 3)
-        self._triangle = Triangle(kernel, budget)
+        head = None
+        if single and suits_single_precision(kernel):
+            factor = Factor(kernel, counts, seed)
+            factor.grow(_HEAD_ROWS)
+            head = factor.columns(slice(None))
+        self._triangle = Triangle(kernel, budget, head)
         self._root = np.sqrt(counts)
 
     def dot(self, vectors: Array) -> Array:
@@ -101,8 +138,8 @@ class ExactGram(Gram):
         usable = above_floor(values) if complete else len(values) - 1
         basis, unit = self._krylov.basis, np.sqrt(self.counts.sum()) / self._root
 
-        def vectors(r: int) -> Array:
-            return left[:, :r].T @ basis * unit
+        def vectors(r: int, part: slice) -> Array:
+            return left[:, :r].T @ basis[:, part] * unit[part]
 
         return Components(values, self._total, usable, complete, vectors)
 
@@ -110,12 +147,13 @@ class ExactGram(Gram):
     def _krylov(self) -> Krylov:
         triangle, root, size = self._triangle, self._root, len(self._root)
         # Narrow blocks need the fewest products; wide ones the fewest passes over K.
-        width = 16 if size < 3500 else 24 if size < 8000 else 96
+        width = 16 if size < 3500 else 24 if size < 8000 else 48
         return Krylov(
             lambda vectors: triangle.dot(vectors * root) * root,
             root / np.linalg.norm(root),
             center=self._center,
             width=width,
+            tolerance=self._tolerance,
             seed=self._seed,
         )
 

@@ -42,15 +42,18 @@ class Components:
     complete
         Whether asking for more is pointless, since the rest are under the floor.
     vectors
-        Given r, returns the first r components by cell, with unit mean square over
-        the rows.
+        Given r and a slice of the cells, returns the first r components there. They
+        have unit mean square over the rows.
+    dtype
+        The precision that is enough to hold them.
     """
 
     values: Array
     total: float
     count: int
     complete: bool
-    vectors: Callable[[int], Array]
+    vectors: Callable[[int, slice], Array]
+    dtype: type = np.float64
 
     def cuts(self) -> Array:
         """Return each r that does not split a run of tied singular values."""

@@ -17,14 +17,13 @@ from kbalstats.kernels.gram import CLIFF, FLOOR, above_floor, tied
 from kbalstats.runtime.progress import report
 from kbalstats.runtime.threads import blocks, thread_each, thread_sum
 
-_TOLERANCE = 1e-7  # on a residual, relative to its own singular value
-
 
 class Krylov:
     """A growing orthonormal basis Q, with T = Q A Q'.
 
     The first basis vector is `constant`. Removing the column means of K projects
     that vector out on the left, which in this basis is dropping the first row of T.
+    `tolerance` is on each residual, relative to its own singular value.
     """
 
     def __init__(
@@ -34,9 +33,10 @@ class Krylov:
         *,
         center: bool,
         width: int,
+        tolerance: float,
         seed: int,
     ) -> None:
-        self._multiply = multiply
+        self._multiply, self._tolerance = multiply, tolerance
         self._constant = constant
         self._skip = int(center)
         self._rng = np.random.default_rng(seed)
@@ -46,7 +46,7 @@ class Krylov:
     def _restart(self, width: int) -> None:
         self._width = min(width, self._length)
         self._size, self._scale = 0, 1e-300
-        self._converged = 0
+        self._converged, self._pace = 0, 2.0  # products for each further value
         self._basis = np.empty((0, self._length))
         self._projected = np.empty((0, 0))
         start = self._rng.standard_normal((self._width, self._length))
@@ -60,8 +60,9 @@ class Krylov:
         """
         least = 0
         while True:
-            goal = self._size + max(least, 2 * (count - self._converged))
-            goal = max(goal, 2 * count + 5 * self._width)
+            before = self._size
+            goal = before + max(least, self._pace * (count + 1 - self._converged))
+            goal = max(goal, 1.5 * count + 5 * self._width, before or 2 * count + 80)
             while self._size < min(goal, self._length):
                 self._step()
             values, left, converged = self._ritz(2 * count + 2)
@@ -72,12 +73,15 @@ class Krylov:
             if not exhausted and _longest_tie(values[:usable]) >= self._width - 2:
                 self._restart(4 * self._width)
                 continue
+            if before and self._size > before:
+                gained = max(converged - self._converged, 1)
+                self._pace = min(max((self._size - before) / gained, 1.5), 4.0)
             self._converged = converged
             complete = usable < converged or converged == self._length - self._skip
             if converged > count or complete:
                 return values, left, complete
             # A check costs the cube of the size, so checks thin out as it grows.
-            least = max(1, 3 * self._size**2 // (2 * self._length) - self._width // 2)
+            least = max(1, self._size // 12)
 
     @property
     def basis(self) -> Array:
@@ -106,7 +110,7 @@ class Krylov:
             )
             for _ in range(4):
                 self._next = _orthonormal(self._next)
-                if np.abs(self._project_out(self._next, 0)).max() < 1e-9:
+                if np.abs(self._project_out(self._next, 0)).max() < 1e-6:
                     break
         report(f"components of K, {new} products")
 
@@ -145,7 +149,7 @@ class Krylov:
             np.einsum("ij,ij->j", tail, self._leftover @ tail)
             for tail in (left[-last:], right)
         )
-        allowed = _TOLERANCE * values + 1e-13 * values[0]
+        allowed = self._tolerance * values + 1e-13 * values[0]
         # The first value under the floor ends the spectrum; its digits do not matter.
         allowed[values < FLOOR * values[0] / 2] = FLOOR * values[0] / 100
         residuals = np.sqrt(np.abs(squares))

@@ -2,24 +2,39 @@
 
 from __future__ import annotations
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg
 
 from kbalstats._typing import Array
+from kbalstats.kernels import thresholds
 from kbalstats.kernels.cholesky import Factor
 from kbalstats.kernels.exact import Triangle
 from kbalstats.kernels.functions import Kernel
 from kbalstats.kernels.gram import FLOOR, Components, Gram, above_floor
-from kbalstats.runtime.threads import blocks, thread_map
+from kbalstats.runtime.threads import blocks, thread_product, thread_sum
 
-# One pass over the true K is affordable up to this many cells.
-TRUE_PRODUCT_UP_TO = 30_000
-# Beyond, the cells that the factor describes worst still get their true values.
+# A factor whose error is this share of the last singular value resolved gives the
+# imbalance to three or four digits, so K itself has nothing to add.
+_AS_GOOD_AS_TRUE = 0.02
+# Where K is too large for a pass, the cells described worst still get true values.
 _WORST_CELLS = 64
 
 
 class RankExhausted(Exception):
     """The largest rank allowed does not resolve the components asked for."""
+
+
+class _Spectrum(NamedTuple):
+    """Singular values at some rank, whose vectors are `turn @ root @ (F - mean)`."""
+
+    rank: int
+    values: Array
+    turn: Array
+    root: Array
+    mean: Array
 
 
 class LowRankGram(Gram):
@@ -41,13 +56,15 @@ class LowRankGram(Gram):
         tolerance: float,
         max_rank: int,
         strict: bool = False,
+        single_from: float = math.inf,
     ) -> None:
         super().__init__(kernel, counts)
         self._center = center
         self._tolerance, self._strict = tolerance, strict
         self.max_rank = max_rank
-        self.factor = Factor(kernel, counts, seed)
-        self._spectrum: tuple[int, Array, Array, float] | None = None
+        self.factor = Factor(kernel, counts, seed, single_from)
+        self._spectrum: _Spectrum | None = None
+        self._norms: dict[int, float] = {}  # of E, by rank
 
     @property
     def rank(self) -> int:
@@ -59,33 +76,40 @@ class LowRankGram(Gram):
 
     def dot(self, vectors: Array) -> Array:
         factor = self.factor
-        return factor.combine(factor.project(vectors)) + vectors * factor.residual
+        if not factor.rank:
+            factor.grow(self.max_rank)
+        result = factor.combine(factor.project(vectors))
+        result += vectors * factor.residual
+        return result
 
     def true_dot(self, vectors: Array) -> Array:
-        if len(self.kernel) <= TRUE_PRODUCT_UP_TO and not self.factor.spent:
+        is_close = (
+            self._strict and self._spectrum and self._tolerance <= _AS_GOOD_AS_TRUE
+        )
+        if self.factor.spent or is_close:
+            return self.dot(vectors)
+        if len(self.kernel) <= thresholds.TRUE_PRODUCT_UP_TO:
             return Triangle(self.kernel, stored_bytes=0).dot(vectors)
         result = self.dot(vectors)
-        if not self.factor.spent:
-            worst = np.argpartition(self.factor.residual, -_WORST_CELLS)[-_WORST_CELLS:]
-            result[:, worst] = sum(
-                thread_map(
-                    lambda part: vectors[:, part] @ self.kernel.block(worst, part).T,
-                    blocks(len(self.kernel), 4096),
-                )
-            )
+        worst = np.argpartition(self.factor.residual, -_WORST_CELLS)[-_WORST_CELLS:]
+        result[:, worst] = thread_sum(
+            lambda part: vectors[:, part] @ self.kernel.block(worst, part).T,
+            blocks(len(self.kernel), 4096),
+        )
         return result
 
     def components(self, count: int) -> Components:
         factor = self.factor
         # Twice the rank gives the singular value that sets the goal, if a bit low.
-        factor.grow_to(min(2 * count + 64, self.max_rank))
-        values = self._decompose()[0]
+        enough = min(2 * count + 64, self.max_rank)
+        spectrum = self._spectrum
+        if spectrum is None or spectrum.rank < enough:
+            self._grow(enough, 0.0)
+            spectrum = self._decompose()
+        values = spectrum.values
         smallest = values[count - 1] if count <= len(values) else 0.0
-        goal = self._tolerance * max(smallest, FLOOR * values[0])
-        while self._may_grow() and factor.residual_norm > goal:
-            self._give_up_if_hopeless(goal)
-            factor.grow(self.max_rank - factor.rank)
-        values, loadings, total = self._decompose()
+        self._grow(self.max_rank, self._tolerance * max(smallest, FLOOR * values[0]))
+        _, values, turn, root, mean = self._decompose()
         usable = above_floor(values)
         resolved = int(
             np.sum(self._tolerance * values[:usable] >= factor.residual_norm)
@@ -95,16 +119,20 @@ class LowRankGram(Gram):
             if self._strict:
                 raise RankExhausted
             resolved, complete = usable, True
+        scaled = turn[:resolved] * (
+            np.sqrt(self.counts.sum()) / values[:resolved, None]
+        )
+        scaled = thread_product(scaled, root)
+        offsets = -(scaled @ mean)[:, None]
 
-        def vectors(r: int) -> Array:
-            scaled = loadings[:r] * (np.sqrt(self.counts.sum()) / values[:r, None])
-            mean = factor.sums / self.counts.sum() * self._center
-            return factor.combine(scaled, -(scaled @ mean)[:, None], factor.dtype)
+        def vectors(r: int, part: slice) -> Array:
+            return factor.combine_at(scaled[:r], part, offsets[:r])
 
-        return Components(values, total, resolved, complete, vectors)
+        total = float(values @ values)
+        return Components(values, total, resolved, complete, vectors, factor.dtype)
 
     def distortion(self, r: int) -> float:
-        return float(self.factor.residual_norm / self._decompose()[0][r - 1])
+        return float(self.factor.residual_norm / self._decompose().values[r - 1])
 
     def resolve_ridge(self, ridge: float) -> float:
         """Grow until this penalty is resolved, and return the one with distortion 1.
@@ -114,40 +142,50 @@ class LowRankGram(Gram):
         """
         factor, unit = self.factor, 0.05 * np.sqrt(self.counts.sum())
         factor.grow_to(min(128, self.max_rank))
-        while (
-            self._may_grow() and factor.residual_norm > self._tolerance * ridge * unit
-        ):
-            factor.grow(self.max_rank - factor.rank)
+        self._grow(self.max_rank, self._tolerance * ridge * unit)
         return float(factor.residual_norm / unit)
 
     def _may_grow(self) -> bool:
         return self.factor.rank < self.max_rank and not self.factor.spent
 
-    def _give_up_if_hopeless(self, goal: float) -> None:
-        """Spare the work where even a fall with the sixth power would not do."""
-        best = self.factor.residual_norm * (self.factor.rank / self.max_rank) ** 6
-        if self._strict and best > goal:
-            raise RankExhausted
+    def _grow(self, rank: int, goal: float) -> None:
+        """Add panels until the factor has this rank, or the norm of E is `goal`."""
+        factor = self.factor
+        while factor.rank < rank and not factor.spent and factor.residual_norm > goal:
+            if self._strict and goal and self._best_norm() > goal:
+                raise RankExhausted
+            factor.grow(rank - factor.rank)
+            self._norms[factor.rank] = factor.residual_norm
 
-    def _decompose(self) -> tuple[Array, Array, float]:
-        """Return singular values, loadings on F's rows, and the total of squares.
+    def _best_norm(self) -> float:
+        """Return a hopeful guess at the norm of E at the largest rank.
+
+        It falls with a power of the rank, which rises as the rank does.
+        """
+        rank, norm, power = self.factor.rank, self.factor.residual_norm, 7.0
+        if earlier := [known for known in self._norms if 128 <= known <= rank / 2]:
+            so_far = math.log(self._norms[earlier[-1]] / norm, rank / earlier[-1])
+            power = min(power, 1 + 2 * so_far)
+        return norm * (rank / self.max_rank) ** power
+
+    def _decompose(self) -> _Spectrum:
+        """Return the principal components of F'F.
 
         With F M F' = R'R, and C the same matrix after centring F, the squared
         singular values are the eigenvalues of R C R'.
         """
         factor = self.factor
-        if self._spectrum is None or self._spectrum[0] != factor.rank:
+        if self._spectrum is None or self._spectrum.rank != factor.rank:
+            moments, sums = factor.moments()
             # Equilibrated, since the panels differ in size by many orders.
-            lengths = np.sqrt(factor.moments.diagonal())
+            lengths = np.sqrt(moments.diagonal())
             upper, order, rank, _ = linalg.lapack.dpstrf(
-                factor.moments / np.outer(lengths, lengths)
+                moments / np.outer(lengths, lengths)
             )
             root = np.triu(upper[:rank])[:, np.argsort(order)] * lengths
-            spread = factor.moments
-            if self._center:
-                spread = spread - np.outer(factor.sums, factor.sums / self.counts.sum())
-            squares, vectors = np.linalg.eigh(root @ spread @ root.T)
-            squares = np.maximum(squares[::-1], 0.0)
-            loadings = vectors[:, ::-1].T @ root
-            self._spectrum = factor.rank, np.sqrt(squares), loadings, squares.sum()
-        return self._spectrum[1:]
+            mean = sums / self.counts.sum() * self._center
+            spread = thread_product(root, moments - np.outer(sums, mean))
+            squares, vectors = np.linalg.eigh(thread_product(spread, root.T))
+            values = np.sqrt(np.maximum(squares[::-1], 0.0))
+            self._spectrum = _Spectrum(factor.rank, values, vectors.T[::-1], root, mean)
+        return self._spectrum

@@ -2,37 +2,32 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.exceptions import SizeError
+from kbalstats.kernels import thresholds
 from kbalstats.kernels.exact import ExactGram, Triangle
 from kbalstats.kernels.functions import Kernel
 from kbalstats.kernels.gram import Gram
-from kbalstats.kernels.lowrank import TRUE_PRODUCT_UP_TO, LowRankGram
+from kbalstats.kernels.lowrank import LowRankGram
 from kbalstats.options import Options
 from kbalstats.runtime.memory import gigabytes, require_memory
 
-# All in distinct rows. K is used as it is up to the first size. Up to the second it
-# is still the fallback where no factor will do, and up to the third it can be asked
-# for.
-EXACT_UP_TO = 6_000
-FALLBACK_UP_TO = 20_000
-EXACT_LIMIT = 50_000
-
-# Where time matters more than the last digits, a factor is tried from this size on.
-ROUGH_FROM = 700
-
-# The norm of K - F'F may be this share of the last singular value used. The first
-# applies where K itself is the alternative, and moves an estimate by about 0.001
-# standard errors; the second by about 0.01.
-STRICT_TOLERANCE = 0.1
+# The norm of K - F'F may be a share of the last singular value used. An estimate then
+# moves by a few hundredths of that share, in standard errors. So the first, for where K
+# itself is the alternative, keeps it within 0.001, and nearly always gives the same r.
+STRICT_TOLERANCE = 0.01
+ROUGH_TOLERANCE = 0.3
 TOLERANCE = 1.0
 # Past this share the move can reach 0.05 standard errors, and the user is warned.
 DISTORTION_LIMIT = 2.0
 
+# What so many pivots leave of K can lose nine digits, and keep the strict tolerance.
+_DOUBLE_RANK = 320
 _FACTOR_ENTRIES = 900_000_000
 
 
@@ -44,18 +39,18 @@ def routes(
     _check_exact(size, options)
     if isinstance(approx, int):
         yield _of_rank(kernel, counts, options, approx)
-    elif approx == "auto" and size > FALLBACK_UP_TO:
-        gram = _low_rank(kernel, counts, options, TOLERANCE, _max_rank(size))
-        # A small r needs little rank, but the imbalance is measured on the factor too.
-        gram.factor.grow_to(min(512, gram.max_rank), error=1e-3)
-        yield gram
+    elif approx == "auto" and size > thresholds.FALLBACK_UP_TO:
+        yield _for_many_rows(kernel, counts, options)
     else:
-        if approx == "auto" and size > (ROUGH_FROM if rough else EXACT_UP_TO):
-            tolerance = STRICT_TOLERANCE * (3 if rough else 1)
-            yield _low_rank(
-                kernel, counts, options, tolerance, min(2048, size // 3), True
-            )
-        yield ExactGram(kernel, counts, options.center, options.seed)
+        # Past a rank of a quarter of the cells or so, K itself is cheaper.
+        if approx == "auto" and rough and size > thresholds.ROUGH_FROM:
+            rank = min(2048, size // 3)
+            yield _low_rank(kernel, counts, options, ROUGH_TOLERANCE, rank, True)
+        elif approx == "auto" and size > thresholds.EXACT_UP_TO:
+            rank = min(4096, size // 4)
+            yield _low_rank(kernel, counts, options, STRICT_TOLERANCE, rank, True)
+        single = _is_single(kernel, options)
+        yield ExactGram(kernel, counts, options.center, options.seed, single)
 
 
 def factorized(
@@ -66,12 +61,11 @@ def factorized(
     _check_exact(size, options)
     if isinstance(approx, int):
         return _of_rank(kernel, counts, options, approx)
-    small = size <= EXACT_UP_TO and not rough
-    tolerance = (
-        0.01 if small else STRICT_TOLERANCE if size <= FALLBACK_UP_TO else TOLERANCE
-    )
+    if approx == "auto" and size > thresholds.FALLBACK_UP_TO:
+        return _for_many_rows(kernel, counts, options)
+    tolerance = 0.01 if size <= thresholds.EXACT_UP_TO and not rough else 0.1
     gram = _low_rank(kernel, counts, options, tolerance, _max_rank(size))
-    if approx == "exact" or (size <= ROUGH_FROM and not rough):
+    if approx == "exact" or (size <= thresholds.ROUGH_FROM and not rough):
         gram.factor.grow_to(size)
     return gram
 
@@ -80,7 +74,7 @@ def product(kernel: Kernel, counts: Array, options: Options, vectors: Array) -> 
     """Return `vectors @ K` once, for densities: exactly, or to about four digits."""
     size = len(kernel)
     _check_exact(size, options)
-    if size <= TRUE_PRODUCT_UP_TO or options.approx == "exact":
+    if size <= thresholds.TRUE_PRODUCT_UP_TO or options.approx == "exact":
         return Triangle(kernel, stored_bytes=0).dot(vectors)
     gram = _low_rank(kernel, counts, options, TOLERANCE, min(1024, _max_rank(size)))
     gram.factor.grow_to(gram.max_rank, error=1e-4)
@@ -90,6 +84,10 @@ def product(kernel: Kernel, counts: Array, options: Options, vectors: Array) -> 
 def working_memory(size: int) -> float:
     """Return a generous guess at the bytes that one fit on `size` cells takes."""
     return 3e8 + 8.0 * size * min(size, _max_rank(size))
+
+
+def _is_single(kernel: Kernel, options: Options) -> bool:
+    return options.approx == "auto" and len(kernel) >= thresholds.SINGLE_TILES_FROM
 
 
 def _max_rank(size: int) -> int:
@@ -113,14 +111,23 @@ def _low_rank(
         tolerance=tolerance,
         max_rank=max_rank,
         strict=strict,
+        single_from=_DOUBLE_RANK if _is_single(kernel, options) else math.inf,
     )
+
+
+def _for_many_rows(kernel: Kernel, counts: Array, options: Options) -> LowRankGram:
+    gram = _low_rank(kernel, counts, options, TOLERANCE, _max_rank(len(kernel)))
+    # Weights may need little rank, but their imbalance is measured on the factor too.
+    gram.factor.grow_to(min(512, gram.max_rank), error=1e-3)
+    return gram
 
 
 def _of_rank(kernel: Kernel, counts: Array, options: Options, rank: int) -> LowRankGram:
     size = len(kernel)
     rank = min(rank, size)
     require_memory(
-        (4.0 if size > FALLBACK_UP_TO else 8.0) * size * rank + 40.0 * rank**2,
+        (4.0 if size > thresholds.FALLBACK_UP_TO else 8.0) * size * rank
+        + 40.0 * rank**2,
         f"approx={rank} on {size:,} distinct rows",
         "Use a lower rank, or approx='auto'.",
     )
@@ -130,10 +137,10 @@ def _of_rank(kernel: Kernel, counts: Array, options: Options, rank: int) -> LowR
 
 
 def _check_exact(size: int, options: Options) -> None:
-    if options.approx == "exact" and size > EXACT_LIMIT:
+    if options.approx == "exact" and size > thresholds.EXACT_LIMIT:
         raise SizeError(
             f"approx='exact' on {size:,} distinct rows means a kernel matrix of "
             f"{gigabytes(8.0 * size**2)}, too much to hold in memory or to recompute "
-            f"at every step; the limit is {EXACT_LIMIT:,} rows. Use approx='auto', "
-            "which reports its error."
+            f"at every step; the limit is {thresholds.EXACT_LIMIT:,} rows. Use "
+            "approx='auto', which reports its error."
         )

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+_TITLE = "Kernel balancing"
 _DELAY = 2.0  # seconds of work before a bar that nobody asked for appears
 
 _status: ContextVar[Any] = ContextVar("status", default=None)
@@ -32,7 +33,7 @@ def bar(progress: bool | None, description: str, **settings: Any) -> Any:
 def status_line(progress: bool | None) -> Iterator[None]:
     """Show what `report` is told. A fit does not know its length in advance."""
     layout = "{desc}: {n_fmt} steps [{elapsed}{postfix}]"
-    with bar(progress, "Kernel balancing", bar_format=layout) as line:
+    with bar(progress, _TITLE, bar_format=layout) as line:
         token = _status.set(line)
         try:
             yield
@@ -45,3 +46,9 @@ def report(activity: str) -> None:
     if (line := _status.get()) is not None:
         line.set_postfix_str(activity, refresh=False)
         line.update()
+
+
+def advise(advice: str) -> None:
+    """Show `advice` beside the running fit's progress, for as long as that lasts."""
+    if (line := _status.get()) is not None:
+        line.set_description_str(f"{_TITLE} ({advice})", refresh=False)

@@ -16,6 +16,11 @@ from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from typing import Any, TypeVar
 
+import numpy as np
+
+from kbalstats._typing import Array
+from kbalstats.runtime.memory import within_memory
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -69,7 +74,7 @@ def own_threads(limit: int = _MAX_THREADS) -> Iterator[None]:
     if getattr(_local, "threads", 0):
         yield
         return
-    with ExitStack() as stack:
+    with within_memory(), ExitStack() as stack:
         threads = min(stack.enter_context(_blas_limit), limit)
         if threads > 1:
             # A BLAS that is built on OpenMP keeps its limit by thread.
@@ -122,3 +127,9 @@ def thread_sum(work: Callable[[Item], Any], items: Sequence[Item]) -> Any:
         else:
             total += result
     return total
+
+
+def thread_product(left: Array, right: Array) -> Array:
+    """Return `left @ right`."""
+    pieces = thread_map(lambda rows: left[rows] @ right, blocks(len(left), 256))
+    return np.concatenate(list(pieces))

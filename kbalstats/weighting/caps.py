@@ -26,14 +26,17 @@ class Caps:
         The position of the set's cell among those that may carry weight.
     base, most
         The set's base weight, and the most weight that it may be given.
+    each
+        The most weight that one row may be given.
     """
 
     column: Array
     base: Array
     most: Array
+    each: float
 
     @classmethod
-    def of(cls, cell: Array, base: Array, counts: Array, max_weight: float) -> Caps:
+    def of(cls, cell: Array, base: Array, counts: Array, each: float) -> Caps:
         """Bound a group's rows, given their cells and base weights that sum to 1.
 
         A row that stands for several units, by `counts`, may weigh as much as they.
@@ -43,7 +46,8 @@ class Caps:
         return cls(
             np.unique(keys.real, return_inverse=True)[1],
             np.bincount(sets, base[used]),
-            np.bincount(sets, counts[used]) * (max_weight / counts.sum()),
+            np.bincount(sets, counts[used]) * each,
+            each,
         )
 
     def restrict(self, divergence: Divergence) -> Divergence:
@@ -89,13 +93,13 @@ class Caps:
         return np.bincount(self.column, values)
 
 
-def least_cap(can_meet: Callable[[float], bool], failed: float, rows: float) -> float:
+def least_cap(can_meet: Callable[[float], bool], failed: float) -> float:
     """Return the least cap of three significant digits that can be met.
 
-    A cap of `failed` cannot, and one of `rows`, which is no bound at all, can.
+    A cap of `failed` cannot, and no cap at all must be known to do.
     """
     low, high = failed, 2 * failed
-    while high < rows and not can_meet(high):
+    while not can_meet(high):
         low, high = high, 2 * high
     # Ranks of the numbers 1.00, 1.01, ..., 9.99, 10.0, 10.1, ...
     below, above = math.floor(_rank(low)), math.ceil(_rank(high))

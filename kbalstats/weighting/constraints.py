@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.kernels.gram import Components, Gram
 from kbalstats.runtime.memory import require_memory
 from kbalstats.runtime.progress import report
-from kbalstats.runtime.threads import blocks, thread_each
+from kbalstats.runtime.threads import blocks, thread_sum
 from kbalstats.weighting.cells import CellProblem
 from kbalstats.weighting.divergences import Divergence
 from kbalstats.weighting.group_solver import GroupSolver
 
 # Components are recognised again by their values at about this many cells.
 _PROBES = 64
+_BLOCK = 2048
 
 
 class Constraints:
@@ -40,6 +43,11 @@ class Constraints:
         """The number of distinct rows."""
         return len(self._problem.target)
 
+    @property
+    def rows(self) -> float:
+        """The number of rows, distinct or not."""
+        return float(self._gram.counts.sum())
+
     def components(self, count: int) -> Components:
         """Return at least `count` components, unless there are no more."""
         held = self._components
@@ -64,41 +72,51 @@ class Constraints:
 
     def _load(self, wanted: int, needed: int) -> GroupSolver:
         """Return a solver on the fixed features and up to `wanted` components."""
-        rows, dtype = list(self._fixed), np.dtype(float)
-        if needed:
-            components = self.components(needed)
-            vectors = components.vectors(min(wanted, components.count))
+        fixed, size = self._fixed, len(self._fixed)
+        components = self.components(needed) if needed else None
+        dtype: type = np.float64
+        if components is not None:
+            size += min(wanted, components.count)
             # Exact terms are promised exactly, so never pass through single precision.
-            dtype = vectors.dtype if len(rows) == 1 else dtype
-            rows += list(vectors)
-        means = np.array([values @ self._problem.target for values in rows])
-        solver = GroupSolver(
-            self._problem,
-            lambda cells: _gather(rows, cells, dtype),
-            means,
-            self._divergence,
-        )
+            dtype = components.dtype if len(fixed) == 1 else dtype
+
+        def block(part: slice) -> Array:
+            vectors = (
+                [components.vectors(size - len(fixed), part)] if components else []
+            )
+            return np.concatenate([fixed[:, part], *vectors], dtype=dtype)
+
+        features, means = _split(block, size, dtype, self._problem)
+        solver = GroupSolver(self._problem, features, means, self._divergence)
         # Components that are computed anew come with any sign.
-        probed = np.array([values[:: 1 + self.cells // _PROBES] for values in rows])
-        if 0 < (known := self._starts.shape[1]) <= len(rows):
+        probed = block(slice(None, None, 1 + self.cells // _PROBES))
+        if 0 < (known := self._starts.shape[1]) <= size:
             agreement = np.einsum("ij,ij->i", probed[:known], self._probed[:known])
             solver.starts = self._starts * np.sign(agreement)
         self._probed = probed
         return solver
 
 
-def _gather(rows: list[Array], cells: Array, dtype: np.dtype) -> Array:
-    """Return some cells of each row, as one array."""
+def _split(
+    block: Callable[[slice], Array], size: int, dtype: type, problem: CellProblem
+) -> tuple[list[Array], Array]:
+    """Return the features at each moved group's support, and their target means.
+
+    They are made a block of cells at a time, and never held for all cells at once.
+    """
+    supports = problem.supports()
     require_memory(
-        dtype.itemsize * len(rows) * len(cells),
-        f"Balancing {len(rows) - 1} features",
+        np.dtype(dtype).itemsize * size * sum(map(len, supports)),
+        f"Balancing {size - 1} features",
         "Lower max_components.",
     )
-    result = np.empty((len(rows), len(cells)), dtype)
+    features: list[Array] = [np.empty((size, len(cells)), dtype) for cells in supports]
 
-    def copy(part: slice) -> None:
-        for into, values in zip(result[part], rows[part], strict=True):
-            into[:] = values.take(cells)
+    def work(part: slice) -> Array:
+        values = block(part)
+        for into, cells in zip(features, supports, strict=True):
+            first, last = np.searchsorted(cells, (part.start, part.stop))
+            into[:, first:last] = values.take(cells[first:last] - part.start, axis=1)
+        return values @ problem.target[part]
 
-    thread_each(copy, blocks(len(rows), 1 + 2**21 // len(cells)))
-    return result
+    return features, thread_sum(work, blocks(len(problem.target), _BLOCK))

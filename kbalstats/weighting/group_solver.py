@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,23 +15,21 @@ from kbalstats.weighting.solver import Solver
 class GroupSolver:
     """A solver for each moved group. Each solve starts from the last that succeeded.
 
-    `features(cells)` has a column for each cell given, and `means` are the target's.
+    `features` holds each group's, at its support, and `means` are the target's.
     """
 
     def __init__(
         self,
         problem: CellProblem,
-        features: Callable[[Array], Array],
+        features: Sequence[Array],
         means: Array,
         divergence: Divergence,
     ) -> None:
         self._problem, self._supports = problem, problem.supports()
         caps = problem.caps or [None] * len(problem.moved)
         self._solvers = [
-            Solver(features(cells), means, base[cells], divergence, bounds)
-            for cells, base, bounds in zip(
-                self._supports, problem.base, caps, strict=True
-            )
+            Solver(values, means, base[base > 0], divergence, bounds)
+            for values, base, bounds in zip(features, problem.base, caps, strict=True)
         ]
         self.starts = np.empty((len(problem.moved), 0))
 

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NoReturn
 
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import OverlapError
-from kbalstats.kernels import routes
+from kbalstats.exceptions import OptionError, OverlapError
+from kbalstats.kernels import routes, thresholds
 from kbalstats.kernels.gram import Gram
 from kbalstats.kernels.lowrank import LowRankGram, RankExhausted
 from kbalstats.options import Options
 from kbalstats.scaling import whiten
 from kbalstats.weighting import search
+from kbalstats.weighting.caps import least_cap
 from kbalstats.weighting.cells import CellProblem
 from kbalstats.weighting.constraints import Constraints
 from kbalstats.weighting.divergences import DIVERGENCES
@@ -23,9 +24,6 @@ from kbalstats.weighting.imbalance import Imbalance, effective_size, min90
 from kbalstats.weighting.path import Path, Step
 from kbalstats.weighting.problem import ScaledProblem, share_out
 from kbalstats.weighting.ridge import Ridge, choose_ridge
-
-# Up to this many rows every r is tried.
-PLAIN_SEARCH_UP_TO = 20_000
 
 _REMEDIES = (
     "Try a larger b, a trimratio to drop rows without counterparts, a ridge penalty "
@@ -45,6 +43,8 @@ class KernelFit:
         The r or penalty that was chosen, and all that were tried.
     rank, error, distortion
         Of the low-rank stand-in for K, as `Gram` defines them.
+    stop
+        The rule of the search over r, "never" or "chance"; `None` without a search.
     """
 
     scaled: ScaledProblem
@@ -60,6 +60,7 @@ class KernelFit:
     rank: int | None
     error: float
     distortion: float
+    stop: str | None = None
 
     @property
     def after(self) -> Imbalance:
@@ -71,13 +72,43 @@ class KernelFit:
 def fit_kernel(scaled: ScaledProblem, options: Options, rough: bool) -> KernelFit:
     """Return the weights, by the cheapest way of holding K that is accurate enough."""
     kernel, counts = scaled.kernel, scaled.counts()
+    stop = _stopping_rule(scaled, options)
     if options.ridge is not None:
         factor = routes.factorized(kernel, counts, options, rough)
         return _Attempt(scaled, factor, options).with_ridge(factor)
     for gram in routes.routes(kernel, counts, options, rough):
         with suppress(RankExhausted):
-            return _Attempt(scaled, gram, options).with_components()
+            return _Attempt(scaled, gram, options).with_components(stop)
     raise AssertionError("the last route never runs out of rank")
+
+
+def fit_penalized(
+    scaled: ScaledProblem, gram: LowRankGram, options: Options, soft: Array
+) -> KernelFit:
+    """Return ridge weights on the kernel's factor, and on more features by cell."""
+    _stopping_rule(scaled, options)
+    return _Attempt(scaled, gram, options).with_ridge(gram, soft)
+
+
+def _stopping_rule(scaled: ScaledProblem, options: Options) -> str | None:
+    """Return the rule of the search over r, or `None` where there is no search."""
+    instead = {
+        "method='guided'": options.method == "guided",
+        "ridge": options.ridge is not None,
+        "n_components": options.n_components is not None,
+        "the linear kernel": scaled.kernel.is_linear,
+    }
+    if reason := next((name for name, holds in instead.items() if holds), None):
+        if options.stop != "auto":
+            raise OptionError(
+                f"stop={options.stop!r} is a rule for the search over r, and with "
+                f"{reason} there is no such search. Leave stop out."
+            )
+        return None
+    if options.stop != "auto":
+        return options.stop
+    is_large = scaled.rows.counts.sum() > thresholds.PLAIN_SEARCH_UP_TO
+    return "chance" if is_large else "never"
 
 
 class _Sharing:
@@ -105,7 +136,7 @@ class _Attempt:
 
     def __init__(self, scaled: ScaledProblem, gram: Gram, options: Options) -> None:
         self.scaled, self.gram, self.options = scaled, gram, options
-        self.cells = scaled.by_cell()
+        self.cells = scaled.by_cell(options.max_weight)
         self.divergence = DIVERGENCES[options.divergence]
         self.exact = whiten(scaled.exact, gram.counts).T
         self.criterion = options.criterion or (
@@ -117,7 +148,7 @@ class _Attempt:
         self.sharing = _Sharing(scaled, self.cells)
         self.path = Path(gram, self.cells, self.criterion, self.sharing.spread)
 
-    def with_components(self) -> KernelFit:
+    def with_components(self, stop: str | None) -> KernelFit:
         """Balance the leading components exactly."""
         options, path = self.options, self.path
         if self.gram.kernel.is_linear and options.n_components is None:
@@ -125,26 +156,31 @@ class _Attempt:
         constraints = self._constraints(self.exact)
         if options.n_components is not None:
             if search.solve_at(constraints, path, options.n_components) is None:
-                self._refuse(f"n_components={options.n_components}")
-        elif self.gram.counts.sum() <= PLAIN_SEARCH_UP_TO:
+                demand = f"n_components={options.n_components}"
+                self._refuse(self.exact, options.n_components, demand)
+        elif stop == "never":
             search.search_every_r(constraints, path, options.max_components)
         else:
             search.search_by_doubling(constraints, path, options.max_components)
         if not path.values():
-            self._refuse("")
+            self._refuse(
+                self.exact, min((int(s.setting) for s in path.steps), default=0)
+            )
         before, step, weights = path.conclude()
         r = int(step.setting)
         explained = constraints.components(r).variance_explained(r)
         distortion = self.gram.distortion(r)
-        return self._fit(before, step, weights, r, None, explained, distortion)
+        fit = self._fit(before, step, weights, r, None, explained, distortion)
+        return replace(fit, stop=stop)
 
-    def with_ridge(self, gram: LowRankGram) -> KernelFit:
+    def with_ridge(self, gram: LowRankGram, soft: Array | None = None) -> KernelFit:
         """Penalise the imbalance on every component."""
         ridge, path = self.options.ridge, self.path
-        if len(self.exact) and self._constraints(self.exact).solve(0) is None:
-            self._refuse("")
+        is_bound = len(self.exact) or self.cells.caps
+        if is_bound and self._constraints(self.exact).solve(0) is None:
+            self._refuse(self.exact, 0)
         resolved = gram.resolve_ridge(ridge if isinstance(ridge, float) else 0.1)
-        problem = Ridge(gram.factor, self.cells, self.exact, self.divergence)
+        problem = Ridge(gram.factor, self.cells, self.exact, self.divergence, soft)
         chosen = None
         if not isinstance(ridge, float):
             chosen = choose_ridge(problem, path, smallest=resolved)
@@ -170,21 +206,45 @@ class _Attempt:
         features = whiten(np.hstack([self.scaled.exact, points]), counts).T
         if not self.path.add(r, self._constraints(features).solve(0)):
             search.bisect(self._constraints(self.exact), self.path, 0, r)
-            self._refuse(f"Mean balance on all {r} dimensions of the covariates")
+            demand = f"Mean balance on all {r} dimensions of the covariates"
+            self._refuse(features, 0, demand)
         before, step, weights = self.path.conclude()
         return self._fit(before, step, weights, r, None, 1.0, 0.0)
 
     def _constraints(self, exact: Array) -> Constraints:
         return Constraints(self.gram, self.cells, exact, self.divergence)
 
-    def _refuse(self, demand: str) -> NoReturn:
-        """Say why there are no weights, and how far the constraints can be met."""
+    def _refuse_cap(self, exact: Array, r: int, demand: str) -> None:
+        """If only `max_weight` stands in the way, say the least that would not."""
+
+        def can_meet(max_weight: float | None) -> bool:
+            cells = self.scaled.by_cell(max_weight)
+            constraints = Constraints(self.gram, cells, exact, self.divergence)
+            return constraints.solve(r) is not None
+
+        cap = self.options.max_weight
+        if cap is None or can_meet(cap) or not can_meet(None):
+            return
+        aims = [demand[:1].lower() + demand[1:] or "balance on one component" * bool(r)]
+        aims.append(f"exact={self.options.exact!r}" * (self.options.exact is not None))
+        aim = " and ".join(filter(None, aims)) or "the weights to keep their mean"
+        raise OverlapError(
+            f"max_weight={cap:g} cannot be met. The least cap that allows {aim} is "
+            f"max_weight={least_cap(can_meet, cap):g}."
+            + " A higher one lets more components be balanced."
+            * bool(r and not demand)
+        )
+
+    def _refuse(self, exact: Array, r: int, demand: str = "") -> NoReturn:
+        """Say why no weights balance `exact` and r components, and how far they can."""
+        self._refuse_cap(exact, r, demand)
         if reached := [int(s.setting) for s in self.path.steps if s.feasible]:
             raise OverlapError(
                 f"{demand} cannot be met: no weights do it. The largest r that can be "
                 f"balanced is {max(reached)}; ask for that with n_components, or use "
                 "ridge for approximate balance."
             )
+        self.cells = replace(self.cells, caps=())
         if len(self.exact):
             alone = self._constraints(self.exact).solve(0) is not None
             path = Path(self.gram, self.cells, self.criterion, self.sharing.spread)

@@ -80,6 +80,12 @@ class Path:
         self._flush()
         return typical(self._references[1:])
 
+    @property
+    def least_ess(self) -> float:
+        """The least effective sample size of a moved group, at the latest step."""
+        sizes = [step.ess[g] for step in self.steps[-1:] for g in self._problem.moved]
+        return min(sizes, default=0.0)
+
     def conclude(
         self, only: tuple[Step, Array] | None = None
     ) -> tuple[Imbalance, Step, Array]:

@@ -13,6 +13,7 @@ from kbalstats.kernels.coordinates import coordinates
 from kbalstats.kernels.functions import Kernel, kernel_class
 from kbalstats.options import Options
 from kbalstats.rows import Covariates, Rows, Subgroups
+from kbalstats.weighting.caps import Caps
 from kbalstats.weighting.cells import CellProblem
 from kbalstats.weighting.estimand import Estimand
 
@@ -61,12 +62,17 @@ class Problem:
 
 @dataclass(frozen=True)
 class ScaledProblem:
-    """The occupied cells as the points of a kernel, with the rows that fall in them."""
+    """The occupied cells as the points of a kernel, with the rows that fall in them.
+
+    For a subgroup, `totals` holds by group what these rows' weights will add up to,
+    once the weights of all the data have mean 1. `max_weight` is on that scale.
+    """
 
     kernel: Kernel
     exact: Array
     rows: Rows
     estimand: Estimand
+    totals: Array | None = None
 
     @classmethod
     def of(cls, problem: Problem, options: Options) -> ScaledProblem:
@@ -86,9 +92,17 @@ class ScaledProblem:
         """Return the number of rows in each cell."""
         return np.bincount(self.rows.cell, self.rows.counts)
 
-    def by_cell(self) -> CellProblem:
-        """Return the target and the base measures over the cells."""
-        return self.estimand.by_cell(self.rows, len(self.kernel))
+    def by_cell(self, max_weight: float | None = None) -> CellProblem:
+        """Return the target, the base measures and any bounds, over the cells."""
+        rows, cells = self.rows, self.estimand.by_cell(self.rows, len(self.kernel))
+        if max_weight is None:
+            return cells
+        before, caps = self.estimand.before(rows), []
+        totals = rows.by_group(rows.counts) if self.totals is None else self.totals
+        for group in cells.moved:
+            own, most = rows.group == group, max_weight / totals[group]
+            caps.append(Caps.of(rows.cell[own], before[own], rows.counts[own], most))
+        return replace(cells, caps=tuple(caps))
 
 
 def place(problem: Problem, options: Options) -> tuple[Array, int, Array, Rows]:
@@ -117,12 +131,18 @@ def place(problem: Problem, options: Options) -> tuple[Array, int, Array, Rows]:
 
 
 def share_out(weights: Array, cells: CellProblem, rows: Rows, before: Array) -> Array:
-    """Share each moved group's weights by cell among its rows, as `before` does."""
+    """Share each moved group's weights by cell among its rows, as `before` does.
+
+    A row that would pass its cap is held there, and the cell's other rows make it up.
+    """
     ratios = np.ones((rows.n_groups, len(cells.target)))
-    ratios[list(cells.moved)] = np.divide(
-        weights, cells.base, out=np.zeros_like(weights), where=cells.base > 0
-    )
-    return before * ratios[rows.group, rows.cell]
+    ratios[list(cells.moved)] = cells.ratios(weights)
+    by_row = before * ratios[rows.group, rows.cell]
+    if cells.caps:
+        most = np.full(rows.n_groups, np.inf)
+        most[list(cells.moved)] = [caps.each for caps in cells.caps]
+        np.minimum(by_row, most[rows.group] * rows.counts, out=by_row)
+    return by_row
 
 
 def occupied(rows: Rows) -> tuple[Rows, Array, Array]:

@@ -20,18 +20,31 @@ AUTO_GRID = (1.0, 0.3, 0.1, 0.03, 0.01)
 
 
 class Ridge:
-    """The penalised problem, for any penalty; each solve starts from the last."""
+    """The penalised problem, for any penalty; each solve starts from the last.
+
+    `exact` features are balanced exactly, and `soft` ones penalised like the factor's.
+    """
 
     def __init__(
-        self, factor: Factor, problem: CellProblem, exact: Array, divergence: Divergence
+        self,
+        factor: Factor,
+        problem: CellProblem,
+        exact: Array,
+        divergence: Divergence,
+        soft: Array | None = None,
     ) -> None:
-        self.moved = problem.moved
-        fixed = np.vstack([np.ones(len(problem.target)), exact])
-        means = np.append(fixed @ problem.target, factor.project(problem.target[None]))
-        self._is_penalized = np.arange(len(means)) >= len(fixed)
-        self._solver = GroupSolver(
-            problem, lambda cells: factor.take(cells, above=fixed), means, divergence
+        self.moved, target = problem.moved, problem.target
+        above = np.vstack(
+            [np.ones(len(target)), exact, *([] if soft is None else [soft])]
         )
+        means = np.append(above @ target, factor.project(target[None]))
+        self._is_penalized = np.arange(len(means)) > len(exact)
+        # Exact terms are promised exactly, so never pass through single precision.
+        features = [
+            factor.take(cells, above, double=len(exact) > 0)
+            for cells in problem.supports()
+        ]
+        self._solver = GroupSolver(problem, features, means, divergence)
 
     def solve(self, ridge: float) -> Array | None:
         """Return each moved group's weights over all cells, or `None` on failure."""

@@ -13,6 +13,7 @@ import numpy as np
 from kbalstats._typing import Array
 from kbalstats.exceptions import OptionError
 from kbalstats.kernels.gram import CLIFF, Components
+from kbalstats.runtime.progress import advise
 from kbalstats.weighting.constraints import Constraints
 from kbalstats.weighting.path import Path
 
@@ -26,12 +27,16 @@ _COSTLY = 64
 _UNDER_NOISE = 0.05
 # Unequal weights leave up to this many times what chance does.
 _NOISE_MARGIN = 1.5
-# With so few distinct rows, the search might as well run to its end.
-_FEW_CELLS = 1000
+# With so few cells, of so many rows each, the search might as well run to its end.
+_FEW_CELLS, _CROWDED = 1000, 20
+# From this many cells, trying every r can take several seconds.
+_SLOW_CELLS = 3000
 
 
 def search_every_r(constraints: Constraints, path: Path, limit: int) -> None:
     """Raise r by one until it is infeasible, or the components run out."""
+    if constraints.cells >= _SLOW_CELLS:
+        advise('trying every r; stop="chance" is faster')
     done, wanted = 0, _FIRST_BATCH
     while True:
         components = constraints.components(min(wanted, limit))
@@ -41,7 +46,10 @@ def search_every_r(constraints: Constraints, path: Path, limit: int) -> None:
                 return
         if components.complete or held == limit:
             return
-        done, wanted = held, 2 * held
+        # Components that go unused are wasted, and so is asking for them too often. A
+        # search seldom ends before r is an eighth of the effective sample size.
+        room = int(path.least_ess / 8)
+        done, wanted = held, min(max(room, held + held // 4 + 1), 4 * held)
 
 
 def search_by_doubling(constraints: Constraints, path: Path, limit: int) -> None:
@@ -125,7 +133,7 @@ def _is_settled(constraints: Constraints, path: Path, r: int) -> bool:
     confounds stays as it is until r reaches its components.
     """
     # Small r are cheap, and their imbalance says little of what is to come.
-    if r <= 16 or constraints.cells <= _FEW_CELLS:
+    if r <= 16 or constraints.cells <= min(_FEW_CELLS, constraints.rows / _CROWDED):
         return False
     share = _FAR_UNDER_NOISE
     if r > _COSTLY:

@@ -15,7 +15,7 @@ from kbalstats import (
     datasets,
     kbal,
 )
-from kbalstats.kernels import cholesky, lowrank, routes
+from kbalstats.kernels import thresholds
 from kbalstats.kernels.exact import ExactGram
 from kbalstats.kernels.functions import Gaussian
 from kbalstats.kernels.gram import Gram
@@ -31,12 +31,15 @@ def as_if_large(monkeypatch):
     """Take the route of a million rows: single precision, and no true products."""
 
     def switch():
-        monkeypatch.setattr(routes, "FALLBACK_UP_TO", 0)
-        monkeypatch.setattr(routes, "EXACT_UP_TO", 0)
-        monkeypatch.setattr(routes, "ROUGH_FROM", 0)
-        monkeypatch.setattr(cholesky, "_SINGLE_PRECISION_FROM", 0)
-        for module in (routes, lowrank):
-            monkeypatch.setattr(module, "TRUE_PRODUCT_UP_TO", 0)
+        for name in (
+            "EXACT_UP_TO",
+            "FALLBACK_UP_TO",
+            "TRUE_PRODUCT_UP_TO",
+            "ROUGH_FROM",
+            "SINGLE_PANELS_FROM",
+            "CAREFUL_PIVOTS_FROM",
+        ):
+            monkeypatch.setattr(thresholds, name, 0)
 
     return switch
 
@@ -53,7 +56,7 @@ def test_components_of_merged_rows_match_a_full_svd(center):
     ).components(30)
     np.testing.assert_allclose(found.values[:30], values[:30], rtol=1e-9)
     assert found.total == pytest.approx(values @ values)
-    cosines = np.einsum("ri,ir->r", found.vectors(30)[:, rows], vectors[:, :30])
+    cosines = np.einsum("ri,ir->r", found.vectors(30, rows), vectors[:, :30])
     np.testing.assert_allclose(np.abs(cosines) / np.sqrt(len(rows)), 1, atol=1e-9)
 
 
@@ -145,7 +148,7 @@ def test_a_rank_too_low_is_warned_of_and_summarised():
 def test_auto_falls_back_to_the_true_kernel(monkeypatch):
     data = datasets.make_radial(700, n_covariates=12).drop(columns="z")
     exact = kbal("y ~ treat | .", data, max_components=40)
-    monkeypatch.setattr(routes, "EXACT_UP_TO", 100)
+    monkeypatch.setattr(thresholds, "EXACT_UP_TO", 100)
     found = kbal("y ~ treat | .", data, max_components=40)
     assert found.approximation_rank is None
     assert_same_fit(found, exact)

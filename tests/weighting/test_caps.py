@@ -1,12 +1,98 @@
 """Bounded weights against a convex solver and a linear program."""
 
+import re
+
+import cvxpy as cp
 import numpy as np
 import pytest
+from convex import OBJECTIVES, minimize
 from scipy.optimize import linprog
 
+from kbalstats import OverlapError, kbal, kpop
 from kbalstats.weighting import solver
 from kbalstats.weighting.caps import Caps, least_cap
 from kbalstats.weighting.divergences import DIVERGENCES
+
+import dense
+from support import NUMERIC, assert_same_fit, ignoring
+
+# Few enough values that many rows share a cell.
+COARSE = ["educ", "married", "nodegree"]
+FORMULA = f"re78 ~ treat | {' + '.join(COARSE)}"
+WAYS = [
+    {"n_components": 3},
+    {"n_components": 2, "exact": "age"},
+    {"kernel": "linear"},
+    {"ridge": 0.5},
+    {"ridge": 0.5, "exact": "age"},
+]
+
+
+@pytest.fixture
+def small(data):
+    return data.iloc[::4].assign(s=lambda d: 1 + d.age % 3, q=lambda d: 1 + d.age % 2)
+
+
+@pytest.mark.parametrize("divergence", DIVERGENCES)
+@pytest.mark.parametrize("way", WAYS, ids=str)
+def test_capped_weights_match_a_convex_solver(small, way, divergence):
+    cap, options = 2.2, {"sample_weights": "s", "base_weights": "q", "estimand": "ATE"}
+    with ignoring():
+        fit = kbal(
+            FORMULA, small, max_weight=cap, divergence=divergence, **way, **options
+        )
+    kernel, target = dense.gaussian(small[COARSE]), small.s.to_numpy() / small.s.sum()
+    basis = dense.components(kernel)[0][:, : way.get("n_components", 0)]
+    names = COARSE * ("kernel" in way) + ["age"] * ("exact" in way)
+    basis = np.c_[np.ones(len(small)), basis, small[names]]
+    values, vectors = np.linalg.eigh(kernel)
+    root = vectors[:, values > 1e-12] * np.sqrt(values[values > 1e-12])
+    for group in (0, 1):
+        rows = (small.treat == group).to_numpy()
+        n, base = rows.sum(), (small.s * small.q)[rows].to_numpy()
+        w = cp.Variable(n, nonneg=True)
+        objective = OBJECTIVES[divergence](w, base / base.sum())
+        if "ridge" in way:
+            gap = root[rows].T @ w - target @ root
+            objective += cp.sum_squares(gap) * n / (2 * way["ridge"])
+        minimize(objective, [basis[rows].T @ w == target @ basis, w <= cap / n])
+        np.testing.assert_allclose(fit.weights[rows] / n, w.value, atol=5e-6)
+    assert fit.weights.max() == pytest.approx(cap, rel=1e-9)
+
+
+def test_a_cap_that_does_not_bind_changes_nothing(data, numeric):
+    assert_same_fit(kbal(NUMERIC, data, max_weight=1000), numeric)
+
+
+def test_a_cap_ends_the_search_sooner(data, numeric):
+    fit = kbal(NUMERIC, data, max_weight=4)
+    assert fit.weights.max() == pytest.approx(4)
+    assert 5 < fit.n_components < numeric.n_components
+
+
+@pytest.mark.parametrize("way", [{}, *WAYS[:3], WAYS[-1]], ids=str)
+def test_the_error_names_the_least_cap_that_works(data, way):
+    with pytest.raises(OverlapError, match="max_weight=1.01 cannot be met") as caught:
+        kbal(NUMERIC, data, max_weight=1.01, **way)
+    least = float(re.findall(r"max_weight=(\d+\.?\d*)", str(caught.value))[1])
+    with ignoring():
+        assert kbal(NUMERIC, data, max_weight=least, **way).weights.max() < least + 1e-9
+    with pytest.raises(OverlapError, match=f"is max_weight={least:g}"):
+        kbal(NUMERIC, data, max_weight=least - 0.0101, **way)
+
+
+def test_a_cap_is_not_blamed_for_what_no_weights_can_do(data):
+    with pytest.raises(OverlapError, match="^n_components=150 cannot be met"):
+        kbal(NUMERIC, data, n_components=150, max_weight=5)
+
+
+def test_a_survey_is_capped_too(data):
+    sample, population = data.query("treat == 0"), data.query("treat == 1")
+    fit = kpop("~ age + educ", sample, population, kernel="linear", max_weight=1.15)
+    assert fit.weights.max() / fit.weights.mean() == pytest.approx(1.15)
+    assert np.average(sample.age, weights=fit.weights) == pytest.approx(
+        population.age.mean()
+    )
 
 
 def least_by_linear_program(features, means):
@@ -28,7 +114,7 @@ def test_a_cap_can_be_met_just_when_a_linear_program_says_so(divergence):
         base = base / base.sum()
         least = least_by_linear_program(features[:, cell], means)
         for cap in (0.999 * least, 1.001 * least):
-            caps = Caps.of(cell, base, np.ones(len(cell)), cap)
+            caps = Caps.of(cell, base, np.ones(len(cell)), cap / len(cell))
             found = solver.solve(
                 features,
                 means,
@@ -45,4 +131,4 @@ def test_a_cap_can_be_met_just_when_a_linear_program_says_so(divergence):
     ("true", "said"), [(1.2301, 1.24), (3.0, 3.0), (9.995, 10.0), (417.2, 418)]
 )
 def test_the_least_cap_is_rounded_up(true, said):
-    assert least_cap(lambda cap: cap >= true, 1.1, 500) == said
+    assert least_cap(lambda cap: cap >= true, 1.1) == said

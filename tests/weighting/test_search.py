@@ -15,7 +15,7 @@ from kbalstats import (
     datasets,
     kbal,
 )
-from kbalstats.weighting import kernel_fit
+from kbalstats.kernels import thresholds
 
 import dense
 from support import COVARIATES, NUMERIC, assert_same_fit, ignoring
@@ -116,14 +116,41 @@ def test_auto_ridge_is_steadier_with_no_higher_bound(data, numeric):
     pd.testing.assert_series_equal(blind.weights, fit.weights)
 
 
-def test_the_doubling_search_lands_near_the_plain_one(monkeypatch):
+def test_the_doubling_search_lands_near_the_plain_one():
     data = datasets.make_peacekeeping(2000, seed=3)
     formula = "peace_years ~ peacekeeping | war_duration + fatalities"
     plain = kbal(formula, data)
-    monkeypatch.setattr(kernel_fit, "PLAIN_SEARCH_UP_TO", 0)
-    doubling = kbal(formula, data)
+    doubling = kbal(formula, data, stop="chance")
     assert len(doubling.path) < len(plain.path) / 3
     assert doubling.effect == pytest.approx(plain.effect, abs=0.1 * plain.bse.iloc[0])
+
+
+def test_either_stopping_rule_can_be_had_at_any_size(monkeypatch):
+    data = datasets.make_radial(3000, n_covariates=2).drop(columns="z")
+    small = {
+        s: kbal("y ~ treat | .", data, stop=s) for s in ("auto", "never", "chance")
+    }
+    assert_same_fit(small["auto"], small["never"])
+    assert len(small["chance"].path) < len(small["never"].path) / 3
+    assert small["chance"].n_components < small["never"].n_components
+    monkeypatch.setattr(thresholds, "PLAIN_SEARCH_UP_TO", 2999)
+    assert_same_fit(kbal("y ~ treat | .", data), small["chance"])
+    assert_same_fit(kbal("y ~ treat | .", data, stop="never"), small["never"])
+
+
+@pytest.mark.parametrize(
+    "options", [{"ridge": 1.0}, {"n_components": 3}, {"kernel": "linear"}], ids=str
+)
+def test_a_stopping_rule_without_a_search_is_refused(data, options):
+    with pytest.raises(OptionError, match="stop='chance'.*no such search"):
+        kbal(NUMERIC, data, stop="chance", **options)
+
+
+@pytest.mark.parametrize(("stop", "advised"), [("auto", True), ("chance", False)])
+def test_a_long_search_says_what_is_faster(capsys, stop, advised):
+    data = datasets.make_radial(3000, n_covariates=2)
+    kbal("y ~ treat | x1 + x2", data, stop=stop, max_components=20, progress=True)
+    assert ('stop="chance" is faster' in capsys.readouterr().err) == advised
 
 
 def grid(levels, n, seed):
@@ -144,10 +171,9 @@ def test_the_doubling_search_goes_on_past_a_plateau():
     assert abs(fit.effect) < 3 * 0.1 * np.sqrt((1 / fit.ess).sum())
 
 
-def test_a_cut_at_a_cliff_has_the_components_of_a_full_svd(monkeypatch):
+def test_a_cut_at_a_cliff_has_the_components_of_a_full_svd():
     data = grid((3, 3, 3, 3, 3, 3), 1500, seed=1)
-    monkeypatch.setattr(kernel_fit, "PLAIN_SEARCH_UP_TO", 0)
-    fit = kbal("y ~ treat | .", data, max_components=72)
+    fit = kbal("y ~ treat | .", data, stop="chance", max_components=72)
     assert fit.n_components == 72  # the main effects and the pairs
     x = dense.standardized(pd.get_dummies(data.filter(like="f"))) * np.sqrt(2 / 3)
     kernel = np.exp(-cdist(x, x, "sqeuclidean") / (2 * 12))
@@ -157,10 +183,9 @@ def test_a_cut_at_a_cliff_has_the_components_of_a_full_svd(monkeypatch):
     np.testing.assert_allclose(fit.weights[~data.treat], expected, rtol=1e-5)
 
 
-def test_the_doubling_search_reaches_the_end_of_a_finite_spectrum(monkeypatch):
+def test_the_doubling_search_reaches_the_end_of_a_finite_spectrum():
     data = datasets.make_radial(3000, n_covariates=10).drop(columns="z")
-    monkeypatch.setattr(kernel_fit, "PLAIN_SEARCH_UP_TO", 0)
-    fit = kbal("y ~ treat | .", data, kernel="polynomial", degree=2)
+    fit = kbal("y ~ treat | .", data, stop="chance", kernel="polynomial", degree=2)
     assert fit.n_components == 10 + 55
 
 

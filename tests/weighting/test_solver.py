@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from convex import OBJECTIVES, minimize
 from scipy.optimize import linprog
 
 from kbalstats import OverlapError, kbal
@@ -11,18 +12,6 @@ from kbalstats.weighting.divergences import DIVERGENCES
 
 import dense
 from support import COVARIATES, NUMERIC, ignoring
-
-OBJECTIVES = {
-    "entropy": lambda w, q: cp.sum(cp.rel_entr(w, q)),
-    "empirical_likelihood": lambda w, q: -q @ cp.log(w / q),
-    "quadratic": lambda w, q: cp.sum_squares((w - q) / np.sqrt(q)),
-}
-
-
-def minimize(objective, constraints):
-    tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-10)
-    with ignoring(UserWarning):  # that it stopped just short of these
-        cp.Problem(cp.Minimize(objective), constraints).solve("CLARABEL", **tolerances)
 
 
 @pytest.fixture
@@ -63,10 +52,7 @@ def test_ridge_matches_a_convex_solver(small, divergence):
     root = vectors * np.sqrt(np.maximum(values, 0))
     controls, n = (small.treat == 0).to_numpy(), (small.treat == 0).sum()
     w = cp.Variable(n, nonneg=True)
-    # The penalty is set against half the chi-square, which matches the others locally.
-    distance = OBJECTIVES[divergence](w, np.full(n, 1 / n)) / (
-        1 + (divergence == "quadratic")
-    )
+    distance = OBJECTIVES[divergence](w, np.full(n, 1 / n))
     penalty = (
         cp.sum_squares(root[controls].T @ w - root[~controls].mean(axis=0))
         * n

@@ -15,11 +15,11 @@ from kbalstats._typing import Array
 from kbalstats.design import engines
 from kbalstats.design.build import Design, check_roles
 from kbalstats.design.formula import Term, sides
-from kbalstats.design.later import available
+from kbalstats.design.later import available, check_not_balanced
 from kbalstats.design.predictors import ArmReading, Predictor, Reading
 from kbalstats.design.source import Source, Use
 from kbalstats.design.terms import Evaluator, uses_of
-from kbalstats.design.variables import Variable, is_plain_name
+from kbalstats.design.variables import Variable
 from kbalstats.exceptions import (
     DataWarning,
     FormulaError,
@@ -27,6 +27,7 @@ from kbalstats.exceptions import (
     counted,
     warn,
 )
+from kbalstats.hints import is_plain_name
 
 _FORMS = "An outcome model is written 'y ~ treat + x1 + x2'."
 _TIMES = ("date", "time", "period")
@@ -96,6 +97,7 @@ def prepare_regression(
         y = design.outcome[rows]
     else:
         rows, y = _complete(outcome, terms, builder.source, design, rows)
+        check_not_balanced(outcome.label, y, design, rows)
     variables = {variable.label: variable for term in terms for variable in term}
     predictors = {k: builder.predictor(v, rows) for k, v in variables.items()}
     columns = builder.columns(list(predictors.values()), rows)
@@ -154,7 +156,8 @@ class _Builder:
     def __init__(self, design: Design, source: Source, quotes: bool) -> None:
         self._design, self._quotes, base = design, quotes, design.treatment.base
         self._treatment, levels = design.treatment.variable, design.treatment.levels
-        is_pair, name = len(levels) == 2, self._treatment.column
+        # A dose has no levels, and is read as any other column is.
+        is_pair, name = len(levels) == 2, self._treatment.column if levels else None
         self._arms = ArmReading(
             self._treatment.label, levels, None if is_pair else base
         )
@@ -183,7 +186,8 @@ class _Builder:
         nodes = ast.walk(ast.parse(variable.code))
         words = {node.id for node in nodes if isinstance(node, ast.Name)} & set(known)
         namespace = {w: known[w] for w in words if known[w] is not built_in.get(w)}
-        if variable.label == self._treatment.label and variable.column is None:
+        is_treatment = self._arms.levels and variable.label == self._treatment.label
+        if is_treatment and variable.column is None:
             label = variable.label
             return Predictor(label, variable, readings, namespace, engine, self._arms)
         label = _spell(variable, self._quotes)
@@ -202,10 +206,14 @@ class _Builder:
             if predictor.arms and not self._gives_arms(predictor, rows):
                 columns[predictor.label] = self._treatment_column(group)
                 predictors.remove(predictor)
+            elif predictor.variable.is_sequential:  # its neighbours may have no weight
+                values = evaluator.single(predictor.variable, "term")
+                columns[predictor.label] = values.array
+                predictors.remove(predictor)
         uses = uses_of([tuple(p.variable for p in predictors)])
         for name in dict.fromkeys(use.name for use in uses):
             modes = {use.mode for use in uses if use.name == name}
-            if name == self._treatment.column and not modes & {"raw", "compared"}:
+            if Use(name, "value") in self._recoded and not modes & {"raw", "compared"}:
                 columns[name] = self._treatment_column(group)
                 continue
             column = evaluator.read(Use(name, "raw"))

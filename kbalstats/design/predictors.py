@@ -119,6 +119,8 @@ class Predictor:
         source = Source(_as_table(table).reset_index(drop=True), {})
         if self.arms and self.label in source.names:
             return self.arms(source.raw(self.label)).array
+        if self.variable.is_sequential and self.label in source.names:
+            return _values(source.raw(self.label))
         columns = {
             alias: self.readings[alias](source.raw(source.require(use.name)))
             for alias, use in self.variable.uses.items()
@@ -126,7 +128,8 @@ class Predictor:
         if self.variable.column is not None:
             return _values(columns[self.variable.code])
         present = np.ones(len(source), dtype=bool)
-        for column in columns.values():
+        # A row with a gap is still its neighbour's neighbour.
+        for column in () if self.variable.is_sequential else columns.values():
             present &= column.notna().to_numpy()
         for alias, use in self.variable.uses.items():
             column = columns[alias][present]

@@ -14,6 +14,7 @@ from kbalstats.design.later import complete_numbers
 from kbalstats.design.outcome_formula import Regression, prepare_regression
 from kbalstats.estimation import models
 from kbalstats.estimation.analytic import analytic
+from kbalstats.estimation.coefficients import Coefficients
 from kbalstats.estimation.estimator import Estimator
 from kbalstats.estimation.inference import (
     UNCLUSTERED,
@@ -32,6 +33,7 @@ from kbalstats.options import (
     cov_keywords,
     whole,
 )
+from kbalstats.runtime.memory import within_memory
 from kbalstats.runtime.progress import status_line
 
 _DESCRIPTIONS = {
@@ -39,16 +41,23 @@ _DESCRIPTIONS = {
     "conditional": "Standard Errors are linearized, conditional on these rows",
 }
 
+Linearize = Callable[[Study, Statistic], Coefficients]
+
 
 class Settings(NamedTuple):
-    """The arguments that `wls` and `glm` share, as the user gave them."""
+    """The arguments that `wls` and `glm` share, as the user gave them.
+
+    `linearize` is for weights whose target is not a set of rows, as a dose's is not.
+    """
 
     cov_type: str | None
     cov_kwds: Any
     use_t: bool | None
     totals: str | None
+    linearize: Linearize | None = None
 
 
+@within_memory()
 def wls(study: Study, formula: str | None, shared: Settings) -> Any:
     """Return statsmodels' WLS results."""
     request = _Request.of(study, formula, shared, FIXED_WEIGHT_COV_TYPES, "HC2")
@@ -56,6 +65,7 @@ def wls(study: Study, formula: str | None, shared: Settings) -> Any:
     return request.answer(fit, partial(models.wls_statistic, request.regression))
 
 
+@within_memory()
 def glm(
     study: Study,
     formula: str | None,
@@ -121,6 +131,7 @@ class _Request:
     cov_type: str
     use_t: bool | None
     equal_totals: bool
+    linearize: Linearize | None
 
     @classmethod
     def of(
@@ -133,7 +144,7 @@ class _Request:
         *columns: Any,
     ) -> _Request:
         """`fixed` are the fixed-weight covariances, and `robust` their default."""
-        cov_type, cov_kwds, use_t, totals = shared
+        cov_type, cov_kwds, use_t, totals, linearize = shared
         if str(cov_type).lower() == "bootstrap":
             raise OptionError(
                 "cov_type='bootstrap' is not offered here. Use bootstrap(formula=...), "
@@ -154,7 +165,7 @@ class _Request:
         # WeightIt's M-estimation, which linearized errors follow, has equal totals.
         default = "equal" if kind in LINEARIZED_COV_TYPES else "size"
         totals = choice("totals", totals or default, ("size", "equal"))
-        return cls(study, regression, kind, use_t, totals == "equal")
+        return cls(study, regression, kind, use_t, totals == "equal", linearize)
 
     @property
     def weights(self) -> Array:
@@ -166,20 +177,33 @@ class _Request:
         self, fit: Callable[..., Any], statistic: Callable[[], Statistic]
     ) -> Any:
         """Return `fit(cov_type, sampling)`, with linearized errors if wanted."""
-        study, kind, use_t = self.study, self.cov_type, self.use_t
-        if kind not in LINEARIZED_COV_TYPES:
-            return fit(kind, study.sampling.take(self.regression.rows), use_t=use_t)
-        results = fit("HC0", None, use_t=use_t)
-        estimator = Estimator((statistic(),), "pooled", equal_totals=self.equal_totals)
-        with status_line(study.options.progress and None):
-            found = analytic(
-                estimator, study.weights, study.sampling, kind, study.options
-            )
-        df = None if found.is_normal or use_t is False else float(np.min(found.df))
-        description = _DESCRIPTIONS[kind] + ", and clustered" * bool(
-            study.design.clusters
+        study, kind = self.study, self.cov_type
+        if kind in LINEARIZED_COV_TYPES:
+            results = fit("HC0", None, use_t=self.use_t)
+            with status_line(study.options.progress and None):
+                found = (self.linearize or self._linearize)(study, statistic())
+            self._set_covariance(results, found)
+        else:
+            sampling = study.sampling.take(self.regression.rows)
+            results = fit(kind, sampling, use_t=self.use_t)
+        results._results.subject = {  # what `pool` requires to be the same
+            "estimand": study.estimand.name,
+            "levels": study.design.treatment.levels,
+            "number of rows": len(study.design.source),
+        }
+        return results
+
+    def _linearize(self, study: Study, statistic: Statistic) -> Coefficients:
+        estimator = Estimator((statistic,), "pooled", equal_totals=self.equal_totals)
+        return analytic(
+            estimator, study.weights, study.sampling, self.cov_type, study.options
         )
+
+    def _set_covariance(self, results: Any, found: Coefficients) -> None:
+        study, kind = self.study, self.cov_type
+        df = None if found.is_normal or self.use_t is False else float(np.min(found.df))
+        description = _DESCRIPTIONS[kind]
+        description += ", and clustered" * bool(study.design.clusters)
         if self.equal_totals and len(study.estimand.observed) > 1:
             description += ". Each group has the same total weight"
         models.set_covariance(results, found.covariance, kind, description, df)
-        return results

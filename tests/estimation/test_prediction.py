@@ -233,3 +233,20 @@ def test_three_arms_are_a_factor_with_the_base_first(data, formula):
     expected = [means.hispan, *(means[["black", "white"]] - means.hispan)]
     np.testing.assert_allclose(model.params, expected)
     assert_predicts(model, data.assign(treat=data.race))
+
+
+@pytest.mark.parametrize("term", ["lag(re74)", "re74.shift()"])
+def test_a_lag_is_taken_over_the_whole_table(data, term):
+    data = data.iloc[::-1]
+    fit = fit_to(data.assign(previous=data.re74.shift()), divergence="quadratic")
+    with ignoring(DataWarning):
+        found, expected = (fit.wls(f"re78 ~ treat + {t}") for t in (term, "previous"))
+    np.testing.assert_allclose(found.params, expected.params)
+    predicted = found.predict(data)[found.fittedvalues.index]
+    np.testing.assert_allclose(predicted, expected.fittedvalues)
+
+
+def test_hashed_is_a_factor(data):
+    model = fit_to(data).wls("re78 ~ treat + hashed(educ, levels=3)")
+    assert len(model.params) == 4
+    assert_predicts(model, data)

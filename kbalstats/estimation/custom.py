@@ -16,7 +16,7 @@ from kbalstats.weighting.procedure import Weights
 
 @dataclass(frozen=True)
 class UserStatistic:
-    """`function(data, weights)` on the rows of `frame`, which are the rows used."""
+    """`function(data, weights)` on `frame`, which has the first rows used."""
 
     function: Callable[[pd.DataFrame, pd.Series], Any]
     frame: pd.DataFrame
@@ -25,7 +25,7 @@ class UserStatistic:
     def series(self, weights: Weights, rows: Array) -> pd.Series:
         """Return the function's result under its own names."""
         group, observed = weights.problem.rows.group, weights.problem.estimand.observed
-        shown = weights.kept & np.isin(group, observed)
+        shown = np.flatnonzero(weights.kept & np.isin(group, observed))
         # Copies of a row would share a label, and pandas would pair each with each.
         data = self.frame.iloc[rows[shown]].reset_index(drop=True)
         try:
@@ -57,9 +57,9 @@ class UserStatistic:
 
 @dataclass(frozen=True)
 class RowWeights:
-    """The total weight of the copies of each of the `size` rows used."""
+    """The total weight of the copies of each of the first `size` rows used."""
 
     size: int
 
     def __call__(self, weights: Weights, rows: Array, seed: int) -> Array:
-        return np.bincount(rows, weights.stored, self.size)
+        return np.bincount(rows, weights.stored, self.size)[: self.size].copy()

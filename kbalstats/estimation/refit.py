@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.estimation.resampling import Resampler
+from kbalstats.estimation.resampling import Resampler, Rescaler, resampler_for
 from kbalstats.estimation.study import Study
 from kbalstats.exceptions import (
     InferenceWarning,
@@ -35,16 +35,14 @@ Measure = Callable[[Weights, Array, int], Array]
 class _Replicate:
     problem: Problem
     options: Options
-    resampler: Resampler
+    resampler: Resampler | Rescaler
     measure: Measure
     seed: int
 
     def __call__(self, number: int) -> Array | str:
         """Return the measure, or why there is none."""
-        rows = self.resampler.draw(np.random.default_rng([self.seed, number]))
-        problem = self.problem.take(rows)
-        if problem.units is None:  # or each copy of a row would predict the others
-            problem = replace(problem, units=rows)
+        rng = np.random.default_rng([self.seed, number])
+        problem, rows = self.resampler.replicate(self.problem, rng)
         try:
             weights = balance(problem, self.options, rough=True)
             values = self.measure(weights, rows, self.options.seed)
@@ -75,7 +73,7 @@ def bootstrap(
     rows = place(problem, study.options)[3]
     keys = rows.base_weights, outcome, rows.cell, rows.group
     order = np.lexsort([key for key in keys if key is not None])
-    resampler = Resampler(order, rows.group, study.sampling)
+    resampler = resampler_for(order, rows.group, study.sampling)
     work = _Replicate(problem, _portable(study.options), resampler, measure, seed)
     found = _run(work, range(n_boot), n_jobs, progress, "Bootstrap")
     reasons = Counter(result for result in found if isinstance(result, str))

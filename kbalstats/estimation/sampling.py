@@ -9,6 +9,7 @@ from scipy import sparse
 
 from kbalstats._typing import Array
 from kbalstats.design.build import Design
+from kbalstats.estimation.strata import Strata
 from kbalstats.exceptions import DataError, InferenceWarning, warn
 
 FEW_CLUSTERS = 10
@@ -16,9 +17,13 @@ FEW_CLUSTERS = 10
 
 @dataclass(frozen=True)
 class Sampling:
-    """How the rows were drawn: one by one, or in clusters of one or two kinds."""
+    """How the rows were drawn: one by one, or in clusters of one or two kinds.
+
+    A survey has `strata` too, within which its clusters lie.
+    """
 
     clusters: tuple[Array, ...] = ()
+    strata: Strata | None = None
 
     @classmethod
     def of(cls, design: Design) -> Sampling:
@@ -33,11 +38,12 @@ class Sampling:
     @property
     def df(self) -> float:
         """The most degrees of freedom that the design allows."""
-        return np.inf
+        return np.inf if self.strata is None else self.strata.df
 
     def take(self, rows: Array) -> Sampling:
         """Return the design of some of the rows."""
-        return Sampling(tuple(codes[rows] for codes in self.clusters))
+        clusters = tuple(codes[rows] for codes in self.clusters)
+        return Sampling(clusters, self.strata and self.strata.take(rows))
 
     def counts(self) -> tuple[int, ...]:
         """Return the number of clusters of each kind."""
@@ -49,6 +55,8 @@ class Sampling:
         Two kinds of cluster add, less their intersection (Cameron, Gelbach and Miller
         2011). Where that leaves no variance, the intersection is not taken off.
         """
+        if self.strata is not None and self.strata.is_declared:
+            return _within(self.strata, self.units, influences)
         if not self.clusters:
             return influences.T @ influences
         total = np.sum([_between(c, influences) for c in self.clusters], axis=0)
@@ -86,6 +94,26 @@ def totals(codes: Array, columns: Array) -> Array:
 def _between(codes: Array, influences: Array) -> Array:
     sums = totals(codes, influences)
     return sums.T @ sums * len(sums) / (len(sums) - 1)
+
+
+def _within(strata: Strata, units: Array | None, influences: Array) -> Array:
+    """Sum (1 - f) n / (n - 1) times the scatter of the n units of each stratum.
+
+    A unit that was drawn, but is not among these rows, has an influence of zero.
+    """
+    sums, codes, sizes = influences, strata.codes, strata.sizes
+    if units is not None:
+        sums = totals(units, influences)
+        codes = codes[np.unique(units, return_index=True)[1]]
+    present = np.bincount(codes, minlength=len(sizes))
+    means = np.zeros((len(sizes), sums.shape[1]))
+    means[present > 0] = totals(codes, sums)
+    # A lone unit has no stratum to vary about, so it is measured from zero.
+    means *= ((sizes > 1) / sizes)[:, None]
+    factors = strata.unsampled * sizes / np.maximum(sizes - 1, 1)
+    scatter = np.vstack([sums - means[codes], means])
+    scatter *= np.sqrt(np.append(factors[codes], factors * (sizes - present)))[:, None]
+    return scatter.T @ scatter
 
 
 def _count(codes: Array) -> int:

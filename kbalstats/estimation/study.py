@@ -11,6 +11,7 @@ from kbalstats._typing import Array
 from kbalstats.design.build import Design
 from kbalstats.design.later import with_clusters
 from kbalstats.estimation.sampling import Sampling
+from kbalstats.estimation.strata import Strata
 from kbalstats.options import Options
 from kbalstats.runtime.progress import status_line
 from kbalstats.weighting.estimand import Estimand
@@ -25,13 +26,20 @@ class Study:
     design: Design
     options: Options
     weights: Weights
+    strata: Strata | None = None
 
     @classmethod
-    def of(cls, design: Design, options: Options, estimand: Estimand) -> Study:
+    def of(
+        cls,
+        design: Design,
+        options: Options,
+        estimand: Estimand,
+        strata: Strata | None = None,
+    ) -> Study:
         """Find the weights."""
         problem = Problem.of(design, estimand, Sampling.of(design).units)
         with status_line(options.progress):
-            return cls(design, options, balance(problem, options))
+            return cls(design, options, balance(problem, options), strata)
 
     @property
     def estimand(self) -> Estimand:
@@ -41,7 +49,7 @@ class Study:
     @property
     def sampling(self) -> Sampling:
         """How the rows were drawn."""
-        return Sampling.of(self.design)
+        return Sampling(self.design.clusters, self.strata)
 
     @property
     def weighted(self) -> Array:

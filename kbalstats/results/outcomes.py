@@ -17,13 +17,15 @@ from kbalstats.estimation.custom import RowWeights
 from kbalstats.estimation.estimator import Estimator
 from kbalstats.estimation.inference import requested
 from kbalstats.estimation.means import Mean
-from kbalstats.estimation.outcome_models import default_model, read_model
+from kbalstats.estimation.outcome_models import OutcomeModel, default_model, read_model
 from kbalstats.estimation.quantiles import Quantiles
 from kbalstats.estimation.statistic import Statistic
+from kbalstats.estimation.study import Study
 from kbalstats.exceptions import InferenceWarning, OptionError, listing, warn
 from kbalstats.report import facts
 from kbalstats.results.base import WeightingResults
 from kbalstats.results.estimates import Caption, Estimates
+from kbalstats.rows import Subgroups
 
 
 class OutcomeResults(WeightingResults):
@@ -98,8 +100,8 @@ class OutcomeResults(WeightingResults):
         >>> results.wls("wt82_71 ~ qsmk + age", "linearized").params.index.tolist()
         ['Intercept', 'qsmk', 'age']
         """
-        shared = regressions.Settings(cov_type, cov_kwds, use_t, totals)
-        return regressions.wls(self._study, formula, shared)
+        shared = self._settings(formula, cov_type, cov_kwds, use_t, totals)
+        return regressions.wls(self._modelled, formula, shared)
 
     def glm(
         self,
@@ -147,9 +149,9 @@ class OutcomeResults(WeightingResults):
         'linearized'
         """
         columns = {"offset": offset, "exposure": exposure}
-        shared = regressions.Settings(cov_type, cov_kwds, use_t, totals)
+        shared = self._settings(formula, cov_type, cov_kwds, use_t, totals)
         return regressions.glm(
-            self._study, formula, shared, family, link, columns, maxiter
+            self._modelled, formula, shared, family, link, columns, maxiter
         )
 
     def replicate_weights(
@@ -180,16 +182,28 @@ class OutcomeResults(WeightingResults):
         ['rep_1', 'rep_2', 'rep_3']
         """
         self._study.checked_clusters()
+        rows = self._observed()[1]
         draws, _ = refit.bootstrap(
             self._study,
-            RowWeights(len(self._design.used)),
+            RowWeights(len(rows)),
             self._design.outcome,
             n_boot=n_boot,
             seed=seed,
             n_jobs=n_jobs,
             progress=progress,
         )
-        return self._on_index({f"rep_{i}": w for i, w in enumerate(draws, start=1)})
+        table = np.outer(0 * self.weights, np.ones(len(draws)))
+        table[rows] = draws.T
+        names = [f"rep_{number + 1}" for number in range(len(draws))]
+        return pd.DataFrame(table, self._index, names)
+
+    @property
+    def _modelled(self) -> Study:
+        """The study, with the table from which a model's terms are read."""
+        return self._study
+
+    def _settings(self, formula: str | None, *given: Any) -> regressions.Settings:
+        return regressions.Settings(*given)
 
     def _observed(self) -> tuple[Source, Array]:
         """Return the table that holds the outcomes, and its rows that were used."""
@@ -216,28 +230,29 @@ class OutcomeResults(WeightingResults):
     ) -> Estimates:
         """Take statistics in each group and subgroup, and contrast them."""
         study, design = self._study, self._design
-        notes, subgroups, model = facts.notes(study, self._assessment), None, None
-        if by is not None:
-            subgroups = later.later_subgroups(by, design, *self._observed())
+        notes, subgroups = facts.notes(study, self._assessment), self._subgroups(by)
+        if subgroups is not None:
             check_subgroups(subgroups, design.roles)
             if not (design.subgroups and subgroups.are_unions_of(design.subgroups)):
                 notes.insert(0, _ACROSS_SUBGROUPS.format(subgroups.name))
-        if not isinstance(adjust, bool | np.bool_ | None):
-            model = read_model(adjust, design)
-        elif adjust:
-            model = default_model(study.options)
+        model = self._adjustment(adjust)
         estimator = Estimator(tuple(statistics), contrast, subgroups, model)
         inference = requested(study, estimator, cov_type, cov_kwds)
-        names, comparable = [n for s in statistics for n in s.names], {}
-        if subgroups is not None and (count := len(subgroups.labels)) > 1:
-            positions = np.arange(len(inference.coefficients.names))
-            comparable = dict(
-                zip(names, positions.reshape(len(names), count, -1), strict=True)
-            )
+        compared = comparable(estimator, len(inference.coefficients.names))
         caption = Caption(
-            quantity, *self._header(), notes, contrast != "each", comparable
+            quantity, *self._header(), notes, contrast != "each", compared
         )
         return Estimates(inference, caption)
+
+    def _subgroups(self, by: Any) -> Subgroups | None:
+        if by is None:
+            return None
+        return later.later_subgroups(by, self._design, *self._observed())
+
+    def _adjustment(self, adjust: Any) -> OutcomeModel | None:
+        if not isinstance(adjust, bool | np.bool_ | None):
+            return read_model(adjust, self._design)
+        return default_model(self._study.options) if adjust else None
 
     def _quantiles(
         self, quantity: str, outcome: str | None, q: Any, contrast: str, *settings: Any
@@ -263,6 +278,15 @@ class OutcomeResults(WeightingResults):
                 InferenceWarning,
             )
         return self._estimates(quantity, statistics, contrast, *settings)
+
+
+def comparable(estimator: Estimator, size: int) -> dict[str, Array]:
+    """Return where each value is among `size` estimates, with a line to a subgroup."""
+    if estimator.subgroups is None or (count := len(estimator.subgroups.labels)) < 2:
+        return {}
+    names = [name for statistic in estimator.statistics for name in statistic.names]
+    positions = np.arange(size).reshape(len(names), count, -1)
+    return dict(zip(names, positions, strict=True))
 
 
 _ACROSS_SUBGROUPS = (

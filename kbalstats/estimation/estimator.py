@@ -107,22 +107,25 @@ class Estimator:
         table, estimand = weights.problem.rows, weights.problem.estimand
         width = len(self.columns())
         levels = np.full((width, table.n_groups), np.nan)
-        psi, blocks, first = np.zeros((len(rows), width)), [], 0
+        psi, blocks, first = np.zeros((len(rows), width), order="F"), [], 0
         codes = self.subgroups.codes[rows] if self.subgroups else np.zeros(len(rows))
         count = len(self.subgroups.labels) if self.subgroups else 1
         pools = [[group] for group in estimand.observed]
         pools = [list(estimand.observed)] if self.contrast == "pooled" else pools
         eligible = weights.kept & (table.base_weights > 0)
         masses = weights.values if self.equal_totals else weights.stored
+        members = [
+            (code, pool, np.flatnonzero((codes == code) & np.isin(table.group, pool)))
+            for code in range(count)
+            for pool in pools
+        ]
         for statistic in self.statistics:
             own = first + count * np.arange(len(statistic.names))
             usable = eligible & ~np.isnan(statistic.outcome[rows])
             psi[~usable, first : own[-1] + count] = np.nan
             totals = table.by_group(masses * usable)
-            for code, pool in ((c, p) for c in range(count) for p in pools):
-                at = np.flatnonzero(
-                    usable & (codes == code) & np.isin(table.group, pool)
-                )
+            for code, pool, inside in members:
+                at = inside[usable[inside]]
                 mass, group, columns = masses[at], table.group[at], own + code
                 if np.count_nonzero(mass) < 1 + bool(self.subgroups):
                     continue
@@ -130,7 +133,9 @@ class Estimator:
                 values, scores = statistic(rows[at], np.maximum(shares, _LEAST_WEIGHT))
                 levels[columns[:, None], pool] = values[:, None]
                 scale = (totals[group] / mass.sum())[:, None]
-                psi[np.ix_(at, columns)] = np.nan_to_num(scores) * scale
+                scores = np.where(np.isfinite(scores), scores * scale, 0.0)
+                for column, score in zip(columns, scores.T, strict=True):
+                    psi[:, column][at] = score
                 for g in pool:
                     if (mine := (group == g) & (shares > 0)).any():
                         blocks.append(Block(columns, g, at[mine], shares[mine]))

@@ -18,6 +18,7 @@ from kbalstats.estimation.study import Study
 from kbalstats.exceptions import InferenceWarning, OptionError, listing, warn
 from kbalstats.options import (
     COV_TYPES,
+    FIXED_WEIGHT_COV_TYPES,
     LINEARIZED_COV_TYPES,
     choice,
     cov_keywords,
@@ -65,7 +66,7 @@ class Inference:
     @property
     def error_name(self) -> str:
         """The kind of standard error, in a few words."""
-        if self.cov_type in (*LINEARIZED_COV_TYPES, "bootstrap"):
+        if self.cov_type not in FIXED_WEIGHT_COV_TYPES:
             return f"{'cluster ' * bool(self.n_clusters)}{self.cov_type}"
         kind = "cluster" if self.n_clusters else self.cov_type.replace("fixed", "HC2")
         return f"fixed, {kind}"

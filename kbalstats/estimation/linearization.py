@@ -10,6 +10,7 @@ where m never saw row i. A group that is not reweighted is the target itself, so
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -70,36 +71,39 @@ def linearize(
     require_memory(
         24.0 * np.prod(shape), f"Linearising {shape[1]:,} estimates", "Ask for fewer."
     )
-    influences, imbalance = np.zeros(shape), np.zeros(shape[1:])
+    modelled = estimand.observed if conditional else estimand.moved
+    target, present = weights.target, ~np.isnan(psi)
+    # Until the end, `influences` holds each group's model at every row.
+    influences, imbalance = np.zeros(shape, order="F"), np.zeros(shape[1:])
     norms = np.zeros((len(weights.parts), *shape[1:]))
     rivals: dict[int, Array] = {}
-    modelled = estimand.observed if conditional else estimand.moved
-    target = weights.target
-    own = weights.values[:, None] * ~np.isnan(psi)
-    for group in estimand.observed:
-        totals = own[table.group == group].sum(axis=0)
-        own[table.group == group] /= np.where(totals > 0, totals, 1.0)
-    known, expected = np.nan_to_num(psi), np.zeros(shape)
+
+    def own(group: int, column: int) -> Array:
+        mass = weights.values * ((table.group == group) & present[:, column])
+        return mass / (mass.sum() or 1.0)
+
     for part, group, columns, prediction in _predictions(
         psi, weights, model, modelled, rows, units, seed
     ):
-        at = np.ix_(weights.parts[part].rows, columns)
-        gap = own[at] * (table.group[at[0]] == group) - target[at[0]]
-        expected[..., group][at] = prediction.held_out
+        at = weights.parts[part].rows
+        gap = (own(group, columns[0]) - target)[at]
+        for column, held_out in zip(columns, prediction.held_out.T, strict=True):
+            influences[:, column, group][at] = held_out
         norms[part, columns, group] = prediction.norm
-        imbalance[columns, group] += np.sum(gap * prediction.fitted, axis=0)
+        imbalance[columns, group] += gap @ prediction.fitted
         for number, rival in enumerate(prediction.rivals):
             doubt = rivals.setdefault(number, np.zeros(shape[1:]))
-            doubt[columns, group] += np.sum(gap * (rival - prediction.fitted), axis=0)
-    for group in estimand.observed:
-        mine, model_part = own * (table.group == group)[:, None], expected[..., group]
-        if group not in modelled:
-            model_part = np.sum(mine * known, axis=0)
-        influences[..., group] = mine * (known - model_part)
+            doubt[columns, group] += gap @ (rival - prediction.fitted)
+    for column, group in itertools.product(range(shape[1]), estimand.observed):
+        mine, known = (
+            own(group, column),
+            np.where(present[:, column], psi[:, column], 0),
+        )
+        expected = influences[:, column, group] if group in modelled else mine @ known
+        influence = mine * (known - expected)
         if group in modelled and estimand.target_is_sampled and not conditional:
-            influences[..., group] += target[:, None] * (
-                model_part - target @ model_part
-            )
+            influence += target * (expected - target @ expected)
+        influences[:, column, group] = influence
     doubts = np.reshape(list(rivals.values()), (-1, *shape[1:]))
     if len(doubts) > 1:
         doubts = (doubts - doubts.mean(axis=0)) / np.sqrt(len(doubts) - 1)
@@ -130,7 +134,7 @@ def _predictions(
             )
             learn = model.prepare(part.fit, rows[part.rows], held, seed)
             for columns in map(np.array, patterns.values()):
-                outcomes = psi[np.ix_(part.rows, columns)]
+                outcomes = psi[:, columns].take(part.rows, axis=0)
                 usable = (table.base_weights > 0) & ~np.isnan(outcomes[:, 0])
                 for group in groups:
                     members = np.flatnonzero(usable & (table.group == group))

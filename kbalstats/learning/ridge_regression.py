@@ -134,17 +134,23 @@ class _Rotated:
         scatter = self._by_cell((self._outcomes - means.T[self._cell]) ** 2)
         count, width, rank = self.coefficients.shape
         self._slack = np.empty((count, len(counts)))
+        # Single precision ranks the penalties as well, and halves an outcome's cost.
+        units = np.maximum(np.abs(self._outcomes).max(axis=0), 1e-300)[:, None]
+        lengths = np.sqrt(self._shrinkage[-1])
+        slopes = (self.coefficients / lengths / units).astype(np.float32)
 
         def work(part: slice) -> Array:
             block = self._rotated(part)
             leverage = 1 / len(self._cell) + self._shrinkage @ block**2
             self._slack[:, part] = slack = np.maximum(1 - leverage, 1e-12)
-            errors = self.coefficients.reshape(count * width, rank) @ block
-            errors = errors.reshape(count, width, -1)
-            errors -= means[:, part]
+            block = (block * lengths[:, None]).astype(np.float32)
+            errors = (slopes.reshape(count * width, rank) @ block).reshape(
+                count, width, -1
+            )
+            errors -= (means[:, part] / units).astype(np.float32)
             errors *= errors
-            between = errors @ (counts[part] / slack**2)[:, :, None]
-            return between[:, :, 0] + slack**-2 @ scatter[:, part].T
+            between = errors @ (counts[part] / slack**2).astype(np.float32)[:, :, None]
+            return between[:, :, 0] * units.T**2 + slack**-2 @ scatter[:, part].T
 
         return thread_sum(work, self._parts)
 

@@ -75,6 +75,12 @@ def _kind_note(inference: Inference) -> str:
             "weights anew each time. Intervals are percentile intervals, and p-values "
             "are normal."
         )
+    if kind == "placebo":
+        return (
+            "Inference is by placebo: the treatment is given to never-treated units "
+            "instead, and the weights are found anew each time. The standard error is "
+            "the root mean square of those estimates, with the estimated bias added."
+        )
     if kind == "linearized":
         return (
             f"The standard error is linearized{' and clustered' * clustered}: it "

@@ -5,7 +5,6 @@ import re
 import cvxpy as cp
 import numpy as np
 import pytest
-from convex import OBJECTIVES, minimize
 from scipy.optimize import linprog
 
 from kbalstats import OverlapError, kbal, kpop
@@ -14,6 +13,7 @@ from kbalstats.weighting.caps import Caps, least_cap
 from kbalstats.weighting.divergences import DIVERGENCES
 
 import dense
+from convex import OBJECTIVES, minimize
 from support import NUMERIC, assert_same_fit, ignoring
 
 # Few enough values that many rows share a cell.

@@ -3,7 +3,6 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from convex import OBJECTIVES, minimize
 from scipy.optimize import linprog
 
 from kbalstats import OverlapError, kbal
@@ -11,6 +10,7 @@ from kbalstats.weighting import solver
 from kbalstats.weighting.divergences import DIVERGENCES
 
 import dense
+from convex import OBJECTIVES, minimize
 from support import COVARIATES, NUMERIC, ignoring
 
 

@@ -21,9 +21,12 @@ from kbalstats.exceptions import (
     SizeError,
 )
 from kbalstats.results.comparison import Comparison
+from kbalstats.results.confounding import HiddenConfounding
 from kbalstats.results.effect import BootstrapResults, KernelBalanceResults
 from kbalstats.results.estimates import Estimates
+from kbalstats.results.pooled import PooledEstimates, pool
 from kbalstats.results.survey import SurveyResults
+from kbalstats.results.survival import Survival
 
 __all__ = [
     "ApproximationWarning",
@@ -33,6 +36,7 @@ __all__ = [
     "DataWarning",
     "Estimates",
     "FormulaError",
+    "HiddenConfounding",
     "InferenceWarning",
     "KbalError",
     "KbalWarning",
@@ -42,11 +46,14 @@ __all__ = [
     "OptionError",
     "OverlapError",
     "OverlapWarning",
+    "PooledEstimates",
     "SizeError",
     "SurveyResults",
+    "Survival",
     "__version__",
     "compare",
     "datasets",
     "kbal",
     "kpop",
+    "pool",
 ]

@@ -86,7 +86,7 @@ def _fit_wls(
         settings["cov_kwds"] = {"groups": np.column_stack(codes).squeeze()}
     results = _solved(model, basis, orthonormal, settings)
     if len(ways) > 1:  # statsmodels' own can have negative variances
-        influences = (results.wresid[:, None] * orthonormal) @ basis.directions.T
+        influences = (np.asarray(results.wresid) * orthonormal.T).T @ basis.directions.T
         covariance = _sandwich(influences, sampling, basis.rank)
         set_covariance(results, covariance, cov_type, _DESCRIPTIONS[cov_type])
     return results

@@ -21,13 +21,13 @@ class Labels:
                 "{'age': 'Age, years', 'treated': 'Surgery'}."
             )
         self._given = {str(name): str(label) for name, label in (given or {}).items()}
-        self._design = design
+        self._design, self._columns = design, list(columns)
         known = {
             *design.source.names,
             *design.groups,
             *map(str, design.treatment.levels),
         }
-        for column in columns:
+        for column in self._columns:
             levels = column.levels or ()
             known |= {column.name, *levels, *map(column.label, levels)}
         if unknown := [name for name in self._given if name not in known]:
@@ -72,10 +72,10 @@ class Labels:
         is_first = levels[0] in self._given and levels[1] not in self._given
         return levels[:1] if is_first else levels[1:]
 
-    def rows(self, columns: Iterable[Column]) -> dict[str, str]:
+    def rows(self) -> dict[str, str]:
         """Return the rows of a balance table that a figure shows, with their names."""
         found = {}
-        for column in columns:
+        for column in self._columns:
             if column.levels is None:
                 found[column.name] = self.term(column.name)
             for level in self.shown_levels(column):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
+from kbalstats.options import choice
 from kbalstats.report import axes
 from kbalstats.report.axes import AFTER, BEFORE, GUIDE
 
@@ -62,6 +63,20 @@ class Curve(NamedTuple):
             "facecolor": "white" if self.stage == "before" else color,
             "edgecolor": color,
         }
+
+
+def arranged(
+    differences: pd.DataFrame, names: Mapping[str, str], sort: Any, usual: str
+) -> pd.DataFrame:
+    """Return the rows that have `names`, under them.
+
+    `sort` names the column whose largest comes first; if true, it is the `usual` one.
+    """
+    shown = differences.loc[list(names)].rename(index=dict(names))
+    if not (column := choice("sort", sort, (False, True, *differences.columns))):
+        return shown
+    sizes = shown[usual if column is True else column].abs().to_numpy()
+    return shown.iloc[np.argsort(-sizes, kind="stable")]
 
 
 def love(

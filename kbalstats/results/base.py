@@ -13,6 +13,7 @@ from kbalstats.design.later import later_subgroups
 from kbalstats.diagnostics import measured as terms
 from kbalstats.diagnostics.assessment import Assessment
 from kbalstats.diagnostics.balance import (
+    Measured,
     balance_table,
     cumulative,
     shown_order,
@@ -151,9 +152,9 @@ class WeightingResults:
     @property
     def trimmed(self) -> pd.DataFrame:
         """The rows of the data that `trimratio` removed."""
-        return self._design.source.frame.iloc[
+        return self._design.source.table.rows(
             self._design.used[~self._weights.kept]
-        ].copy()
+        ).copy()
 
     def trimmed_table(self) -> Table:
         """Show how the trimmed rows differ from the rest of the target.
@@ -210,22 +211,15 @@ class WeightingResults:
         ('male', 'age')
         """
         raw = choice("binary", binary, ("standardized", "raw")) == "raw"
-        design, weights, estimand = (
-            self._design,
-            self._weights.stored,
-            self._study.estimand,
-        )
+        design, estimand = self._design, self._study.estimand
         if by is None:
-            table = Table(
-                balance_table(terms.measured(design, weights, extra), estimand, raw)
-            )
+            table = Table(balance_table(self._terms(extra, None)[0], estimand, raw))
         else:
             found = later_subgroups(by, design, design.source, design.used)
-            cases = [
-                (weights, found.codes == code) for code in range(len(found.labels))
+            levels = (found.codes == code for code in range(len(found.labels)))
+            tables = [
+                balance_table(t, estimand, raw) for t in self._terms(extra, *levels)
             ]
-            each = terms.measured_each(design, cases, extra)
-            tables = [balance_table(one, estimand, raw) for one in each]
             table = Table(pd.concat(tables, keys=found.labels, names=[found.name]))
         table.attrs["groups"] = self._design.groups
         return table
@@ -252,7 +246,7 @@ class WeightingResults:
         1.0
         """
         found = densities(self._weights, self._study.options)
-        return self._on_index(density_columns(*found, self._study.estimand))
+        return self._on_index(density_columns(*found, self._study.estimand), np.nan)
 
     def plot_balance(
         self,
@@ -291,14 +285,10 @@ class WeightingResults:
         >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
         >>> ax = results.plot_balance(sort=True, labels={"age": "Age"})
         """
-        found = terms.measured(self._design, self._weights.stored, extra)
+        (found,) = self._terms(extra, None)
         differences = standardized_differences(found, self._study.estimand)
-        names = Labels(labels, self._design, [column for column, _ in found])
-        shown = names.rows(column for column, _ in found)
-        differences = differences.loc[list(shown)].rename(index=shown)
-        if stage := choice("sort", sort, (False, True, "before", "after")):
-            sizes = differences["after" if stage == "after" else "before"].abs()
-            differences = differences.iloc[np.argsort(-sizes.to_numpy(), kind="stable")]
+        names = Labels(labels, self._design, (column for column, _ in found))
+        differences = plots.arranged(differences, names.rows(), sort, "before")
         differences.columns = ["Before weighting", "After weighting"]
         threshold = positive("threshold", threshold, (None,))
         styles, groups = (axes.BEFORE, axes.AFTER), tuple(names.arms())
@@ -409,11 +399,30 @@ class WeightingResults:
     def _index(self) -> pd.Index:
         return self._design.source.index.copy()
 
-    def _on_index(self, columns: dict[str, Array]) -> pd.DataFrame:
+    def _terms(self, extra: str | None, *subsets: Array | None) -> list[list[Measured]]:
+        """Return what a balance table shows, among each subset of the rows used."""
+        cases = [(self._weights.stored, among) for among in subsets]
+        each = terms.measured_each(self._design, cases, extra)
+        return [
+            found + self._more_terms(among)
+            for found, among in zip(each, subsets, strict=True)
+        ]
+
+    def _more_terms(self, among: Array | None = None) -> list[Measured]:
+        """Return what a method balances besides the covariates, `among` some rows."""
+        return []
+
+    def _on_index(
+        self, columns: dict[str, Array], weightless: float = 0.0
+    ) -> pd.DataFrame:
         """Put values at the rows used on the index, which may end before they do."""
         index = self._index
         return pd.DataFrame(
-            {n: self._design.spread(v)[: len(index)] for n, v in columns.items()}, index
+            {
+                n: self._design.spread(v, weightless)[: len(index)]
+                for n, v in columns.items()
+            },
+            index,
         )
 
     def _of_fit(self, read: Callable[[KernelFit], Any]) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from kbalstats.design.build import Design
-from kbalstats.diagnostics.balance import standardized_differences
+from kbalstats.diagnostics.balance import Measured, standardized_differences
 from kbalstats.diagnostics.measured import measured_each
 from kbalstats.estimation.inference import Inference
 from kbalstats.exceptions import NoOutcomeError, OptionError
@@ -17,6 +17,7 @@ from kbalstats.options import as_alpha, positive
 from kbalstats.report import axes, effect_plots, facts, plots
 from kbalstats.report.coefficient_tables import limits
 from kbalstats.report.grid import Facts, Grid
+from kbalstats.report.labels import Labels
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.report.text import alike, number
@@ -130,14 +131,7 @@ class Comparison:
         >>> compare("qsmk ~ age", data, ["ipw", "kernel"]).balance().columns.tolist()
         ['ipw', 'kernel']
         """
-        each = measured_each(
-            self._design, [(w.stored, None) for w in self._weights.values()], extra
-        )
-        columns = {
-            name: standardized_differences(terms, self._estimand)["after"]
-            for name, terms in zip(self._weights, each, strict=True)
-        }
-        return Table(columns).rename_axis("term")
+        return self._differences(self._terms(extra))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the effects and the balance, to print or export.
@@ -201,9 +195,13 @@ class Comparison:
         *,
         threshold: float | None = 0.1,
         absolute: bool = False,
+        sort: bool | str = False,
+        labels: Mapping[Any, str] | None = None,
         ax: Axes | None = None,
     ) -> Axes:
         """Plot `balance`, as :meth:`KernelBalanceResults.plot_balance` does.
+
+        `sort` names the method by which to sort; ``True`` is the first.
 
         Examples
         --------
@@ -217,9 +215,22 @@ class Comparison:
             )
         styles = [_STYLES[name] for name in self._weights]
         threshold = positive("threshold", threshold, (None,))
-        return plots.love(
-            self.balance(extra), styles, self._design.groups, threshold, absolute, ax
-        )
+        terms = self._terms(extra)
+        names = Labels(labels, self._design, (column for column, _ in terms[0]))
+        differences = self._differences(terms)
+        shown = plots.arranged(differences, names.rows(), sort, differences.columns[0])
+        return plots.love(shown, styles, tuple(names.arms()), threshold, absolute, ax)
+
+    def _terms(self, extra: str | None) -> list[list[Measured]]:
+        cases = [(weights.stored, None) for weights in self._weights.values()]
+        return list(measured_each(self._design, cases, extra))
+
+    def _differences(self, each: list[list[Measured]]) -> Table:
+        columns = {
+            name: standardized_differences(terms, self._estimand)["after"]
+            for name, terms in zip(self._weights, each, strict=True)
+        }
+        return Table(columns).rename_axis("term")
 
 
 def _names(effects: Table) -> list[str]:

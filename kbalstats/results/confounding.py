@@ -119,7 +119,7 @@ class HiddenConfounding:
     def bounds(
         self, r2_y: float, r2_d: float, rho: float = 1.0, *, interval: bool = False
     ) -> tuple[Any, Any]:
-        """Return the least and greatest effect under a confounder of this strength.
+        """Return the bounds on the effect under a confounder of this strength.
 
         Parameters
         ----------
@@ -129,7 +129,7 @@ class HiddenConfounding:
             How well the confounder's effects on the outcome and on the weights line
             up: a correlation, of which 1 is the worst case.
         interval
-            Whether to bound the confidence interval, and so allow for chance too.
+            Whether to bound the confidence interval, to allow for chance too.
 
         Examples
         --------
@@ -147,7 +147,7 @@ class HiddenConfounding:
             is_number = isinstance(value, Real) and not isinstance(value, bool)
             if not (is_number and least <= value <= 1) or (name, value) == ("r2_d", 1):
                 raise OptionError(
-                    f"{name}={value!r:.60} is not valid. It takes a number from {least} "
+                    f"{name}={value!r:.60} is not valid. It takes {least} "
                     f"to {'under ' * (name == 'r2_d')}1."
                 )
         bias = abs(rho) * hidden_bias.bias(self._scale, r2_y, r2_d)

@@ -18,8 +18,7 @@ import pandas as pd
 from scipy import optimize
 from scipy.special import expit
 
-from kbalstats import KbalWarning, kbal
-from kbalstats.results.pooled import pool
+from kbalstats import KbalWarning, kbal, pool
 
 COVARIATES = ["x1", "x2", "x3", "x4"]
 TERMS = " + ".join(COVARIATES)
@@ -122,6 +121,8 @@ def pooled_draw(n, seed, options, _):
         estimates.append(fit.estimate())
     found = pool(estimates)
     return {
+        "estimate": found.effect,
+        "error": found.bse.item(),
         "pooled": covers(*found.conf_int().iloc[0], 1.0),
         "one imputation": covers(*estimates[0].conf_int().iloc[0], 1.0),
         "missing information": 100 * found.fmi.item(),
@@ -186,11 +187,16 @@ def simulate(name, arguments):
         (n, estimand) for n in arguments.sizes for estimand in arguments.estimands
     ):
         options = {"estimand": estimand, "method": arguments.method}
+        options |= {"ridge": arguments.ridge} if arguments.ridge else {}
         tasks = (
             joblib.delayed(quietly)(draw, n, seed, options, truth(estimand))
             for seed in range(arguments.draws)
         )
-        means = pd.DataFrame(joblib.Parallel(arguments.jobs)(tasks)).mean()
+        draws = pd.DataFrame(joblib.Parallel(arguments.jobs)(tasks))
+        if "error" in draws:
+            ratio = draws.pop("error") / draws.pop("estimate").std()
+            draws["standard error over standard deviation"] = 100 * ratio
+        means = draws.mean()
         if not position:
             print(f"\n| N | estimand | {' | '.join(f'{c}, %' for c in means.index)} |")
             print("|--:|---|" + "--:|" * len(means))
@@ -251,6 +257,7 @@ def main():
     parser.add_argument("--sizes", type=int, nargs="+", default=[500, 2000])
     parser.add_argument("--estimands", nargs="+", default=["ATT", "ATE"])
     parser.add_argument("--method", default="paper")
+    parser.add_argument("--ridge", type=float)
     parser.add_argument("--jobs", type=int, default=-1)
     arguments = parser.parse_args()
     for name in arguments.studies:

@@ -4,7 +4,7 @@ import docx
 import numpy as np
 import pytest
 
-from kbalstats import DataWarning, OptionError, kbal
+from kbalstats import DataWarning, OptionError, compare, kbal
 
 BEFORE, AFTER = "Before weighting", "After weighting"
 FORMULA = "treat ~ age + race + married + degree"
@@ -103,3 +103,11 @@ def test_the_love_plot_sorts_and_relabels(table, sort):
     expected = expected.sort_values(key=abs, ascending=False)
     assert [t.get_text() for t in ax.get_yticklabels()] == expected.index.tolist()
     np.testing.assert_allclose(ax.lines[-1 - (sort is True)].get_xdata(), expected)
+
+
+def test_so_does_that_of_a_comparison(table):
+    found = compare(FORMULA, table, ["unadjusted", "ipw"])
+    ax = found.plot_balance(sort="ipw", labels={"age": "Age"})
+    expected = found.balance().ipw.drop("degree[none]").rename({"age": "Age"})
+    expected = expected.sort_values(key=abs, ascending=False)
+    assert [t.get_text() for t in ax.get_yticklabels()] == expected.index.tolist()

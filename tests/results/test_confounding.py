@@ -8,7 +8,7 @@ import pytest
 from scipy.special import expit
 
 from kbalstats import OptionError, kbal
-from kbalstats.datasets._cohort import make_cohort
+from kbalstats.datasets import make_cohort
 
 N = 3000
 

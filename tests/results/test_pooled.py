@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from kbalstats import NoOutcomeError, OptionError, kbal
-from kbalstats.results.pooled import pool
+from kbalstats import NoOutcomeError, OptionError, kbal, pool
 
 from support import lalonde_614
 
@@ -107,9 +106,10 @@ def test_unlike_fits_are_refused(imputed, fits, other, difference):
         pool([*fits[:2], other(imputed[2])])
 
 
-def test_unlike_estimates_are_refused(fits):
+def test_unlike_estimates_are_refused(imputed, fits):
     first, second, *_ = fits
     for pair in [
+        (first.wls(), fit_to(imputed[1], estimand="ATE").wls()),
         (first.estimate(), second.estimate("re75")),
         (first.estimate(), second.estimate(adjust=True)),
         (first.quantiles("re75", q=0.8), second.quantiles("re75", q=0.9)),

@@ -15,7 +15,7 @@ from kbalstats import (
     OptionError,
     kbal,
 )
-from kbalstats.datasets._cohort import make_cohort
+from kbalstats.datasets import make_cohort
 
 from support import ROOT
 

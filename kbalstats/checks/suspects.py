@@ -30,6 +30,8 @@ _ORDERING = re.compile(
 _CODE = re.compile(r"-?(9+[6-9](\.9+)?|9|8+|7+|3276[78]|214748364[78])|-1|-66+")
 # So many rows are evidence enough that one column follows another.
 _ENOUGH_ROWS = 5_000
+# A variable with more values than this is no coarse form of another.
+_BANDS = 10
 # A pattern is no accident if chance would give it less often than exp(-_SURPRISE).
 _SURPRISE = 14
 
@@ -110,10 +112,14 @@ def check_outcome(
     name: str, outcome: Array, covariate: str, values: Array, is_factor: bool
 ) -> None:
     """Point out a covariate that rises or falls exactly with the outcome."""
+    if is_factor and values.max(initial=0) >= _BANDS:
+        return
     step = len(outcome) // _ENOUGH_ROWS + 1
     x, y = values[::step], outcome[::step]
-    # The log of zero is often saved as zero, or as some other stand-in.
-    if any(_follows(x[rows], y[rows], is_factor) for rows in (slice(None), y != 0)):
+    parts: list[Array | slice] = [slice(None)]
+    if not is_factor and len(np.unique(y)) > _BANDS:
+        parts += [y != 0, x != 0]  # the log of zero is often saved as zero
+    if any(_follows(x[rows], y[rows], is_factor) for rows in parts):
         warn(
             f"The covariate {covariate!r} rises or falls exactly with the outcome "
             f"{name!r}, like the outcome in another form. Balancing it removes the "

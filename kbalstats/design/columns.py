@@ -12,7 +12,7 @@ import pandas as pd
 from pandas.api import types
 
 from kbalstats._typing import Array
-from kbalstats.checks.disguises import check_categories, check_precision, check_text
+from kbalstats.checks.disguises import check_categories, check_text
 from kbalstats.checks.labels import key
 from kbalstats.exceptions import DataError, DataWarning, listing, warn
 from kbalstats.hints import in_formula
@@ -53,7 +53,6 @@ def read_labels(series: pd.Series, name: str) -> pd.Series:
         used = used_levels(series).cat
         values = list(used.categories)
         return _factor(used.codes.to_numpy(), values, series.index, used.ordered, False)
-    check_precision(name, series)
     return _factor(*_distinct(series, name), series.index)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
+from kbalstats.checks.disguises import check_precision
 from kbalstats.checks.labels import check_labels
 from kbalstats.design.columns import read_labels, read_numbers, read_values
 from kbalstats.design.frames import columns_of
@@ -95,5 +96,6 @@ def _is_same(column: pd.Series, other: pd.Series) -> bool:
 
 def _factor(series: pd.Series, name: str) -> Any:
     factor = read_labels(series, name).cat
+    check_precision(name, series)
     check_labels(name, factor.categories)
     return factor

@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from kbalstats.checks.disguises import check_precision
 from kbalstats.design.columns import read_labels, read_values
 from kbalstats.design.frames import Snapshot, aligned
 from kbalstats.exceptions import DataError
@@ -159,6 +160,7 @@ class Source:
             return read_values(raw, name)
         labels = read_labels(raw, name)
         if mode == "label":
+            check_precision(name, raw)
             return labels
         if isinstance(raw.dtype, pd.StringDtype) or str(raw.dtype).startswith("string"):
             raw = raw.astype(object)

@@ -8,7 +8,7 @@ import re
 import string
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection
 from decimal import Decimal
 from typing import Any
 
@@ -21,6 +21,8 @@ _MISSING_TEXT = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"} | {
     f".{letter}" for letter in string.ascii_lowercase
 }
 _NUMBER = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf(inity)?)")
+# More labels than this were not typed by anyone: they are generated identifiers.
+_MOST_LABELS = 5_000
 # Terminal colours, HTML tags, and characters without width.
 _UNSEEN = re.compile(r"\x1b\[[0-9;]*m|</?[a-z]+ ?/?>|[\xad\u200b-\u200f\u2060\ufeff]")
 
@@ -46,8 +48,10 @@ def _as_number(value: Any) -> float | None:
     return None
 
 
-def check_labels(name: str, labels: Iterable[Any]) -> None:
+def check_labels(name: str, labels: Collection[Any]) -> None:
     """Point out labels that look alike, and those that look like missing values."""
+    if len(labels) > _MOST_LABELS:
+        return
     spellings = defaultdict(list)
     for label in labels:
         if isinstance(label, str):

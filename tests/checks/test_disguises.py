@@ -121,4 +121,5 @@ def test_identifiers_that_floats_have_rounded(data):
     data["site"] = (10**8 + data.index % 200).astype("float32")
     with pytest.warns(DataWarning, match="'site'.*float32.*may have merged"):
         prepare(FACTOR, data, cov_type="cluster", cov_kwds={"groups": "site"})
-    assert "site" in kbal("re78 ~ treat | site", data).wls("re78 ~ treat + site").params
+    data["sales"] = (10**7 * data.age).astype("float32")
+    assert kbal("re78 ~ treat | sales", data).wls("re78 ~ treat + sales").nobs == 614

@@ -26,6 +26,7 @@ _NUMPY_NAMES = {
     "ceiling": "ceil",
     "asinh": "arcsinh",
 }
+_ALSO_IN_NUMPY = {"where", "mean", "median", "cumsum"}
 _MOST_LEVELS = 100
 _FACTOR = "A factor is written C(column)."
 
@@ -81,35 +82,44 @@ def no_such_column(name: str, frame: pd.DataFrame) -> DataError:
     return DataError(f"{head} The columns are {listing(names, 12)}.")
 
 
-def refuse_other_mappings(data: Any, name: str) -> None:
-    """Refuse a dict that holds sheets or margins, and not columns."""
-    if not isinstance(data, Mapping) or not (values := list(data.values())):
-        return
-    if all(isinstance(v, pd.DataFrame) for v in values) and values[0].shape[1] != 1:
+def refuse_mistaken_table(data: Any, name: str) -> None:
+    """Refuse sheets or margins that are given as a table."""
+    values = list(data.values()) if isinstance(data, Mapping) else []
+    if name == "population" and _are_margins(values or data):
+        raise DataError(
+            "population holds margins, and not a row for each unit or cell. Pass them "
+            "in its place as margins={column: {level: share or count}}."
+        )
+    if (
+        values
+        and all(isinstance(v, pd.DataFrame) for v in values)
+        and values[0].shape[1] != 1
+    ):
         raise DataError(
             f"{name} is a dict of tables, as read_excel gives for the sheets of a "
             f"workbook: {listing(data)}. Pass one, as in "
             f"{name}[{next(iter(data))!r}], or join them with "
             f"pandas.concat({name}.values())."
         )
-    if name == "population" and _are_margins(values):
-        raise DataError(
-            "population holds margins, and not a row for each unit or cell. Pass them "
-            "in its place as margins={column: {level: share or count}}."
-        )
 
 
-def _are_margins(values: list[Any]) -> bool:
+def _are_margins(values: Any) -> bool:
     """Tell margins from a table's to_dict(), whose columns have one set of keys."""
-    if not all(isinstance(v, Mapping | pd.Series) for v in values):
+    values = [values] if isinstance(values, pd.Series) else values
+    if not isinstance(values, list) or not values:
         return False
+    if all(isinstance(v, pd.DataFrame) and v.shape[1] == 2 for v in values):
+        values = [table.set_index(table.columns[0]).iloc[:, 0] for table in values]
+    if not all(isinstance(v, Mapping | pd.Series) for v in values):
+        return all(isinstance(v, int | float) for v in values)
     margins = [pd.Series(v) for v in values]
     if any(m.dtype.kind not in "iuf" or len(m) > _MOST_LEVELS for m in margins):
         return False
-    totals = [margin.sum() for margin in margins]
-    return any(set(m.index) != set(margins[0].index) for m in margins) or bool(
-        np.allclose(totals, totals[0], rtol=0.02)
-    )
+    levels, totals = margins[0].index, [margin.sum() for margin in margins]
+    if any(set(margin.index) != set(levels) for margin in margins):
+        return True
+    are_rows = levels.dtype.kind in "iu" and len(levels) > 10
+    return not are_rows and np.allclose(totals, totals[0], rtol=0.02)
 
 
 def _stata_term(match: re.Match[str]) -> str:
@@ -130,7 +140,9 @@ def _stata_term(match: re.Match[str]) -> str:
 
 def _numpy_call(match: re.Match[str]) -> str:
     name = _NUMPY_NAMES.get(match[0], match[0])
-    return f"np.{name}" if callable(vars(np).get(name)) else match[0]
+    # Others of numpy's functions, such as poly and diff, mean something else there.
+    is_alike = isinstance(vars(np).get(name), np.ufunc) or name in _ALSO_IN_NUMPY
+    return f"np.{name}" if is_alike else match[0]
 
 
 # What R or Stata writes, our spelling of it, and what else must be said. Some have no
@@ -141,6 +153,9 @@ _HABITS: list[tuple[str, str | Callable[[re.Match[str]], str] | None, str]] = [
     (r"relevel\((?:(?:as\.)?factor\()?([\w.]+)\)?,[^()]*\)", r"C(\1)", _FACTOR),
     (r"(as\.)?(factor|ordered|character)(?=\()", "C", _FACTOR),
     (r"as\.(numeric|double)(?=\()", "I", ""),
+    (r"as\.integer(?=\()", "np.trunc", ""),
+    (r"(diff|rank)\((\w+)\)", r"\2.\1()", ""),
+    (r"interaction\((\w+), *(\w+)\)", r"C(\1):C(\2)", ""),
     (rf"ns{_ARGUMENTS}", r"cr(\1, constraints='center')", ""),
     (rf"(\w+)\s*%in%\s*c{_ARGUMENTS}", r"\1.isin([\2])", ""),
     (rf"c{_ARGUMENTS}", r"[\1]", ""),
@@ -175,6 +190,22 @@ _HABITS: list[tuple[str, str | Callable[[re.Match[str]], str] | None, str]] = [
         None,
         "In place of is.na(), pass missing='indicator', which adds the indicators.",
     ),
+    (
+        r"[ci]\.\(|\w*\)?#",
+        None,
+        "Write a factor as C(a), a##b as a*b, a#b as a:b and a square as I(x**2).",
+    ),
+    (
+        r"\w+\*(?= *($|\+))",
+        None,
+        "There are no wildcards: name each column, or use '.'.",
+    ),
+    (
+        r"\w+ *[<>=!]=? *[\w.]+ *[&|]+ *\w+ *[<>=!]|&&|\|\|",
+        None,
+        "Put each comparison in brackets, with one & or |: I((a > 0) & (b > 0)).",
+    ),
+    (r"(poly|lag)(?=\()", None, "poly() and lag() need engine='formulaic'."),
     (r"s(?=\()", None, "In place of s(x), write x, or bs(x, df=4) for a spline."),
     (r"cut(?=\()", None, "Import pandas as pd, and write pd.cut() for cut()."),
     (
@@ -208,7 +239,7 @@ def foreign_spelling(text: str, known: Container[str] = ()) -> FormulaError | No
             notes.append(note)
         if spelling is not None:
             ours = habit.sub(spelling, ours)
-    if ours != theirs:
+    if ours != theirs and not re.search(r"#|\.\(|&&", ours):
         # Stata parts terms with spaces, and R writes powers with ^.
         ours = re.sub(r"(?<=[\w)])(?<!\bin) +(?=\w)(?!in\b)", " + ", ours)
         ours = re.sub(r"_k(\d+)_", lambda m: kept[int(m[1])], ours.replace("^", "**"))

@@ -33,6 +33,7 @@ _DATE = "|".join(
     ]
 )
 _PERIOD = rf"{_YEAR}\W?[qmw]\d\d?|q\d\W?{_YEAR}"
+_CLOCK = r"\d\d?:[0-5]\d(:[0-5]\d(\.\d+)?)?( ?[ap]m)?"
 # With more levels than these, labels that look like measurements probably are.
 _SEVERAL, _MANY = 10, 20
 
@@ -64,8 +65,9 @@ def check_text(name: str, values: list[Any], keys: list[Any], counts: Array) -> 
     dates = matching(_DATE) | [isinstance(v, dt.date) for v in values]
     if dominate(dates) and not all(_is_season(k) for k in keys if k is not None):
         raise DataError(message(dates, "dates as text", convert))
-    if dominate(periods := matching(_PERIOD)):
-        what = "periods as text, each taken as a level"
+    periods = matching(_PERIOD) | (matching(_CLOCK) & (present.sum() > _SEVERAL))
+    if dominate(periods):
+        what = "periods or times of day, each taken as a level"
         return warn(message(periods, what, convert), DataWarning)
     formatted = matching(_FORMATTED) | (matching(_WITH_UNIT) & (present.sum() > _MANY))
     if not dominate(plain | formatted):

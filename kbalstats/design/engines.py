@@ -87,7 +87,7 @@ def contrasts() -> dict[str, Any]:
 
     def hashed(data: Any, levels: int, contrasts: Any = None) -> Any:
         buckets = transforms("formulaic")["hashed"](data, levels)
-        return factor(np.asarray(buckets), contrasts)
+        return factor(np.asarray(buckets).astype(object), contrasts)
 
     names = "Treatment", "Sum", "Helmert", "Diff", "Poly"
     codings = {name: getattr(builtins, name) for name in names}

@@ -83,6 +83,8 @@ class Part:
             others = [symbol(Variable.of_column(name)) for name in names]
             algebra = algebra.replace(".", _sum(others))
         variables = dict(symbols.values())
+        if "." not in self.algebra:
+            _check_removals(algebra, variables)
         self._check_powers(algebra, variables)
         return algebra, variables
 
@@ -239,6 +241,19 @@ def read(text: str) -> Part:
             )
         pieces.append("%in%" if word == "in" else word.replace("^", "**"))
     return Part(text, " ".join(pieces), atoms)
+
+
+def _check_removals(algebra: str, variables: Mapping[str, Variable]) -> None:
+    """Point out a - b where there is no b to remove."""
+    for symbol in re.findall(r"-\s*(v\d+)", algebra):
+        if _SYMBOL.findall(algebra).count(symbol) == 1:
+            label = variables[symbol].label
+            warn(
+                f"'- {label}' does nothing, since it removes a term that is not there. "
+                f"For a difference, write I(x - {label}); for Stata's range, name each "
+                "column.",
+                DataWarning,
+            )
 
 
 def _is_algebra(word: str, kind: str | None, previous: str) -> bool:

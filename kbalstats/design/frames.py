@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from kbalstats.exceptions import DataError, listing
-from kbalstats.hints import no_such_column, refuse_other_mappings  # noqa: F401
+from kbalstats.hints import no_such_column, refuse_mistaken_table  # noqa: F401
 from kbalstats.runtime.memory import within_memory
 
 # Floats hold every whole number only as far as this.
@@ -54,7 +54,7 @@ def snapshot(data: Any, name: str = "data") -> Snapshot:
     """Return the user's table as it is now, so that later edits change no result."""
     if isinstance(data, str | os.PathLike):
         raise DataError(f"{name} is a path. Read the file first, with pandas.read_csv.")
-    refuse_other_mappings(data, name)
+    refuse_mistaken_table(data, name)
     try:
         held = Snapshot(*_hold(data))
     except (TypeError, ValueError) as error:

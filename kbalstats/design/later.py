@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import get_args
 
 import numpy as np
-import pandas as pd
 
 from kbalstats._typing import Array
 from kbalstats.design.build import Design, check_copies, check_roles
@@ -15,7 +13,7 @@ from kbalstats.design.columns import YES_NO, key, read_numbers, read_values
 from kbalstats.design.formula import Term, right_side
 from kbalstats.design.missing import Gaps
 from kbalstats.design.roles import columns_named, read_clusters, read_subgroups
-from kbalstats.design.source import Mode, Source, Use
+from kbalstats.design.source import Source
 from kbalstats.design.terms import Column, Evaluator, needed, require_finite
 from kbalstats.design.variables import Variable
 from kbalstats.exceptions import (
@@ -119,21 +117,6 @@ def check_not_balanced(name: str, outcome: Array, design: Design, rows: Array) -
         known = ~np.isnan(outcome)
         cells = design.rows.cell[rows[known]]
         check_copies(name, outcome[known], (c.take(cells) for c in design.columns))
-
-
-def with_sequences(
-    terms: list[Term], source: Source, engine: str
-) -> tuple[list[Term], Source]:
-    """Make lag(x) and its like columns, for a model that sees only some of the rows."""
-    whole = Evaluator(source, np.arange(len(source)), engine)
-    made: dict[Use, pd.Series] = {}
-    for variable in (v for term in terms for v in term if v.is_sequential):
-        column = whole.single(variable, "term")
-        made |= {Use(variable.label, mode): column for mode in get_args(Mode)}
-    return [
-        tuple(Variable.of_column(v.label) if v.is_sequential else v for v in term)
-        for term in terms
-    ], source.with_columns(made)
 
 
 def _is_yes_or_no(column: Column) -> bool:

@@ -13,7 +13,7 @@ from typing import Any
 from kbalstats.design.engines import transforms
 from kbalstats.design.source import Mode, Source, Use
 from kbalstats.exceptions import FormulaError
-from kbalstats.hints import QUOTED, in_formula, is_plain_name  # noqa: F401
+from kbalstats.hints import QUOTED, in_formula
 
 _ALIAS = re.compile(r"_kbal_\d+_")
 _DOTTED = re.compile(rf"{QUOTED}|([^\W\d]\w*\.[\w.]*)(?![\w.(])")

@@ -95,8 +95,11 @@ def test_dates_as_text(data, layout):
         prepare("re78 ~ treat | .", data.assign(**{"the day": days(layout)}))
 
 
-def test_quarters_as_text(data):
-    data["when"] = np.resize(["2020Q1", "2020Q2"], 614)
+@pytest.mark.parametrize(
+    "labels", [["2020Q1", "2020Q2"], [f"{hour}:30" for hour in range(24)]]
+)
+def test_quarters_and_times_as_text(data, labels):
+    data["when"] = np.resize(labels, 614)
     with pytest.warns(DataWarning, match=r"pd.to_datetime.*C\(when\)"):
         prepare("re78 ~ treat | when", data)
 

@@ -78,6 +78,8 @@ def test_an_outcome_that_the_dot_balanced(data):
         fit = kbal("treat ~ .", data)
     with pytest.warns(DataWarning, match="'re78'.*the outcome"):
         fit.estimate("np.log1p(re78)")
+    with pytest.warns(DataWarning, match="'re78'.*the outcome"):
+        fit.wls("re78 ~ treat")
 
 
 @pytest.mark.parametrize(

@@ -138,6 +138,9 @@ def test_the_sheets_of_a_workbook(data):
         {"race": {"black": 0.3, "hispan": 0.2, "white": 0.5}, "married": {0: 6, 1: 4}},
         {"married": {0: 0.6, 1: 0.4}, "nodegree": {0: 0.5, 1: 0.5}},
         {"married": pd.Series({0: 600, 1: 400})},
+        pd.Series({0: 0.6, 1: 0.4}),
+        {"married": 0.4},
+        [pd.DataFrame({"married": [0, 1], "Freq": [600, 400]})],
         pd.DataFrame({"variable": "married", "level": [0, 1], "share": [0.6, 0.4]}),
     ],
 )
@@ -148,6 +151,7 @@ def test_margins_are_no_population(data, margins):
 
 def test_a_population_as_a_dict_of_dicts_is_a_table(data):
     population = data[["age", "educ"]][::7]
+    assert kpop("~ age", data, {"age": population.age}).nobs == 614
     np.testing.assert_array_equal(
         kpop("~ age + educ", data, population.to_dict()).weights,
         kpop("~ age + educ", data, population).weights,

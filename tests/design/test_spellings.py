@@ -27,6 +27,8 @@ from support import assert_same_fit, ignoring
         ("race#married", "C(race):C(married)"),
         ("i.married##c.age##c.age", "C(married)*(age + I(age**2))"),
         ("sqrt(age)", "np.sqrt(age)"),
+        ("rank(age)", "age.rank()"),
+        ("interaction(race, married)", "C(race):C(married)"),
         ("ln(age)", "np.log(age)"),
         ("ifelse(race == 'i.x', 0, age)", "np.where(race == 'i.x', 0, age)"),
         ("splines::ns(age, df=3)", "cr(age, df=3, constraints='center')"),
@@ -51,6 +53,9 @@ def test_the_suggested_spelling_works(data, engine, theirs, ours):
         ("cbind(re78, re75) ~ treat | age", r"estimate\('y1 \+ y2'\)"),
         ("re78 ~ treat | age + offset(log(educ))", "offset= or exposure="),
         ("re78 ~ treat | age + L.re75", r"lag\(x\).*groupby"),
+        ("re78 ~ treat | c.age##(i.race i.married)", r"a##b as a\*b[^']*$"),
+        ("re78 ~ treat | age + re7*", "no wildcards"),
+        ("re78 ~ treat | I(married == 1 & nodegree == 1)", "in brackets"),
         ("re78 ~ treat | is.na(age)", "missing='indicator'"),
         ("re78 ~ treat | poly(age, 2, raw=TRUE)", "raw=True"),
     ],
@@ -58,6 +63,18 @@ def test_the_suggested_spelling_works(data, engine, theirs, ours):
 def test_what_has_no_place_in_a_formula(data, formula, advice):
     with pytest.raises(FormulaError, match=advice):
         kbal(formula, data)
+
+
+def test_numpys_poly_is_never_suggested(data):
+    with pytest.raises(FormulaError, match=r"need engine='formulaic'\.$"):
+        kbal("re78 ~ treat | poly(age, 2)", data, engine="patsy")
+
+
+def test_statas_range_of_columns(data):
+    with pytest.warns(DataWarning, match="'- married' does nothing"):
+        KernelBalance.from_formula("re78 ~ treat | age-married", data)
+    for terms in ("age*educ - age:educ - 1", ". - treat - re74"):
+        KernelBalance.from_formula(f"re78 ~ treat | {terms}", data)
 
 
 def test_columns_and_functions_may_have_such_names(data, engine):

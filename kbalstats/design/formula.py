@@ -107,6 +107,8 @@ class Part:
 
     def expand(self, algebra: str, engine: str) -> list[tuple[str, ...]]:
         """Expand bound algebra, refusing it if it is malformed."""
+        if re.fullmatch(r"\s*v\d+(\s*\+\s*v\d+)*\s*", algebra):  # needs no parser
+            return [(), *((s,) for s in dict.fromkeys(_SYMBOL.findall(algebra)))]
         malformed = FormulaError(
             f"{self.text!r} is malformed: look for a missing, doubled or unknown "
             "operator, or an unmatched bracket. Column names with spaces go in "

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from kbalstats.exceptions import DataError, listing
-from kbalstats.hints import no_such_column, refuse_mistaken_table  # noqa: F401
+from kbalstats.hints import refuse_mistaken_table
 from kbalstats.runtime.memory import within_memory
 
 # Floats hold every whole number only as far as this.

@@ -85,30 +85,45 @@ def outcomes(
         return [(design.outcome_variable.label, design.outcome)]
     found = []
     for term in later_terms(text, design, source):
-        columns, present, gaps = available([term], source, rows, design.engine)
-        pairs = [pair for column in columns for pair in column.written_out()]
-        if len(term) > 1 and len(pairs) > 1:
-            raise FormulaError(
-                f"The outcome {':'.join(v.label for v in term)} is a product with a "
-                "factor. For subgroups, use by=."
-            )
-        if _is_yes_or_no(columns[0]):
-            read = Evaluator(source, rows[present], design.engine).outcome(term[0])
-            gaps.add(columns[0].name, np.isnan(read), rows[present])
-            pairs = [(columns[0].name, read)]
-        if lost := len(rows) - int(gaps.complete().sum()):
-            warn(
-                f"The outcome {columns[0].name!r} loses {counted(lost, 'row')} with "
-                f"missing values ({gaps.describe()}), so balance no longer holds among "
-                "the rest. Make it the outcome of the formula, and find the weights "
-                "again.",
-                DataWarning,
-            )
+        pairs, present = _outcome(term, source, rows, design.engine)
         for name, values in pairs:
             found.append((name, np.full(len(design.used), np.nan)))
-            found[-1][1][np.flatnonzero(present)] = values
-            check_not_balanced(name, values, design, np.flatnonzero(present))
+            found[-1][1][present] = values
+            check_not_balanced(name, values, design, present)
     return found
+
+
+def _outcome(
+    term: Term, source: Source, rows: Array, engine: str
+) -> tuple[list[tuple[str, Array]], Array]:
+    """Return the columns of a term by name, and the positions in `rows` with values."""
+    if len(term) == 1 and (name := term[0].column) is not None:
+        # Complete numeric columns, which come by the dozen, need no search for gaps.
+        raw = source.raw(name)
+        if isinstance(raw.dtype, np.dtype) and raw.dtype.kind in "biuf":
+            values = raw.to_numpy()[rows].astype(float, copy=False)
+            if -1e300 <= values.min() <= values.max() <= 1e300:
+                source.check_codes(name, values)
+                return [(name, values)], np.arange(len(rows))
+    columns, present, gaps = available([term], source, rows, engine)
+    pairs = [pair for column in columns for pair in column.written_out()]
+    if len(term) > 1 and len(pairs) > 1:
+        raise FormulaError(
+            f"The outcome {':'.join(v.label for v in term)} is a product with a "
+            "factor. For subgroups, use by=."
+        )
+    if _is_yes_or_no(columns[0]):
+        read = Evaluator(source, rows[present], engine).outcome(term[0])
+        gaps.add(columns[0].name, np.isnan(read), rows[present])
+        pairs = [(columns[0].name, read)]
+    if lost := len(rows) - int(gaps.complete().sum()):
+        warn(
+            f"The outcome {columns[0].name!r} loses {counted(lost, 'row')} with "
+            f"missing values ({gaps.describe()}), so balance no longer holds among the "
+            "rest. Make it the outcome of the formula, and find the weights again.",
+            DataWarning,
+        )
+    return pairs, np.flatnonzero(present)
 
 
 def check_not_balanced(name: str, outcome: Array, design: Design, rows: Array) -> None:

@@ -12,6 +12,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from kbalstats._typing import Array
+from kbalstats.checks import suspects
 from kbalstats.checks.disguises import check_precision
 from kbalstats.design.columns import read_labels, read_values
 from kbalstats.design.frames import Snapshot, aligned
@@ -52,8 +54,7 @@ class Source:
         self._cleaned: dict[Use, pd.Series] = {}
         self._replaced: dict[Use, pd.Series] = {}
         self._is_revisited = False
-        # The columns that have been searched for codes of missing values.
-        self.checked: set[str] = set()
+        self._checked: set[str] = set()
 
     def __getstate__(self) -> dict[str, Any]:
         # The caller's variables include modules, which do not pickle.
@@ -73,7 +74,7 @@ class Source:
         other = Source(
             self.table, ChainMap({**self.namespace, **module, **local}, module)
         )
-        other._is_revisited, other.checked = True, self.checked & set(self.names)
+        other._is_revisited, other._checked = True, self._checked & set(self.names)
         other._cleaned = {
             u: v for u, v in self._cleaned.items() if u.name in self.names
         }
@@ -137,6 +138,12 @@ class Source:
     def read(self, use: Use) -> pd.Series:
         """Return a cleaned column, with NaN where a value is missing."""
         return self._replaced[use] if use in self._replaced else self._clean(use)
+
+    def check_codes(self, name: str, values: Array) -> None:
+        """Search a numeric column for codes such as -99, at the rows first used."""
+        if name not in self._checked:
+            self._checked.add(name)
+            suspects.check_codes(name, values)
 
     def option(self, value: Any, option: str) -> tuple[pd.Series, str]:
         """Return a column that is given by name or by values, and what to call it."""

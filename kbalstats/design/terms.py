@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.checks.suspects import check_codes
 from kbalstats.design import engines
 from kbalstats.design.columns import read_labels, read_numbers, read_values, used_levels
 from kbalstats.design.formula import Term
@@ -26,6 +25,8 @@ from kbalstats.hints import foreign_spelling
 from kbalstats.runtime.memory import gigabytes, require_memory, within_memory
 
 MAX_COLUMNS = 5_000
+# A term that picks out values has dealt with any code, such as -99, among them.
+_PICKS_VALUES = re.compile(r"[=!]=|\.(replace|mask|where|isin)\(")
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,11 @@ class Evaluator:
             whole = Evaluator(self._source, np.arange(len(self._source)), self._engine)
             return [used_levels(c.iloc[self._rows]) for c in whole.values(variable)]
         columns = {alias: self.read(use) for alias, use in variable.uses.items()}
-        self._check_codes(variable, columns)
+        for alias, (name, _) in variable.uses.items():
+            if columns[alias].dtype == float and not _PICKS_VALUES.search(
+                variable.code
+            ):
+                self._source.check_codes(name, columns[alias].to_numpy())
         if variable.column is not None:
             return list(columns.values())
         label, index = variable.label, self._source.index[self._rows]
@@ -168,15 +173,6 @@ class Evaluator:
                 if (width := width + sum(c.width for c in new)) > MAX_COLUMNS:
                     raise _too_wide(result, len(self._rows))
         return result
-
-    def _check_codes(self, variable: Variable, columns: dict[str, pd.Series]) -> None:
-        """Search each numeric column once, unless the formula picks out values."""
-        if re.search(r"[=!]=|\.(replace|mask|where|isin)\(", variable.code):
-            return
-        for alias, (name, _) in variable.uses.items():
-            if name not in self._source.checked and columns[alias].dtype == float:
-                self._source.checked.add(name)
-                check_codes(name, columns[alias].to_numpy())
 
     def _columns_of(self, variable: Variable) -> list[Column]:
         found, columns = self.values(variable), []

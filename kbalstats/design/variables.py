@@ -51,6 +51,8 @@ class Variable:
     @classmethod
     def of_code(cls, code: str, source: Source) -> Variable:
         """Find the columns in `code`, where Q('name') is a column of any name."""
+        if (plain := re.fullmatch(r"Q\('([\w .]+)'\)", code)) is not None:
+            return cls.of_column(source.require(plain[1]))
         # To Python, R's age.yrs would be an attribute of age.
         code = _DOTTED.sub(
             lambda m: f"Q({m[0]!r})" if m[2] in source.names else m[0], code

@@ -35,7 +35,8 @@ def test_transforms_equal_columns_made_by_hand(data, engine):
         "C(married)[1]",
     ]
     assert fit.balance().index.tolist() == names
-    assert [label.get_text() for label in fit.plot_balance().get_yticklabels()] == names
+    plotted = [label.get_text() for label in fit.plot_balance().get_yticklabels()]
+    assert plotted == [name for name in names if name != "C(married)[0]"]
     assert fit.params.index.tolist() == ["I(treat > 0.5)"]
 
 

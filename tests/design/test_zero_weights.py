@@ -51,6 +51,11 @@ def test_the_fit_is_that_of_the_other_rows(weighted, options):
     pd.testing.assert_frame_equal(*draws)
 
 
+def test_such_a_row_has_no_density(weighted):
+    densities = kbal("re78 ~ treat | age", weighted, sample_weights="s").densities()
+    assert densities.treated.isna().equals(weighted.s == 0)
+
+
 def test_so_is_a_comparison(weighted):
     found, expected = (
         compare("re78 ~ treat | age + educ", table, sample_weights="s")

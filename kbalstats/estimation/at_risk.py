@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,15 @@ from kbalstats.rows import Subgroups
 from kbalstats.weighting.imbalance import effective_size
 
 _FEW_AT_RISK = 5
+
+
+class Arm(NamedTuple):
+    """An arm's rows, their effective number, their events and their median survival."""
+
+    size: int
+    effective: float
+    events: int
+    median: float
 
 
 def followed(study: Study, follow_up: FollowUp) -> Array:
@@ -54,17 +64,14 @@ def check_enough(
         )
 
 
-def describe(
-    study: Study, follow_up: FollowUp
-) -> Iterator[tuple[str, int, float, int, float, float]]:
-    """Yield each arm's name, size, ESS, events, median survival and last time."""
-    arms = zip(study.estimand.groups, _arms(study, follow_up, None), strict=True)
-    for name, (_, rows) in arms:
+def describe(study: Study, follow_up: FollowUp) -> Iterator[Arm]:
+    """Yield what is followed of each arm."""
+    for _, rows in _arms(study, follow_up, None):
         weights = study.weights.values[rows] / study.weights.values[rows].sum()
         is_past_half = Curve(follow_up, rows, weights).survival <= 0.5 + 1e-12
         median = np.append(follow_up.times[is_past_half], np.nan)[0]
-        events, last = int(follow_up.event[rows].sum()), follow_up.outcome[rows].max()
-        yield name, len(rows), effective_size(weights), events, median, last
+        events = int(follow_up.event[rows].sum())
+        yield Arm(len(rows), effective_size(weights), events, median)
 
 
 def _arms(

@@ -10,7 +10,8 @@ from kbalstats.report import coefficient_tables
 from kbalstats.report.facts import Sides
 from kbalstats.report.grid import Facts, Grid
 from kbalstats.report.summary import Summary
-from kbalstats.report.text import alike, number
+from kbalstats.report.table import together
+from kbalstats.report.text import number
 
 
 class Strength(NamedTuple):
@@ -53,14 +54,14 @@ def confounding_summary(
     for found in findings:
         name, shares = found.contrast, map(_percent, found.robustness)
         effects.append(
-            [name or "difference", *alike([found.effect, *found.limits]), *shares]
+            [name or "difference", *together([found.effect, *found.limits]), *shares]
         )
         if found.ratio:
             ratios.append([name or "risk ratio", *(number(v, 2) for v in found.ratio)])
         for one in found.benchmarks:
             label = ", ".join(filter(None, [one.name, name]))
             benchmarks.append(
-                [label, _percent(one.r2_y), _percent(one.r2_d), *alike(one[3:])]
+                [label, _percent(one.r2_y), _percent(one.r2_d), *together(one[3:])]
             )
     pair = ["estimate", "interval"]
     tables = [
@@ -89,12 +90,12 @@ def confounding_summary(
 
 def _sentences(found: Finding, level: str) -> str:
     whole, part = map(_percent, found.robustness)
-    effect = alike([found.effect], 0, 2)[0]
+    effect = together([found.effect], 2)[0]
     which = f" for {found.contrast}" * bool(found.contrast)
     first = (
         f"An unmeasured confounder would have to explain {whole} of the remaining "
         "variation in both the outcome and the treatment to bring the estimated "
-        f"difference of {effect}{which} to zero"
+        f"{'risk ' * bool(found.ratio)}difference of {effect}{which} to zero"
     )
     interval = (
         f"explaining {part} would be enough for the {level} interval to include zero"
@@ -104,7 +105,7 @@ def _sentences(found: Finding, level: str) -> str:
     if not found.benchmarks:
         return f"{first}. {interval[0].upper()}{interval[1:]}."
     worst = max(found.benchmarks, key=lambda one: one.upper)
-    lower, upper, _ = alike([worst.lower, worst.upper, found.effect], 0, 2)
+    lower, upper = together([worst.lower, worst.upper])
     return (
         f"{first}, and {interval}. A confounder as strong as {worst.name} would leave "
         f"the estimate between {lower} and {upper}."

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -135,6 +136,21 @@ class Table(pd.DataFrame):
 
     def _levels(self) -> list[str]:
         return ["" if name is None else str(name) for name in self.index.names]
+
+
+def together(values: Iterable[float], digits: int = 3, beside: Any = ()) -> list[str]:
+    """Write values to the decimals that give the largest `digits` significant digits.
+
+    They get no fewer decimals than the values that they stand `beside` would.
+    """
+
+    def places(numbers: Iterable[float], digits: int) -> int:
+        largest = max((abs(n) for n in numbers if n and math.isfinite(n)), default=0)
+        return digits - 1 - math.floor(math.log10(largest)) if largest else 0
+
+    values = list(values)
+    decimals = max(places(values, digits), places(beside, 3), 0)
+    return [text.number(value, decimals) for value in values]
 
 
 def _name(name: Any) -> str:

@@ -12,7 +12,6 @@ import pandas as pd
 from kbalstats._typing import Array
 from kbalstats.design.benchmarks import read_benchmarks
 from kbalstats.estimation import hidden_bias
-from kbalstats.estimation.estimator import Estimator
 from kbalstats.estimation.inference import infer
 from kbalstats.estimation.study import Study
 from kbalstats.exceptions import OptionError
@@ -26,6 +25,12 @@ from kbalstats.results.estimates import Estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_UNEVEN = (
+    "Weights that balance components exactly are more uneven than the confounding "
+    "calls for, which widens these bounds and lowers the robustness values. A fit "
+    "with ridge='auto' gives sharper ones."
+)
 
 
 class HiddenConfounding:
@@ -50,8 +55,7 @@ class HiddenConfounding:
     ) -> None:
         omitted, self._alpha = read_benchmarks(benchmark, study.design), as_alpha(alpha)
         self._estimates, self._estimand = effect, study.estimand
-        estimator = effect._inference.estimator
-        assert isinstance(estimator, Estimator)
+        estimator = effect._estimator
         self._outcome = estimator.statistics[0].names[0]
         self._effects = effect._coefficients.values
         self._limits = effect._coefficients.interval(self._alpha)
@@ -61,6 +65,10 @@ class HiddenConfounding:
         self._scale, self._strengths = variances.scale, {}
         for name, columns in omitted.items():
             self._strengths[name] = hidden_bias.strength(psi, study, variances, columns)
+        self._notes = list(effect._caption.notes)
+        fit = study.weights.parts[0].fit
+        if fit.ridge is None and not fit.scaled.kernel.is_linear:
+            self._notes.insert(0, _UNEVEN)
         self._ratios = None
         is_risk = getattr(estimator.statistics[0], "scale", None) == "logit"
         if is_risk and (levels > 1e-12).all():
@@ -171,7 +179,7 @@ class HiddenConfounding:
             [("Outcome", self._outcome), *caption.left, *left],
             [*caption.right, *right],
         )
-        return confounding_summary(sides, self._findings(), self._alpha, caption.notes)
+        return confounding_summary(sides, self._findings(), self._alpha, self._notes)
 
     def plot(self, *, contrast: str | None = None, ax: Axes | None = None) -> Axes:
         """Plot contours of the bound that is nearer to zero, with the benchmarks.

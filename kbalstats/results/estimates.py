@@ -12,6 +12,7 @@ import pandas as pd
 from kbalstats._typing import Array
 from kbalstats.estimation import hypotheses
 from kbalstats.estimation.coefficients import Coefficients
+from kbalstats.estimation.estimator import Estimator
 from kbalstats.estimation.inference import Inference
 from kbalstats.exceptions import OptionError
 from kbalstats.options import as_alpha
@@ -317,3 +318,8 @@ class Estimates(HasEstimates):
     @property
     def _coefficients(self) -> Coefficients:
         return self._inference.coefficients
+
+    @property
+    def _estimator(self) -> Estimator:
+        assert isinstance(self._inference.estimator, Estimator)
+        return self._inference.estimator

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
@@ -14,7 +14,6 @@ from kbalstats._typing import Array
 from kbalstats.design.durations import read_durations
 from kbalstats.estimation import at_risk, survival_curves
 from kbalstats.estimation.cox import HazardRatios
-from kbalstats.estimation.estimator import Estimator
 from kbalstats.estimation.kaplan_meier import (
     FollowUp,
     RestrictedMean,
@@ -25,12 +24,12 @@ from kbalstats.estimation.statistic import Statistic
 from kbalstats.exceptions import DataError, InferenceWarning, OptionError, listing, warn
 from kbalstats.options import as_alpha, choice
 from kbalstats.report import coefficient_tables, facts
-from kbalstats.report.grid import Facts, Grid
+from kbalstats.report.grid import Facts
 from kbalstats.report.labels import Labels
 from kbalstats.report.summary import Summary
 from kbalstats.report.survival_plot import plot_curves
+from kbalstats.report.survival_table import Measure, survival_table
 from kbalstats.report.table import Table
-from kbalstats.report.text import number
 from kbalstats.results.confounding import HiddenConfounding
 from kbalstats.results.estimates import Estimates
 from kbalstats.results.outcomes import OutcomeResults
@@ -40,6 +39,11 @@ if TYPE_CHECKING:
 
 Contrast = Literal["difference", "ratio", "each"]
 
+_ERRORS = (
+    "Survival is from weighted Kaplan-Meier curves, and effects are differences but "
+    "for the hazard ratio. Intervals are from {} standard errors, which allow for the "
+    "weights. N and the events are counts of rows."
+)
 _CENSORING = (
     "Censoring is taken to be independent of the event within each arm. The weights do "
     "not correct for loss to follow-up."
@@ -249,7 +253,10 @@ class Survival:
         >>> results = kbal("treat ~ age + stage", datasets.make_cohort(400))
         >>> ax = results.survival("years", "died").plot(labels={"treated": "Surgery"})
         """
-        names, alpha = Labels(labels, self._study.design, ()), as_alpha(alpha)
+        names, alpha = (
+            Labels(labels, self._study.design, self._study.design.columns),
+            as_alpha(alpha),
+        )
         ticks = None if times is None else np.union1d(0, _read_times(times, "times"))
         if ticks is not None and len(ticks) < 2:
             raise OptionError("times must hold a time above zero.")
@@ -260,11 +267,51 @@ class Survival:
             self._curves, names.headings(), titles, ticks, alpha, is_risk, ax
         )
 
-    def summary(self, times: Any = None, alpha: float = 0.05) -> Summary:
-        """Return each arm's follow-up and the hazard ratio, to print or export.
+    def table(
+        self,
+        times: Any = None,
+        *,
+        labels: Mapping[Any, str] | None = None,
+        alpha: float = 0.05,
+    ) -> Table:
+        """Set out the arms and the effects as text, in one table for a paper.
 
-        With `times`, it also gives each arm's survival and the difference at each, and
-        the restricted mean to the last.
+        Parameters
+        ----------
+        times
+            Adds the survival at each, and the restricted mean to the last.
+        labels
+            Names for the arms, as in `table_one`.
+        alpha
+            Intervals have level 1 - `alpha`.
+
+        Examples
+        --------
+        >>> from kbalstats import datasets, kbal
+        >>> results = kbal("treat ~ age + stage", datasets.make_cohort(400))
+        >>> results.survival("years", "died").table(5).index[-3:].tolist()
+        ['Survival at 5, %', 'Restricted mean to 5', 'Hazard ratio']
+        """
+        study, alpha, measures = self._study, as_alpha(alpha), []
+        headings = Labels(labels, study.design, study.design.columns).headings()
+        if times is not None:
+            times = _read_times(times, "times")
+            names = [f"{name}, %" for name in _named("Survival at", times)]
+            measures.append(self._measure(names, self.at(times), 100))
+            last = _named("Restricted mean to", times.max(keepdims=True))
+            measures.append(self._measure(last, self.rmst(times.max()), 1))
+        measures.append(Measure(["Hazard ratio"], None, self._ratio._coefficients))
+        arms = list(at_risk.describe(study, self._follow_up))
+        table = survival_table(arms, measures, study.estimand, headings, alpha)
+        errors = _ERRORS.format(self._ratio._inference.error_name)
+        table.attrs = {
+            "title": "Survival",
+            "notes": [errors, *self._ratio._caption.notes],
+        }
+        return table
+
+    def summary(self, times: Any = None, alpha: float = 0.05) -> Summary:
+        """Return `table` under the facts of the fit, to print or export.
 
         Examples
         --------
@@ -273,29 +320,14 @@ class Survival:
         >>> results.survival("years", "died").summary(times=[2, 5]).title
         'Survival analysis'
         """
-        alpha, ratio = as_alpha(alpha), self._hazard_ratio(None, "linearized", None)
-        parts = [ratio]
-        if times is not None:
-            last = _read_times(times, "times").max()
-            parts = [
-                self.at(times, contrast="each"),
-                self.at(times),
-                self.rmst(last),
-                ratio,
-            ]
-        left, right = coefficient_tables.error_facts(ratio._inference)
-        caption = ratio._caption
-        tables = [Facts([*caption.left, *left], [*caption.right, *right]), self._arms()]
-        for part in parts:
-            found, is_effect = part._coefficients, part._caption.is_effect
-            heading = "difference" if is_effect and part is not ratio else "estimate"
-            tables.append(
-                coefficient_tables.coefficient_grid(found, alpha, heading, is_effect)
-            )
-        notes = [n for p in parts for n in coefficient_tables.error_notes(p._inference)]
-        return Summary(
-            "Survival analysis", tables, [*dict.fromkeys(notes), *caption.notes]
-        )
+        table, caption = self.table(times, alpha=alpha), self._ratio._caption
+        left, right = coefficient_tables.error_facts(self._ratio._inference)
+        top = Facts([*caption.left, *left], [*caption.right, *right])
+        return Summary("Survival analysis", [top, table._grid(3)], table.attrs["notes"])
+
+    @cached_property
+    def _ratio(self) -> Estimates:
+        return self._hazard_ratio(None, "linearized", None)
 
     @cached_property
     def _curves(self) -> list[survival_curves.ArmCurve]:
@@ -310,21 +342,10 @@ class Survival:
             "Hazard ratio", statistic, "pooled", *settings, note=_AVERAGE
         )
 
-    def _arms(self) -> Grid:
-        rows = [
-            [
-                arm,
-                str(size),
-                number(effective, 1),
-                str(events),
-                _median(median),
-                f"{last:.6g}",
-            ]
-            for arm, size, effective, events, median, last in at_risk.describe(
-                self._study, self._follow_up
-            )
-        ]
-        return Grid(["Arm", "N", "ESS", "Events", "Median survival", "Last time"], rows)
+    def _measure(self, names: Sequence[str], found: Estimates, unit: float) -> Measure:
+        rows = np.arange(len(self._study.design.used))
+        levels = found._estimator.evaluate(self._study.weights, rows).levels
+        return Measure(names, levels, found._coefficients, unit)
 
     def _up_to(
         self,
@@ -339,10 +360,8 @@ class Survival:
         at_risk.require_follow_up(self._study, self._follow_up, times.max())
         quantity += "" if contrast == "each" else f" {contrast}"
         found = self._estimates(quantity, statistic, contrast, *settings)
-        estimator = found._inference.estimator
-        assert isinstance(estimator, Estimator)
         at_risk.check_enough(
-            self._study, self._follow_up, times.max(), estimator.subgroups
+            self._study, self._follow_up, times.max(), found._estimator.subgroups
         )
         return found
 
@@ -389,7 +408,3 @@ def _check_ratios(ratios: pd.Series) -> None:
 
 def _named(words: str, times: Array) -> tuple[str, ...]:
     return tuple(f"{words} {time:.10g}" for time in times)
-
-
-def _median(time: float) -> str:
-    return "not reached" if np.isnan(time) else f"{time:.4g}"

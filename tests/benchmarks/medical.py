@@ -211,7 +211,8 @@ def doubleml(arguments):
     from doubleml import DoubleMLData, DoubleMLIRM
     from sklearn.linear_model import LinearRegression, LogisticRegression
 
-    print("\n| estimand | seed | DoubleML | kbal | ridge=1 |\n|---|--:|--:|--:|--:|")
+    print("\n| estimand | seed | DoubleML | default | ridge | guided |")
+    print("|---|" + "--:|" * 5)
     for estimand, score in (("ATE", "ATE"), ("ATT", "ATTE")):
         for seed in range(3):
             data, _ = confounded(3000, seed)
@@ -222,7 +223,7 @@ def doubleml(arguments):
                 DoubleMLData(terms, "y", "treat"), *learners, score=score
             )
             values = [peer.fit().sensitivity_analysis().sensitivity_params["rv"][0]]
-            for options in ({"method": arguments.method}, {"ridge": 1.0}):
+            for options in ({}, {"ridge": "auto"}, {"method": "guided"}):
                 fit = kbal(
                     f"y ~ treat | {TERMS} + u", data, estimand=estimand, **options
                 )

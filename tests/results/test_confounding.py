@@ -157,3 +157,14 @@ def test_the_summary_and_the_plot_show_the_numbers(fit):
 def test_refusals(fit, call, message):
     with pytest.raises(OptionError, match=message):
         call(fit)
+
+
+def test_uneven_weights_are_pointed_out(table):
+    notes = [
+        fit_to(table[:300], kernel="gaussian", ridge=ridge)
+        .sensitivity()
+        .summary()
+        .notes
+        for ridge in (None, 1.0)
+    ]
+    assert ["gives sharper ones" in " ".join(n) for n in notes] == [True, False]

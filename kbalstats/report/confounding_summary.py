@@ -90,7 +90,7 @@ def confounding_summary(
 
 def _sentences(found: Finding, level: str) -> str:
     whole, part = map(_percent, found.robustness)
-    effect = together([found.effect], 2)[0]
+    effect = together([found.effect, *found.limits])[0]
     which = f" for {found.contrast}" * bool(found.contrast)
     first = (
         f"An unmeasured confounder would have to explain {whole} of the remaining "
@@ -105,7 +105,7 @@ def _sentences(found: Finding, level: str) -> str:
     if not found.benchmarks:
         return f"{first}. {interval[0].upper()}{interval[1:]}."
     worst = max(found.benchmarks, key=lambda one: one.upper)
-    lower, upper = together([worst.lower, worst.upper])
+    lower, upper = together(worst[3:])[:2]
     return (
         f"{first}, and {interval}. A confounder as strong as {worst.name} would leave "
         f"the estimate between {lower} and {upper}."

@@ -213,12 +213,15 @@ class WeightingResults:
         raw = choice("binary", binary, ("standardized", "raw")) == "raw"
         design, estimand = self._design, self._study.estimand
         if by is None:
-            table = Table(balance_table(self._terms(extra, None)[0], estimand, raw))
+            table = Table(
+                balance_table(self._balance_terms(extra, None)[0], estimand, raw)
+            )
         else:
             found = later_subgroups(by, design, design.source, design.used)
             levels = (found.codes == code for code in range(len(found.labels)))
             tables = [
-                balance_table(t, estimand, raw) for t in self._terms(extra, *levels)
+                balance_table(t, estimand, raw)
+                for t in self._balance_terms(extra, *levels)
             ]
             table = Table(pd.concat(tables, keys=found.labels, names=[found.name]))
         table.attrs["groups"] = self._design.groups
@@ -285,7 +288,7 @@ class WeightingResults:
         >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
         >>> ax = results.plot_balance(sort=True, labels={"age": "Age"})
         """
-        (found,) = self._terms(extra, None)
+        (found,) = self._balance_terms(extra, None)
         differences = standardized_differences(found, self._study.estimand)
         names = Labels(labels, self._design, (column for column, _ in found))
         differences = plots.arranged(differences, names.rows(), sort, "before")
@@ -399,7 +402,9 @@ class WeightingResults:
     def _index(self) -> pd.Index:
         return self._design.source.index.copy()
 
-    def _terms(self, extra: str | None, *subsets: Array | None) -> list[list[Measured]]:
+    def _balance_terms(
+        self, extra: str | None, *subsets: Array | None
+    ) -> list[list[Measured]]:
         """Return what a balance table shows, among each subset of the rows used."""
         cases = [(self._weights.stored, among) for among in subsets]
         each = terms.measured_each(self._design, cases, extra)

@@ -12,9 +12,8 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.checks.labels import key
 from kbalstats.design.build import Design
-from kbalstats.design.columns import read_labels
+from kbalstats.design.columns import key, read_labels
 from kbalstats.design.source import Source
 from kbalstats.exceptions import DataError, DataWarning, OptionError, listing, warn
 

@@ -6,8 +6,7 @@ from collections.abc import Collection
 
 import pandas as pd
 
-from kbalstats.checks.labels import key
-from kbalstats.design.columns import read_labels
+from kbalstats.design.columns import key, read_labels
 from kbalstats.design.source import Source
 from kbalstats.exceptions import DataError, listing
 

@@ -250,7 +250,7 @@ class SurveyResults(OutcomeResults):
         ['wt71', 'sex[male]', 'sex[female]']
         """
         alpha = as_alpha(alpha)
-        pairs = dict(p for term in self._terms(column) for p in self._written_out(term))
+        pairs = dict(p for term in self._asked(column) for p in self._written_out(term))
         estimator = Estimator(tuple(Mean(*pair) for pair in pairs.items()), "each")
         found = self._infer(estimator, "linearized", None).coefficients
         low, high = found.interval(alpha).T
@@ -387,7 +387,7 @@ class SurveyResults(OutcomeResults):
                 "'linearized', or the bootstrap."
             )
 
-    def _terms(self, text: str | None) -> list[Term]:
+    def _asked(self, text: str | None) -> list[Term]:
         if text is not None:
             return later.later_terms(text, self._modelled.design, self._observed()[0])
         if self._survey.outcome is None:
@@ -398,7 +398,7 @@ class SurveyResults(OutcomeResults):
 
     def _outcomes(self, terms: str | None) -> list[tuple[str, Array]]:
         if terms is None:
-            ((outcome,),) = self._terms(None)
+            ((outcome,),) = self._asked(None)
             terms = outcome.column or outcome.label
         return later.outcomes(terms, self._modelled.design, *self._observed())
 

@@ -13,7 +13,7 @@ from pandas.api import types
 
 from kbalstats._typing import Array
 from kbalstats.checks.disguises import check_categories, check_text
-from kbalstats.checks.labels import key
+from kbalstats.checks.levels import key
 from kbalstats.exceptions import DataError, DataWarning, listing, warn
 from kbalstats.hints import in_formula
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.checks.labels import check_labels
+from kbalstats.checks.levels import check_labels
 from kbalstats.checks.suspects import check_levels
 from kbalstats.design.terms import Column
 from kbalstats.exceptions import DataError, DataWarning, OverlapError, listing, warn

@@ -9,7 +9,7 @@ import pandas as pd
 
 from kbalstats._typing import Array
 from kbalstats.checks.disguises import check_precision
-from kbalstats.checks.labels import check_labels
+from kbalstats.checks.levels import check_labels
 from kbalstats.design.columns import read_labels, read_numbers, read_values
 from kbalstats.design.frames import columns_of
 from kbalstats.design.source import Source

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.checks.labels import check_labels
+from kbalstats.checks.levels import check_labels
 from kbalstats.design.columns import YES_NO, key, read_labels
 from kbalstats.design.variables import Variable
 from kbalstats.exceptions import DataError, OptionError, listing

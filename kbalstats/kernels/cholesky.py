@@ -24,7 +24,7 @@ _FIRST_PANEL = 64
 _PANEL = 128
 # Choosing costs the square of the number of candidates and a panel the number of cells,
 # so there is a candidate to this many cells, within these limits.
-_CELLS_PER_CANDIDATE, _CANDIDATES = 100, (384, 1536)
+_CELLS_PER_CANDIDATE, _CANDIDATES = 250, (384, 1536)
 _BLOCK = 2048
 # A residual diagonal this small, relative to K's, is rounding.
 _SPENT = 1e-13

@@ -116,7 +116,6 @@ class ExactGram(Gram):
     ) -> None:
         super().__init__(kernel, counts)
         self._center, self._seed = center, seed
-        self._tolerance = 1e-5 if single else 1e-7
         spare = max(0.0, _SHARED_BYTES - _BASIS_BYTES_PER_ROW * len(kernel))
         budget = min(_STORED_BYTES, spare)
         if len(kernel) > 3000:
@@ -126,7 +125,7 @@ class ExactGram(Gram):
             factor = Factor(kernel, counts, seed)
             factor.grow(_HEAD_ROWS)
             head = factor.columns(slice(None))
-        self._triangle = Triangle(kernel, budget, head)
+        self._triangle, self._single = Triangle(kernel, budget, head), head is not None
         self._root = np.sqrt(counts)
 
     def dot(self, vectors: Array) -> Array:
@@ -137,9 +136,10 @@ class ExactGram(Gram):
         # The last converged value only shows whether the one before it is tied.
         usable = above_floor(values) if complete else len(values) - 1
         basis, unit = self._krylov.basis, np.sqrt(self.counts.sum()) / self._root
+        left = left.T.astype(basis.dtype)
 
         def vectors(r: int, part: slice) -> Array:
-            return left[:, :r].T @ basis[:, part] * unit[part]
+            return left[:r] @ basis[:, part] * unit[part]
 
         return Components(values, self._total, usable, complete, vectors)
 
@@ -147,13 +147,13 @@ class ExactGram(Gram):
     def _krylov(self) -> Krylov:
         triangle, root, size = self._triangle, self._root, len(self._root)
         # Narrow blocks need the fewest products; wide ones the fewest passes over K.
-        width = 16 if size < 3500 else 24 if size < 8000 else 48
+        width = 16 if size < 3500 else 24 if size < 8000 else 64
         return Krylov(
             lambda vectors: triangle.dot(vectors * root) * root,
             root / np.linalg.norm(root),
             center=self._center,
             width=width,
-            tolerance=self._tolerance,
+            single=self._single,
             seed=self._seed,
         )
 

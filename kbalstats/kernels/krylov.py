@@ -23,7 +23,7 @@ class Krylov:
 
     The first basis vector is `constant`. Removing the column means of K projects
     that vector out on the left, which in this basis is dropping the first row of T.
-    `tolerance` is on each residual, relative to its own singular value.
+    With `single`, the basis is held in single precision, and fewer digits are sought.
     """
 
     def __init__(
@@ -33,10 +33,14 @@ class Krylov:
         *,
         center: bool,
         width: int,
-        tolerance: float,
+        single: bool,
         seed: int,
     ) -> None:
-        self._multiply, self._tolerance = multiply, tolerance
+        self._multiply = multiply
+        self._dtype = np.dtype(np.float32 if single else np.float64)
+        self._tolerance = (
+            1e-5 if single else 1e-7
+        )  # of a residual to its singular value
         self._constant = constant
         self._skip = int(center)
         self._rng = np.random.default_rng(seed)
@@ -47,7 +51,7 @@ class Krylov:
         self._width = min(width, self._length)
         self._size, self._scale = 0, 1e-300
         self._converged, self._pace = 0, 2.0  # products for each further value
-        self._basis = np.empty((0, self._length))
+        self._basis = np.empty((0, self._length), self._dtype)
         self._projected = np.empty((0, 0))
         start = self._rng.standard_normal((self._width, self._length))
         start[0] = self._constant
@@ -61,8 +65,11 @@ class Krylov:
         least = 0
         while True:
             before = self._size
-            goal = before + max(least, self._pace * (count + 1 - self._converged))
+            more = self._pace * (count + 1 - self._converged)
+            # The pace quickens as the basis grows, so a long stride would overshoot.
+            goal = before + max(least, min(more, max(500, before // 4)))
             goal = max(goal, 1.5 * count + 5 * self._width, before or 2 * count + 80)
+            self._reserve(int(goal) + self._width)
             while self._size < min(goal, self._length):
                 self._step()
             values, left, converged = self._ritz(2 * count + 2)
@@ -91,14 +98,13 @@ class Krylov:
     def _step(self) -> None:
         """Take the pending block into the basis, and derive the next from its image."""
         old, new = self._size, self._size + len(self._next)
-        self._reserve(new)
         self._basis[old:new] = self._next
         self._size = new
-        image = self._multiply(self._next)
+        image = self._multiply(self._basis[old:new].astype(float, copy=False))
         # In exact arithmetic the image meets only this block and the one before.
         first = max(0, old - self._width)
         self._scale = max(np.abs(image).max(), self._scale)
-        overlap = self._project_out(image, first)
+        overlap = self._project_out(image, first, np.float64)
         self._projected[old:new, first:new] = overlap
         self._projected[first:new, old:new] = overlap.T
         self._leftover = image @ image.T
@@ -110,25 +116,27 @@ class Krylov:
             )
             for _ in range(4):
                 self._next = _orthonormal(self._next)
-                if np.abs(self._project_out(self._next, 0)).max() < 1e-6:
+                # To remove an overlap spoils the block's lengths by its square.
+                overlap = self._project_out(self._next, 0, self._dtype.type)
+                if np.abs(overlap).max() < 10 * self._tolerance:
                     break
         report(f"components of K, {new} products")
 
     def _reserve(self, size: int) -> None:
-        if size > len(self._basis):
-            capacity = min(self._length, size + max(256, size // 4))
-            basis = np.empty((capacity, self._length))
+        if min(size, self._length) > len(self._basis):
+            capacity = min(self._length, 2 * size)  # untouched memory costs nothing
+            basis = np.empty((capacity, self._length), self._dtype)
             basis[: self._size] = self._basis[: self._size]
             self._basis = basis
-            self._projected = np.pad(
-                self._projected, (0, capacity - len(self._projected))
-            )
+        if size > len(self._projected):
+            self._projected = np.pad(self._projected, (0, size - len(self._projected)))
 
-    def _project_out(self, vectors: Array, first: int) -> Array:
+    def _project_out(self, vectors: Array, first: int, dtype: type) -> Array:
         """Remove the basis, from row `first` on, from `vectors`; return the overlap."""
         basis = self._basis[first : self._size]
-        parts = blocks(self._length, max(1024, 2**20 // len(basis)))
-        overlap = thread_sum(lambda part: vectors[:, part] @ basis[:, part].T, parts)
+        parts = blocks(self._length, max(1024, 2**22 // basis[:, 0].nbytes))
+        given: Array = vectors.astype(dtype, copy=False)
+        overlap = thread_sum(lambda part: basis[:, part] @ given[:, part].T, parts).T
 
         def subtract(part: slice) -> None:
             vectors[:, part] -= overlap @ basis[:, part]

@@ -79,7 +79,9 @@ class LowRankGram(Gram):
         if not factor.rank:
             factor.grow(self.max_rank)
         result = factor.combine(factor.project(vectors))
-        result += vectors * factor.residual
+        if not factor.spent:  # or else the residual is only rounding
+            for smoothed, vector in zip(result, vectors, strict=True):
+                smoothed += vector * factor.residual
         return result
 
     def true_dot(self, vectors: Array) -> Array:

@@ -26,8 +26,6 @@ TOLERANCE = 1.0
 # Past this share the move can reach 0.05 standard errors, and the user is warned.
 DISTORTION_LIMIT = 2.0
 
-# What so many pivots leave of K can lose nine digits, and keep the strict tolerance.
-_DOUBLE_RANK = 320
 _FACTOR_ENTRIES = 900_000_000
 
 
@@ -42,12 +40,12 @@ def routes(
     elif approx == "auto" and size > thresholds.FALLBACK_UP_TO:
         yield _for_many_rows(kernel, counts, options)
     else:
-        # Past a rank of a quarter of the cells or so, K itself is cheaper.
+        affordable = math.ceil(thresholds.FACTOR_SHARE * size)
         if approx == "auto" and rough and size > thresholds.ROUGH_FROM:
-            rank = min(2048, size // 3)
+            rank = min(2048, affordable * 4 // 3)
             yield _low_rank(kernel, counts, options, ROUGH_TOLERANCE, rank, True)
         elif approx == "auto" and size > thresholds.EXACT_UP_TO:
-            rank = min(4096, size // 4)
+            rank = min(4096, affordable)
             yield _low_rank(kernel, counts, options, STRICT_TOLERANCE, rank, True)
         single = _is_single(kernel, options)
         yield ExactGram(kernel, counts, options.center, options.seed, single)
@@ -111,7 +109,7 @@ def _low_rank(
         tolerance=tolerance,
         max_rank=max_rank,
         strict=strict,
-        single_from=_DOUBLE_RANK if _is_single(kernel, options) else math.inf,
+        single_from=thresholds.DOUBLE_RANK if _is_single(kernel, options) else math.inf,
     )
 
 

@@ -80,9 +80,15 @@ class Dual:
             length /= 2
         else:
             return None
+        weights = found[1]
+        if self.exact or self.features.is_small:
+            gradient = self.features.totals(weights, exact=True) - self.means
+            return Point(
+                multipliers, scores, *found, gradient + self.penalty * multipliers, 0.0
+            )
         # Only what has changed is multiplied, so the error shrinks with the steps.
-        moved = found[1] - point.weights
-        gradient = point.gradient + self.features.totals(moved, self.exact)
+        moved = weights - point.weights
+        gradient = point.gradient + self.features.totals(moved, exact=False)
         gradient += length * self.penalty * step
         doubt = point.doubt + np.abs(moved) @ self.features.rounding
         return Point(multipliers, scores, *found, gradient, doubt)
@@ -94,8 +100,8 @@ class Dual:
         that no weights exist, so it never rests on rough scores.
         """
         return (
-            not self.penalty.any()
-            and self._separates(direction, scores)
+            self._separates(direction, scores)
+            and not self.penalty.any()
             and self._separates(direction, self.features.scores(direction, exact=True))
         )
 

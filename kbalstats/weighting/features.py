@@ -6,15 +6,14 @@ fast. The solver finds its way with such rough products and checks with exact on
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from kbalstats._typing import Array
+from kbalstats.kernels import thresholds
 from kbalstats.runtime.threads import blocks, thread_map, thread_sum
 
-# So few entries stay in the cache, where single precision would gain nothing.
-_SMALL = 2**17
 # A thread's task: this many entries repay the hand-over, and an eighth as many stay in
 # the cache while they are converted to double precision.
 _TASK = 2**21
@@ -32,40 +31,54 @@ class Features:
         The matrix, and the same in single precision where that pays.
     rounding
         By column, a bound on what a unit of weight adds to a rough product's error.
+    is_small
+        Whether products are too quick to be worth splitting, or rounding.
     """
 
     exact: Array
     rough: Array
     rounding: Array
+    is_small: bool = False
 
     @classmethod
     def of(cls, values: Array) -> Features:
         """Prepare both precisions."""
+        if values.size <= thresholds.SMALL_FEATURES_UP_TO:
+            values = values.astype(float, copy=False)
+            return cls(values, values, np.zeros(values.shape[1]), is_small=True)
         sizes = thread_map(
             lambda part: np.abs(values[:, part]).max(axis=0), _parts(values, _TASK // 8)
         )
         largest, rough = np.concatenate(list(sizes), dtype=float), values
-        if values.size > _SMALL and largest.max() < _LARGEST:
+        if largest.max() < _LARGEST:
             rough = values.astype(np.float32, copy=False)
         return cls(values, rough, np.finfo(rough.dtype).eps * largest)
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether rough products are in single precision."""
+        return self.rough.dtype == np.float32
 
     def __len__(self) -> int:
         return len(self.exact)
 
     def leading(self, count: int) -> Features:
         """Return the first `count` features."""
-        return replace(self, exact=self.exact[:count], rough=self.rough[:count])
+        exact, rough = self.exact[:count], self.rough[:count]
+        return Features(exact, rough, self.rounding, self.is_small)
 
     def scores(self, multipliers: Array, exact: bool) -> Array:
         """Return `multipliers @ features`."""
+        if self.is_small:
+            return multipliers @ self.exact
         values, multipliers, parts = self._operands(multipliers, exact)
-        if len(parts) == 1:
-            return (multipliers @ values).astype(float, copy=False)
         pieces = thread_map(lambda part: multipliers @ values[:, part], parts)
         return np.concatenate(list(pieces), dtype=float)
 
     def totals(self, weights: Array, exact: bool) -> Array:
         """Return `features @ weights`."""
+        if self.is_small:
+            return self.exact @ weights
         values, weights, parts = self._operands(weights, exact)
         return thread_sum(lambda p: (values[:, p] @ weights[p]).astype(float), parts)
 

@@ -25,6 +25,7 @@ _MAX_ITERATIONS = 200
 # The Hessian is left alone for as long as a step cuts the residual to this share.
 _REUSE = 0.05
 _REMEMBERED_STEPS = 20
+# A step that does not halve the residual leaves the Hessian this share of its slack.
 _TIGHTEN = 0.8
 # A step takes as long as this many flops of a matrix product: for each entry of the
 # features, and for the interpreter.
@@ -112,25 +113,23 @@ class _Stalled(Exception):
 def _minimize(dual: Dual, hessian: Hessian, start: Array) -> Solution | None:
     point, steering = dual.at(start, dual.exact), None
     for _ in range(_MAX_ITERATIONS):
-        if point and point.doubt > max(_residual(point), TOLERANCE / 10):
-            point = dual.at(point.multipliers, exact=True)
         if point is None:
             break
-        if _residual(point) + point.doubt < TOLERANCE:
+        residual = float(np.abs(point.gradient).max())
+        if point.doubt > max(residual, TOLERANCE / 10):
+            point = dual.at(point.multipliers, exact=True)
+            continue
+        if residual + point.doubt < TOLERANCE:
             return Solution(point.weights / point.weights.sum(), point.multipliers)
         if dual.is_unbounded(point.multipliers, point.scores):
             return None
         steering = steering or _Steering(dual, hessian, point)
-        step = steering.step(point)
+        step = steering.step(point, residual)
         change = dual.features.scores(step, dual.exact)
         if dual.is_unbounded(step, change):
             return None
         point = steering.learn(point, dual.advance(point, step, change))
     raise _Stalled
-
-
-def _residual(point: Point) -> float:
-    return float(np.abs(point.gradient).max())
 
 
 class _Steering:
@@ -147,9 +146,8 @@ class _Steering:
         self._budget, self._previous = self._cost, 0.0
         self._secants: deque[tuple[Array, Array]] = deque(maxlen=_REMEMBERED_STEPS)
 
-    def step(self, point: Point) -> Array:
+    def step(self, point: Point, residual: float) -> Array:
         """Return the quasi-Newton step, by the two loops of L-BFGS."""
-        residual = _residual(point)
         is_slow = residual > _REUSE * self._previous or not self._slack
         if is_slow and self._hessian.improve(
             point.curvature, self._budget, self._slack

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -51,8 +52,9 @@ class Labels:
         return [arm.title() if arm in TWO_ARMS else arm for arm in self.arms()]
 
     def term(self, name: str) -> str:
-        """Return a term's name."""
-        return self._given.get(name, name)
+        """Return a term's name. That of C(x) is x's."""
+        bare = _bare(name)
+        return self._given.get(name, self._given.get(bare, bare))
 
     def level(self, column: Column, level: str) -> str:
         """Return the name of a level, for where it stands under its factor's."""
@@ -79,6 +81,11 @@ class Labels:
             if column.levels is None:
                 found[column.name] = self.term(column.name)
             for level in self.shown_levels(column):
-                is_named = {column.name, level, column.label(level)} & set(self._given)
+                names = {column.name, _bare(column.name), level, column.label(level)}
+                is_named = names & set(self._given)
                 found[level] = self.alone(column, level) if is_named else level
         return found
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"^C\(([^,()]+)\)$", r"\1", name)

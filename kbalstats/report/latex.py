@@ -24,11 +24,11 @@ def tabulars(
     pieces = max(math.ceil(len(rows) * (layout.size + 2) / _PAGE_HEIGHT), 1)
     length = max(math.ceil(len(rows) / pieces), 1)
     parts = [
-        _tabular(header, rows[start : start + length], alignment, panel, layout.size)
+        _tabular(header, rows[start : start + length], alignment, panel, layout)
         for panel in layout.panels
         for start in range(0, max(len(rows), 1), length)
     ]
-    if len(parts) > 1:
+    if len(parts) > 1 or layout.size in _SIZES:
         parts = ["\\noindent" + part for part in parts]
     body = "\n\\endgraf\\medskip\n".join(parts)
     if layout.size not in _SIZES:
@@ -51,23 +51,27 @@ def _tabular(
     rows: Sequence[Sequence[str]],
     alignment: str,
     panel: Panel,
-    size: int,
+    layout: Layout,
 ) -> str:
     def cell(row: Sequence[str], column: int) -> str:
         content = text.for_latex(row[column].lstrip())
         content = r"\quad " * row[column].startswith("  ") + content
+        if column:  # minus signs within a cell, as in "4.2 (-4.7 to 13.1)"
+            content = re.sub(r"(?<![^ (])-(?=\d)", "$-$", content)
         if column not in panel.wrapped:
             return content
         # A name without spaces may break after its punctuation.
-        content = re.sub(r"(\\_|[:.(/])(?=[^\d ])", r"\1\\allowbreak{}", content)
+        content = re.sub(r"(?<! )(\\_|[:.(/])(?=[^\d ])", r"\1\\allowbreak{}", content)
         return rf"\rightskip=0pt plus 1fil\hangindent=1em\relax {content}"
 
     def line(row: Sequence[str]) -> str:
         return " & ".join(cell(row, column) for column in panel.widths) + r" \\"
 
     kinds = "".join(
-        f"p{{{width / size:.1f}em}}" if column in panel.wrapped else alignment[column]
-        for column, width in panel.widths.items()
+        f"p{{{_width(column, panel, layout)}}}"
+        if column in panel.wrapped
+        else alignment[column]
+        for column in panel.widths
     )
     lines = [rf"\begin{{tabular}}{{{kinds}}}", r"\toprule"]
     if any(name for name, _ in panel.spans):
@@ -80,4 +84,15 @@ def _tabular(
         lines += [" & ".join(cells) + r" \\", " ".join(rules)]
     if header:
         lines += [line(header), r"\midrule"]
-    return "\n".join([*lines, *map(line, rows), r"\bottomrule", r"\end{tabular}"])
+    return "\n".join(
+        [*lines, *map(line, panel.shown(rows)), r"\bottomrule", r"\end{tabular}"]
+    )
+
+
+def _width(column: int, panel: Panel, layout: Layout) -> str:
+    """Return the width of a wrapped column. If it is alone, it takes the rest."""
+    if len(panel.wrapped) > 1:
+        return f"{panel.widths[column] / layout.size:.1f}em"
+    taken = sum(width + layout.gap for width in panel.widths.values())
+    ems = (taken - panel.widths[column]) / layout.size
+    return rf"\dimexpr\linewidth-{ems:.1f}em\relax"

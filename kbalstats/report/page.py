@@ -26,6 +26,11 @@ class Panel(NamedTuple):
     widths: dict[int, float]
     wrapped: set[int]
 
+    def shown(self, rows: Sequence[Sequence[str]]) -> list[Sequence[str]]:
+        """Return the rows, less those whose values are all in other panels."""
+        own = list(self.widths)[1:]
+        return [row for row in rows if any(row[c] for c in own) or not any(row[1:])]
+
 
 class Layout(NamedTuple):
     """The size of type and the gap between columns, in points, and the panels."""

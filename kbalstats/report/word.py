@@ -85,7 +85,7 @@ def add_tables(
         has_spans = any(name for name, _ in panel.spans)
         if has_spans:
             _add_spans(table, panel, layout.size)
-        for row in filter(None, (header, *rows)):
+        for row in filter(None, (header, *panel.shown(rows))):
             line = _add_row(table, repeats=row is header)
             keep = row is header or len(rows) <= _SHORT or not any(row[1:])
             for cell, column in zip(line.cells, panel.widths, strict=True):

@@ -80,6 +80,7 @@ def test_nested_rows_are_joined_but_in_csv():
 @pytest.mark.parametrize("size", [10, 12])
 def test_latex_fits_a_portrait_page(clean, tmp_path, size):
     parts = [clean.summary(), clean.balance(), table_of(6, 25), table_of(150, 3)]
+    parts.append(clean.table_one({"age": ODD[-1]}))
     body = "\n\n\\noindent".join(part.as_latex() for part in parts)
     head = (
         rf"\documentclass[{size}pt]{{article}}\usepackage{{booktabs}}\begin{{document}}"

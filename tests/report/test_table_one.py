@@ -111,3 +111,8 @@ def test_so_does_that_of_a_comparison(table):
     expected = found.balance().ipw.drop("degree[none]").rename({"age": "Age"})
     expected = expected.sort_values(key=abs, ascending=False)
     assert [t.get_text() for t in ax.get_yticklabels()] == expected.index.tolist()
+
+
+def test_a_coded_factor_goes_by_its_column(table):
+    found = kbal("treat ~ age + C(s)", table).table_one({"s": "Site"})
+    assert found.loc["Site, n (%)"].index.tolist() == ["1", "2", "3"]

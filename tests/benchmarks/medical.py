@@ -120,11 +120,12 @@ def pooled_draw(n, seed, options, _):
         fit = kbal(f"y ~ treat | {TERMS}", data.assign(x1=filled), **options)
         estimates.append(fit.estimate())
     found = pool(estimates)
+    complete = kbal(f"y ~ treat | {TERMS}", data, **options).estimate()
     return {
         "estimate": found.effect,
         "error": found.bse.item(),
         "pooled": covers(*found.conf_int().iloc[0], 1.0),
-        "one imputation": covers(*estimates[0].conf_int().iloc[0], 1.0),
+        "complete data": covers(*complete.conf_int().iloc[0], 1.0),
         "missing information": 100 * found.fmi.item(),
     }
 
@@ -187,7 +188,7 @@ def simulate(name, arguments):
         (n, estimand) for n in arguments.sizes for estimand in arguments.estimands
     ):
         options = {"estimand": estimand, "method": arguments.method}
-        options |= {"ridge": arguments.ridge} if arguments.ridge else {}
+        options |= {"kernel": arguments.kernel} if arguments.kernel else {}
         tasks = (
             joblib.delayed(quietly)(draw, n, seed, options, truth(estimand))
             for seed in range(arguments.draws)
@@ -258,7 +259,7 @@ def main():
     parser.add_argument("--sizes", type=int, nargs="+", default=[500, 2000])
     parser.add_argument("--estimands", nargs="+", default=["ATT", "ATE"])
     parser.add_argument("--method", default="paper")
-    parser.add_argument("--ridge", type=float)
+    parser.add_argument("--kernel")
     parser.add_argument("--jobs", type=int, default=-1)
     arguments = parser.parse_args()
     for name in arguments.studies:

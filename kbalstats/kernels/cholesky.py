@@ -266,9 +266,9 @@ def _most_useful(among: Array, stands_for: Array, count: int, least: float) -> A
     diagonal, squares = among.diagonal().copy(), among**2 @ stands_for
     rows, chosen = np.empty((count, len(among))), list[int]()
     while len(chosen) < count and diagonal.max() > least:
-        gains = np.where(
-            diagonal > least, squares / np.maximum(diagonal, least), -np.inf
-        )
+        # A power just under 1 gives ties to the larger pivot, which rounds better.
+        gains = squares / np.maximum(diagonal, least) ** 0.95
+        gains[diagonal <= least] = -np.inf
         best, earlier = int(gains.argmax()), rows[: len(chosen)]
         row = (among[best] - earlier[:, best] @ earlier) / np.sqrt(diagonal[best])
         weighted = stands_for * row

@@ -36,6 +36,11 @@ _COV_KEYWORDS = {
     "conditional": ("groups",),
     "bootstrap": ("n_boot", "seed", "n_jobs", "cluster", "groups", "progress"),
 }
+# Guided balancing chooses its own kernel, and has a penalty in place of a search for r.
+_NOT_GUIDED = (
+    *("kernel", "degree", "scale", "categorical", "center"),
+    *("n_components", "max_components", "criterion", "stop"),
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -103,6 +108,15 @@ class Options:
                 f"max_weight={self.max_weight:g} must be above 1: it is a multiple of "
                 "the mean weight."
             )
+        for name in _NOT_GUIDED if self.method == "guided" else ():
+            value = getattr(self, name)
+            value = value.casefold() if isinstance(value, str) else value
+            if value != getattr(Options, name) and (name, value) != ("scale", "rank"):
+                raise OptionError(
+                    f"method='guided' has no use for {name}={value!r:.60}: it makes "
+                    "its own kernel from ranks, and penalises imbalance with ridge. "
+                    f"Leave {name} out, or use method='paper'."
+                )
         if self.n_components is not None and self.ridge is not None:
             raise OptionError(
                 "ridge replaces the cut at n_components with a penalty on every "

@@ -7,14 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from kbalstats.design.build import Design
 from kbalstats.exceptions import (
     ApproximationWarning,
+    DataWarning,
     KbalWarning,
     OverlapWarning,
     listing,
 )
 from kbalstats.kernels.routes import DISTORTION_LIMIT
+from kbalstats.learning.stack import LEAST_CLUSTERS, LEAST_ROWS
+from kbalstats.weighting.guided import GuidedFit
 from kbalstats.weighting.kernel_fit import KernelFit
 
 _LARGE_DIFFERENCE = 0.25
@@ -34,13 +36,27 @@ class Concern(NamedTuple):
         return Concern(words + self.message, self.category)
 
 
-def concerns(fit: KernelFit, differences: pd.Series) -> list[Concern]:
-    """Return the concerns, given the standardised differences after weighting."""
+def concerns(
+    fit: KernelFit, differences: pd.Series, distances: dict[str, float]
+) -> list[Concern]:
+    """Return the concerns, given the differences and KS distances that are left."""
     found = []
+    if isinstance(fit, GuidedFit) and fit.unlearned:
+        found.append(Concern(_too_small(fit), DataWarning))
     if symptoms := _overlap(fit, differences):
         message = (
             f"Poor overlap: {'; '.join(symptoms)}. See balance(), and consider "
             "trimratio, ridge, exact or another estimand."
+        )
+        found.append(Concern(message, OverlapWarning))
+    if distances:
+        message = (
+            f"The weights leave the distribution of {listing(distances, 8)} further "
+            "from the target's than chance allows (a KS distance of up to "
+            f"{max(distances.values()):.2g}), which can bias the estimate by several "
+            "standard errors. An extreme value or a long tail does this, and so do "
+            "many covariates. See plot_distribution(); the remedies are scale='rank' "
+            "and method='guided'."
         )
         found.append(Concern(message, OverlapWarning))
     if fit.distortion > DISTORTION_LIMIT:
@@ -55,11 +71,42 @@ def concerns(fit: KernelFit, differences: pd.Series) -> list[Concern]:
     return found
 
 
+def _too_small(fit: GuidedFit) -> str:
+    names = " and ".join(fit.scaled.estimand.groups[group] for group in fit.unlearned)
+    instead = (
+        "Its weights follow what was learned from the rest."
+        if fit.stacks
+        else "The weights fall back to scale='rank' with a ridge penalty, and do not "
+        "use the outcome."
+    )
+    return (
+        f"There is too little in the {names} group for method='guided' to learn from: "
+        f"it takes {LEAST_ROWS} rows, {LEAST_CLUSTERS} clusters if there are any, and "
+        f"an outcome that varies. {instead}"
+    )
+
+
+def _unbalanced_scores(fit: GuidedFit) -> list[str]:
+    """Name each score that is further from its target than the estimate's own noise."""
+    rows, estimand, symptoms = fit.problem.rows, fit.problem.estimand, []
+    for group, stack in fit.stacks.items():
+        weights = fit.weights * (rows.group == group)
+        gap = (weights - estimand.target_of(rows)) @ stack.score
+        if abs(gap) > stack.noise * np.linalg.norm(weights):
+            symptoms.append(
+                f"the outcome score of the {estimand.groups[group]} group stays "
+                f"{abs(gap):.3g} from the target's"
+            )
+    return symptoms
+
+
 def _overlap(fit: KernelFit, differences: pd.Series) -> list[str]:
     symptoms, estimand = [], fit.scaled.estimand
     ess = {estimand.groups[group]: fit.step.ess[group] for group in estimand.moved}
     before, after = (getattr(m, fit.criterion) for m in (fit.before, fit.after))
-    if fit.before.bias_bound > _REAL * fit.chance.bias_bound and after > before / 2:
+    if isinstance(fit, GuidedFit) and fit.stacks:
+        symptoms += _unbalanced_scores(fit)
+    elif fit.before.bias_bound > _REAL * fit.chance.bias_bound and after > before / 2:
         symptoms.append(f"the weights leave {after / before:.0%} of the imbalance")
     symptoms += [
         f"the effective sample size of the {group} group is {size:.1f}"
@@ -72,31 +119,6 @@ def _overlap(fit: KernelFit, differences: pd.Series) -> list[str]:
             f"the standardised difference stays above {_LARGE_DIFFERENCE} for "
             f"{listing(large.index, 8)} (at most {large.iloc[0]:.3g})"
         )
-    elif symptoms and sizes.iloc[0] > 0.005:
+    elif symptoms and sizes.max() > 0.005:
         symptoms.append(f"balance is worst on {listing(sizes.index[:3])}")
     return symptoms
-
-
-def absent_levels(design: Design) -> list[Concern]:
-    """Name each level, or value of a binary covariate, that a survey sample lacks."""
-    rows, absent = design.rows, []
-    before = rows.normalize(rows.base_weights)
-    sample, population = rows.by_cell(before, len(design.exact))
-    for column in design.columns:
-        codes, distinct = pd.factorize(column.values)
-        if column.levels is None and len(distinct) > 2:
-            continue
-        shares = np.bincount(codes, population) * (np.bincount(codes, sample) == 0)
-        for share, label in zip(shares, column.labels(distinct), strict=True):
-            if share:
-                absent.append(
-                    (share, f"{label!r} of {column.name!r} ({100 * share:.3g}%)")
-                )
-    largest = [text for _, text in sorted(absent, reverse=True)]
-    more = f" and {len(largest) - 10} more" * (len(largest) > 10)
-    message = (
-        "The sample has no row at these levels, given with their share of the "
-        f"population: {', '.join(largest[:10])}{more}. No weights can represent them. "
-        "Merge them with other levels, or leave them out of the population."
-    )
-    return [Concern(message, OverlapWarning)] if absent else []

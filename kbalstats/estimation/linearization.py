@@ -77,6 +77,7 @@ def linearize(
     influences, imbalance = np.zeros(shape, order="F"), np.zeros(shape[1:])
     norms = np.zeros((len(weights.parts), *shape[1:]))
     rivals: dict[int, Array] = {}
+    unseen = np.zeros(shape[1:])
 
     def own(group: int, column: int) -> Array:
         mass = weights.values * ((table.group == group) & present[:, column])
@@ -91,6 +92,8 @@ def linearize(
             influences[:, column, group][at] = held_out
         norms[part, columns, group] = prediction.norm
         imbalance[columns, group] += gap @ prediction.fitted
+        if prediction.unseen is not None:
+            unseen[columns, group] += target[at].sum() * prediction.unseen
         for number, rival in enumerate(prediction.rivals):
             doubt = rivals.setdefault(number, np.zeros(shape[1:]))
             doubt[columns, group] += gap @ (rival - prediction.fitted)
@@ -107,6 +110,7 @@ def linearize(
     doubts = np.reshape(list(rivals.values()), (-1, *shape[1:]))
     if len(doubts) > 1:
         doubts = (doubts - doubts.mean(axis=0)) / np.sqrt(len(doubts) - 1)
+    doubts = np.concatenate([doubts, unseen[None]])
     return Linearization(influences, imbalance, doubts, norms)
 
 

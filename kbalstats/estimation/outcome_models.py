@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -11,18 +10,17 @@ import numpy as np
 from kbalstats._typing import Array
 from kbalstats.design.build import Design
 from kbalstats.design.later import regressors
+from kbalstats.estimation.kernel_model import Learner, kernel_learner
+from kbalstats.estimation.stacked import GuidedModel, StackedModel
 from kbalstats.exceptions import OptionError
-from kbalstats.kernels.cholesky import Factor
 from kbalstats.learning.folds import FOLDS, deal
 from kbalstats.learning.prediction import Prediction
 from kbalstats.learning.regressors import cross_fit
 from kbalstats.learning.ridge_regression import ridge_regression
+from kbalstats.learning.trees import load_lightgbm
 from kbalstats.options import Options
 from kbalstats.scaling import whiten
 from kbalstats.weighting.kernel_fit import KernelFit
-
-# Takes the rows to learn from, which are of one group, and a column for each outcome.
-Learner = Callable[[Array, Array], Prediction]
 
 
 class OutcomeModel(Protocol):
@@ -51,14 +49,7 @@ class KernelModel:
     def prepare(
         self, fit: KernelFit, rows: Array, units: Array | None, seed: int
     ) -> Learner:
-        # The model must reach beyond the balanced components to see what they left.
-        # Its factor is built here so that results need not keep one alive.
-        rank = min(768, max(256, 2 * (fit.n_components or 192)))
-        factor = Factor(fit.scaled.kernel, fit.scaled.counts(), seed)
-        factor.grow_to(rank, error=1e-10)
-        return lambda members, outcomes: ridge_regression(
-            factor.columns, fit.scaled.rows.cell, members, outcomes, units
-        )
+        return kernel_learner(fit, units, seed)
 
 
 @dataclass(frozen=True)
@@ -114,7 +105,7 @@ class CrossFittedModel:
 
 def default_model(options: Options) -> OutcomeModel:
     """Return the model that linearized standard errors use."""
-    return KernelModel()
+    return GuidedModel() if options.method == "guided" else KernelModel()
 
 
 def read_model(model: Any, design: Design) -> OutcomeModel:
@@ -122,12 +113,15 @@ def read_model(model: Any, design: Design) -> OutcomeModel:
     if isinstance(model, str):
         if model == "kernel":
             return KernelModel()
+        if model == "auto":
+            load_lightgbm()
+            return StackedModel(design.covariates, design.rows.cell)
         return LinearModel(regressors(model, design), f"least squares on {model}")
     if isinstance(model, type) or not (
         hasattr(model, "fit") and hasattr(model, "predict")
     ):
         raise OptionError(
-            f"model={model!r:.60} is not valid. It takes 'kernel', terms such as "
-            "'age + educ', or an instance of a regressor with fit and predict."
+            f"model={model!r:.60} is not valid. It takes 'kernel', 'auto', terms such "
+            "as 'age + educ', or an instance of a regressor with fit and predict."
         )
     return CrossFittedModel(model)

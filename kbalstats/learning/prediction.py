@@ -26,6 +26,9 @@ class Prediction:
         disagree on an estimate adds to its variance.
     slopes
         By outcome, the coefficient of each feature, if the model is linear in some.
+    unseen
+        By outcome, the bias in the group's weighted mean that the model's own error
+        may leave. It counts as error.
     """
 
     fitted: Array
@@ -33,6 +36,7 @@ class Prediction:
     norm: Array | float = np.nan
     rivals: tuple[Array, ...] = ()
     slopes: Array | None = None
+    unseen: Array | None = None
 
     def within(self, low: Array, high: Array) -> Prediction:
         """Return the predictions held to these limits."""

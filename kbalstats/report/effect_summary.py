@@ -2,7 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
+import numpy as np
+
+from kbalstats._typing import Array
 from kbalstats.diagnostics.assessment import Assessment
+from kbalstats.estimation.bias import EarlierStop
+from kbalstats.estimation.coefficients import Coefficients
 from kbalstats.estimation.estimator import Estimator
 from kbalstats.estimation.inference import Inference
 from kbalstats.estimation.study import Study
@@ -22,7 +29,8 @@ def effect_summary(
     assessment: Assessment,
     inference: Inference | None,
     outcome: str | None,
-    bias: float | None,
+    bias: Array | None,
+    stops: Sequence[EarlierStop],
     alpha: float,
 ) -> Summary:
     """Return the summary; without `inference`, of the weights alone."""
@@ -37,16 +45,43 @@ def effect_summary(
             notes.append("The estimates are those of the statistic that was given.")
         elif inference.estimator.contrast == "pooled":
             notes.append("The coefficients are those of weighted least squares.")
-    if bias is not None:
-        notes.append(
-            "The imbalance that remains could bias the effect by up to about "
-            f"{number(bias, 0, 3)}. This is an estimate: the bias bound times the "
-            f"norm of a kernel ridge fit of {outcome}. It ignores "
-            "unmeasured confounders."
-        )
+        if bias is not None:
+            notes.append(_bias_note(inference.coefficients, bias, outcome))
+    notes += [_earlier_stop_note(stop, study) for stop in stops]
     tables += facts.diagnostics(study, assessment)
     notes += facts.notes(study, assessment)
     return Summary("Kernel Balancing Results", tables, notes)
+
+
+def _bias_note(coefficients: Coefficients, bias: Array, outcome: str | None) -> str:
+    """Give the bias that is largest for its standard error."""
+    errors = coefficients.errors
+    ratios = np.divide(np.abs(bias), errors, out=np.zeros(len(bias)), where=errors > 0)
+    worst = int(ratios.argmax())
+    what = "the estimate" if len(bias) == 1 else coefficients.names[worst]
+    note = (
+        f"A model of {outcome} suggests that the imbalance left in the covariates "
+        f"biases {what} by {number(bias[worst], 0, 2)}"
+    )
+    if ratios[worst] > 1:
+        note += (
+            f", which is {ratios[worst]:.1f} standard errors. method='guided' balances "
+            "such a model's predictions"
+        )
+    return f"{note}. This says nothing of unmeasured confounders."
+
+
+def _earlier_stop_note(stop: EarlierStop, study: Study) -> str:
+    where = f"In the subgroup {stop.label}, the" if stop.label else "The"
+    values = ", ".join(number(value, 0, 3) for value in stop.estimates)
+    verb = "estimate is" if len(stop.estimates) == 1 else "estimates are"
+    return (
+        f"{where} imbalance was already negligible at r = {stop.n_components}"
+        f"{f', where the {verb} {values}' * bool(values)}. Going further cut the "
+        f"effective sample size of the {study.estimand.groups[stop.group]} group from "
+        f"{stop.ess[0]:.0f} to {stop.ess[1]:.0f}. Consider n_components="
+        f"{stop.n_components} or ridge='auto'."
+    )
 
 
 def _header(study: Study, inference: Inference | None, outcome: str | None) -> Facts:

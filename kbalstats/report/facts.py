@@ -7,13 +7,15 @@ from collections.abc import Sequence
 
 from kbalstats.design.build import Design
 from kbalstats.diagnostics.assessment import Assessment
+from kbalstats.diagnostics.guidance import guided_fits, relevance
 from kbalstats.estimation.study import Study
-from kbalstats.exceptions import counted
+from kbalstats.exceptions import counted, listing
 from kbalstats.options import Options
 from kbalstats.report.coefficient_tables import Fact
 from kbalstats.report.grid import Facts, Grid
 from kbalstats.report.text import number
 from kbalstats.weighting.estimand import Estimand
+from kbalstats.weighting.guided import GuidedFit
 from kbalstats.weighting.kernel_fit import KernelFit
 
 Sides = tuple[list[Fact], list[Fact]]
@@ -50,7 +52,8 @@ def method(study: Study) -> Sides:
     """Return what was solved. What differs by subgroup is left to `diagnostics`."""
     options, (first, *others) = study.options, study.weights.parts
     kernel = first.fit.scaled.kernel
-    left = [("Kernel", kernel.label)]
+    is_guided = options.method == "guided"
+    left = [("Method", "guided")] * is_guided + [("Kernel", kernel.label)]
     if kernel.b is not None:
         rule = f" ({options.b})" if isinstance(options.b, str) else ""
         is_shared = all(part.fit.scaled.kernel.b == kernel.b for part in others)
@@ -61,6 +64,12 @@ def method(study: Study) -> Sides:
     exact = worst.rank is None or worst.error < 1e-12
     held = "exact" if exact else f"rank {worst.rank}, error {worst.error:.0e}"
     right = [] if others else _setting(first.fit, options)
+    if isinstance(first.fit, GuidedFit) and first.fit.stacks and not others:
+        shares = [f"{stack.r_squared:.2f}" for stack in first.fit.stacks.values()]
+        shown = shares if len(shares) < 3 else [f"{min(shares)} to {max(shares)}"]
+        right.append(("Outcome model R2", ", ".join(shown)))
+    if rules := sorted({p.fit.stop for p in (first, *others) if p.fit.stop}):
+        right.append(("Stopping rule", " or ".join(rules)))
     return left, [*right, ("Kernel matrix", held)]
 
 
@@ -146,7 +155,7 @@ def _imbalance(value: float) -> str:
 
 def notes(study: Study, assessment: Assessment) -> list[str]:
     """Return what else a reader needs to know of the weights, concerns included."""
-    options, weights, found = study.options, study.weights, []
+    options, weights, found = study.options, study.weights, _guidance(study, assessment)
     if trimmed := int((~weights.kept).sum()):
         found.append(
             f"Trimming at a density ratio of {options.trimratio:g} removed "
@@ -161,6 +170,11 @@ def notes(study: Study, assessment: Assessment) -> list[str]:
         for part in weights.parts
     ):
         found.append(f"The search stopped at max_components={options.max_components}.")
+    if any(part.fit.stop == "chance" for part in weights.parts):
+        found.append(
+            "The search over r may stop once the imbalance is far under what chance "
+            "would give. stop='never' tries every r, as the paper does."
+        )
     settings = [
         f"{name}={value!r}"
         for name in (
@@ -176,6 +190,28 @@ def notes(study: Study, assessment: Assessment) -> list[str]:
     if settings:
         found.append(f"Fitted with {', '.join(settings)}.")
     return found + [concern.message for concern in assessment.concerns]
+
+
+def _guidance(study: Study, assessment: Assessment) -> list[str]:
+    """Say that the outcome chose the weights, and what it left unbalanced."""
+    design, weights = study.design, study.weights
+    if not any(fit.stacks for fit in guided_fits(weights)):
+        return []
+    assert design.outcome_variable is not None
+    outcome, shares = design.outcome_variable.label, relevance(design, weights)
+    leading = ", ".join(f"{n} ({v:.0%})" for n, v in shares.nlargest(3).items())
+    found = [
+        f"The outcome {outcome} was used to choose the weights. They balance its "
+        "cross-fitted prediction, and each covariate by its relevance; the most "
+        f"relevant are {leading}. For another outcome, fit again."
+    ]
+    if assessment.spared:
+        found.append(
+            "The standardised difference stays above 0.1 for "
+            f"{listing(assessment.spared, 8)}, which showed little relevance to "
+            f"{outcome}. To balance a term regardless, name it in exact."
+        )
+    return found
 
 
 def named(label: str, option: object) -> list[Fact]:

@@ -12,7 +12,12 @@ from statsmodels.base.wrapper import ResultsWrapper
 from kbalstats._typing import Array
 from kbalstats.diagnostics.assessment import Assessment
 from kbalstats.estimation import regressions
-from kbalstats.estimation.bias import worst_bias
+from kbalstats.estimation.bias import (
+    EarlierStop,
+    earlier_stops,
+    estimated_bias,
+    worst_bias,
+)
 from kbalstats.estimation.coefficients import INTERVALS, Coefficients
 from kbalstats.estimation.contrasts import CONTRASTS
 from kbalstats.estimation.estimator import Estimator
@@ -27,6 +32,7 @@ from kbalstats.report.effect_summary import effect_summary
 from kbalstats.report.summary import Summary
 from kbalstats.results.clinical import ClinicalResults
 from kbalstats.results.estimates import Estimates, HasEstimates
+from kbalstats.results.relevance import GuidedResults
 from kbalstats.results.sensitivity import Sensitivity, bandwidth_sensitivity
 
 if TYPE_CHECKING:
@@ -48,7 +54,7 @@ class _Tabulated(ResultsWrapper):
         super().save(fname)
 
 
-class KernelBalanceResults(ClinicalResults, HasEstimates, _Tabulated):
+class KernelBalanceResults(ClinicalResults, GuidedResults, HasEstimates, _Tabulated):
     """Kernel balancing weights, their diagnostics, and the estimated effect.
 
     Made by :func:`kbal` and :meth:`KernelBalance.fit`. Results never change: a method
@@ -142,12 +148,10 @@ class KernelBalanceResults(ClinicalResults, HasEstimates, _Tabulated):
         >>> results.summary().title
         'Kernel Balancing Results'
         """
-        inference, bias = self._inference, None
-        if inference and inference.is_difference and not inference.adjustment:
-            bias = float(self._remaining_bias.max())
+        alpha, inference = as_alpha(alpha), self._inference
         outcome = self._model.endog_names if inference else None
         return effect_summary(
-            self._study, self._assessment, inference, outcome, bias, as_alpha(alpha)
+            self._study, self._assessment, inference, outcome, *self._doubts, alpha
         )
 
     def estimate(
@@ -292,9 +296,10 @@ class KernelBalanceResults(ClinicalResults, HasEstimates, _Tabulated):
         Parameters
         ----------
         model
-            ``"kernel"`` for kernel ridge regression; terms such as ``"age + re74"``
-            for least squares; or a regressor with `fit` and `predict`, which is
-            cross-fitted on the scaled covariates.
+            ``"kernel"`` for kernel ridge regression; ``"auto"`` for the stack of
+            regressions and trees that guided balancing uses; terms such as
+            ``"age + re74"`` for least squares; or a regressor with `fit` and
+            `predict`, which is cross-fitted on the scaled covariates.
 
         Examples
         --------
@@ -324,7 +329,7 @@ class KernelBalanceResults(ClinicalResults, HasEstimates, _Tabulated):
             The bandwidths; by default, from a quarter to four times the fitted one.
         alpha
             One less the level of the intervals. Bootstrap results get fixed-weight
-            intervals here, or linearized ones if they are adjusted.
+            intervals here, or linearized ones if they are adjusted or guided.
         n_jobs, progress
             As in `bootstrap`.
 
@@ -351,7 +356,8 @@ class KernelBalanceResults(ClinicalResults, HasEstimates, _Tabulated):
             estimator = self._require_difference()
             study = study if found.n_clusters else study.unclustered()
             if cov_type == "bootstrap":
-                cov_type = "linearized" if found.adjustment else "fixed"
+                is_plain = not found.adjustment and study.options.method != "guided"
+                cov_type = "fixed" if is_plain else "linearized"
         return bandwidth_sensitivity(
             study, estimator, cov_type, b, as_alpha(alpha), n_jobs, progress
         )
@@ -374,6 +380,16 @@ class KernelBalanceResults(ClinicalResults, HasEstimates, _Tabulated):
     @cached_property
     def _remaining_bias(self) -> Array:
         return worst_bias(self._study, self._require_difference())
+
+    @cached_property
+    def _doubts(self) -> tuple[Array | None, list[EarlierStop]]:
+        """The bias that an outcome model sees, and where the search could end."""
+        study, inference, estimator, bias = self._study, self._inference, None, None
+        if inference and inference.is_difference:
+            estimator = self._require_difference()
+            if not inference.adjustment and study.options.method != "guided":
+                bias = estimated_bias(study, estimator)
+        return bias, earlier_stops(study, estimator)
 
     def _require_difference(self) -> Estimator:
         estimator = self._estimated.estimator

@@ -6,10 +6,10 @@ A fit, a bootstrap replicate and a step of the bandwidth sweep are each one call
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from kbalstats.exceptions import KbalError, OverlapError, counted
 from kbalstats.kernels import routes
 from kbalstats.options import Options
 from kbalstats.runtime.threads import own_threads
+from kbalstats.weighting.guided import fit_guided, unguided
 from kbalstats.weighting.imbalance import effective_size, min90
 from kbalstats.weighting.kernel_fit import KernelFit, fit_kernel
 from kbalstats.weighting.problem import Problem, ScaledProblem
@@ -94,13 +95,21 @@ def balance(problem: Problem, options: Options, *, rough: bool = False) -> Weigh
     `rough` lets `approx="auto"` use a low-rank kernel on smaller data. That moves an
     estimate by thousandths of a standard error, which a bootstrap cannot see.
     """
-    parts = []
+    target, parts = problem.estimand.target_of(problem.rows), []
     with own_threads():
+        prepared = []
         for label, rows, own in subproblems(problem):
             with naming(label):
-                kept, fit = _balance_whole(own, options, rough)
-            parts.append(Part(label, rows[kept], fit))
-    target = problem.estimand.target_of(problem.rows)
+                kept, fit = _prepare(own, options)
+            prepared.append((label, rows[kept], fit))
+        # max_weight is a multiple of the whole group's mean, so each part needs to know
+        # what its weights will add up to.
+        everyone = np.concatenate([rows for _, rows, _ in prepared])
+        sizes = np.bincount(problem.rows.group[everyone], problem.rows.counts[everyone])
+        for label, rows, fit in prepared:
+            totals = sizes * target[rows].sum() / target[everyone].sum()
+            with naming(label):
+                parts.append(Part(label, rows, fit(totals, rough)))
     mass, kept = np.zeros(len(target)), np.zeros(len(target), dtype=bool)
     for part in parts:  # each counts by its share of the target
         mass[part.rows] = part.fit.weights * target[part.rows].sum()
@@ -142,18 +151,26 @@ def require_groups(problem: Problem, context: str = "") -> None:
             )
 
 
-def _balance_whole(
-    problem: Problem, options: Options, rough: bool
-) -> tuple[Array, KernelFit]:
-    """Return which rows were not trimmed, and their fit."""
+def _prepare(
+    problem: Problem, options: Options
+) -> tuple[Array, Callable[[Array, bool], KernelFit]]:
+    """Return the rows not trimmed, and what fits them given the groups' totals."""
     require_groups(problem)
-    scaled = ScaledProblem.of(problem, options)
-    kept = np.ones(len(problem.rows), dtype=bool)
+    kept, is_guided = np.ones(len(problem.rows), dtype=bool), options.method == "guided"
+    # Trimming sets the estimand, so even in a guided fit it never sees the outcome.
+    plain = unguided(options).replace(b=None) if is_guided else options
+    if options.trimratio is not None or not is_guided:
+        scaled = ScaledProblem.of(problem, plain)
     if options.trimratio is not None:
-        kept = ~_trimmed(scaled, options, options.trimratio)
-        require_groups(problem.take(kept), " after trimming. Raise trimratio")
+        kept = ~_trimmed(scaled, plain, options.trimratio)
+        problem = problem.take(kept)
+        require_groups(problem, " after trimming. Raise trimratio")
         scaled = scaled.take(kept)
-    return kept, fit_kernel(scaled, options, rough)
+    if is_guided:
+        return kept, partial(fit_guided, problem, options)
+    return kept, lambda totals, rough: fit_kernel(
+        replace(scaled, totals=totals), options, rough
+    )
 
 
 def density_ratios(densities: Array, group: Array, cell: Array) -> Array:

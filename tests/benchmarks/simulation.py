@@ -14,120 +14,99 @@ import pandas as pd
 
 from kbalstats import KbalWarning, KernelBalance, OverlapError
 
-from designs import HELD_OUT, TUNING
+from designs import HARD, HELD_OUT, TUNING
 
-DESIGNS = TUNING | HELD_OUT
+DESIGNS = TUNING | HELD_OUT | HARD
+# A factor of 500 levels needs more rows than levels.
+LEAST_ROWS = {"many_levels": 2000}
+METHODS = {
+    "default": lambda model: model.fit(),
+    "linearized": lambda model: model.fit(cov_type="linearized"),
+    "guided": lambda model: model.fit(method="guided"),
+    "steady": lambda model: model.fit(ridge="auto").adjust(),
+    "means": lambda model: model.fit(kernel="linear"),
+}
 
 
-def one_draw(name, n, seed):
+def one_draw(name, n, seed, methods, notes):
+    """Return a record for each method that has a solution."""
     warnings.simplefilter("ignore", KbalWarning)
     data, formula, truth = DESIGNS[name](n, seed)
-    model = KernelBalance.from_formula(formula, data)
-    default = model.fit(cov_type="linearized")
-    steady = model.fit(ridge="auto").adjust()
-    try:
-        means = model.fit(kernel="linear").effect
-    except OverlapError:
-        means = np.nan
-    return {
-        "default": default.effect - truth,
-        "steady": steady.effect - truth,
-        "means": means - truth,
-        "fixed_se": default.wls().bse.iloc[1],
-        "default_se": default.bse.iloc[0],
-        "steady_se": steady.bse.iloc[0],
+    model, records = KernelBalance.from_formula(formula, data), []
+    for method in methods:
+        try:
+            fit = METHODS[method](model)
+        except OverlapError:
+            continue
+        low, high = fit.conf_int().iloc[0]
+        record = {"design": name, "n": n, "seed": seed, "method": method}
+        record |= {"error": fit.effect - truth, "se": fit.bse.iloc[0]}
+        if notes and method in ("default", "linearized"):
+            record["noted"] = "errors. method=" in " ".join(str(fit.summary()).split())
+        records.append(record | {"cover": low <= truth <= high})
+    return records
+
+
+def statistics(draws, default):
+    """Every figure in the tables. `default` has the default's errors, by seed."""
+    spread, rmse = draws.error.std(), np.sqrt(np.mean(draws.error**2))
+    found = {
+        "RMSE": rmse,
+        "RMSE / default's": rmse / np.sqrt(np.mean(default.reindex(draws.seed) ** 2)),
+        "bias / sd": draws.error.mean() / spread,
+        "standard error / sd": draws.se.mean() / spread,
+        "coverage, %": 100 * draws.cover.mean(),
     }
-
-
-def statistics(draws):
-    """Every figure in the tables, from the errors and standard errors of the draws."""
-
-    def rmse(estimator):
-        return np.sqrt(np.nanmean(draws[estimator] ** 2))
-
-    found = {"rmse": rmse("default")}
-    found |= {
-        f"{name} rmse": rmse(name) / rmse("default") for name in ("steady", "means")
-    }
-    for se, name in (
-        ("fixed", "default"),
-        ("default", "default"),
-        ("steady", "steady"),
-    ):
-        errors, size = draws[name], draws[f"{se}_se"]
-        found[f"{name} bias"] = errors.mean() / errors.std(ddof=1)
-        found[f"{se} ratio"] = size.mean() / errors.std(ddof=1)
-        found[f"{se} cover"] = 100 * np.mean(np.abs(errors) < 1.959964 * size)
+    if "noted" in draws and draws.noted.notna().any():
+        found["noted though it covers, %"] = 100 * draws.noted[draws.cover].mean()
     return found
 
 
-def with_errors(draws):
-    """Each statistic, with its standard error from resampling the draws."""
-    rng, count = np.random.default_rng(0), len(draws["default"])
-    again = [
-        statistics({name: values[rows] for name, values in draws.items()})
-        for rows in rng.integers(count, size=(400, count))
-    ]
-    return pd.Series(statistics(draws)), pd.DataFrame(again).std()
-
-
-def print_table(results, columns):
-    print(f"\n| design | N | {' | '.join(columns.values())} |")
-    print("|---|" + "--:|" * (1 + len(columns)))
-    for (name, n), (value, error) in results.items():
-        cells = []
-        for key in columns:
-            places = 1 if "cover" in key else 3 if key == "rmse" else 2
-            cells.append(f"{value[key]:z.{places}f} ({error[key]:.{places}f})")
-        print(f"| {name} | {n} | {' | '.join(cells)} |")
+def print_table(draws, method):
+    """Print each statistic, with its standard error from resampling the draws."""
+    rng, lines, ratios = np.random.default_rng(0), [], []
+    for (name, n), every in draws.groupby(["design", "n"], sort=False):
+        if not len(own := every[every.method == method]):
+            continue
+        default = every[every.method == "default"].set_index("seed").error
+        values = statistics(own, default)
+        again = (own.sample(frac=1, replace=True, random_state=rng) for _ in range(200))
+        errors = pd.DataFrame(statistics(one, default) for one in again).std()
+        cells = [
+            f"{value:z.{places}f} ({errors[key]:.{places}f})"
+            for key, value in values.items()
+            for places in [0 if "%" in key else 3 if key == "RMSE" else 2]
+        ]
+        lines.append(f"| {name} | {n} | {len(own)} | {' | '.join(cells)} |")
+        ratios.append(values["RMSE / default's"])
+    if lines:
+        print(f"\n{method}\n\n| design | N | draws | {' | '.join(values)} |")
+        print("|---|" + "--:|" * (2 + len(values)), *lines, sep="\n")
+        print(f"\nGeometric mean of the ratios: {np.exp(np.mean(np.log(ratios))):.3f}")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("designs", nargs="*", default=list(DESIGNS))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--draws", type=int, default=500)
     parser.add_argument("--sizes", type=int, nargs="+", default=[500, 2000])
+    parser.add_argument("--notes", action="store_true", help="read each summary too")
     parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--save", help="a CSV file for every draw's result")
     arguments = parser.parse_args()
-    results = {}
-    for name in arguments.designs:
-        for n in arguments.sizes:
-            tasks = (
-                joblib.delayed(one_draw)(name, n, s) for s in range(arguments.draws)
-            )
-            draws = pd.DataFrame(joblib.Parallel(arguments.jobs)(tasks))
-            results[name, n] = with_errors({k: v.to_numpy() for k, v in draws.items()})
-            failed = draws.means.isna().sum()
-            print(f"{name}, N = {n}: mean balance failed in {failed} draws", flush=True)
-    print_table(
-        results,
-        {
-            "rmse": "RMSE, default",
-            "steady rmse": "ridge and adjust / default",
-            "means rmse": "mean balance / default",
-        },
+    tasks = (
+        joblib.delayed(one_draw)(name, n, seed, arguments.methods, arguments.notes)
+        for name in arguments.designs
+        for n in sorted({max(n, LEAST_ROWS.get(name, 0)) for n in arguments.sizes})
+        for seed in range(arguments.draws)
     )
-    for group, names in (("all", DESIGNS), ("held-out", HELD_OUT)):
-        logs = [
-            (np.log(value["steady rmse"]), error["steady rmse"] / value["steady rmse"])
-            for (name, _), (value, error) in results.items()
-            if name in names
-        ]
-        if logs:
-            values, errors = np.transpose(logs)
-            mean = np.exp(values.mean())
-            error = mean * np.linalg.norm(errors) / len(errors)
-            print(f"\nGeometric mean over {group} designs: {mean:.3f} ({error:.3f})")
-    shared = {
-        "bias": "bias / spread",
-        "ratio": "linearized / spread",
-        "cover": "cover, %",
-    }
-    fixed = {"fixed ratio": "fixed / spread", "fixed cover": "cover, %"}
-    print("\nThe default estimate")
-    print_table(results, {f"default {k}": v for k, v in shared.items()} | fixed)
-    print("\nridge='auto' with adjust()")
-    print_table(results, {f"steady {k}": v for k, v in shared.items()})
+    found = joblib.Parallel(arguments.jobs)(tasks)
+    draws = pd.DataFrame(record for records in found for record in records)
+    if arguments.save:
+        draws.to_csv(arguments.save, index=False)
+    for method in arguments.methods:
+        print_table(draws, method)
 
 
 if __name__ == "__main__":

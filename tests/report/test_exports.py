@@ -121,10 +121,7 @@ def test_the_summary_shows_the_fit(numeric):
     np.testing.assert_allclose(
         np.array(coefficients[1][1:], float), numeric.tidy(0.1).iloc[0], atol=5e-4
     )
-    assert (
-        f"up to about {numeric.remaining_bias:.0f}. This is an estimate"
-        in numeric.summary().notes[1]
-    )
+    assert "A model of re78 suggests" in numeric.summary().notes[1]
     with pytest.raises(OptionError, match="between 0 and 1"):
         numeric.summary(95)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from kbalstats import OverlapError, kbal, kpop
+from kbalstats import OverlapError, OverlapWarning, kbal, kpop
 from kbalstats.weighting import solver
 from kbalstats.weighting.caps import Caps, least_cap
 from kbalstats.weighting.divergences import DIVERGENCES
@@ -65,7 +65,8 @@ def test_a_cap_that_does_not_bind_changes_nothing(data, numeric):
 
 
 def test_a_cap_ends_the_search_sooner(data, numeric):
-    fit = kbal(NUMERIC, data, max_weight=4)
+    with pytest.warns(OverlapWarning, match="distribution of 're74'"):
+        fit = kbal(NUMERIC, data, max_weight=4)
     assert fit.weights.max() == pytest.approx(4)
     assert 5 < fit.n_components < numeric.n_components
 

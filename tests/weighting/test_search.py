@@ -45,7 +45,8 @@ def test_a_fixed_r_gives_the_same_weights_as_the_search(data, numeric):
 
 
 def test_max_components_stops_the_search_and_says_so(data):
-    fit = kbal(NUMERIC, data, max_components=12)
+    with pytest.warns(OverlapWarning, match="distribution of 're74'"):
+        fit = kbal(NUMERIC, data, max_components=12)
     assert fit.path.index.max() == 12
     assert "stopped at max_components=12" in str(fit.summary())
 

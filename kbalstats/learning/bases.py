@@ -1,0 +1,159 @@
+"""The terms of a regression: small sets of functions of a few variables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import linalg
+
+from kbalstats._typing import Array
+from kbalstats.kernels.functions import Gaussian
+from kbalstats.learning.inputs import Inputs
+
+# The rest of a factor's levels share the intercept.
+_MOST_LEVELS = 1000
+# Powers and products level off this many standard deviations out.
+_REACH = 5.0
+_LANDMARK_CANDIDATES = 400
+_LANDMARKS = 128
+
+
+@dataclass(frozen=True)
+class Term:
+    """Features that share one penalty.
+
+    Attributes
+    ----------
+    features
+        Given cells, returns a row for each feature and a column for each cell.
+    credit
+        Each covariate's share in what the term explains.
+    """
+
+    features: Callable[[Array], Array]
+    credit: Array
+
+
+class Bases:
+    """Makes terms, with knots and scales taken from the cells `reference`."""
+
+    def __init__(self, inputs: Inputs, reference: Array) -> None:
+        self.inputs, self._reference = inputs, reference
+        self._shapes: dict[tuple[int, float | None], Term] = {}
+
+    def lines(self, variables: list[int]) -> Term:
+        """Return a straight line in each of the variables."""
+        columns = [self.inputs.tame(variable) for variable in variables]
+        return self._term(
+            lambda cells: np.array([x[cells] for x in columns]), variables
+        )
+
+    def factors(self) -> list[Term]:
+        """Return, for each factor, the indicators of its levels."""
+
+        def term(codes: Array, owner: int) -> Term:
+            levels = np.arange(min(codes.max() + 1, _MOST_LEVELS))[:, None]
+            credit = 1.0 * (np.arange(self.inputs.covariates) == owner)
+            return Term(lambda cells: 1.0 * (codes[cells] == levels), credit)
+
+        inputs = self.inputs
+        return list(map(term, inputs.levels, inputs.level_owners))
+
+    def curves(self, variable: int, pieces: int) -> list[Term]:
+        """Return lines and cubics on both scales, and ramps between quantiles."""
+        values = self.inputs.values[variable]
+        scores = self.inputs.scores[variable]
+        known = np.sort(values[self._reference])
+        knots = np.unique(known)
+        if len(knots) > pieces:
+            shares = np.r_[0.01, 0.99, np.linspace(0, 1, pieces + 1)]
+            knots = np.unique(known[np.round(shares * (len(known) - 1)).astype(int)])
+
+        def bend(column: Array, cells: Array) -> Array:
+            x = np.clip(column[cells], -_REACH, _REACH)
+            return np.array([x * x, x * x * x / 3])
+
+        def ramps(cells: Array) -> Array:
+            rise = (values[cells] - knots[:-1, None]) / np.diff(knots)[:, None]
+            return np.clip(rise, 0, 1, out=rise)
+
+        makers: list[Callable[[Array], Array]] = [lambda cells: values[None, cells]]
+        if len(knots) > 2:
+            makers += [lambda cells: scores[None, cells], partial(bend, scores), ramps]
+            if not self.inputs.long_tailed[variable]:
+                makers.append(partial(bend, values))
+        return [self._term(maker, [variable]) for maker in makers]
+
+    def shapes(self, variable: int, cut: float | None = None) -> Term:
+        """Return up to three orthonormal functions: a line, a V and an S.
+
+        With `cut`, a step at that normal score comes first and replaces the S.
+        """
+        if (variable, cut) in self._shapes:
+            return self._shapes[variable, cut]
+        line, scores = self.inputs.tame(variable), self.inputs.scores[variable]
+
+        def raw(cells: Array) -> Array:
+            z = scores[cells]
+            shapes = [np.clip(line[cells], -_REACH, _REACH), np.abs(z)]
+            return np.array(
+                [*shapes, np.tanh(1.5 * z)] if cut is None else [z > cut, *shapes]
+            )
+
+        known = raw(self._reference)
+        mean = known.mean(axis=1, keepdims=True)
+        upper = np.asarray(np.linalg.qr((known - mean).T, mode="r"))
+        upper /= np.sqrt(known.shape[1])
+        rank = int(np.cumprod(np.abs(upper.diagonal()) > 1e-4).sum())
+        rotation = np.zeros((max(rank, 1), len(known)))
+        rotation[:rank, :rank] = np.linalg.inv(upper[:rank, :rank]).T
+        term = self._term(lambda cells: rotation @ (raw(cells) - mean), [variable])
+        return self._shapes.setdefault((variable, cut), term)
+
+    def products(self, shapes: list[Term]) -> list[Term]:
+        """Return the product of the variables' first shapes, and those of the rest."""
+        most = 3 if len(shapes) == 2 else 2
+
+        def product(cells: Array, count: int) -> Array:
+            result = np.ones((1, len(cells)))
+            for term in shapes:
+                factors = term.features(cells)[:count]
+                result = (result[:, None] * factors).reshape(-1, len(cells))
+            return result
+
+        credit = np.mean([term.credit for term in shapes], axis=0)
+        terms = [Term(lambda cells: product(cells, 1), credit)]
+        if len(product(self._reference[:1], most)) > 1:
+            terms.append(Term(lambda cells: product(cells, most)[1:], credit))
+        return terms
+
+    def surface(self, relevance: Array) -> Term:
+        """Return Nyström features of a Gaussian kernel on the relevant variables."""
+        used = np.flatnonzero(relevance > 0.01 * relevance.max())
+        scores, stretch = self.inputs.scores, np.sqrt(relevance[used])
+
+        def points(cells: Array) -> Array:
+            return scores[np.ix_(used, cells)].T * stretch
+
+        stride = -(-len(self._reference) // _LANDMARK_CANDIDATES)
+        pool = points(self._reference[::stride])
+        among = Gaussian(pool, 1.0).block(slice(None), slice(None))
+        # The tilt decides between pivots that only rounding would tell apart.
+        tilt = 1 + 1e-6 * np.linspace(1, 0, len(pool))
+        _, order, rank, _ = linalg.lapack.dpstrf(among * tilt * tilt[:, None], tol=1e-4)
+        chosen = order[: min(rank, _LANDMARKS)] - 1
+        lower = np.linalg.cholesky(among[np.ix_(chosen, chosen)])
+        inverse = linalg.solve_triangular(lower, np.eye(len(chosen)), lower=True)
+
+        def features(cells: Array) -> Array:
+            kernel = Gaussian(np.vstack([pool[chosen], points(cells)]), 1.0)
+            return inverse @ kernel.block(slice(len(chosen)), slice(len(chosen), None))
+
+        return Term(features, self.inputs.by_covariate(relevance))
+
+    def _term(self, features: Callable[[Array], Array], variables: list[int]) -> Term:
+        shares = np.bincount(variables, minlength=len(self.inputs.owners))
+        return Term(features, self.inputs.by_covariate(shares / len(variables)))

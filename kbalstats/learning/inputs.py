@@ -1,0 +1,152 @@
+"""The covariates as the learners see them, in an order that the data alone decide."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kbalstats._typing import Array
+from kbalstats.rows import Covariates, Rows
+from kbalstats.runtime.threads import thread_each
+from kbalstats.scaling import normal_scores, standardize, varies
+
+# A factor's level with this share of the rows, and this many, is a variable too.
+_COMMON = 0.01
+_LEAST_ROWS = 10
+_MANY_LEVELS = 10
+# Tails are long where a variable's correlation with its normal scores is under this.
+_LONG_TAILS = 0.85
+# A value is pulled in to this many times the range of the middle 98%, beyond it.
+_FENCE = 3.0
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Variables, one to a row, with a column for each cell.
+
+    Attributes
+    ----------
+    values, scores
+        Each variable in its own shape but without wild values, and as normal scores.
+        Both are standardised.
+    levels
+        The codes of each factor of three or more levels, the commonest level first.
+    owners, level_owners
+        The covariate behind each row of `values` and of `levels`. Covariates are
+        numbered with the numeric ones first.
+    place
+        Each cell's place in an order that is free of the order of rows and columns.
+    """
+
+    values: Array
+    scores: Array
+    long_tailed: Array
+    levels: Array
+    owners: Array
+    level_owners: Array
+    place: Array
+    covariates: int
+
+    @classmethod
+    def of(cls, covariates: Covariates, rows: Rows, signal: Array) -> Inputs:
+        """Prepare the covariates, of which every cell must be occupied.
+
+        Learners break ties by position. So variables are turned to rise with `signal`,
+        which has a value for each row, and sorted by how closely they follow it.
+        """
+        counts = np.bincount(rows.cell, rows.counts)
+        signal = np.bincount(rows.cell, signal)
+        found, factors = list(enumerate(covariates.numeric.T)), {}
+        for owner, labels in enumerate(covariates.factors.T, start=len(found)):
+            codes = _by_frequency(labels, counts, signal)
+            found += [(owner, column) for column in _describe_levels(codes, rows)]
+            if codes.max() > 1:
+                factors[owner] = codes
+        found = [(owner, x) for owner, x in found if varies(x[:, None])[0]]
+        values, scores = np.empty((2, len(found), len(counts)))
+
+        def fill(row: int) -> None:
+            column = found[row][1]
+            pair = _fenced(column, counts), normal_scores(column[:, None], counts)
+            values[row], scores[row] = standardize(np.column_stack(pair), counts).T
+
+        thread_each(fill, range(len(found)))
+        strength = scores @ signal
+        order = np.argsort(-np.abs(strength), kind="stable")
+        for array in (values, scores):
+            array *= np.where(strength < 0, -1.0, 1.0)[:, None]
+            array[:] = array[order]
+        agreement = np.einsum("ij,ij,j->i", values, scores, counts) / (counts.sum() - 1)
+        by_size = sorted(factors, key=lambda j: (factors[j].max(), factors[j] @ signal))
+        levels = np.array([factors[j] for j in by_size], int).reshape(-1, len(counts))
+        return cls(
+            values=values,
+            scores=scores,
+            long_tailed=agreement < _LONG_TAILS,
+            levels=levels,
+            owners=np.array([owner for owner, _ in found], int)[order],
+            level_owners=np.array(by_size, int),
+            place=_place(scores, levels),
+            covariates=covariates.numeric.shape[1] + covariates.factors.shape[1],
+        )
+
+    def tame(self, variable: int) -> Array:
+        """Return the variable in its own shape, unless its tails are long."""
+        return (self.scores if self.long_tailed[variable] else self.values)[variable]
+
+    def by_covariate(self, by_variable: Array) -> Array:
+        """Sum a quantity over each covariate's variables."""
+        return np.bincount(self.owners, by_variable, self.covariates).astype(float)
+
+    def by_variable(self, by_covariate: Array) -> Array:
+        """Share a quantity equally among each covariate's variables."""
+        return by_covariate[self.owners] / np.bincount(self.owners)[self.owners]
+
+
+def _describe_levels(codes: Array, rows: Rows) -> list[Array]:
+    """Return indicators of the common levels, and the groups' shares in the rest.
+
+    The effects of rare levels are shrunk hard, which leaves confounding by level in
+    the residuals. A level's share of each group carries that part (Mundlak 1978).
+    """
+    sizes = np.bincount(codes[rows.cell], rows.counts)
+    if len(sizes) <= 2:
+        return [1.0 * codes]
+    least = max(_COMMON * sizes.sum(), _LEAST_ROWS) if len(sizes) > _MANY_LEVELS else 0
+    common = np.flatnonzero(sizes >= least)
+    columns = [1.0 * (codes == level) for level in common]
+    if len(sizes) - len(common) >= _MANY_LEVELS:
+        mass = rows.normalize(rows.sample_weights)
+        # No group counts for more than its rows, so a census does not drown a sample.
+        mass = rows.by_cell(mass, len(codes)) * rows.by_group()[:, None]
+        table = np.array([np.bincount(codes, group) for group in mass])
+        table += 2 * table.sum(axis=1, keepdims=True) / table.sum()
+        shares = (table / table.sum(axis=0))[:, codes]
+        columns += list(shares[1:] if len(shares) == 2 else shares)
+    return columns
+
+
+def _by_frequency(labels: Array, counts: Array, signal: Array) -> Array:
+    codes = np.unique(labels, return_inverse=True)[1]
+    order = np.lexsort((np.bincount(codes, signal), -np.bincount(codes, counts)))
+    return np.argsort(order)[codes]
+
+
+def _fenced(column: Array, counts: Array) -> Array:
+    """Pull in values so far out that the rest would look constant beside them."""
+    order = np.argsort(column)
+    below = np.cumsum(counts[order])
+    tail = min(max(2.5, 0.01 * below[-1]), below[-1] / 4)
+    low, high = column[order[np.searchsorted(below, [tail, below[-1] - tail])]]
+    if not varies(np.array([[low], [high]]))[0]:
+        return column
+    return np.clip(column, low - _FENCE * (high - low), high + _FENCE * (high - low))
+
+
+def _place(scores: Array, levels: Array) -> Array:
+    """Rank the cells by the first variable, and then by a mix of all."""
+    mix = np.zeros(scores.shape[1])
+    for index, row in enumerate([*scores, *levels]):
+        mix += np.cos(index + 1) * row
+    return np.argsort(np.lexsort((mix, *scores[:1])))

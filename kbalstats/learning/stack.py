@@ -1,0 +1,242 @@
+"""Outcome models of several kinds, combined by their out-of-sample errors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kbalstats._typing import Array
+from kbalstats.learning.anova import Regression, fit_anova
+from kbalstats.learning.bases import Bases
+from kbalstats.learning.inputs import Inputs
+from kbalstats.learning.lesson import Lesson
+from kbalstats.learning.trees import Trees, boost
+from kbalstats.rows import Covariates, Rows
+from kbalstats.runtime.progress import report
+from kbalstats.runtime.threads import thread_map
+from kbalstats.scaling import varies
+
+# A group is too small to learn from under this many distinct rows, or clusters.
+LEAST_ROWS = 30
+LEAST_CLUSTERS = 10
+# A model learns from at most this many rows: in full, and for a quick look.
+_MOST_ROWS, _MOST_ROWS_QUICK = 50_000, 6_000
+_REFERENCE_ROWS = 20_000
+# Up to this many cells, a row that no fold learns from is predicted by them all.
+_AVERAGE_UP_TO = 30_000
+# The residuals count as at least this share of the outcome's standard deviation.
+_LEAST_NOISE = 0.02
+
+
+@dataclass(frozen=True)
+class Stack:
+    """One group's outcome model. No row's prediction is fitted to its own cluster.
+
+    Attributes
+    ----------
+    members
+        Each member's predictions at the rows of every group. In order: a linear
+        regression, the smooth one, trees, and the smooth one with trees on top.
+    shares
+        The members' weights, which sum to 1.
+    noise
+        The root mean square of the group's residuals.
+    r_squared
+        The share of the group's variance that the stack predicts.
+    explained
+        The variance that each covariate accounts for, over that of the residuals.
+    unknown
+        The sampling variance of a prediction, by the jackknife over the folds.
+    """
+
+    members: Array
+    shares: Array
+    noise: float
+    r_squared: float
+    explained: Array
+    unknown: float
+
+    @property
+    def score(self) -> Array:
+        """The stack's predictions."""
+        return self.shares @ self.members
+
+    def rivals(self) -> Array:
+        """Return the members, placed so that their distances count by their shares."""
+        score, stretch = self.score, np.sqrt(len(self.shares) * self.shares)
+        return score + (self.members - score) * stretch[:, None]
+
+    def dilution(self, members: Array, mass: Array, target: Array) -> float:
+        """Return the bias that balancing the score, and not the truth, may leave.
+
+        `members` are the group's rows, with their `mass` before weighting. If what the
+        score misses is confounded as the score itself is, it keeps this part of the
+        score's first imbalance.
+        """
+        own = self.score[members]
+        gap = np.average(own, weights=mass) - target @ self.score
+        return float(gap * self.unknown / (own.var() + self.unknown or 1.0))
+
+    def rescaled(self, intercept: float, slope: float) -> Stack:
+        """Return the model of `intercept + slope * outcome`."""
+        return replace(
+            self,
+            members=intercept + slope * self.members,
+            noise=abs(slope) * self.noise,
+            unknown=slope**2 * self.unknown,
+        )
+
+
+class Stacker:
+    """Fits outcome models to one set of rows, whatever their order or the covariates'.
+
+    Rows that share one of `units` are held out together. `outcome`, which may be NaN,
+    only breaks ties. A `quick` stacker uses fewer rows, and no trees.
+    """
+
+    def __init__(
+        self,
+        covariates: Covariates,
+        rows: Rows,
+        outcome: Array,
+        units: Array | None,
+        seed: int,
+        *,
+        quick: bool = False,
+    ) -> None:
+        self._seed, self._is_quick = seed, quick
+        self._unit = np.arange(len(rows)) if units is None else _compact(units)[1]
+        cells, cell = _compact(rows.cell)
+        signal = np.nan_to_num(outcome - np.nanmean(outcome))
+        signal /= np.abs(signal).max() or 1.0
+        self.rows = replace(rows, cell=cell)
+        self.cells = cells
+        self.inputs = Inputs.of(covariates.take(cells), self.rows, signal)
+        self._place = self.inputs.place[cell]
+        reference = _thinned(np.sort(self._place), _REFERENCE_ROWS)
+        self._bases = Bases(self.inputs, np.argsort(self.inputs.place)[reference])
+
+    def learn(self, members: Array, outcome: Array) -> Stack | None:
+        """Fit the rows `members`; `None` if there is too little to learn from."""
+        report("outcome model")
+        keys = self.rows.base_weights, outcome, self._place
+        taught = members[np.lexsort([key[members] for key in keys])]
+        taught = _thinned(taught, _MOST_ROWS_QUICK if self._is_quick else _MOST_ROWS)
+        if not self._is_enough(taught, outcome[taught]):
+            return None
+        level, spread = outcome[taught].mean(), outcome[taught].std()
+        scaled = (outcome[taught] - level) / spread
+        lesson = Lesson.of(
+            self.rows.cell[taught], self._unit[taught], scaled, self._seed
+        )
+        held, limits = self._held_out(lesson, taught), _limits(scaled)
+        by_fold, explained = zip(*self._members(lesson, held), strict=True)
+        predictions = np.array([self._by_row(member, held) for member in by_fold])
+        predictions = np.clip(predictions, *limits)
+        residuals = predictions[:, taught] - scaled
+        shares = _best_mix(residuals)
+        squares = np.mean((shares @ residuals) ** 2)
+        noise = max(np.sqrt(squares), _LEAST_NOISE)
+        return Stack(
+            members=level + spread * predictions,
+            shares=shares,
+            noise=spread * noise,
+            r_squared=max(1 - squares, 0.0),
+            explained=shares @ np.array(explained) / noise**2,
+            unknown=spread**2
+            * _jackknife(np.clip(by_fold[1][:, lesson.cell], *limits)),
+        )
+
+    def _is_enough(self, taught: Array, outcome: Array) -> bool:
+        return bool(
+            len(taught) >= LEAST_ROWS
+            and len(np.unique(self._unit[taught])) >= LEAST_CLUSTERS
+            and len(self.inputs.values)
+            and varies(outcome[:, None])[0]
+        )
+
+    def _members(self, lesson: Lesson, held: Array) -> list[tuple[Array, Array]]:
+        """Return each member's predictions by fold and cell, and what explains them."""
+        linear, smooth = map(self._by_fold, fit_anova(self._bases, lesson))
+        found = [linear, smooth]
+        if not self._is_quick:
+            outcome = lesson.outcome
+            fitted = lesson.out_of_fold(smooth[0][:, lesson.cell])
+            rival = float(np.mean((outcome - fitted) ** 2))
+            means = np.array([[outcome[~rows].mean()] for rows in lesson.held])
+            flat = np.broadcast_to(means, smooth[0].shape), 0 * smooth[1]
+            for start, credit in (flat, smooth):
+                residuals = outcome - start[:, lesson.cell]
+                trees = boost(self.inputs.scores, lesson, residuals, rival)
+                gain = self.inputs.by_covariate(trees.gain()) / len(outcome)
+                found.append((start + self._by_tree(trees, held), credit + gain))
+        return found
+
+    def _by_row(self, by_fold: Array, held: Array) -> Array:
+        return np.sum(by_fold[:, self.rows.cell] * held, axis=0) / held.sum(axis=0)
+
+    def _held_out(self, lesson: Lesson, taught: Array) -> Array:
+        """Tell, for each fold, which rows of any group it is to predict."""
+        folds, unit = len(lesson.held), self._unit
+        held = np.ones((folds, unit.max() + 1), dtype=bool)
+        if len(self.cells) > _AVERAGE_UP_TO:
+            turn = np.zeros(held.shape[1], int)
+            np.maximum.at(turn, unit, self._place)
+            held = turn % folds == np.arange(folds)[:, None]
+        held[:, unit[taught]] = lesson.held
+        return held[:, unit]
+
+    def _by_fold(self, regressions: list[Regression]) -> tuple[Array, Array]:
+        cells = np.arange(len(self.cells))
+        return (
+            np.vstack([regression.predict(cells) for regression in regressions]),
+            np.mean([regression.explained for regression in regressions], axis=0),
+        )
+
+    def _by_tree(self, trees: Trees, held: Array) -> Array:
+        """Return each fold's predictions by cell, only where they will be used."""
+
+        def predict(fold: int) -> Array:
+            values = np.zeros(len(self.cells))
+            cells = np.flatnonzero(np.bincount(self.rows.cell[held[fold]]))
+            values[cells] = trees.predict(fold, cells)
+            return values
+
+        return np.array(list(thread_map(predict, range(len(held)))))
+
+
+def _compact(codes: Array) -> tuple[Array, Array]:
+    """Return the codes that occur, and each row's position among them."""
+    occurs = np.bincount(codes) > 0
+    return np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[codes]
+
+
+def _thinned(rows: Array, most: int) -> Array:
+    return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).round().astype(int)]
+
+
+def _jackknife(by_fold: Array) -> float:
+    """Return the mean variance of predictions, from the models that lack each fold."""
+    return float((len(by_fold) - 1) * by_fold.var(axis=0).mean())
+
+
+def _limits(outcome: Array) -> tuple[float, float]:
+    """Return how far predictions may go: half the range beyond it, or up to a pile.
+
+    A value that many rows share at an end, such as no earnings, is a true bound.
+    """
+    low, high = outcome.min(), outcome.max()
+    below, above = (np.mean(outcome == end) < 0.05 for end in (low, high))
+    return low - below * (high - low) / 2, high + above * (high - low) / 2
+
+
+def _best_mix(residuals: Array) -> Array:
+    """Return the shares, none negative, whose mix of the residuals is least."""
+    from scipy.optimize import nnls
+
+    # Least squares of [0; 1] on [residuals; 1] finds that mix up to its scale.
+    count, size = residuals.shape
+    system = np.vstack([residuals.T / np.sqrt(size), np.ones(count)])
+    shares = nnls(system, np.append(np.zeros(size), 1.0))[0]
+    return shares / shares.sum()

@@ -1,0 +1,112 @@
+"""Boosted trees, by LightGBM, with the number of rounds chosen by cross-validation.
+
+Each fold's model is grown on one thread, and the folds share the package's own
+pool. So thread limits hold, and the result does not depend on the number of threads.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from kbalstats._typing import Array
+from kbalstats.exceptions import KbalError
+from kbalstats.learning.lesson import Lesson
+from kbalstats.runtime.threads import thread_map
+
+_SETTINGS = {
+    "objective": "l2",
+    "metric": "l2",
+    "num_leaves": 6,
+    "learning_rate": 0.15,
+    "min_data_in_leaf": 10,
+    "lambda_l2": 5.0,
+    "max_bin": 127,
+    "min_data_in_bin": 1,
+    "feature_pre_filter": False,
+    "boost_from_average": False,
+    "deterministic": True,
+    "force_col_wise": True,
+    "seed": 0,
+    "num_threads": 1,
+    "verbose": -1,
+}
+_STRIDE = 10
+_MOST_STRIDES = 40
+
+
+def load_lightgbm() -> ModuleType:
+    """Import LightGBM, or say how to get it."""
+    try:
+        import lightgbm
+    except (ImportError, OSError) as error:
+        raise KbalError(
+            "method='guided' and adjust('auto') need LightGBM, which could not be "
+            f"loaded: {error}. Install it with `pip install lightgbm`; on a Mac it "
+            "also needs `brew install libomp`."
+        ) from error
+    return lightgbm
+
+
+@dataclass(frozen=True)
+class Trees:
+    """One boosted model for each fold, on variables that are the rows of `table`."""
+
+    table: Array
+    boosters: list[Any]
+    rounds: int
+
+    def predict(self, fold: int, cells: Array) -> Array:
+        """Return the predictions of one fold's model."""
+        if not self.rounds:
+            return np.zeros(len(cells))
+        return self.boosters[fold].predict(
+            self.table[:, cells].T, num_iteration=self.rounds, num_threads=1
+        )
+
+    def gain(self) -> Array:
+        """Return the fall in squared error that is due to each variable, by fold."""
+        if not self.rounds:
+            return np.zeros(len(self.table))
+        gains = [b.feature_importance("gain", self.rounds) for b in self.boosters]
+        return np.mean(gains, axis=0)
+
+
+def boost(table: Array, lesson: Lesson, residuals: Array, rival: float) -> Trees:
+    """Fit each fold's row of `residuals`, for as long as the held-out error falls.
+
+    The work is also given up once the mean squared error `rival` is out of reach.
+    """
+    if not len(table):
+        return Trees(table, [], 0)
+    lightgbm = load_lightgbm()
+    rows = table[:, lesson.cell].T
+    binned = lightgbm.Dataset(rows, lesson.outcome, params=_SETTINGS).construct()
+
+    def part(rows: Array, labels: Array) -> Any:
+        subset = binned.subset(np.flatnonzero(rows).tolist()).construct()
+        return subset.set_label(labels[rows])
+
+    def advance(booster: Any) -> float:
+        for _ in range(_STRIDE):
+            booster.update()
+        return float(booster.eval_valid()[0][2])
+
+    boosters = [
+        lightgbm.Booster(_SETTINGS, part(~held, labels)).add_valid(
+            part(held, labels), "held"
+        )
+        for held, labels in zip(lesson.held, residuals, strict=True)
+    ]
+    sizes = lesson.held.sum(axis=1)
+    losses = [float(np.mean(residuals[lesson.held] ** 2))]
+    for _ in range(_MOST_STRIDES):
+        losses.append(np.average(list(thread_map(advance, boosters)), weights=sizes))
+        gain = losses[-2] - losses[-1]
+        if gain < 1e-3 * losses[-1] or losses[-1] - 10 * gain > rival:
+            break
+    # Even where they lose alone, the first trees can earn a share in the stack.
+    return Trees(table, boosters, _STRIDE * max(1, int(np.argmin(losses))))

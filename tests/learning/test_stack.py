@@ -1,0 +1,106 @@
+"""The learners, against closed forms and known functions."""
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+from kbalstats.learning.evidence import maximize_evidence
+from kbalstats.learning.lesson import Lesson
+from kbalstats.learning.stack import Stacker
+from kbalstats.rows import Covariates, Rows
+from kbalstats.scaling import normal_scores
+
+
+def learn(x, y, known=None, units=None, factors=None):
+    """Learn from the first `known` rows, of which the rest are another group."""
+    size, known = len(y), known or len(y)
+    ones, group = np.ones(size), 1 * (np.arange(size) >= known)
+    factors = np.empty((size, 0), int) if factors is None else factors
+    rows = Rows(np.arange(size), group, ones, ones, ones, 1 + group.max())
+    stacker = Stacker(Covariates(x, factors), rows, y, units, 0)
+    return stacker.learn(np.arange(known), y)
+
+
+def test_normal_scores_are_those_of_the_repeated_rows():
+    values, counts = np.array([3.0, -1, 3, 1e9, 0]), np.array([2, 1, 3, 1, 4])
+    ranks = stats.rankdata(np.repeat(values, counts))
+    found = np.repeat(normal_scores(values[:, None], counts), counts)
+    np.testing.assert_allclose(found, stats.norm.ppf((ranks - 0.5) / counts.sum()))
+
+
+def test_the_evidence_is_the_marginal_likelihood_at_its_maximum():
+    rng = np.random.default_rng(0)
+    features, block = rng.standard_normal((24, 150)), np.repeat([0, 1], 12)
+    features -= features.mean(axis=1, keepdims=True)
+    y = (rng.standard_normal(24) * np.where(block, 0.3, 0.1)) @ features
+    y = stats.zscore(y + 0.5 * rng.standard_normal(150))
+
+    def loss(logs):
+        *variances, noise = np.exp(logs)
+        prior = (features.T * np.array(variances)[block]) @ features
+        return -stats.multivariate_normal(cov=prior + noise * np.eye(150)).logpdf(y)
+
+    best = np.exp(optimize.minimize(loss, [-4, -3, -1]).x)
+    found = maximize_evidence(features, block, y, np.empty(0), 1.0)
+    np.testing.assert_allclose([*found.variances, found.noise], best, rtol=0.02)
+
+
+def test_folds_keep_units_whole_and_hold_every_row_out_once():
+    units = np.random.default_rng(0).integers(23, size=200)
+    lesson = Lesson.of(np.arange(200), units, np.zeros(200), seed=1)
+    assert (lesson.held.sum(axis=0) == 1).all()
+    for held in lesson.held:
+        assert not set(units[held]) & set(units[~held])
+        assert len(set(units[held])) in (4, 5)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: x[0] - 2 * x[1],
+        lambda x: np.sin(2 * x[0]) + x[1] ** 2,
+        lambda x: 2 * x[0] * x[1],
+        lambda x: 3.0 * (x[0] > 0.4) * (x[1] < 0.2),
+    ],
+    ids=["line", "curves", "product", "steps"],
+)
+def test_a_function_of_two_covariates_in_twelve_is_found(function):
+    rng = np.random.default_rng(1)
+    x = rng.uniform(-2, 2, (900, 12))
+    truth = function(x.T)
+    stack = learn(x, truth + 0.5 * rng.standard_normal(900), 600)
+    assert np.std((stack.score - truth)[600:]) < 0.2 * truth.std()
+    assert stack.explained[:2].sum() > 0.95 * stack.explained.sum()
+
+
+def test_residuals_are_as_large_as_on_new_rows():
+    rng = np.random.default_rng(2)
+    x, y = rng.standard_normal((150, 60)), rng.standard_normal(150)
+    assert learn(x, y).noise > 0.98 * y.std()
+
+
+def test_a_cluster_does_not_predict_itself():
+    rng = np.random.default_rng(3)
+    units = np.repeat(np.arange(40), 8)
+    x = rng.standard_normal((40, 3))[units]
+    y = rng.standard_normal(40)[units] + 0.1 * rng.standard_normal(320)
+    assert learn(x, y).r_squared > 0.8
+    assert learn(x, y, units=units).r_squared < 0.2
+
+
+def test_a_wild_value_neither_hides_a_covariate_nor_is_extrapolated():
+    rng = np.random.default_rng(4)
+    x = rng.standard_normal((400, 2))
+    y = 2 * x[:, 0] + rng.standard_normal(400)
+    x[[0, -1], 0] = 1e9
+    stack = learn(x, y, 300)
+    assert stack.r_squared > 0.7
+    assert np.abs(stack.members).max() < 2.1 * np.abs(y).max()
+
+
+def test_risks_stay_between_zero_and_one():
+    rng = np.random.default_rng(5)
+    x = rng.standard_normal((400, 2))
+    stack = learn(x, 1.0 * (3 * x[:, 0] > rng.logistic(size=400)))
+    assert stack.members.min() > -1e-12
+    assert stack.members.max() < 1 + 1e-12

@@ -1,0 +1,249 @@
+"""Guided balancing, through the public interface."""
+
+import pickle
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit, softmax
+from threadpoolctl import threadpool_limits
+
+from kbalstats import (
+    DataWarning,
+    KbalError,
+    NoOutcomeError,
+    OptionError,
+    OverlapWarning,
+    compare,
+    kbal,
+    kpop,
+)
+
+from support import assert_same_fit, ignoring
+
+FORMULA = "y ~ t | g + a + b + c + d + lure"
+
+
+def draw(n=400, seed=0):
+    """The effect is 1. `lure` moves the treatment and not the outcome."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.standard_normal((n, 5)), columns=[*"abcd", "lure"])
+    data["g"] = rng.choice(list("uvw"), n)
+    shared = 1.0 * (data.a > 0.3) + 0.6 * data.a * data.b + 0.5 * (data.g == "v")
+    data["t"] = 1 * (rng.random(n) < expit(shared + 0.5 * data.lure - 1))
+    return data.assign(y=2 * shared + data.t + 0.5 * rng.standard_normal(n))
+
+
+def guided(data, formula=FORMULA, **options):
+    return kbal(formula, data, method="guided", **options)
+
+
+def text(results):
+    return " ".join(str(results.summary()).split())
+
+
+def assert_near(results, truth):
+    assert (np.abs(results.params - truth) < 3 * results.bse).all()
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return guided(draw())
+
+
+def test_the_estimate_is_a_difference_of_weighted_means(fit):
+    data = draw()
+    means = (data.y * fit.weights).groupby(data.t).mean()
+    assert fit.effect == pytest.approx(means[1] - means[0])
+    assert fit.weights.min() >= 0
+    assert fit.cov_type == "linearized"
+    assert_near(fit, 1)
+    assert fit.bse.iloc[0] < 0.1
+
+
+def test_the_weights_solve_the_stated_problem(fit):
+    """At the optimum, log w is -n K (w - t) plus a constant."""
+    found = guided(draw(), approx="exact")._weights.parts[0].fit
+    rows, points = found.scaled.rows, found.scaled.kernel.points
+    squares = np.sum((points[:, None] - points) ** 2, axis=2)
+    kernel = np.exp(-squares / 2) + found.features.T @ found.features
+    is_control = rows.group == 0
+    gap = np.where(is_control, 1, -1) * found.weights
+    logs = -is_control.sum() * kernel[np.ix_(rows.cell, rows.cell)] @ gap
+    np.testing.assert_allclose(softmax(logs[is_control]), gap[is_control], rtol=1e-5)
+
+
+def test_relevance_names_what_matters(fit):
+    assert fit.relevance.index.tolist() == ["g", *"abcd", "lure"]
+    assert fit.relevance.sum() == pytest.approx(1)
+    assert set(fit.relevance.nlargest(3).index) == {"a", "b", "g"}
+    widths = [bar.get_width() for bar in fit.plot_relevance(top=3).patches]
+    assert widths == fit.relevance.nlargest(3).tolist()
+
+
+def test_relevance_is_nearly_equal_where_nothing_predicts():
+    data = draw().assign(y=np.random.default_rng(1).standard_normal(400))
+    assert guided(data).relevance.max() < 0.3
+
+
+def test_the_summary_and_the_balance_table_show_the_outcome(fit):
+    assert "The outcome y was used to choose the weights" in text(fit)
+    score = fit.balance().loc["(outcome score)"]
+    assert abs(score.smd_before) > 0.3 > 0.005 > abs(score.smd_after)
+    assert ("v", "(outcome score)") in fit.balance(by="g").index
+
+
+def test_an_irrelevant_covariate_is_not_poor_overlap():
+    data = draw()
+    data["lure"] += 2.0 * data.t
+    found = guided(data, ridge=30)
+    assert found.balance().smd_after["lure"] > 0.25
+    assert "'lure', which showed little relevance" in text(found)
+    with pytest.warns(OverlapWarning, match="outcome score"):
+        guided(data.eval("a = a + 6 * t").eval("y = y + 3 * a"))
+
+
+def test_order_labels_and_units_do_not_matter(fit):
+    data = draw().sample(frac=1, random_state=1)
+    data = data.assign(a=7 - 1e4 * data.a, g=data.g.map({"u": "z", "v": "x", "w": "y"}))
+    other = guided(data, "y ~ t | lure + d + c + b + a + g")
+    np.testing.assert_allclose(other.weights.sort_index(), fit.weights, rtol=1e-3)
+    rescaled = guided(draw().eval("y = 1e6 * y + 3e7"))
+    np.testing.assert_allclose(rescaled.weights, fit.weights, rtol=1e-3)
+
+
+def test_threads_and_pickling_change_nothing(fit):
+    with threadpool_limits(2):
+        assert guided(draw()).weights.equals(fit.weights)
+    assert text(pickle.loads(pickle.dumps(fit))) == text(fit)
+
+
+def test_follow_ups_agree_with_the_fit(fit):
+    doubled = fit.estimate("I(2 * y + 1) + c")
+    assert doubled.bse.iloc[0] == pytest.approx(2 * fit.bse.iloc[0])
+    assert doubled.bse.iloc[1] > 0
+    assert fit.adjust("auto").effect == pytest.approx(fit.effect, abs=0.005)
+    assert_near(fit.quantiles(q=0.5), 1)
+
+
+def test_the_conditional_error_leaves_out_how_the_effect_varies():
+    data = draw().eval("y = y + 3 * t * c")
+    errors = [guided(data, cov_type=c).bse.iloc[0] for c in (None, "conditional")]
+    assert errors[0] > 2 * errors[1]
+
+
+def test_arms():
+    data = draw(600)
+    data["arm"] = np.where(data.t, "p", "n")
+    data.loc[(data.t == 0) & (data.index % 2 == 0), "arm"] = "o"
+    found = guided(data, FORMULA.replace("~ t", "~ arm"), estimand="ATE")
+    assert_near(found, [0, 1])
+    assert "(outcome score, p)" in found.balance().index
+
+
+def test_subgroups_are_solved_apart():
+    data = draw(500).assign(half=np.resize([0, 1], 500))
+    found, alone = guided(data, by="half"), guided(data[data.half == 1])
+    ratio = (found.weights / alone.weights)[data.t == 0].dropna()
+    assert ratio.std() < 1e-6
+    assert found.relevance.sum() == pytest.approx(1)
+
+
+def test_other_options_hold():
+    data = draw().eval("s = 1 + (c > 0)")
+    options = {"exact": "lure", "sample_weights": "s", "max_weight": 3}
+    found = guided(data, trimratio=1.15, **options)
+    kept = data[found.weights > 0]
+    means = (kept.lure * found.weights).groupby(kept.t).mean()
+    assert len(found.trimmed)
+    assert means[0] == pytest.approx(means[1], abs=1e-8)
+    assert found.weights[data.t == 0].max() == pytest.approx(3)
+    assert_near(found, 1)
+
+
+def test_copies_in_one_cluster_do_not_shrink_the_error(fit):
+    data = pd.concat([draw().reset_index()] * 2, ignore_index=True)
+    found = guided(data, cov_kwds={"groups": "index"})
+    later = guided(data).estimate(cov_kwds={"groups": "index"})
+    for results in (found, later):
+        assert results.bse.iloc[0] > 0.9 * fit.bse.iloc[0]
+
+
+def test_the_bootstrap_learns_again(fit):
+    assert 0.3 < fit.bootstrap(5, n_jobs=1).bse.iloc[0] / fit.bse.iloc[0] < 3
+
+
+def test_compare_and_kpop(fit):
+    found = compare(FORMULA, draw(), methods=["guided"])
+    assert found.effects.effect["guided"] == fit.effect
+    people = draw(3000).eval("y = y - t")
+    survey = kpop(
+        "y ~ a + b + c + g",
+        people[people.t == 1].iloc[:400],
+        people.drop(columns="y"),
+        method="guided",
+    )
+    mean = survey.mean().iloc[0]
+    assert abs(mean.iloc[0] - people.y.mean()) < 3 * mean.std_error < 0.2
+
+
+@pytest.mark.parametrize(
+    "change", [lambda d: d.iloc[:40], lambda d: d.eval("y = t * y")]
+)
+def test_with_nothing_to_learn_from_it_falls_back_and_says_so(change):
+    data = change(draw())
+    with ignoring(OverlapWarning):
+        with pytest.warns(DataWarning, match="fall back to scale='rank'"):
+            found = guided(data)
+        plain = kbal(FORMULA, data, scale="rank", ridge="auto", cov_type="linearized")
+    np.testing.assert_allclose(found.weights, plain.weights)
+    assert "was used to choose" not in text(found)
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"kernel": "linear"},
+        {"scale": None},
+        {"categorical": "hamming"},
+        {"n_components": 5},
+        {"max_components": 9},
+        {"criterion": "l2"},
+        {"stop": "never"},
+        {"center": False},
+    ],
+    ids=str,
+)
+def test_options_without_effect_are_refused(option):
+    with pytest.raises(OptionError, match=f"no use for {next(iter(option))}="):
+        guided(draw(), **option)
+
+
+def test_it_needs_an_outcome(numeric):
+    with pytest.raises(NoOutcomeError, match="scale='rank', ridge='auto'"):
+        guided(draw(), "t ~ a + b")
+    with pytest.raises(NoOutcomeError, match="method='guided'"):
+        numeric.plot_relevance()
+
+
+def test_without_lightgbm_only_what_needs_it_is_refused(monkeypatch):
+    monkeypatch.setitem(sys.modules, "lightgbm", None)
+    results = kbal(FORMULA, draw())
+    assert "A model of y" in text(results)
+    for call in (lambda: guided(draw()), lambda: results.adjust("auto")):
+        with pytest.raises(KbalError, match="pip install lightgbm"):
+            call()
+
+
+def test_adjust_auto_removes_what_few_components_leave():
+    results = kbal(FORMULA, draw(1000), n_components=8, cov_type="linearized")
+    assert results.effect > 1.3
+    assert_near(results.adjust("auto"), 1)
+    assert results.adjust("auto").bse.iloc[0] < results.bse.iloc[0]
+
+
+def test_ranks_ignore_any_rising_transform():
+    data = draw()
+    bent = data.assign(a=np.exp(5 * data.a), b=data.b**3)
+    assert_same_fit(*(kbal(FORMULA, d, scale="rank") for d in (bent, data)))

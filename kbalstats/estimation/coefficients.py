@@ -12,6 +12,8 @@ from scipy import special
 from kbalstats._typing import Array
 
 INTERVALS = ("percentile", "basic", "normal")
+# A share is rare if its error is that of fewer events than this.
+_FEW_EVENTS = 10
 
 
 @dataclass(frozen=True)
@@ -130,7 +132,15 @@ def _share_limits(share: float, reach: Array, size: float, alpha: float) -> Arra
     if np.isnan(reach).any():
         return reach
     if 1e-9 < share < 1 - 1e-9:
-        return special.expit(special.logit(share) + reach / (share * (1 - share)))
+        limits = special.expit(special.logit(share) + reach / (share * (1 - share)))
+        rare, z = min(share, 1 - share), special.ndtri(1 - alpha / 2)
+        if (z * rare) ** 2 < _FEW_EVENTS * reach[1] ** 2:
+            # A few events may all have light weights by chance. The score limit lets
+            # those that were missed have a typical weight, which is 1 / size.
+            half = z**2 / (2 * size)
+            far = share + np.sign(0.5 - share) * (half + np.hypot(half, reach[1]))
+            limits = np.clip([min(limits[0], far), max(limits[1], far)], 0, 1)
+        return limits
     edge = 1 - (alpha / 2) ** (1 / size)
     low, high = np.clip(share + reach, 0, 1)
     return np.array([0, max(edge, high)] if share < 0.5 else [min(1 - edge, low), 1])

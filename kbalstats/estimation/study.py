@@ -14,6 +14,7 @@ from kbalstats.estimation.sampling import Sampling
 from kbalstats.estimation.strata import Strata
 from kbalstats.options import Options
 from kbalstats.runtime.progress import status_line
+from kbalstats.weighting.condense import condensed
 from kbalstats.weighting.estimand import Estimand
 from kbalstats.weighting.problem import Problem
 from kbalstats.weighting.procedure import Weights, balance
@@ -39,7 +40,8 @@ class Study:
         """Find the weights."""
         problem = Problem.of(design, estimand, Sampling.of(design).units)
         with status_line(options.progress):
-            return cls(design, options, balance(problem, options), strata)
+            weights = balance(condensed(problem, options), options)
+        return cls(design, options, weights, strata)
 
     @property
     def estimand(self) -> Estimand:

@@ -42,8 +42,11 @@ def notes(survey: Survey, study: Study, assessment: Assessment) -> list[str]:
         names = listing((margin.name for margin in population.margins), 20)
         how = "approached, with a ridge penalty" if is_near else "met exactly"
         found.insert(0, f"The margins of {names} are {how}.")
-    if study.design.subgroups is not None and study.options.max_weight is not None:
-        found.append("max_weight is a multiple of the mean weight in each subgroup.")
+    if (cells := len(study.weights.problem.exact)) < len(study.design.exact):
+        found.append(
+            "The population was condensed to a calibrated subsample, which leaves "
+            f"{cells:,} distinct rows. The balance table is of the whole population."
+        )
     return found
 
 

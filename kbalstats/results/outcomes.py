@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -268,16 +270,29 @@ class OutcomeResults(WeightingResults):
         distinct = tuple(dict.fromkeys(map(float, levels)))
         statistics = [Quantiles(*found, distinct) for found in self._outcomes(outcome)]
         group = np.where(self._study.weighted, self._design.rows.group, -1)
+        notes = []
         if heaped := [
             n for s in statistics for n in s.heaped(group, self._weights.values)
         ]:
-            warn(
+            notes.append(
                 f"Many rows share one value at {listing(heaped)}. A quantile moves in "
                 "jumps there, so its standard error is unreliable. Estimate a share "
-                "instead, as in I(y > 0).",
-                InferenceWarning,
+                "instead, as in I(y > 0)."
             )
-        return self._estimates(quantity, statistics, contrast, *settings)
+            warn(notes[0], InferenceWarning)
+        found = self._estimates(quantity, statistics, contrast, *settings)
+        return _without_certainty(found, notes)
+
+
+def _without_certainty(found: Estimates, notes: list[str]) -> Estimates:
+    """Add notes to quantiles, and leave unknown an error that ties have made zero."""
+    coefficients, result = found._coefficients, copy.copy(found)
+    is_zero = coefficients.errors == 0
+    covariance = np.where(is_zero | is_zero[:, None], np.nan, coefficients.covariance)
+    coefficients = replace(coefficients, covariance=covariance)
+    result._inference = replace(found._inference, coefficients=coefficients)
+    result._caption = replace(found._caption, notes=[*notes, *found._caption.notes])
+    return result
 
 
 def comparable(estimator: Estimator, size: int) -> dict[str, Array]:

@@ -198,9 +198,9 @@ def _refuse_misfits(
         and not _is_same(value, getattr(Options, name, None))
     }
     named = changed | {name for name, is_given in given.items() if is_given}
-    unused = changed - _RAKING_OPTIONS
-    if _is_same(options.get("kernel"), "linear"):
-        unused -= {"kernel"}
+    unused = changed - _RAKING_OPTIONS - {"kernel"}
+    if not _is_same(options.get("kernel", "linear"), "linear"):
+        unused.add("kernel")
     design = {"population_strata", "population_cluster"}
     rules = [
         (

@@ -11,7 +11,7 @@ import pandas as pd
 
 from kbalstats._typing import Array
 from kbalstats.design import margins as published
-from kbalstats.design.build import Design, build, check_copies, check_roles
+from kbalstats.design.build import Design, build, check_roles
 from kbalstats.design.formula import Part, of_columns, right_side, sides
 from kbalstats.design.later import available
 from kbalstats.design.margins import Margin
@@ -328,9 +328,6 @@ def _with_outcome(
     values = np.full(len(design.used), np.nan)
     with suppress(DataError, FormulaError):  # a factor, or several columns
         values[: len(rows)] = Evaluator(sample, rows, design.engine).outcome(outcome)
-        cells = design.rows.cell[: len(rows)]
-        covariates = (column.take(cells) for column in design.columns)
-        check_copies(outcome.label, values[: len(rows)], covariates)
         return replace(design, outcome=values, outcome_variable=outcome)
     return design
 

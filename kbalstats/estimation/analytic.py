@@ -67,7 +67,6 @@ def analytic(
     if cov_type in LINEARIZED_COV_TYPES:
         df = small_sample(influences, blocks, derivatives, sampling, estimand).ravel()
         df = np.minimum(df, sampling.df)
-        df = np.minimum(df, sampling.df)
     influences, errors = (x.reshape(len(x), values.size) for x in (influences, errors))
     covariance = sampling.take(drawn).covariance(influences[drawn]) + errors.T @ errors
     covariance[lost.ravel()] = covariance[:, lost.ravel()] = np.nan

@@ -22,6 +22,7 @@ from kbalstats.exceptions import (
 from kbalstats.kernels.routes import working_memory
 from kbalstats.options import Options, as_seed, choice, whole
 from kbalstats.runtime.parallel import run_all
+from kbalstats.weighting.condense import condensed
 from kbalstats.weighting.problem import Problem, place
 from kbalstats.weighting.procedure import Weights, balance
 
@@ -70,6 +71,7 @@ def bootstrap(
     n_boot = whole("n_boot", n_boot, least=2)
     seed = study.options.seed if seed is None else as_seed(seed)
     problem = replace(study.weights.problem, units=study.sampling.units)
+    problem = condensed(problem, study.options)
     rows = place(problem, study.options)[3]
     keys = rows.base_weights, outcome, rows.cell, rows.group
     order = np.lexsort([key for key in keys if key is not None])

@@ -41,7 +41,7 @@ class Study:
         problem = Problem.of(design, estimand, Sampling.of(design).units)
         with status_line(options.progress):
             weights = balance(condensed(problem, options), options)
-        return cls(design, options, weights, strata)
+        return cls(design, options, replace(weights, problem=problem), strata)
 
     @property
     def estimand(self) -> Estimand:

@@ -42,7 +42,8 @@ def notes(survey: Survey, study: Study, assessment: Assessment) -> list[str]:
         names = listing((margin.name for margin in population.margins), 20)
         how = "approached, with a ridge penalty" if is_near else "met exactly"
         found.insert(0, f"The margins of {names} are {how}.")
-    if (cells := len(study.weights.problem.exact)) < len(study.design.exact):
+    cells = sum(len(part.fit.scaled.kernel) for part in study.weights.parts)
+    if cells < len(study.design.exact) and study.weights.kept.all():
         found.append(
             "The population was condensed to a calibrated subsample, which leaves "
             f"{cells:,} distinct rows. The balance table is of the whole population."

@@ -4,6 +4,8 @@ from kbalstats import datasets
 from kbalstats._version import __version__
 from kbalstats.api.compare import compare
 from kbalstats.api.kbal import kbal
+from kbalstats.api.kdose import kdose
+from kbalstats.api.kpanel import kpanel
 from kbalstats.api.kpop import kpop
 from kbalstats.api.model import KernelBalance
 from kbalstats.exceptions import (
@@ -22,8 +24,11 @@ from kbalstats.exceptions import (
 )
 from kbalstats.results.comparison import Comparison
 from kbalstats.results.confounding import HiddenConfounding
+from kbalstats.results.curves import CurveEstimates
+from kbalstats.results.dose import DoseResults
 from kbalstats.results.effect import BootstrapResults, KernelBalanceResults
 from kbalstats.results.estimates import Estimates
+from kbalstats.results.panel import PanelResults
 from kbalstats.results.pooled import PooledEstimates, pool
 from kbalstats.results.survey import SurveyResults
 from kbalstats.results.survival import Survival
@@ -32,8 +37,10 @@ __all__ = [
     "ApproximationWarning",
     "BootstrapResults",
     "Comparison",
+    "CurveEstimates",
     "DataError",
     "DataWarning",
+    "DoseResults",
     "Estimates",
     "FormulaError",
     "HiddenConfounding",
@@ -46,6 +53,7 @@ __all__ = [
     "OptionError",
     "OverlapError",
     "OverlapWarning",
+    "PanelResults",
     "PooledEstimates",
     "SizeError",
     "SurveyResults",
@@ -54,6 +62,8 @@ __all__ = [
     "compare",
     "datasets",
     "kbal",
+    "kdose",
+    "kpanel",
     "kpop",
     "pool",
 ]

@@ -1,7 +1,7 @@
 """Example data sets and simulated designs. None needs a network."""
 
 from kbalstats.datasets._cohort import make_cohort
-from kbalstats.datasets._load import load_lalonde, load_nhefs
+from kbalstats.datasets._load import load_castle, load_lalonde, load_nhefs
 from kbalstats.datasets._simulate import (
     make_kang_schafer,
     make_one_dimensional,
@@ -10,6 +10,7 @@ from kbalstats.datasets._simulate import (
 )
 
 __all__ = [
+    "load_castle",
     "load_lalonde",
     "load_nhefs",
     "make_cohort",

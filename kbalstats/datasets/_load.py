@@ -88,6 +88,27 @@ def load_nhefs() -> pd.DataFrame:
     return data
 
 
+def load_castle() -> pd.DataFrame:
+    """Load homicide rates in the 50 US states from 2000 to 2010.
+
+    Cheng and Hoekstra (2013) collected these data to study "castle doctrine" laws,
+    which widen the right to use lethal force in self-defence. Rates are the FBI's.
+
+    Returns
+    -------
+    DataFrame
+        A row for each `state` (a number) and `year`; `law`, which is 1 once such a law
+        is in force; `homicide` per 100,000 people; `unemployment` and `poverty` in
+        percent; and `population`, a weight that is constant within a state.
+
+    Examples
+    --------
+    >>> int(load_castle().groupby("state").law.max().sum())
+    21
+    """
+    return _read("castle")
+
+
 def _read(name: str) -> pd.DataFrame:
     with resources.files("kbalstats.datasets").joinpath(f"{name}.csv").open() as file:
         return pd.read_csv(file)

@@ -1,0 +1,163 @@
+"""Error and coverage of kpanel on simulated panels, and its size on the castle data.
+
+python tests/benchmarks/panels.py simulate [--draws 200] [--rscript PATH] [designs]
+python tests/benchmarks/panels.py castle [--draws 200]
+
+With --rscript, an R that has tjbal runs it on the same panels.
+"""
+
+import argparse
+import subprocess
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from kbalstats import KbalWarning, datasets, kpanel
+
+EFFECT = 1.0
+COLUMNS = {"unit": "unit", "time": "time"}
+DESIGNS = {
+    "trends": {},
+    "noisy": {"noise": 2.0},
+    "staggered": {"starts": (8, 10, 12)},
+    "serial": {"correlation": 0.5},
+    "large": {"controls": 750, "treated": 250},
+    "parallel": {"shift": 0.0},
+    "no factors": {"shift": 0.0, "strength": 0.0},
+    "one treated": {"controls": 40, "treated": 1},
+}
+TJBAL = """
+suppressMessages(library(tjbal))
+for (path in commandArgs(TRUE)) {
+  fit <- NULL
+  capture.output(fit <- try(suppressWarnings(tjbal(
+    y ~ treated, data = read.csv(path), index = c("unit", "time"), demean = TRUE,
+    vce = "none", parallel = FALSE)), silent = TRUE))
+  cat(if (inherits(fit, "try-error")) NaN else fit$att.avg, "\\n")
+}
+"""
+
+
+def factor_panel(
+    seed,
+    controls=150,
+    treated=50,
+    starts=(10,),
+    periods=15,
+    shift=0.7,
+    strength=1.0,
+    noise=1.0,
+    correlation=0.0,
+):
+    """Units load on a trend and a cycle, and the treated `shift` sds more on both."""
+    rng, size, time = (
+        np.random.default_rng(seed),
+        controls + treated,
+        np.arange(periods),
+    )
+    start = np.append(np.full(controls, periods), np.resize(starts, treated))
+    loadings = rng.normal(size=(size, 2)) + shift * (start < periods)[:, None]
+    factors = strength * np.array([0.4 * time, 1.5 * np.sin(time)])
+    errors = rng.normal(size=(size, periods))
+    for t in time[1:]:
+        errors[:, t] *= np.sqrt(1 - correlation**2)
+        errors[:, t] += correlation * errors[:, t - 1]
+    is_treated = time >= start[:, None]
+    levels = rng.normal(size=(size, 1)) + (start < periods)[:, None]
+    y = levels + rng.normal(size=periods) + loadings @ factors + noise * errors
+    return pd.DataFrame(
+        {
+            "unit": np.repeat(np.arange(size), periods),
+            "time": np.tile(time, size),
+            "treated": is_treated.ravel() * 1,
+            "y": (y + EFFECT * is_treated).ravel(),
+        }
+    )
+
+
+def tjbal(panels, rscript):
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [Path(folder, f"{number}.csv") for number in range(len(panels))]
+        for panel, path in zip(panels, paths, strict=True):
+            panel.to_csv(path, index=False)
+        (script := Path(folder, "run.R")).write_text(TJBAL)
+        output = subprocess.check_output([rscript, script, *paths], text=True)
+    return np.array(output.split(), dtype=float)
+
+
+def simulate(name, draws, rscript):
+    panels, lines = [factor_panel(seed, **DESIGNS[name]) for seed in range(draws)], []
+    for panel in panels:
+        fit = kpanel("y ~ treated", panel, **COLUMNS)
+        plain = kpanel("y ~ treated", panel, n_pre=0, cov_type="linearized", **COLUMNS)
+        for method, found in {
+            "did": plain,
+            "kpanel": fit,
+            "adjust": fit.adjust(),
+        }.items():
+            low, high = found.conf_int().iloc[0]
+            lines.append(
+                (method, found.effect - EFFECT, low < EFFECT < high, high - low)
+            )
+    if rscript:
+        lines += [("tjbal", e - EFFECT, np.nan, np.nan) for e in tjbal(panels, rscript)]
+    table = pd.DataFrame(lines, columns=["method", "error", "covered", "length"])
+    return (
+        table.astype({"covered": float})
+        .groupby("method", sort=False)
+        .agg(
+            fits=("error", "count"),
+            bias=("error", "mean"),
+            rmse=("error", lambda errors: np.sqrt(np.mean(errors**2))),
+            coverage=("covered", "mean"),
+            length=("length", "mean"),
+        )
+    )
+
+
+def castle_rejections(count, draws):
+    """Treat some of the 29 never-treated states, all in one year from 2005 to 2008."""
+    data = datasets.load_castle()
+    data = data[data.groupby("state").law.transform("max") == 0]
+    states, rng, years = (
+        data.state.unique(),
+        np.random.default_rng(count),
+        range(2005, 2009),
+    )
+    cases = [([state], year) for state in states for year in years]
+    if count > 1:
+        cases = [
+            (rng.choice(states, count, replace=False), rng.choice(years))
+            for _ in range(draws)
+        ]
+    rejected = []
+    for chosen, year in cases:
+        pretended = data.assign(law=data.state.isin(chosen) & (data.year >= year))
+        fit = kpanel("np.log(homicide) ~ law", pretended, unit="state", time="year")
+        rejected.append(
+            [found.pvalues.iloc[0] <= 0.05 for found in (fit, fit.adjust())]
+        )
+    plain, adjusted = np.mean(rejected, axis=0)
+    return f"{len(cases)} {fit.cov_type} reject {plain:.1%}; adjusted, {adjusted:.1%}"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("task", choices=["simulate", "castle"])
+    parser.add_argument(
+        "designs", nargs="*", help="names; for castle, numbers of states"
+    )
+    parser.add_argument("--draws", type=int, default=200)
+    parser.add_argument("--rscript")
+    arguments = parser.parse_intermixed_args()
+    warnings.simplefilter("ignore", KbalWarning)
+    if arguments.task == "castle":
+        for count in map(int, arguments.designs or (1, 3, 13)):
+            print(f"{count} treated:", castle_rejections(count, arguments.draws))
+    else:
+        for name in arguments.designs or DESIGNS:
+            table = simulate(name, arguments.draws, arguments.rscript)
+            print(name, table.round(3), sep="\n", flush=True)

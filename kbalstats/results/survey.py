@@ -41,10 +41,11 @@ from kbalstats.report.table import Table
 from kbalstats.report.text import alike
 from kbalstats.results.estimates import Caption
 from kbalstats.results.outcomes import OutcomeResults, comparable
+from kbalstats.results.relevance import GuidedResults
 from kbalstats.results.survey_estimates import SurveyBootstrap, SurveyEstimates
 
 
-class SurveyResults(OutcomeResults):
+class SurveyResults(OutcomeResults, GuidedResults):
     """Weights that make a sample resemble a population, from :func:`kpop`.
 
     In the names of the columns of `balance` and `densities`, the population is

@@ -151,6 +151,11 @@ def kpop(
 
 def _weight(survey: Survey, options: Options, lonely: str) -> tuple[Study, Assessment]:
     design, population = survey.design, survey.population
+    if options.method == "guided" and survey.outcome and design.outcome is None:
+        raise OptionError(
+            f"method='guided' learns from one number, and {survey.outcome.label!r} is "
+            "not one. Name the answer that matters most, as in I(vote == 'yes')."
+        )
     clusters, strata = stratify(survey.selections, design.rows.by_group(), lonely)
     estimand = replace(
         Estimand.of_population(design, population.is_sample),
@@ -163,7 +168,7 @@ def _weight(survey: Survey, options: Options, lonely: str) -> tuple[Study, Asses
     try:
         study = Study.of(replace(design, clusters=clusters), options, estimand, strata)
     except OverlapError as error:
-        if not population.margins or "max_weight" in str(error):
+        if not population.margins:
             raise
         raise OverlapError(_unmet(population, error)) from None
     assessment = Assessment.of(study).announce()
@@ -172,8 +177,9 @@ def _weight(survey: Survey, options: Options, lonely: str) -> tuple[Study, Asses
 
 def _unmet(population: Population, error: OverlapError) -> str:
     """Say in a survey's words why there are no weights."""
-    if population.table is not None:
-        return str(error).replace("exact=None", "margins=")
+    if population.table is not None or "max_weight" in str(error):
+        message = str(error).replace("exact=None", "margins=")
+        return message.replace("the weights to keep their mean", "the margins")
     return (
         "No weights meet all the margins at once. Margins that share a column must "
         "agree on it exactly. Otherwise merge rare levels, or use ridge to come near."

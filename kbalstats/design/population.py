@@ -110,6 +110,18 @@ class _OnlyMargins(Source):
     for_caller = option = _refuse
 
 
+class _SampleGaps(Gaps):
+    """Gaps that are counted out of the sample's rows, since the rest are made up."""
+
+    def __init__(self, length: int, shown: int) -> None:
+        super().__init__(length)
+        self._shown = shown
+
+    def report(self, source: Source, policy: str) -> None:
+        self._length = self._shown  # the last use of the length is in the message
+        super().report(source, policy)
+
+
 def build_survey(
     formula: str,
     sample: Source,
@@ -128,6 +140,8 @@ def build_survey(
         frame, weights = published.table_with(population.margins)
         table = Source(frame, {})
     stacked = _Stack(sample, table)
+    if population.table is None:
+        stacked.gaps = _SampleGaps(stacked.length, len(sample))
     sample_weights = stacked.weights(0, options.sample_weights, "sample_weights")
     sample_weights *= stacked.weights(1, weights, "population_weights")
     base_weights = stacked.weights(0, options.base_weights, "base_weights")

@@ -80,7 +80,7 @@ def test_a_joint_margin(sample):
 
 def test_missing_answers_are_dropped_or_passed_over(sample):
     sample = sample.assign(race=sample.race.mask(sample.index % 30 == 0))
-    with pytest.warns(DataWarning, match="race: 14"):
+    with pytest.warns(DataWarning, match="14 of 429 rows.*race: 14"):
         assert kpop("~ .", sample, margins=MARGINS).nobs == 415
     fit = kpop("~ .", sample, margins=MARGINS, missing="indicator")
     assert fit.nobs == 429

@@ -51,6 +51,8 @@ def test_a_rare_share_and_its_count_stay_above_zero(fit, sample):
     share, count = fit.means(rare), fit.totals(rare)
     assert share.params.item() < 1.96 * share.bse.item()
     assert share.conf_int().iloc[0, 0] > 0
+    never = fit.means("I(wt71 > 500)")
+    assert share.conf_int().iloc[0, 1] > never.conf_int().iloc[0, 1] > 0
     np.testing.assert_allclose(count.conf_int(), 1566 * share.conf_int())
 
 
@@ -117,6 +119,16 @@ def test_by_weights_each_subgroup_to_its_own_population(sample, population):
         expected = kpop("wt71 ~ age", *own, **options).weights
         weights = found.weights[(sample.sex == sex).array]
         np.testing.assert_allclose(weights, expected * share * 500 / len(expected))
+
+
+def test_a_guided_survey_learns_from_its_outcome(sample, population):
+    formula = "~ age + wt71 + sex"
+    fit = kpop(f"wt82_71 {formula}", sample, population, method="guided")
+    assert fit.relevance.sum() == pytest.approx(1)
+    found = fit.means()
+    assert abs(found.params.item() - population.wt82_71.mean()) < 2 * found.bse.item()
+    with pytest.raises(OptionError, match="'exercise' is not one"):
+        kpop(f"exercise {formula}", sample, population, method="guided")
 
 
 def test_a_cap_keeps_balance(sample, population):

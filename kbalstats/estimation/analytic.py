@@ -61,7 +61,7 @@ def analytic(
         np.einsum("nkg,kcg->nkc", x, np.nan_to_num(derivatives))
         for x in (by_group, errors)
     )
-    lost = _unknown(blocks, derivatives, cov_type)
+    lost = _unknown(blocks, derivatives, cov_type, sampling.units)
     if estimator.contrast != "pooled":  # where an aliased coefficient still has a ψ
         lost |= np.isnan(values)
     if cov_type in LINEARIZED_COV_TYPES:
@@ -114,12 +114,15 @@ def _fixed(
     return influences, np.inf
 
 
-def _unknown(blocks: list[Block], derivatives: Array, cov_type: str) -> Array:
-    """Tell which estimates rest on one row, whose residual is then zero."""
+def _unknown(
+    blocks: list[Block], derivatives: Array, cov_type: str, units: Array | None
+) -> Array:
+    """Tell which estimates rest on one row or cluster, whose residual is then zero."""
     unknown = np.zeros(derivatives.shape[:2], dtype=bool)
-    for columns, group, _, shares in blocks:
+    for columns, group, rows, shares in blocks:
         alone = shares.max() > FULL_LEVERAGE
-        if alone and (cov_type not in LINEARIZED_COV_TYPES or len(shares) == 1):
+        alone &= cov_type not in LINEARIZED_COV_TYPES or len(shares) == 1
+        if alone or (units is not None and not np.ptp(units[rows])):
             unknown[columns] |= derivatives[columns, :, group] != 0
     return unknown
 

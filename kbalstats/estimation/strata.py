@@ -58,7 +58,7 @@ def stratify(
             "primary sampling units. Later stages add nothing that needs declaring."
         )
     parts = [
-        _of_table(selection, length, table, lonely if is_declared else "adjust")
+        _of_table(selection, length, table, lonely)
         for selection, length, table in zip(
             selections, lengths, ("sample", "population"), strict=False
         )
@@ -95,7 +95,12 @@ def _of_table(
     if selection.fpc is not None:
         unsampled = 1 - _fractions(selection.fpc, codes, sizes, names)
     alone = (sizes == 1) & (unsampled > 0)
-    if alone.any() and (lonely == "raise" or alone.all()) and len(names) > 1:
+    if alone.all() and len(names) == 1:
+        raise DataError(
+            f"All the rows of the {table} lie in one cluster, so their variance cannot "
+            "be estimated. Cluster at a finer level."
+        )
+    if alone.any() and (lonely == "raise" or alone.all()):
         raise DataError(
             f"The {table} has only one {'cluster' if selection.clusters else 'row'} in "
             f"use in the strata {listing(np.array(names)[alone])}, so the variance "

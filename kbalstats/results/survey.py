@@ -390,7 +390,7 @@ class SurveyResults(OutcomeResults, GuidedResults):
 
     def _asked(self, text: str | None) -> list[Term]:
         if text is not None:
-            return later.later_terms(text, self._modelled.design, self._observed()[0])
+            return later.later_terms(text, self._design, self._observed()[0])
         if self._survey.outcome is None:
             raise NoOutcomeError(
                 "The formula has no outcome, so name a column, as in means('y')."

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kbalstats import DataError, OptionError, kpop
+from kbalstats import DataError, InferenceWarning, OptionError, kpop
 
 from support import ROOT
 
@@ -86,6 +86,13 @@ def test_a_stratum_with_one_cluster(sample, population, rule, lonely):
     assert found.bse.item() ** 2 == pytest.approx(expected)
 
 
+def test_a_subgroup_within_one_cluster_has_no_error(sample, population):
+    fit = kpop("y ~ x", sample, population, **LINEAR, **DESIGN)
+    with pytest.warns(InferenceWarning, match="no standard error"):
+        found = fit.means(by=sample.index < 20)
+    assert found.bse.isna().tolist() == [False, True]
+
+
 def test_a_sampled_population_adds_its_own_error(sample, population):
     sample["y"] = 3 * sample.x + np.random.default_rng(2).normal(0, 0.1, 400)
     reference = population[:100]
@@ -146,6 +153,10 @@ def test_replicates_do_not_depend_on_the_order_of_the_rows(sample, population):
         ({"strata": "region", "cluster": ["psu", "towns"]}, "clusters are one column"),
         ({"lonely_psu": "adjust"}, "lonely_psu applies only with strata"),
         ({"population_cluster": "x"}, "add population_is_sample=True"),
+        (
+            {"population_is_sample": True, "population_cluster": np.ones(3000)},
+            "population lie in one cluster",
+        ),
         ({"population_size": 1.2}, "below the sample's 400 rows"),
     ],
 )

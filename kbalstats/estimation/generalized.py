@@ -179,9 +179,10 @@ class Likelihood:
         if is_separated:
             message += " There is separation: some rows are predicted exactly."
         elif not isinstance(self._family.link, tuple(self._family.safe_links)):
-            message += (
-                " With this link a fitted mean can leave its range. For a risk ratio "
-                "use family='poisson', and for a risk difference use wls: their "
-                "sandwich errors hold for a binary outcome."
+            message += " With this link a fitted mean can leave its range. " + (
+                "For a risk ratio use family='poisson', and for a risk difference use "
+                "wls: their sandwich errors hold for a binary outcome."
+                if mean_range(self._family) == (0, 1)
+                else "Try link='log'."
             )
         return KbalError(message)

@@ -243,3 +243,15 @@ def test_the_example_writes_a_paper(tmp_path):
     assert len(paper.inline_shapes) == 3
     assert paper.tables[1].rows[-1].cells[3].text.startswith("0.74")
     assert any("An unmeasured confounder" in p.text for p in paper.paragraphs)
+
+
+def test_guided_weights_give_the_same_as_their_own_estimate(cohort):
+    table = cohort.assign(one=1, early=cohort.years <= 3)
+    fit = kbal("early ~ treat | age + stage", table, method="guided")
+    survival = fit.survival("years", "one")
+    np.testing.assert_allclose(survival.risk(3).tidy(), fit.tidy(), rtol=1e-6)
+    found, expected = (
+        survival.sensitivity(3, benchmark="age"),
+        fit.sensitivity(benchmark="age"),
+    )
+    np.testing.assert_allclose(found.benchmarks, expected.benchmarks, rtol=1e-6)

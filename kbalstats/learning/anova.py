@@ -29,6 +29,9 @@ _MARGIN = 2.0
 # In fewer units than this, terms that were chosen on all the rows make the residuals
 # look too small, by a tenth at 300. So each fold then makes its own search.
 _SHARED_SEARCH_FROM = 1200
+# The same holds where the squared error rests on fewer rows than this, in effect, as
+# with wealth or a rare event.
+_LEAST_SPREAD = 200
 _BLOCK = 4096
 
 
@@ -75,9 +78,13 @@ def fit_anova(bases: Bases, lesson: Lesson) -> tuple[list[Regression], ...]:
         return search(rows, np.zeros((1, len(rows.cell)), dtype=bool))
 
     if lesson.unit.max() >= _SHARED_SEARCH_FROM:
-        pairs = [search(lesson, lesson.held)]
-    else:
-        pairs = list(thread_map(search_without, range(len(lesson.held))))
+        linear, smooth = search(lesson, lesson.held)
+        squares = (
+            lesson.outcome - lesson.out_of_fold(smooth.predict(lesson.cell))
+        ) ** 2
+        if squares.sum() ** 2 >= _LEAST_SPREAD * squares @ squares:
+            return [linear], [smooth]
+    pairs = thread_map(search_without, range(len(lesson.held)))
     return tuple(map(list, zip(*pairs, strict=True)))
 
 

@@ -217,8 +217,12 @@ def _thinned(rows: Array, most: int) -> Array:
 
 
 def _jackknife(by_fold: Array) -> float:
-    """Return the mean variance of predictions, from the models that lack each fold."""
-    return float((len(by_fold) - 1) * by_fold.var(axis=0).mean())
+    """Return the typical variance of a prediction, from the models without each fold.
+
+    The few rows beside an outlying outcome would otherwise speak for all.
+    """
+    variances = (len(by_fold) - 1) * by_fold.var(axis=0)
+    return float(np.minimum(variances, np.quantile(variances, 0.95)).mean())
 
 
 def _limits(outcome: Array) -> tuple[float, float]:

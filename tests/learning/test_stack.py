@@ -98,6 +98,20 @@ def test_a_wild_value_neither_hides_a_covariate_nor_is_extrapolated():
     assert np.abs(stack.members).max() < 2.1 * np.abs(y).max()
 
 
+def test_dilution_is_the_bias_that_balancing_a_noisy_score_leaves():
+    rng = np.random.default_rng(6)
+    x = rng.standard_normal((3300, 30))
+    x[300:, :10] += 0.3
+    truth = x[:, :10].sum(axis=1) / 3
+    stack = learn(x, truth + 1.5 * rng.standard_normal(3300), 300)
+    target = np.repeat([0, 1 / 3000], [300, 3000])
+    # A line through the group's scores predicts what balance on the score achieves.
+    line = np.polyfit(stack.score[:300], truth[:300], 1)
+    bias = np.polyval(line, target @ stack.score) - target @ truth
+    found = stack.dilution(np.arange(300), np.ones(300), target)
+    assert 0.4 < found / bias < 2.5
+
+
 def test_risks_stay_between_zero_and_one():
     rng = np.random.default_rng(5)
     x = rng.standard_normal((400, 2))

@@ -30,6 +30,8 @@ class Inputs:
     values, scores
         Each variable in its own shape but without wild values, and as normal scores.
         Both are standardised.
+    long_tailed
+        Which variables would let a few rows set the slope of a line.
     levels
         The codes of each factor of three or more levels, the commonest level first.
     owners, level_owners
@@ -37,6 +39,8 @@ class Inputs:
         numbered with the numeric ones first.
     place
         Each cell's place in an order that is free of the order of rows and columns.
+    covariates
+        How many covariates there are.
     """
 
     values: Array

@@ -79,9 +79,12 @@ def _landmarks(
     kernel = fit.scaled.kernel
     mass = np.bincount(fit.scaled.rows.cell, fit.weights) + 1 / len(kernel)
     cells = np.unique(rng.choice(len(kernel), _CANDIDATES, p=mass / mass.sum()))
-    among = kernel.block(cells, cells)
+    # Far-flung cells tie as pivots. These scales, and not rounding, decide among them.
+    scales = np.linspace(1.01, 1, len(cells))
+    among = kernel.block(cells, cells) * np.outer(scales, scales)
     least = 1e-9 * among.diagonal().max()
     upper, order, found, _ = linalg.lapack.dpstrf(among, tol=least)
     rank = min(rank, found)
     inverse = linalg.solve_triangular(upper[:rank, :rank], np.eye(rank), trans="T")
-    return cells[order[:rank] - 1], inverse
+    pivots = order[:rank] - 1
+    return cells[pivots], inverse * scales[pivots]

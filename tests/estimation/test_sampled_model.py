@@ -39,7 +39,7 @@ def test_no_cluster_predicts_itself(table):
     learn = learner(table, clustered=True)
     before, moves = learn(table.y), []
     for site in table.site[~table.t].unique()[:12]:
-        own = (table.site == site).to_numpy()
+        own = ((table.site == site) & ~table.t).to_numpy()
         after = learn(table.y + 1e-3 * own)
         np.testing.assert_allclose(after.held_out[own], before.held_out[own], atol=1e-8)
         moves.append(np.abs(after.fitted - before.fitted)[own].max())

@@ -86,11 +86,23 @@ class Factor:
     def grow_to(self, rank: int, error: float = 0.0) -> None:
         """Add panels until the factor has this rank or is within this error."""
         while self.rank < rank and self.error > error and not self.spent:
-            self.grow(rank - self.rank)
+            self.grow(min(rank - self.rank, self.likely_need(self.error, error)))
+
+    def likely_need(self, size: float, goal: float) -> int:
+        """Guess how many more pivots will bring some `size` of E down to `goal`.
+
+        On many cells a whole panel too many is costly. E tends to fall with the third
+        power of the rank or faster.
+        """
+        if self.dtype is not np.float32 or not goal or self.rank < _PANEL:
+            return _PANEL
+        return max(32, math.ceil(self.rank * ((size / goal) ** (1 / 3) - 1)))
 
     def grow(self, most: int) -> None:
         """Add one panel of at most `most` pivots."""
-        size = min(most, _PANEL if self._panels else _FIRST_PANEL)
+        # Where memory is the limit, the one panel in double precision is kept small.
+        first = _FIRST_PANEL // (2 if self.dtype is np.float32 else 1)
+        size = min(most, _PANEL if self._panels else first)
         among, cells = self._among_candidates, self._candidates
         # Pivots far below the first would magnify the rounding of this round.
         least = among.diagonal().max() * (1e-4 if self._panels else 1e-9)
@@ -181,11 +193,13 @@ class Factor:
         """Return the `count`-th panel times M, times 1 and the panels up to it."""
         *earlier, panel = (panel[:, part] for panel in self._panels[:count])
         counts = self._counts[part].astype(panel.dtype)
-        weighted, rooted = panel * counts, panel * np.sqrt(counts)
+        weighted = rooted = panel
+        if counts.max() != 1 or counts.min() != 1:
+            weighted, rooted = panel * counts, panel * np.sqrt(counts)
         products = [
             weighted @ other.astype(panel.dtype, copy=False).T for other in earlier
         ]
-        sums = weighted.sum(axis=1, keepdims=True)
+        sums = panel @ counts[:, None]
         return np.hstack([sums, *products, rooted @ rooted.T], dtype=float)
 
     def _by_panel(self, array: Array) -> list[Array]:

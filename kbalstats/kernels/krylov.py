@@ -72,7 +72,7 @@ class Krylov:
             self._reserve(int(goal) + self._width)
             while self._size < min(goal, self._length):
                 self._step()
-            values, left, converged = self._ritz(2 * count + 2)
+            values, left, converged = self._ritz(count + 1)
             values, left = values[:converged], left[:, :converged]
             exhausted = self._size == self._length
             usable = above_floor(values)
@@ -147,7 +147,7 @@ class Krylov:
     def _ritz(self, count: int) -> tuple[Array, Array, int]:
         """Return the leading singular values and left vectors, and how many hold."""
         matrix = self._projected[self._skip : self._size, : self._size]
-        values, left = _leading_svd(matrix, min(count, len(matrix)))
+        values, left = _leading_svd(matrix, count, self._tolerance)
         if self._size == self._length:
             return values, left, len(values)
         # Only the last block's image leaves the basis, so it alone makes residuals.
@@ -171,15 +171,16 @@ class Krylov:
         return values, left, held
 
 
-def _leading_svd(matrix: Array, count: int) -> tuple[Array, Array]:
-    """Return the largest singular values of a small matrix, with left vectors."""
+def _leading_svd(matrix: Array, count: int, tolerance: float) -> tuple[Array, Array]:
+    """Return up to twice `count` singular values of a small matrix, with left vectors."""
     squares, vectors = np.linalg.eigh(_lower_square(matrix))
-    squares, vectors = squares[::-1][:count], vectors[:, ::-1][:, :count]
-    if squares[-1] > 1e-8 * squares[0]:
-        return np.sqrt(squares), vectors
-    # Squaring has cost the small values their digits.
+    squares, vectors = squares[::-1][: 2 * count], vectors[:, ::-1]
+    # Squaring is faster than an SVD, but costs the small values their digits.
+    sound = np.count_nonzero(tolerance * squares > 1e-15 * squares[0])
+    if sound >= min(count, len(squares)):
+        return np.sqrt(squares[:sound]), vectors[:, :sound]
     vectors, values, _ = linalg.svd(matrix, full_matrices=False, check_finite=False)
-    return values[:count], vectors[:, :count]
+    return values[: 2 * count], vectors[:, : 2 * count]
 
 
 def _lower_square(matrix: Array) -> Array:

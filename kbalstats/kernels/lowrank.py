@@ -156,7 +156,8 @@ class LowRankGram(Gram):
         while factor.rank < rank and not factor.spent and factor.residual_norm > goal:
             if self._strict and goal and self._best_norm() > goal:
                 raise RankExhausted
-            factor.grow(rank - factor.rank)
+            need = factor.likely_need(factor.residual_norm, goal)
+            factor.grow(min(rank - factor.rank, need))
             self._norms[factor.rank] = factor.residual_norm
 
     def _best_norm(self) -> float:

@@ -52,7 +52,7 @@ class Constraints:
         """Return at least `count` components, unless there are no more."""
         held = self._components
         if held is None or (held.count < count and not held.complete):
-            self._solver = None  # its features make room for the new components
+            self.release()
             held = self._components = self._gram.components(count)
         return held
 
@@ -63,12 +63,16 @@ class Constraints:
         """
         size = len(self._fixed) + r
         if self._solver is None or size > len(self._probed):
-            self._solver = None
+            self.release()
             self._solver = self._load(max(r, ahead) if r else 0, r)
         report(f"weights for r = {r}")
         weights = self._solver.solve(size)
         self._starts = self._solver.starts
         return weights
+
+    def release(self) -> None:
+        """Free the features, which a later solve would load again."""
+        self._solver = None
 
     def _load(self, wanted: int, needed: int) -> GroupSolver:
         """Return a solver on the fixed features and up to `wanted` components."""

@@ -121,7 +121,9 @@ class Hessian:
 
         if not len(columns):
             return 0.0
-        return thread_sum(work, blocks(len(columns), max(1024, 2**17 // size)))
+        return thread_sum(
+            work, blocks(len(columns), max(512, 2**17 // size, len(columns) // 64))
+        )
 
     def _factorize(self) -> _Cholesky:
         """Return the factor, damped just enough to exist."""

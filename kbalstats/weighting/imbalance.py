@@ -44,7 +44,8 @@ def measure(
 
     Each candidate has a row for each moved group, over all the cells.
     """
-    gaps = np.vstack([target, *(weights - target for weights in candidates)])
+    gaps = np.vstack([target, *candidates])
+    gaps[1:] -= target
     smoothed = dot(gaps)
     target_density = smoothed[0] / (smoothed[0] @ counts) if densities else None
     found = []

@@ -166,6 +166,7 @@ class _Attempt:
             self._refuse(
                 self.exact, min((int(s.setting) for s in path.steps), default=0)
             )
+        constraints.release()
         before, step, weights = path.conclude()
         r = int(step.setting)
         explained = constraints.components(r).variance_explained(r)

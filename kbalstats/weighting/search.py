@@ -49,7 +49,7 @@ def search_every_r(constraints: Constraints, path: Path, limit: int) -> None:
         # Components that go unused are wasted, and so is asking for them too often. A
         # search seldom ends before r is an eighth of the effective sample size.
         room = int(path.least_ess / 8)
-        done, wanted = held, min(max(room, held + held // 4 + 1), 4 * held)
+        done, wanted = held, min(max(room, held + max(held // 4, 32)), 4 * max(held, 8))
 
 
 def search_by_doubling(constraints: Constraints, path: Path, limit: int) -> None:

@@ -85,7 +85,12 @@ def working_memory(size: int) -> float:
 
 
 def _is_single(kernel: Kernel, options: Options) -> bool:
-    return options.approx == "auto" and len(kernel) >= thresholds.SINGLE_TILES_FROM
+    """Tell whether what the first columns leave of K may be single precision."""
+    if options.approx != "auto" or len(kernel) < thresholds.SINGLE_TILES_FROM:
+        return False
+    # The rounding of a polynomial kernel's largest entries would swamp its usual ones.
+    diagonal = kernel.diagonal()
+    return bool(diagonal.max() < 10 * np.median(diagonal))
 
 
 def _max_rank(size: int) -> int:

@@ -87,6 +87,15 @@ def test_a_cap_is_not_blamed_for_what_no_weights_can_do(data):
         kbal(NUMERIC, data, n_components=150, max_weight=5)
 
 
+@pytest.mark.parametrize("way", [{"n_components": 2}, {"ridge": 1.0, "trimratio": 1.5}])
+def test_with_subgroups_the_cap_is_on_the_whole_groups_mean(data, way):
+    with ignoring():
+        fit = kbal("re78 ~ treat | age + educ", data, by="married", max_weight=2, **way)
+    controls = fit.weights[data.treat == 0]
+    assert controls.mean() == pytest.approx(1)
+    assert controls.max() == pytest.approx(2)
+
+
 def test_a_survey_is_capped_too(data):
     sample, population = data.query("treat == 0"), data.query("treat == 1")
     fit = kpop("~ age + educ", sample, population, kernel="linear", max_weight=1.15)

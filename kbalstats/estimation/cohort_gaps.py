@@ -50,13 +50,8 @@ class CohortGaps:
         """Find the weights, and all that follows from them."""
         found, codes = weigh(panel, cohort, recipe), panel.independent[cohort.units]
         weights, rows = found.weights, found.weights.problem.rows
-        sides = np.eye(2)[:, rows.group]
-        before, after = (
-            sides * weights.problem.estimand.before(rows),
-            sides * weights.values,
-        )
-        share = sum(1 / effective_size(totals(codes, mass)) for mass in before)
-        drift = reversion(found, cohort.start * recipe.demean, share)
+        after = np.eye(2)[:, rows.group] * weights.values
+        drift = reversion(found, cohort.start * recipe.demean, codes)
         # A kernel model falls back to the mean away from the controls, and would miss
         # most of a trend. So it is given only what the factor model leaves.
         rest = found.outcome - drift.expected

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kbalstats._typing import Array
+from kbalstats.estimation.sampling import totals
 from kbalstats.learning.factor_model import fit_factors
 from kbalstats.scaling import whiten
 from kbalstats.weighting.trajectories import Trajectories, matrix
@@ -36,35 +37,41 @@ class Reversion(NamedTuple):
     expected: Array
 
 
-def reversion(found: Trajectories, origin: int, share: float) -> Reversion:
-    """Fit the factor model.
+def reversion(found: Trajectories, origin: int, codes: Array) -> Reversion:
+    """Fit the factor model to the controls.
 
-    `origin` is the number of periods whose mean was taken off, and `share` is v.
+    `origin` is the number of periods whose mean was taken off, and units with one of
+    the `codes` share a cluster.
     """
     problem, balanced = found.weights.problem, found.balanced
     is_control, periods = problem.rows.group == 0, found.outcome.shape[1]
     residuals, df = _beyond_covariates(found, is_control)
-    is_noisy = np.abs(residuals[is_control]).max() > 1e-10 * np.abs(found.outcome).max()
-    if df < _FEWEST_DF or not (len(balanced) and is_noisy):
+    largest = np.abs(residuals[is_control]).max()
+    if df < _FEWEST_DF or not len(balanced) or largest < 1e-10 * np.ptp(found.outcome):
         return Reversion(np.zeros(periods), *np.zeros((2, *residuals.shape)))
     signal, noise = fit_factors(residuals[is_control], df, origin > 0)
     demean = np.eye(periods) - (np.arange(periods) < origin) / max(origin, 1)
 
     def slopes(share: float) -> Array:
-        covariance = demean @ (signal + share * noise) @ demean.T
-        among = covariance[np.ix_(balanced, balanced)]
+        covariance = (demean @ (signal + share * noise) @ demean.T)[balanced]
+        inverse = np.linalg.pinv(covariance[:, balanced], 1e-10, hermitian=True)
         covariance[:, balanced] = 0.0
-        return np.linalg.pinv(among, 1e-10, hermitian=True) @ covariance[balanced]
+        return inverse @ covariance
 
-    of_unit = slopes(1.0)
+    before = problem.estimand.before(problem.rows) * np.array([is_control, ~is_control])
+    share, of_unit = np.sum(totals(codes, before.T) ** 2), slopes(1.0)
     by_unit = residuals[:, balanced] @ (slopes(min(share, 1.0)) - of_unit)
-    before = problem.estimand.before(problem.rows)
-    means = np.array([(before * own) @ by_unit for own in (is_control, ~is_control)])
-    signed = np.where(is_control, -before, before)[:, None]
-    influences = signed * (by_unit - means[problem.rows.group])
-    return Reversion(
-        means[1] - means[0], influences, found.outcome[:, balanced] @ of_unit
-    )
+    means, contrast = before @ by_unit, before[1] - before[0]
+    bias, expected = contrast @ by_unit, found.outcome[:, balanced] @ of_unit
+    influences = contrast[:, None] * (by_unit - means[problem.rows.group])
+    # β is estimated too. All that it predicts errs in proportion to the slope of the
+    # controls' later outcomes on their expected ones.
+    signed = found.weights.values * np.where(is_control, -1, 1)
+    own = residuals[is_control][:, balanced] @ of_unit
+    squares = np.sum(own**2, axis=0)
+    on_slope = own * (residuals[is_control] - own) / np.where(squares, squares, np.inf)
+    influences[is_control] += (bias + signed @ expected) * on_slope
+    return Reversion(bias, influences, expected)
 
 
 def _beyond_covariates(found: Trajectories, is_control: Array) -> tuple[Array, int]:

@@ -13,7 +13,8 @@ import numpy as np
 
 from kbalstats._typing import Array
 
-_CORRELATIONS = np.tanh(np.linspace(0.0, 2.5, 26))
+# The correlation is sought as tanh(z): on a coarse grid, and then about the best.
+_COARSE, _FINE = np.linspace(0.0, 2.4, 13), np.linspace(-0.16, 0.16, 9)
 # Noise under this share of the total variance is rounding.
 _LEAST_NOISE = 1e-10
 
@@ -37,17 +38,19 @@ def fit_factors(residuals: Array, df: int, has_levels: bool) -> FactorModel:
     counts = np.arange(min(size, df) // 2 + 1)
     parameters = counts * size - counts * (counts - 1) / 2
     cost = max(2.0, 2 * np.log(np.log(max(df, 3)))) * parameters / df
-    fits = []
-    for correlation in _CORRELATIONS:
-        white, volume = _whitened(root, correlation, has_levels)
+
+    def fit(z: float) -> tuple[float, float, int, float]:
+        white, volume = _whitened(root, np.tanh(z), has_levels)
         values = np.linalg.svd(white, compute_uv=False) ** 2
         values = np.maximum(values, _LEAST_NOISE * values.sum())
         noise = np.cumsum(values[::-1])[::-1][counts] / (size - counts)
         leading = np.append(0.0, np.cumsum(np.log(values)))[counts]
         losses = volume + leading + (size - counts) * np.log(noise) + cost
         best = int(losses.argmin())
-        fits.append((losses[best], correlation, best, noise[best]))
-    _, correlation, count, variance = min(fits)
+        return losses[best], z, best, noise[best]
+
+    _, z, count, variance = min(map(fit, min(map(fit, _COARSE))[1] + _FINE))
+    correlation = np.tanh(z)
     white, _ = _whitened(root, correlation, has_levels)
     _, lengths, axes = np.linalg.svd(white, full_matrices=False)
     strengths = np.sqrt(np.maximum(lengths[:count] ** 2 - variance, 0.0))

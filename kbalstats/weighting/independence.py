@@ -74,7 +74,7 @@ def make_independent(problem: Problem, doses: Array, options: Options) -> DoseFi
         products = Products.leading(*fit.margins(), most)
         exact = _exact(scaled.exact, fit)
         support = np.flatnonzero(start.values)
-        features = _stack(exact, products, support)
+        features = _stack(exact, products, support, fit.kernel)
         base, penalized = (
             start.values[support],
             features[len(features) - len(products) :],
@@ -107,11 +107,14 @@ def _exact(columns: Array, fit: DoseFit) -> Products | None:
     )
 
 
-def _stack(exact: Products | None, products: Products, rows: Array) -> Array:
+def _stack(
+    exact: Products | None, products: Products, rows: Array, kernel: Kernel
+) -> Array:
     """Return a line of ones, then the exact features, then the others."""
     fixed = 1 + (len(exact) if exact else 0)
-    is_rough = not (exact or len(products.dose.variances) == 2)
-    dtype = np.dtype("f4" if is_rough and len(rows) >= _SINGLE_PRECISION_FROM else "f8")
+    # What is promised exactly never passes through single precision.
+    is_rough = len(rows) >= _SINGLE_PRECISION_FROM and not (exact or kernel.is_linear)
+    dtype = np.dtype(np.float32 if is_rough else np.float64)
     shape = fixed + len(products), len(rows)
     require_memory(
         1.5 * dtype.itemsize * np.prod(shape),

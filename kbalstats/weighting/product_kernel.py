@@ -18,6 +18,7 @@ from kbalstats.runtime.threads import blocks, thread_each, thread_sum
 from kbalstats.scaling import normal_scores, standardize, whiten
 
 _COVARIATE_RANK, _DOSE_RANK = 256, 12
+_LINEAR_SHARE = 0.25
 # A feature with under this share of the largest variance is rounding or too slight.
 _SLIGHT = 1e-8
 # A value at either end of the doses is a heap if it has this share of the rows, and
@@ -60,19 +61,6 @@ class Margin:
     def spanning(cls, columns: Array, cell: Array, target: Array) -> Margin:
         """Return features for the means of `columns`, all of one size."""
         return cls.of(whiten(columns, np.bincount(cell)), cell, target)
-
-    @classmethod
-    def of_kernel(
-        cls, kernel: Kernel, cell: Array, target: Array, rank: int, seed: int
-    ) -> Margin:
-        """Return the leading features of a kernel, scaled to a mean diagonal of 1."""
-        counts = np.bincount(cell).astype(float)
-        require_memory(32.0 * len(kernel) * rank, "A dose's kernel", "Use fewer rows.")
-        factor = Factor(kernel, counts, seed)
-        factor.grow_to(rank, error=1e-10)
-        columns = factor.columns(slice(None))
-        columns /= np.sqrt(counts @ kernel.diagonal() / counts.sum())
-        return cls.of(columns.T, cell, target)
 
     def at(self, rows: Array | slice) -> Array:
         """Return a line of features for each of these rows."""
@@ -133,8 +121,9 @@ def margins(
     """Return the features of the covariates, and those of the dose.
 
     The dose's kernel is Gaussian in its normal scores, which a long tail cannot crowd
-    together; a heap is set apart from its neighbours. Under the linear kernel, the only
-    feature is the dose itself.
+    together, with a heap set apart from its neighbours. To that is added a share of
+    the linear kernel, which alone sees how far out the tails are. If the covariates'
+    kernel is linear, the dose's is too.
     """
     values, position, counts = np.unique(doses, return_inverse=True, return_counts=True)
     if kernel.is_linear:
@@ -144,10 +133,23 @@ def margins(
         )
     scores = standardize(normal_scores(values[:, None], counts), counts)
     points = np.column_stack([scores, values[:, None] == heaps(values, counts)])
+    smooth = _factor(Gaussian(points, 1.0), position, _DOSE_RANK, seed)
+    line = np.sqrt(_LINEAR_SHARE) * standardize(values[:, None], counts)
     return (
-        Margin.of_kernel(kernel, cell, target, _COVARIATE_RANK, seed),
-        Margin.of_kernel(Gaussian(points, 1.0), position, target, _DOSE_RANK, seed),
+        Margin.of(_factor(kernel, cell, _COVARIATE_RANK, seed), cell, target),
+        Margin.of(np.hstack([smooth, line]), position, target),
     )
+
+
+def _factor(kernel: Kernel, cell: Array, rank: int, seed: int) -> Array:
+    """Return a line of features for each point, scaled to a mean diagonal of 1."""
+    counts = np.bincount(cell).astype(float)
+    require_memory(32.0 * len(kernel) * rank, "A dose's features", "Use fewer rows.")
+    factor = Factor(kernel, counts, seed)
+    factor.grow_to(rank, error=1e-10)
+    columns = factor.columns(slice(None))
+    columns /= np.sqrt(counts @ kernel.diagonal() / counts.sum())
+    return columns.T
 
 
 def heaps(values: Array, counts: Array) -> Array:

@@ -2,8 +2,8 @@
 
 python tests/benchmarks/doses.py [--draws 200] [--rows 1000] [design ...]
 
-Errors are taken at 15 doses from the 5th to the 95th percentile. Mean balance is the
-linear kernel's curve, without adjustment.
+Errors are taken at the curve's default doses, from the 5th to the 95th percentile.
+Mean balance is the linear kernel's curve, without adjustment.
 """
 
 import argparse
@@ -66,8 +66,8 @@ def simulate(design, rows, draws):
     lines = []
     for seed in range(draws):
         data, truth = draw(design, rows, seed)
-        at = np.linspace(*data.dose.quantile([0.05, 0.95]), 15)
         fit, means = kdose(FORMULA, data), kdose(FORMULA, data, kernel="linear")
+        at = fit.curve().params.index.to_numpy()
         for method, curve in {
             "mean balance": means.curve(at, adjust=False),
             "unadjusted": fit.curve(at, adjust=False),

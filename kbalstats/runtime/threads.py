@@ -44,7 +44,12 @@ class _BlasLimit:
         with self._lock:
             if not self._users:
                 blas = _blas_libraries()
-                counts = [library["num_threads"] for library in blas.info()]
+                # A BLAS without threads, as cvxpy loads, says nothing of the limit.
+                counts = [
+                    library["num_threads"]
+                    for library in blas.info()
+                    if library.get("threading_layer") != "disabled"
+                ]
                 self._allowed = min(counts, default=1)
                 self._limiter = blas.limit(limits=1)
             self._users += 1

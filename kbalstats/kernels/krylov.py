@@ -172,7 +172,7 @@ class Krylov:
 
 
 def _leading_svd(matrix: Array, count: int, tolerance: float) -> tuple[Array, Array]:
-    """Return up to twice `count` singular values of a small matrix, with left vectors."""
+    """Return a small matrix's singular values and left vectors, twice `count`."""
     squares, vectors = np.linalg.eigh(_lower_square(matrix))
     squares, vectors = squares[::-1][: 2 * count], vectors[:, ::-1]
     # Squaring is faster than an SVD, but costs the small values their digits.

@@ -61,7 +61,7 @@ def factorized(
         return _of_rank(kernel, counts, options, approx)
     if approx == "auto" and size > thresholds.FALLBACK_UP_TO:
         return _for_many_rows(kernel, counts, options)
-    tolerance = 0.01 if size <= thresholds.EXACT_UP_TO and not rough else 0.1
+    tolerance = 0.1 if rough else STRICT_TOLERANCE
     gram = _low_rank(kernel, counts, options, tolerance, _max_rank(size))
     if approx == "exact" or (size <= thresholds.ROUGH_FROM and not rough):
         gram.factor.grow_to(size)

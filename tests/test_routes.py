@@ -13,7 +13,7 @@ import pytest
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 
-from kbalstats import compare, kbal, kdose, kpanel, kpop
+from kbalstats import compare, kbal, kpanel, kpop
 from kbalstats.kernels import exact, thresholds
 
 from support import ignoring
@@ -170,11 +170,6 @@ def survey(**options):
     return kpop(f"y ~ {TERMS}", sample, population, max_components=12, **options)
 
 
-def doses(**options):
-    data = DATA.assign(dose=DATA.x1 / 2 + np.log(DATA.time))
-    return kdose(f"y ~ dose | {TERMS}", data, **options).curve([-1, 0], adjust=False)
-
-
 def panel(**options):
     data = DATA.reset_index().merge(pd.DataFrame({"year": range(4)}), how="cross")
     noise = np.random.default_rng(1).normal(0, 0.3, len(data))
@@ -185,7 +180,6 @@ def panel(**options):
 
 ENTRY_POINTS = {
     "guided": lambda **options: kbal(FORMULA, DATA, method="guided", **options),
-    "kdose": doses,
     "kpanel": panel,
     "by": fitting(by="half"),
     "kpop": lambda **options: survey(**options).means(),

@@ -39,7 +39,8 @@ def kbal(
         Balance within each level of this column, or of a list of columns.
     method : {"paper", "guided"}
         ``"guided"`` lets the outcome say which covariates, and which function of them,
-        to balance most closely.
+        to balance most closely. It has its own kernel and a ridge penalty, so it
+        refuses the options that choose a kernel or r, other than `b`.
     kernel : {"gaussian", "linear", "polynomial"} or callable
         A callable takes two arrays of scaled rows and returns the matrix of pairs.
         The linear kernel gives ordinary mean balance.
@@ -95,7 +96,7 @@ def kbal(
     engine : {"formulaic", "patsy"}
         The library that evaluates formulas.
     seed : int, default 0
-        For the low-rank kernel and the bootstrap.
+        For the low-rank kernel, the folds of outcome models, and the bootstrap.
     progress : bool, optional
         Whether to show a bar; by default, on long work in a terminal or notebook.
 

@@ -36,6 +36,8 @@ def small_sample(
         return np.full(shape, np.inf)
     is_few = np.zeros(shape, dtype=bool)
     variances, noises = np.zeros((2, 2, *shape))
+    size = np.abs(influences).max(axis=0)  # or else fourth powers could overflow
+    size[~(size > 0)] = 1.0
     for (columns, group, rows, shares), own, count in zip(
         blocks, codes, counts, strict=True
     ):
@@ -44,7 +46,7 @@ def small_sample(
         at = np.ix_(rows, columns)
         if group not in estimand.moved and 1 < count < FEW_CLUSTERS:
             influences[at] *= np.where(involved, np.sqrt(count / (count - 1)), 1.0)
-        sums = totals(own, influences[at].reshape(len(rows), -1))
+        sums = totals(own, (influences[at] / size[columns]).reshape(len(rows), -1))
         expected = np.sum(totals(own, shares) ** 2)
         parts = involved * np.array(
             np.broadcast_arrays(

@@ -69,11 +69,27 @@ class PooledEstimates(Estimates):
         return float(params.iloc[0])
 
     def tidy(self, alpha: float = 0.05) -> Table:
-        """Return the table of :meth:`Estimates.tidy`, with `df` and `fmi` as well."""
+        """Return the table of :meth:`Estimates.tidy`, with `df` and `fmi` as well.
+
+        Examples
+        --------
+        >>> from kbalstats import datasets, kbal, pool
+        >>> fit = kbal("wt82_71 ~ qsmk | age", datasets.load_nhefs())
+        >>> bool(pool([fit, fit]).tidy().fmi.item() < 0.01)
+        True
+        """
         return Table(super().tidy(alpha).assign(df=self.df, fmi=self.fmi))
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the summary, with `df` and `fmi` as well."""
+        """Return the summary, with `df` and `fmi` as well.
+
+        Examples
+        --------
+        >>> from kbalstats import datasets, kbal, pool
+        >>> fit = kbal("wt82_71 ~ qsmk | age", datasets.load_nhefs())
+        >>> pool([fit, fit]).summary().title.endswith("pooled")
+        True
+        """
         found = super().summary(alpha)
         rows = [
             [name, number(df, 1), number(fmi)]

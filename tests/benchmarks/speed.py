@@ -24,10 +24,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from peers import double_ml, in_r
 from scipy.special import expit
 
-from kbalstats import KbalWarning, datasets, kbal
+from kbalstats import KbalWarning, datasets, kbal, kdose, kpanel, kpop
+
+import doses
+import panels
+import polls
+from peers import double_ml, in_r
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 import dense
@@ -126,6 +130,26 @@ def outcomes(make, count=20):
     return Timing(many, peak(), f"{against(many / one, 2)} times one outcome")
 
 
+def dose():
+    data, _ = doses.draw(doses.nonlinear, 100_000, 0)
+    curve, seconds = timed(lambda: kdose(doses.FORMULA, data).curve())
+    error = (curve.params - doses.wave(curve.params.index)).abs().max()
+    return Timing(seconds, peak(), f"largest error {error:.3f}")
+
+
+def panel():
+    data = panels.factor_panel(0, 10_000, 10_000, (8, 10, 12, 14, 16), 20)
+    found, seconds = timed(lambda: kpanel("y ~ treated", data, **panels.COLUMNS))
+    return Timing(seconds, peak(), f"error {found.effect - panels.EFFECT:.3f}")
+
+
+def survey():
+    sample, population, truth = polls.large_poll()
+    found, seconds = timed(lambda: kpop("y ~ .", sample, population))
+    error = found.means().params.item() - truth
+    return Timing(seconds, peak(), f"error {error:.3f}, r = {found.n_components}")
+
+
 def peer(run, make):
     warnings.simplefilter("ignore")
     seconds, effect = run(make())
@@ -152,12 +176,17 @@ def cases(folder, rscript):
         "guided-wide": (partial(fit, wide, method="guided"), 2, None),
         "guided-1m": (partial(fit, partial(radial, 10**6, 20), method="guided"), 15, 6),
     }
+    found |= {
+        "dose": (dose, 4, 3),
+        "panel": (panel, 4, 3),
+        "survey": (survey, 4, None),
+    }
     rivals = {"wide": wide}
     if folder:
         rivals["acic"] = make = partial(acic, folder)
         found["acic"] = partial(fit, make, 8), 0.4, None
         found["acic-ridge"] = partial(fit, make, 8, ridge="auto"), 0.7, None
-        found["guided-acic"] = partial(fit, make, method="guided"), None, None
+        found["guided-acic"] = partial(fit, make, method="guided"), 1, None
     for name, make in rivals.items() if find_spec("doubleml") else ():
         found[f"doubleml-{name}"] = partial(peer, double_ml, make), None, None
     for method in ("kbal", "energy") if rscript else ():

@@ -1,5 +1,6 @@
 """Input that is unusable or ambiguous, and input that deserves a warning."""
 
+import re
 import sys
 
 import numpy as np
@@ -209,8 +210,9 @@ def test_an_identifier(data, engine):
     ],
 )
 def test_poor_overlap_is_warned_of_and_summarised(data, options, symptom):
-    with pytest.warns(OverlapWarning, match=symptom) as caught:
+    with pytest.warns(OverlapWarning) as caught:
         fit = kbal(NUMERIC, data, **options)
+    assert re.search(symptom, str(caught[0].message))
     assert caught[0].filename == __file__
     assert str(caught[0].message) in fit.summary().notes
 

@@ -119,7 +119,8 @@ def test_every_coefficient_of_an_outcome_model(data, engine, samples):
         "re78 ~ treat + race + age",
         {"max_components": 8, "engine": engine},
     )
-    fit = kbal(f"treat ~ {TERMS}", data, **arguments)
+    with ignoring(OverlapWarning):
+        fit = kbal(f"treat ~ {TERMS}", data, **arguments)
     found = fit.bootstrap(3, formula=formula, n_jobs=1)
     pd.testing.assert_series_equal(found.params, fit.wls(formula).params)
     with ignoring(OverlapWarning):

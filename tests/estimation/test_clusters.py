@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 from kbalstats import InferenceWarning, KernelBalance, compare, kbal
-from kbalstats.estimation.resampling import Resampler
+from kbalstats.estimation.resampling import resampler_for
 from kbalstats.estimation.sampling import Sampling
 
 from support import ignoring
@@ -106,7 +106,7 @@ def test_a_two_way_variance_is_never_negative():
 
 def test_a_two_way_replicate_multiplies_the_counts(sites):
     sampling = Sampling((sites.site.to_numpy(), sites.year.to_numpy()))
-    rows = Resampler(np.arange(1200), sites.t.to_numpy(), sampling).draw(
+    rows = resampler_for(np.arange(1200), sites.t.to_numpy(), sampling).draw(
         np.random.default_rng(0)
     )
     times = sites.assign(n=np.bincount(rows, minlength=1200))

@@ -24,9 +24,15 @@ from support import NUMERIC, ignoring
 def test_inference_equals_statsmodels(data, cov_type, options):
     data = data.assign(s=data.educ % 3, site=data.index % 40)
     keywords = {"groups": "site"} if cov_type == "cluster" else {}
-    fit = kbal(
-        NUMERIC, data, n_components=8, cov_type=cov_type, cov_kwds=keywords, **options
-    )
+    with ignoring(OverlapWarning):
+        fit = kbal(
+            NUMERIC,
+            data,
+            n_components=8,
+            cov_type=cov_type,
+            cov_kwds=keywords,
+            **options,
+        )
     rows = data.assign(w=fit.weights).query("w > 0")
     expected = WLS.from_formula("re78 ~ treat", rows, weights=rows.w).fit(
         cov_type=cov_type.replace("fixed", "HC2"),

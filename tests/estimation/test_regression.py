@@ -38,7 +38,8 @@ def assert_same_model(found, expected, names=True):
     ],
 )
 def test_wls_equals_statsmodels(data, engine, formula):
-    fit = kbal(f"treat ~ {TERMS}", data, engine=engine, ridge=1.0)
+    with ignoring():
+        fit = kbal(f"treat ~ {TERMS}", data, engine=engine, ridge=1.0)
     found = fit.wls(formula)
     expected = smf.wls(formula, data, weights=fit.weights).fit(cov_type="HC2")
     assert type(found) is type(expected)

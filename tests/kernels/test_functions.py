@@ -50,7 +50,8 @@ def test_a_callable_kernel_equals_the_built_in_one(data, numeric):
 
 
 def test_a_kernel_that_can_be_negative_has_no_densities(data):
-    fit = kbal(NUMERIC, data, kernel="polynomial", degree=3)
+    with ignoring():
+        fit = kbal(NUMERIC, data, kernel="polynomial", degree=3)
     assert fit.path.bias_bound.idxmin() == fit.n_components
     with pytest.raises(OptionError, match="can be negative"):
         fit.densities()

@@ -174,7 +174,8 @@ def test_no_kernel_matrix_outlives_its_fit(data):
     gc.collect()
     gc.disable()
     try:
-        kept = [kbal(NUMERIC, data), kbal(NUMERIC, data, ridge=1.0)]
+        with ignoring():
+            kept = [kbal(NUMERIC, data), kbal(NUMERIC, data, ridge=1.0)]
         assert kept
         assert not [o for o in gc.get_objects() if Gram in type(o).__mro__]
     finally:
@@ -196,6 +197,7 @@ def test_the_seed_does_not_choose_r_where_the_spectrum_is_smooth():
     score = 0.5 * np.log1p(data.income) + 0.01 * data.age + 1.5 * data.rare
     data["treat"] = rng.random(n) < expit(score - 2)
     data["y"] = score + rng.normal(0, 0.5, n)
-    fits = [kbal("y ~ treat | .", data, seed=seed) for seed in range(3)]
+    with ignoring(OverlapWarning):  # of the long tail of income
+        fits = [kbal("y ~ treat | .", data, seed=seed) for seed in range(3)]
     assert len({tuple(fit.path.index) for fit in fits}) == 1
     assert np.ptp([fit.effect for fit in fits]) < 0.05 * fits[0].bse.treat

@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 
+import dask
 import joblib
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from kbalstats import compare, datasets, kbal
 from kbalstats.runtime import parallel
 
-from support import NUMERIC, python
+from support import NUMERIC, ignoring, python
 
 QUIETLY = {"progress": False, "description": "", "bytes_each": 1}
 
@@ -28,6 +29,8 @@ QUIETLY = {"progress": False, "description": "", "bytes_each": 1}
 def client():
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with (
+        # The memory manager would drop a worker's copy of the data every two seconds.
+        dask.config.set({"distributed.scheduler.active-memory-manager.start": False}),
         LocalCluster(n_workers=2, **settings) as cluster,
         Client(cluster, set_as_default=False) as connected,
     ):
@@ -35,9 +38,10 @@ def client():
 
 
 def test_draws_do_not_depend_on_the_workers(data):
-    fit = kbal(
-        NUMERIC, data, kernel=lambda a, b: np.exp(a @ b.T / 12), max_components=9
-    )
+    with ignoring():
+        fit = kbal(
+            NUMERIC, data, kernel=lambda a, b: np.exp(a @ b.T / 12), max_components=9
+        )
     here = fit.bootstrap(8, seed=1, n_jobs=1).draws
     pd.testing.assert_frame_equal(
         fit.bootstrap(8, seed=1, n_jobs=2).draws, here, check_exact=True

@@ -117,7 +117,7 @@ def test_by_weights_each_subgroup_to_its_own_population(sample, population):
     for sex, share in population.sex.value_counts(normalize=True).items():
         own = (table[table.sex == sex] for table in (sample, population))
         expected = kpop("wt71 ~ age", *own, **options).weights
-        weights = found.weights[(sample.sex == sex).array]
+        weights = found.weights[(sample.sex == sex).to_numpy(bool)]
         np.testing.assert_allclose(weights, expected * share * 500 / len(expected))
 
 

@@ -48,3 +48,10 @@ def whiten(columns: Array, counts: Array) -> Array:
     _, lengths, directions = np.linalg.svd(triangle, full_matrices=False)
     kept = lengths > _RANK_TOLERANCE * lengths[0]
     return columns @ (directions[kept].T / lengths[kept])
+
+
+def inner_range(column: Array, counts: Array, tail: float) -> Array:
+    """Return the least and greatest value, but for `tail` rows at either end."""
+    order = np.argsort(column)
+    below = np.cumsum(counts[order])
+    return column[order[np.searchsorted(below, [tail, below[-1] - tail])]]

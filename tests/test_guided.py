@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from kbalstats import (
     kbal,
     kpop,
 )
+from kbalstats.weighting.guided import _parts
 
 from support import assert_same_fit, ignoring
 
@@ -60,6 +62,16 @@ def test_the_estimate_is_a_difference_of_weighted_means(fit):
     assert fit.cov_type == "linearized"
     assert_near(fit, 1)
     assert fit.bse.iloc[0] < 0.1
+
+
+@pytest.mark.parametrize(("residual", "unit"), [(0.1, 0.5), (40.0, 40.0)])
+def test_an_outlying_score_counts_in_units_of_its_own_residual(residual, unit):
+    score = np.append(np.tile([0.0, 1.0], 200), 82.0)
+    residuals = np.append(np.full(400, 0.5), residual)
+    stack = SimpleNamespace(score=score, noise=0.5)
+    within, beyond = _parts(stack, residuals, np.ones(401))
+    assert np.ptp(within) == pytest.approx(2 / 0.5)
+    np.testing.assert_allclose(beyond, np.append(np.zeros(400), 80 / unit))
 
 
 def test_the_weights_solve_the_stated_problem(fit):

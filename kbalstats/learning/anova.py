@@ -95,7 +95,7 @@ class _Search:
         self._bases, self._lesson = bases, lesson
         self._outcome = lesson.outcome - lesson.outcome.mean()
         self._variables = list(range(min(len(bases.inputs.values), _MOST_LINES)))
-        self._shapes = [bases.shapes(variable) for variable in self._variables]
+        self._shapes = [self._shape(variable) for variable in self._variables]
         self._terms: list[Term] = []
         self._features: list[Array] = []
         self._variances = np.empty(0)
@@ -115,7 +115,7 @@ class _Search:
         for (j,) in self._pick({(j,): alone[j] for j in self._variables}):
             new += self._bases.curves(j, pieces=int(np.clip(size // 50, 6, 24)))
             if (cut := self._step(j, shapes[j])) is not None:
-                self._shapes[j] = self._bases.shapes(j, cut)
+                self._shapes[j] = self._shape(j, cut)
                 shapes[j] = self._shapes[j].features(self._lesson.cell)
                 new += self._bases.products([self._shapes[j]])[:1]
         # The leading variables are tried too, lest a pure interaction go unseen.
@@ -134,7 +134,8 @@ class _Search:
                     key = tuple(sorted((*parent, j)))
                     tests[key] = max(value, tests.get(key, 0.0))
         for key in self._pick(tests):
-            new += self._bases.products([self._shapes[j] for j in key])
+            products = self._bases.products([self._shapes[j] for j in key])
+            new += [term.confined(self._lesson.cell) for term in products]
         if new:
             self._refit(new)
         return bool(new)
@@ -166,6 +167,14 @@ class _Search:
 
         coefficients = np.array([without(rows) for rows in held])
         return Regression(self._terms, coefficients, self._explained())
+
+    def _shape(self, variable: int, cut: float | None = None) -> Term:
+        """Return a variable's shapes, centred in the rows that are learned from.
+
+        Otherwise a product with a level that these rows lack would pass for a main
+        effect, and be thousands of times too large in the rows that have the level.
+        """
+        return self._bases.shapes(variable, cut).centred(self._lesson.cell)
 
     def _tests(self, shapes: list[Array], parents: list[Array]) -> Array:
         """Return a robust chi-square for each parent's product with each variable.

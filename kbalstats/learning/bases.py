@@ -17,6 +17,8 @@ from kbalstats.learning.inputs import Inputs
 _MOST_LEVELS = 1000
 # Powers and products level off this many standard deviations out.
 _REACH = 5.0
+# A confined term goes on for this share of its range.
+_BEYOND = 0.25
 _LANDMARK_CANDIDATES = 400
 _LANDMARKS = 128
 
@@ -35,6 +37,18 @@ class Term:
 
     features: Callable[[Array], Array]
     credit: Array
+
+    def centred(self, cells: Array) -> Term:
+        """Return the features less their means in these cells."""
+        means = self.features(cells).mean(axis=1, keepdims=True)
+        return Term(lambda at: self.features(at) - means, self.credit)
+
+    def confined(self, cells: Array) -> Term:
+        """Return the features, which level off some way past their range in `cells`."""
+        seen = self.features(cells)
+        low, high = seen.min(axis=1, keepdims=True), seen.max(axis=1, keepdims=True)
+        limits = low - _BEYOND * (high - low), high + _BEYOND * (high - low)
+        return Term(lambda at: np.clip(self.features(at), *limits), self.credit)
 
 
 class Bases:

@@ -9,7 +9,7 @@ import numpy as np
 from kbalstats._typing import Array
 from kbalstats.rows import Covariates, Rows
 from kbalstats.runtime.threads import thread_each
-from kbalstats.scaling import normal_scores, standardize, varies
+from kbalstats.scaling import inner_range, normal_scores, standardize, varies
 
 # A factor's level with this share of the rows, and this many, is a variable too.
 _COMMON = 0.01
@@ -139,10 +139,8 @@ def _by_frequency(labels: Array, counts: Array, signal: Array) -> Array:
 
 def _fenced(column: Array, counts: Array) -> Array:
     """Pull in values so far out that the rest would look constant beside them."""
-    order = np.argsort(column)
-    below = np.cumsum(counts[order])
-    tail = min(max(2.5, 0.01 * below[-1]), below[-1] / 4)
-    low, high = column[order[np.searchsorted(below, [tail, below[-1] - tail])]]
+    total = counts.sum()
+    low, high = inner_range(column, counts, min(max(2.5, 0.01 * total), total / 4))
     if not varies(np.array([[low], [high]]))[0]:
         return column
     return np.clip(column, low - _FENCE * (high - low), high + _FENCE * (high - low))

@@ -23,6 +23,7 @@ from kbalstats.learning.inputs import Inputs
 from kbalstats.learning.stack import Stack, Stacker
 from kbalstats.learning.trees import load_lightgbm
 from kbalstats.options import Options
+from kbalstats.scaling import inner_range
 from kbalstats.weighting.kernel_fit import KernelFit, fit_kernel, fit_penalized
 from kbalstats.weighting.problem import Problem, ScaledProblem
 
@@ -30,6 +31,8 @@ from kbalstats.weighting.problem import Problem, ScaledProblem
 _RANK, _RANK_OF_MANY, _MANY_CELLS = 256, 128, 100_000
 # Relevance is halfway to equality where the chi-square by covariate is this.
 _DOUBT = 4.0
+# The fence of a score lies a whole range beyond all but this share, or so many rows.
+_TAIL_SHARE, _TAIL_ROWS = 0.01, 25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,6 +125,7 @@ def _scaled(
     options: Options,
 ) -> tuple[ScaledProblem, Array]:
     """Return the problem on the Gaussian kernel, and the other features by cell."""
+    assert problem.outcome is not None
     inputs = stacker.inputs
     order = np.argsort(inputs.place)
     rows = replace(stacker.rows, cell=inputs.place[stacker.rows.cell])
@@ -129,12 +133,33 @@ def _scaled(
     stretch = np.sqrt(inputs.by_variable(relevance))
     kernel = Gaussian.of(inputs.scores.T[order] * stretch, counts, 1, options)
     features = _lines(inputs, relevance)[:, order]
-    for stack in stacks.values():
-        score = (stack.score - stack.score.mean()) / stack.noise
-        by_cell = np.bincount(rows.cell, rows.counts * score) / counts
-        features = np.vstack([features, by_cell])
+    for group, stack in stacks.items():
+        is_taught = (rows.group == group) & (rows.base_weights > 0)
+        residuals = np.where(is_taught, problem.outcome - stack.score, np.nan)
+        for part in _parts(stack, residuals, rows.counts):
+            by_cell = np.bincount(rows.cell, rows.counts * part) / counts
+            features = np.vstack([features, by_cell])
     exact = problem.exact[stacker.cells[order]]
     return ScaledProblem(kernel, exact, rows, problem.estimand), features
+
+
+def _parts(stack: Stack, residuals: Array, counts: Array) -> list[Array]:
+    """Return the score within a fence, and what lies beyond it on either side.
+
+    Each is in units of its own rows' residuals, which are NaN outside the group. A row
+    with an outlying score is the cheapest way to move the score's mean, so without this
+    the weights would lean hardest on the rows that are predicted worst.
+    """
+    score = stack.score
+    low, high = inner_range(score, counts, min(_TAIL_SHARE * counts.sum(), _TAIL_ROWS))
+    reach = max(high - low, stack.noise)
+    within = np.clip(score, low - reach, high + reach)
+    parts = [(within - within.mean()) / stack.noise]
+    for is_beyond in (score > within, score < within):
+        if len(own := residuals[is_beyond & ~np.isnan(residuals)]):
+            noise = max(np.sqrt(np.mean(own**2)), stack.noise)
+            parts.append((score - within) * is_beyond / noise)
+    return parts
 
 
 def _lines(inputs: Inputs, relevance: Array) -> Array:

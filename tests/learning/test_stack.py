@@ -98,6 +98,16 @@ def test_a_wild_value_neither_hides_a_covariate_nor_is_extrapolated():
     assert np.abs(stack.members).max() < 2.1 * np.abs(y).max()
 
 
+def test_a_level_that_the_group_lacks_is_not_extrapolated():
+    rng = np.random.default_rng(1)
+    x = rng.standard_normal((900, 4))
+    x[:, 1] = np.arange(900) >= 897
+    truth = np.sin(2 * x[:, 0]) + x[:, 0] ** 2 + x[:, 2]
+    stack = learn(x, truth + 0.3 * rng.standard_normal(900), 600)
+    assert np.abs(stack.score - truth)[-3:].max() < truth.std()
+    assert np.abs(stack.members - truth)[:, -3:].max() < 2 * truth.std()
+
+
 def test_dilution_is_the_bias_that_balancing_a_noisy_score_leaves():
     rng = np.random.default_rng(6)
     x = rng.standard_normal((3300, 30))

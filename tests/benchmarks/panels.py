@@ -31,11 +31,11 @@ DESIGNS = {
 }
 TJBAL = """
 suppressMessages(library(tjbal))
-for (path in commandArgs(TRUE)) {
+for (path in commandArgs(TRUE)[-1]) {
   fit <- NULL
   capture.output(fit <- try(suppressWarnings(tjbal(
     y ~ treated, data = read.csv(path), index = c("unit", "time"), demean = TRUE,
-    vce = "none", parallel = FALSE)), silent = TRUE))
+    estimator = commandArgs(TRUE)[1], vce = "none", parallel = FALSE)), silent = TRUE))
   cat(if (inherits(fit, "try-error")) NaN else fit$att.avg, "\\n")
 }
 """
@@ -78,13 +78,13 @@ def factor_panel(
     )
 
 
-def tjbal(panels, rscript):
+def tjbal(panels, rscript, estimator):
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, f"{number}.csv") for number in range(len(panels))]
         for panel, path in zip(panels, paths, strict=True):
             panel.to_csv(path, index=False)
         (script := Path(folder, "run.R")).write_text(TJBAL)
-        output = subprocess.check_output([rscript, script, *paths], text=True)
+        output = subprocess.check_output([rscript, script, estimator, *paths])
     return np.array(output.split(), dtype=float)
 
 
@@ -102,8 +102,9 @@ def simulate(name, draws, rscript):
             lines.append(
                 (method, found.effect - EFFECT, low < EFFECT < high, high - low)
             )
-    if rscript:
-        lines += [("tjbal", e - EFFECT, np.nan, np.nan) for e in tjbal(panels, rscript)]
+    for kind in ("mean", "kernel") if rscript else ():
+        errors = tjbal(panels, rscript, kind) - EFFECT
+        lines += [(f"tjbal, {kind}", error, np.nan, np.nan) for error in errors]
     table = pd.DataFrame(lines, columns=["method", "error", "covered", "length"])
     return (
         table.astype({"covered": float})

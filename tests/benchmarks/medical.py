@@ -189,6 +189,7 @@ def simulate(name, arguments):
     ):
         options = {"estimand": estimand, "method": arguments.method}
         options |= {"kernel": arguments.kernel} if arguments.kernel else {}
+        options |= {"ridge": "auto"} if arguments.ridge else {}
         tasks = (
             joblib.delayed(quietly)(draw, n, seed, options, truth(estimand))
             for seed in range(arguments.draws)
@@ -260,6 +261,7 @@ def main():
     parser.add_argument("--estimands", nargs="+", default=["ATT", "ATE"])
     parser.add_argument("--method", default="paper")
     parser.add_argument("--kernel")
+    parser.add_argument("--ridge", action="store_true", help="fit with ridge='auto'")
     parser.add_argument("--jobs", type=int, default=-1)
     arguments = parser.parse_args()
     for name in arguments.studies:

@@ -3,7 +3,8 @@
 python tests/benchmarks/panels.py simulate [--draws 200] [--rscript PATH] [designs]
 python tests/benchmarks/panels.py castle [--draws 200]
 
-With --rscript, an R that has tjbal runs it on the same panels.
+With --rscript, an R that has tjbal runs its default estimator on the same panels.
+--tjbal mean kernel adds its kernel, which takes many minutes where overlap is good.
 """
 
 import argparse
@@ -88,7 +89,7 @@ def tjbal(panels, rscript, estimator):
     return np.array(output.split(), dtype=float)
 
 
-def simulate(name, draws, rscript):
+def simulate(name, draws, rscript, estimators):
     panels, lines = [factor_panel(seed, **DESIGNS[name]) for seed in range(draws)], []
     for panel in panels:
         fit = kpanel("y ~ treated", panel, **COLUMNS)
@@ -102,7 +103,7 @@ def simulate(name, draws, rscript):
             lines.append(
                 (method, found.effect - EFFECT, low < EFFECT < high, high - low)
             )
-    for kind in ("mean", "kernel") if rscript else ():
+    for kind in estimators if rscript else ():
         errors = tjbal(panels, rscript, kind) - EFFECT
         lines += [(f"tjbal, {kind}", error, np.nan, np.nan) for error in errors]
     table = pd.DataFrame(lines, columns=["method", "error", "covered", "length"])
@@ -153,6 +154,7 @@ if __name__ == "__main__":
     )
     parser.add_argument("--draws", type=int, default=200)
     parser.add_argument("--rscript")
+    parser.add_argument("--tjbal", nargs="+", default=["mean"])
     arguments = parser.parse_intermixed_args()
     warnings.simplefilter("ignore", KbalWarning)
     if arguments.task == "castle":
@@ -160,5 +162,5 @@ if __name__ == "__main__":
             print(f"{count} treated:", castle_rejections(count, arguments.draws))
     else:
         for name in arguments.designs or DESIGNS:
-            table = simulate(name, arguments.draws, arguments.rscript)
+            table = simulate(name, arguments.draws, arguments.rscript, arguments.tjbal)
             print(name, table.round(3), sep="\n", flush=True)

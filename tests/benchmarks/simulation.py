@@ -24,6 +24,7 @@ METHODS = {
     "linearized": lambda model: model.fit(cov_type="linearized"),
     "guided": lambda model: model.fit(method="guided"),
     "steady": lambda model: model.fit(ridge="auto").adjust(),
+    "stacked": lambda model: model.fit(scale="rank", ridge="auto").adjust("auto"),
     "means": lambda model: model.fit(kernel="linear"),
 }
 

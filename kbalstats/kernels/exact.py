@@ -51,14 +51,16 @@ class Triangle:
 
     def dot(self, vectors: Array) -> Array:
         """Return `vectors @ K`."""
-
-        # With the cells down the rows, a tile meets contiguous pieces.
-        columnwise = np.ascontiguousarray(vectors.T, dtype=self._dtype)
+        # BLAS is up to a third faster with the cells down the rows in single precision,
+        # and with the cells across in double.
+        is_single = self._head is not None
+        columnwise = np.asarray(vectors.T, self._dtype, order="C" if is_single else "F")
 
         def lane(strips: list[slice]) -> Array:
-            result = np.zeros(columnwise.shape, self._dtype)
+            result = np.zeros_like(columnwise)
             for rows, columns, tile in self._tiles(strips):
-                result[columns] += tile.T @ columnwise[rows]
+                own = columnwise[rows]
+                result[columns] += tile.T @ own if is_single else (own.T @ tile).T
                 beyond = max(columns.start, rows.stop)
                 mirrored = tile[:, beyond - columns.start :]
                 result[rows] += mirrored @ columnwise[beyond : columns.stop]

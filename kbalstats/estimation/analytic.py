@@ -37,7 +37,7 @@ def analytic(
         linear = linearize(
             psi,
             weights,
-            estimator.model or default_model(options),
+            estimator.model or default_model(options, quick=True),
             rows=rows,
             units=sampling.units,
             seed=options.seed,

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from kbalstats._typing import Array
+from kbalstats.estimation.sampled_model import sampled_learner, suits_a_sample
 from kbalstats.kernels.cholesky import Factor
 from kbalstats.learning.prediction import Prediction
 from kbalstats.learning.ridge_regression import ridge_regression
@@ -18,16 +19,20 @@ from kbalstats.weighting.kernel_fit import KernelFit
 Learner = Callable[[Array, Array], Prediction]
 
 
-def kernel_learner(fit: KernelFit, units: Array | None, seed: int) -> Learner:
+def kernel_learner(
+    fit: KernelFit, units: Array | None, seed: int, quick: bool = False
+) -> Learner:
     """Return a learner on the fit's kernel, which holds `units` out together."""
     # The model must reach beyond the balanced components to see what they left.
-    # Its factor is built here so that results need not keep one alive.
     rank = min(768, max(256, 2 * (fit.n_components or 192)))
-    factor = Factor(fit.scaled.kernel, fit.scaled.counts(), seed)
-    factor.grow_to(rank, error=1e-10)
     more = [fit.features] if isinstance(fit, GuidedFit) else []
     if fit.scaled.estimand.has_margins:  # which the kernel may never have seen
         more.append(whiten(fit.scaled.exact, fit.scaled.counts()).T)
+    if quick and not more and suits_a_sample(fit, units):
+        return sampled_learner(fit, units, seed, rank)
+    # The factor is built here so that results need not keep one alive.
+    factor = Factor(fit.scaled.kernel, fit.scaled.counts(), seed)
+    factor.grow_to(rank, error=1e-10)
 
     def features(cells: Array) -> Array:
         own = factor.columns(cells)

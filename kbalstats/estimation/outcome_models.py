@@ -42,14 +42,19 @@ class OutcomeModel(Protocol):
 
 @dataclass(frozen=True)
 class KernelModel:
-    """Kernel ridge regression, with the kernel that the weights balance."""
+    """Kernel ridge regression, with the kernel that the weights balance.
 
+    A `quick` one learns from a sample of very many rows. That gives the same variance,
+    but sees too little of the bias to adjust for it.
+    """
+
+    quick: bool = False
     label = "kernel ridge regression"
 
     def prepare(
         self, fit: KernelFit, rows: Array, units: Array | None, seed: int
     ) -> Learner:
-        return kernel_learner(fit, units, seed)
+        return kernel_learner(fit, units, seed, self.quick)
 
 
 @dataclass(frozen=True)
@@ -103,9 +108,9 @@ class CrossFittedModel:
         return learn
 
 
-def default_model(options: Options) -> OutcomeModel:
+def default_model(options: Options, quick: bool = False) -> OutcomeModel:
     """Return the model that linearized standard errors use."""
-    return GuidedModel() if options.method == "guided" else KernelModel()
+    return GuidedModel() if options.method == "guided" else KernelModel(quick)
 
 
 def read_model(model: Any, design: Design) -> OutcomeModel:

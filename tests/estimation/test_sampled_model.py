@@ -35,6 +35,18 @@ def test_it_predicts_every_row_whatever_their_order(table, clustered):
     np.testing.assert_allclose(again, found, atol=1e-4)
 
 
+def test_it_serves_standard_errors_on_many_rows_and_no_estimate(table, monkeypatch):
+    def numbers():
+        fit = kbal("y ~ t | x + z", table, ridge=1.0, approx=64)
+        return fit.estimate().bse.item(), fit.adjust().effect, fit.remaining_bias
+
+    whole = numbers()
+    monkeypatch.setattr(sampled_model, "_FROM_CELLS", N)
+    sampled = numbers()
+    assert 0 < abs(sampled[0] / whole[0] - 1) < 0.1
+    assert sampled[1:] == whole[1:]
+
+
 def test_no_cluster_predicts_itself(table):
     learn = learner(table, clustered=True)
     before, moves = learn(table.y), []

@@ -12,6 +12,7 @@ from scipy import linalg
 from kbalstats._typing import Array
 from kbalstats.kernels.functions import Gaussian
 from kbalstats.learning.inputs import Inputs
+from kbalstats.learning.prediction import plausible
 
 # The rest of a factor's levels share the intercept.
 _MOST_LEVELS = 1000
@@ -45,10 +46,8 @@ class Term:
 
     def confined(self, cells: Array) -> Term:
         """Return the features, which level off some way past their range in `cells`."""
-        seen = self.features(cells)
-        low, high = seen.min(axis=1, keepdims=True), seen.max(axis=1, keepdims=True)
-        limits = low - _BEYOND * (high - low), high + _BEYOND * (high - low)
-        return Term(lambda at: np.clip(self.features(at), *limits), self.credit)
+        low, high = plausible(self.features(cells).T, _BEYOND)
+        return Term(lambda at: np.clip(self.features(at).T, low, high).T, self.credit)
 
 
 class Bases:

@@ -44,8 +44,8 @@ class OutcomeModel(Protocol):
 class KernelModel:
     """Kernel ridge regression, with the kernel that the weights balance.
 
-    A `quick` one learns from a sample of very many rows. That gives the same variance,
-    but sees too little of the bias to adjust for it.
+    A `quick` one learns from a sample of very many rows. That gives nearly the same
+    variance, but sees too little of the bias to adjust for it.
     """
 
     quick: bool = False

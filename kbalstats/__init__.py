@@ -2,12 +2,14 @@
 
 from kbalstats import datasets
 from kbalstats._version import __version__
-from kbalstats.api.compare import compare
-from kbalstats.api.kbal import kbal
-from kbalstats.api.kdose import kdose
-from kbalstats.api.kpanel import kpanel
-from kbalstats.api.kpop import kpop
-from kbalstats.api.model import KernelBalance
+from kbalstats.comparison.api import compare
+from kbalstats.comparison.results import Comparison
+from kbalstats.confounding.results import HiddenConfounding
+from kbalstats.dose.api import kdose
+from kbalstats.dose.results import DoseResults
+from kbalstats.effect.api import kbal
+from kbalstats.effect.model import KernelBalance
+from kbalstats.effect.results import BootstrapResults, KernelBalanceResults
 from kbalstats.exceptions import (
     ApproximationWarning,
     DataError,
@@ -22,16 +24,14 @@ from kbalstats.exceptions import (
     OverlapWarning,
     SizeError,
 )
-from kbalstats.results.comparison import Comparison
-from kbalstats.results.confounding import HiddenConfounding
+from kbalstats.panel.api import kpanel
+from kbalstats.panel.results import PanelResults
 from kbalstats.results.curves import CurveEstimates
-from kbalstats.results.dose import DoseResults
-from kbalstats.results.effect import BootstrapResults, KernelBalanceResults
 from kbalstats.results.estimates import Estimates
-from kbalstats.results.panel import PanelResults
 from kbalstats.results.pooled import PooledEstimates, pool
-from kbalstats.results.survey import SurveyResults
-from kbalstats.results.survival import Survival
+from kbalstats.survey.api import kpop
+from kbalstats.survey.results import SurveyResults
+from kbalstats.survival.results import Survival
 
 __all__ = [
     "ApproximationWarning",

@@ -21,7 +21,7 @@ FACTOR = f"{NUMERIC} + race"
 
 
 def lalonde_614():
-    return pd.read_csv(ROOT / "tests" / "data" / "lalonde_614.csv")
+    return pd.read_csv(ROOT / "tests" / "reference" / "lalonde_614.csv")
 
 
 def lyall_path():

@@ -9,7 +9,7 @@ from kbalstats import kbal
 
 from support import ROOT
 
-PEERS = json.loads((ROOT / "tests" / "data" / "peers.json").read_text())
+PEERS = json.loads((ROOT / "tests" / "reference" / "peers.json").read_text())
 
 
 @pytest.mark.parametrize("name", list(PEERS)[:8])

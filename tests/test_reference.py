@@ -11,7 +11,7 @@ from kbalstats import OverlapWarning, datasets, kbal
 import dense
 from support import ROOT, ignoring, lalonde_614, lyall_path
 
-CASES = json.loads((ROOT / "tests" / "data" / "cases.json").read_text())
+CASES = json.loads((ROOT / "tests" / "reference" / "cases.json").read_text())
 DATA = {
     "lalonde_psid": datasets.load_lalonde,
     "lalonde_experiment": lambda: datasets.load_lalonde("experiment"),

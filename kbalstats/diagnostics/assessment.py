@@ -8,11 +8,11 @@ import pandas as pd
 
 from kbalstats.diagnostics.balance import standardized_differences
 from kbalstats.diagnostics.concerns import Concern, concerns
-from kbalstats.diagnostics.distributions import distant_distributions
 from kbalstats.diagnostics.guidance import covariate_columns, irrelevant_terms
-from kbalstats.diagnostics.measured import measured
-from kbalstats.estimation.study import Study
+from kbalstats.diagnostics.support import distant_distributions
+from kbalstats.diagnostics.terms import measure_terms
 from kbalstats.exceptions import warn
+from kbalstats.inference.study import Study
 from kbalstats.weighting.guided import GuidedFit
 
 # The usual threshold of a love plot.
@@ -35,12 +35,14 @@ class Assessment:
     def of(cls, study: Study) -> Assessment:
         """Assess each subgroup as if it were the whole data."""
         design, weights, estimand = study.design, study.weights, study.estimand
-        overall = standardized_differences(measured(design, weights.stored), estimand)
+        overall = standardized_differences(
+            measure_terms(design, weights.stored), estimand
+        )
         found, spared = [], []
         for code, part in enumerate(weights.parts):
             own, prefix = overall, ""
             if design.subgroups is not None:
-                terms = measured(
+                terms = measure_terms(
                     design, weights.stored, among=design.subgroups.codes == code
                 )
                 own = standardized_differences(terms, estimand)

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.design.terms import Column
-from kbalstats.design.treatment import TWO_ARMS
+from kbalstats.data.columns import Column
+from kbalstats.data.rows import Rows
 from kbalstats.exceptions import DataError
-from kbalstats.rows import Rows
+from kbalstats.formula.treatment import TWO_ARMS
 from kbalstats.weighting.estimand import Estimand
 
 _STAGES = ("before", "after")

@@ -102,7 +102,7 @@ def _unbalanced_scores(fit: GuidedFit) -> list[str]:
 
 def _overlap(fit: KernelFit, differences: pd.Series) -> list[str]:
     symptoms, estimand = [], fit.scaled.estimand
-    ess = {estimand.groups[group]: fit.step.ess[group] for group in estimand.moved}
+    ess = {estimand.groups[group]: fit.step.ess[group] for group in estimand.reweighted}
     before, after = (getattr(m, fit.criterion) for m in (fit.before, fit.after))
     if isinstance(fit, GuidedFit) and fit.stacks:
         symptoms += _unbalanced_scores(fit)

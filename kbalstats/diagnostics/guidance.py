@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.design.build import Design
-from kbalstats.design.terms import Column
+from kbalstats.data.columns import Column
 from kbalstats.diagnostics.balance import Measured
-from kbalstats.diagnostics.measured import row_masses
+from kbalstats.diagnostics.terms import row_masses
+from kbalstats.formula.design import Design
 from kbalstats.weighting.guided import GuidedFit
 from kbalstats.weighting.procedure import Weights
 
@@ -50,14 +50,14 @@ def score_terms(
 ) -> list[Measured]:
     """Return each outcome score as a term of the balance table, `among` some rows."""
     terms, estimand = [], weights.problem.estimand
-    for group in estimand.moved:
+    for group in estimand.reweighted:
         score = np.full(len(weights.values), np.nan)
         for part, fit in zip(weights.parts, guided_fits(weights), strict=False):
             if group in fit.stacks:
                 score[part.rows] = fit.stacks[group].score
         present = ~np.isnan(score) & (True if among is None else among)
         if design.rows.by_group(weights.values * present).all():
-            name = f", {estimand.groups[group]}" * (len(estimand.moved) > 1)
+            name = f", {estimand.groups[group]}" * (len(estimand.reweighted) > 1)
             column = Column(f"(outcome score{name})", score[present])
             terms.append((column, row_masses(design, weights.stored, present)))
     return terms

@@ -1,22 +1,32 @@
-"""Find the levels of the target that a reweighted group lacks."""
+"""Find levels that a group lacks, and distributions that the weights leave apart.
+
+One huge value, or a long tail, flattens a standardised column. The kernel then cannot
+tell the other rows apart, and neither can the standardised difference. Ranks can.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.design.build import Design
+from kbalstats.data.columns import Column
 from kbalstats.diagnostics.concerns import Concern
 from kbalstats.exceptions import OverlapWarning
+from kbalstats.formula.design import Design
 from kbalstats.weighting.estimand import Estimand
+from kbalstats.weighting.procedure import Part, Weights
 
 _SHOWN = 10
 # Among many covariates, some rare level falls in one arm alone by chance. Levels that
 # hold less of the target than this bias the effect by as small a share of its range.
 _NEGLIGIBLE = 0.005
+# The chance of naming any covariate in a randomised experiment is under this.
+_LEVEL = 0.001
+_BINS = 32
+_SAMPLE = 2048
 
 
 def absent_levels(
@@ -40,7 +50,7 @@ def absent_levels(
             continue
         target = np.bincount(rows.cell, estimand.target_of(rows), cells)
         held = rows.by_cell(rows.base_weights, cells)
-        for group in estimand.moved:
+        for group in estimand.reweighted:
             if absent := sorted(_absent(design, target, held[group], least)):
                 message = _message(absent[::-1], estimand, group)
                 found.append(Concern(prefix + message, OverlapWarning))
@@ -76,3 +86,42 @@ def _message(absent: list[tuple[float, str]], estimand: Estimand, group: int) ->
         f"{target}: {levels}{more}. No weights can represent them. Merge them with "
         f"other levels, or leave them out of the {target}."
     )
+
+
+def distant_distributions(
+    columns: Sequence[Column], weights: Weights, part: Part
+) -> dict[str, float]:
+    """Return the Kolmogorov-Smirnov distances that chance cannot explain, by name."""
+    problem = weights.problem.take(part.rows)
+    rows, estimand = problem.rows, problem.estimand
+    target = estimand.target_of(rows)
+    gaps = [part.fit.weights * (rows.group == g) - target for g in estimand.reweighted]
+    by_cell = [np.bincount(rows.cell, gap, len(problem.exact)) for gap in gaps]
+    # Under chance, P(distance > c √Σgap²) is about 2 exp(-2c²).
+    critical = np.sqrt(np.log(2 * len(columns) * len(gaps) / _LEVEL) / 2)
+    # The fit's own order of the cells does not depend on that of the rows.
+    cells = np.empty(len(part.fit.scaled.kernel), int)
+    cells[part.fit.scaled.rows.cell] = rows.cell
+    sample = cells[:: -(-len(cells) // _SAMPLE)]
+    found: dict[str, float] = {}
+    for column in columns:
+        if column.levels is not None or len(edges := _edges(column.values[sample])) < 2:
+            continue
+        bins = np.searchsorted(edges, column.values)
+        for gap, masses in zip(gaps, by_cell, strict=True):
+            distances = np.abs(np.cumsum(np.bincount(bins, masses)))
+            variance = gap @ (gap / rows.counts)
+            if problem.holdout is not None:
+                sides = np.where(bins[rows.cell] <= distances.argmax(), 1.0, -1.0)
+                totals = np.bincount(problem.holdout, gap * (sides - target @ sides))
+                variance = max(variance, totals @ totals)
+            if distances.max() > critical * np.sqrt(variance):
+                found[column.name] = max(distances.max(), found.get(column.name, 0.0))
+    return dict(sorted(found.items(), key=lambda pair: -pair[1]))
+
+
+def _edges(values: Array) -> Array:
+    """Return the quantiles at which to compare, which leave out the largest value."""
+    ordered = np.sort(values)
+    edges = np.unique(ordered[np.arange(_BINS) * len(values) // _BINS])
+    return edges[edges < ordered[-1]]

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.rows import Covariates
+from kbalstats.data.rows import Covariates
+from kbalstats.data.scaling import normal_scores, standardize, varies, whiten
 from kbalstats.runtime.memory import require_memory
-from kbalstats.scaling import normal_scores, standardize, varies, whiten
 
 
 def coordinates(

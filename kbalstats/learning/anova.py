@@ -14,9 +14,9 @@ import numpy as np
 from scipy import linalg
 
 from kbalstats._typing import Array
-from kbalstats.learning.bases import Bases, Term
+from kbalstats.learning.bases import Bases, BasisTerm
 from kbalstats.learning.evidence import maximize_evidence
-from kbalstats.learning.lesson import Lesson
+from kbalstats.learning.training import TrainingSet
 from kbalstats.runtime.threads import blocks, thread_map
 
 _ROUNDS = 3
@@ -36,7 +36,7 @@ _BLOCK = 4096
 
 
 @dataclass(frozen=True)
-class Regression:
+class AnovaFit:
     """A ridge regression, with the same terms for one or more folds.
 
     Attributes
@@ -47,7 +47,7 @@ class Regression:
         The variance that each covariate accounts for.
     """
 
-    terms: list[Term]
+    terms: list[BasisTerm]
     coefficients: Array
     explained: Array
 
@@ -61,10 +61,10 @@ class Regression:
         return np.hstack(list(thread_map(work, blocks(len(cells), _BLOCK))))
 
 
-def fit_anova(bases: Bases, lesson: Lesson) -> tuple[list[Regression], ...]:
+def fit_anova(bases: Bases, training: TrainingSet) -> tuple[list[AnovaFit], ...]:
     """Return the linear regressions that the search starts from, and where it ends."""
 
-    def search(rows: Lesson, held: Array) -> tuple[Regression, Regression]:
+    def search(rows: TrainingSet, held: Array) -> tuple[AnovaFit, AnovaFit]:
         found = _Search(bases, rows)
         linear = found.regression(held)
         for _ in range(_ROUNDS):
@@ -73,34 +73,34 @@ def fit_anova(bases: Bases, lesson: Lesson) -> tuple[list[Regression], ...]:
         found.add_surface()
         return linear, found.regression(held)
 
-    def search_without(fold: int) -> tuple[Regression, Regression]:
-        rows = lesson.without(fold)
+    def search_without(fold: int) -> tuple[AnovaFit, AnovaFit]:
+        rows = training.without(fold)
         return search(rows, np.zeros((1, len(rows.cell)), dtype=bool))
 
-    if lesson.unit.max() >= _SHARED_SEARCH_FROM:
-        linear, smooth = search(lesson, lesson.held)
+    if training.unit.max() >= _SHARED_SEARCH_FROM:
+        linear, smooth = search(training, training.held)
         squares = (
-            lesson.outcome - lesson.out_of_fold(smooth.predict(lesson.cell))
+            training.outcome - training.out_of_fold(smooth.predict(training.cell))
         ) ** 2
         if squares.sum() ** 2 >= _LEAST_SPREAD * squares @ squares:
             return [linear], [smooth]
-    pairs = thread_map(search_without, range(len(lesson.held)))
+    pairs = thread_map(search_without, range(len(training.held)))
     return tuple(map(list, zip(*pairs, strict=True)))
 
 
 class _Search:
-    """The terms found so far, fitted to all the rows of the lesson."""
+    """The terms found so far, fitted to all the rows of the training."""
 
-    def __init__(self, bases: Bases, lesson: Lesson) -> None:
-        self._bases, self._lesson = bases, lesson
-        self._outcome = lesson.outcome - lesson.outcome.mean()
+    def __init__(self, bases: Bases, training: TrainingSet) -> None:
+        self._bases, self._lesson = bases, training
+        self._outcome = training.outcome - training.outcome.mean()
         self._variables = list(range(min(len(bases.inputs.values), _MOST_LINES)))
         self._shapes = [self._shape(variable) for variable in self._variables]
-        self._terms: list[Term] = []
+        self._terms: list[BasisTerm] = []
         self._features: list[Array] = []
         self._variances = np.empty(0)
         self._found: list[tuple[int, ...]] = []
-        self._inflation = lesson.inflation(self._outcome)
+        self._inflation = training.inflation(self._outcome)
         self._lines = bases.lines(self._variables)
         self._refit([self._lines, *bases.factors()])
 
@@ -146,7 +146,7 @@ class _Search:
         if relevance.any():
             self._refit([self._bases.surface(relevance / relevance.sum())])
 
-    def regression(self, held: Array) -> Regression:
+    def regression(self, held: Array) -> AnovaFit:
         """Return the present terms, fitted without each of some sets of rows."""
         outcome = self._lesson.outcome
         design = np.vstack([np.ones(len(outcome)), *self._features, outcome])
@@ -166,9 +166,9 @@ class _Search:
             return np.append(found[0] - slopes @ means, slopes)
 
         coefficients = np.array([without(rows) for rows in held])
-        return Regression(self._terms, coefficients, self._explained())
+        return AnovaFit(self._terms, coefficients, self._explained())
 
-    def _shape(self, variable: int, cut: float | None = None) -> Term:
+    def _shape(self, variable: int, cut: float | None = None) -> BasisTerm:
         """Return a variable's shapes, centred in the rows that are learned from.
 
         Otherwise a product with a level that these rows lack would pass for a main
@@ -217,10 +217,10 @@ class _Search:
         self._found += picked
         return picked
 
-    def _refit(self, new: list[Term]) -> None:
-        lesson = self._lesson
+    def _refit(self, new: list[BasisTerm]) -> None:
+        training = self._lesson
         terms = self._terms + new
-        features = self._features + [term.features(lesson.cell) for term in new]
+        features = self._features + [term.features(training.cell) for term in new]
         sizes = [len(rows) for rows in features]
         centred = np.vstack(features)
         centred -= centred.mean(axis=1, keepdims=True)
@@ -238,11 +238,11 @@ class _Search:
         if terms[0] is self._lines:
             self._slopes = coefficients[0]
         self._residuals = self._outcome - fit.coefficients @ centred
-        if lesson.is_clustered():
+        if training.is_clustered():
             # A fit to all the rows can absorb the errors that clusters share.
-            by_fold = self.regression(lesson.held).predict(lesson.cell)
-            residuals = lesson.outcome - lesson.out_of_fold(by_fold)
-            self._inflation = lesson.inflation(residuals)
+            by_fold = self.regression(training.held).predict(training.cell)
+            residuals = training.outcome - training.out_of_fold(by_fold)
+            self._inflation = training.inflation(residuals)
 
     def _explained(self) -> Array:
         inputs = self._bases.inputs

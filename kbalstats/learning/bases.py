@@ -25,7 +25,7 @@ _LANDMARKS = 128
 
 
 @dataclass(frozen=True)
-class Term:
+class BasisTerm:
     """Features that share one penalty.
 
     Attributes
@@ -39,15 +39,17 @@ class Term:
     features: Callable[[Array], Array]
     credit: Array
 
-    def centred(self, cells: Array) -> Term:
+    def centred(self, cells: Array) -> BasisTerm:
         """Return the features less their means in these cells."""
         means = self.features(cells).mean(axis=1, keepdims=True)
-        return Term(lambda at: self.features(at) - means, self.credit)
+        return BasisTerm(lambda at: self.features(at) - means, self.credit)
 
-    def confined(self, cells: Array) -> Term:
+    def confined(self, cells: Array) -> BasisTerm:
         """Return the features, which level off some way past their range in `cells`."""
         low, high = plausible(self.features(cells).T, _BEYOND)
-        return Term(lambda at: np.clip(self.features(at).T, low, high).T, self.credit)
+        return BasisTerm(
+            lambda at: np.clip(self.features(at).T, low, high).T, self.credit
+        )
 
 
 class Bases:
@@ -55,27 +57,27 @@ class Bases:
 
     def __init__(self, inputs: Inputs, reference: Array) -> None:
         self.inputs, self._reference = inputs, reference
-        self._shapes: dict[tuple[int, float | None], Term] = {}
+        self._shapes: dict[tuple[int, float | None], BasisTerm] = {}
 
-    def lines(self, variables: list[int]) -> Term:
+    def lines(self, variables: list[int]) -> BasisTerm:
         """Return a straight line in each of the variables."""
         columns = [self.inputs.tame(variable) for variable in variables]
         return self._term(
             lambda cells: np.array([x[cells] for x in columns]), variables
         )
 
-    def factors(self) -> list[Term]:
+    def factors(self) -> list[BasisTerm]:
         """Return, for each factor, the indicators of its levels."""
 
-        def term(codes: Array, owner: int) -> Term:
+        def term(codes: Array, owner: int) -> BasisTerm:
             levels = np.arange(min(codes.max() + 1, _MOST_LEVELS))[:, None]
             credit = 1.0 * (np.arange(self.inputs.covariates) == owner)
-            return Term(lambda cells: 1.0 * (codes[cells] == levels), credit)
+            return BasisTerm(lambda cells: 1.0 * (codes[cells] == levels), credit)
 
         inputs = self.inputs
         return list(map(term, inputs.levels, inputs.level_owners))
 
-    def curves(self, variable: int, pieces: int) -> list[Term]:
+    def curves(self, variable: int, pieces: int) -> list[BasisTerm]:
         """Return lines and cubics on both scales, and ramps between quantiles."""
         values = self.inputs.values[variable]
         scores = self.inputs.scores[variable]
@@ -100,7 +102,7 @@ class Bases:
                 makers.append(partial(bend, values))
         return [self._term(maker, [variable]) for maker in makers]
 
-    def shapes(self, variable: int, cut: float | None = None) -> Term:
+    def shapes(self, variable: int, cut: float | None = None) -> BasisTerm:
         """Return up to three orthonormal functions: a line, a V and an S.
 
         With `cut`, a step at that normal score comes first and replaces the S.
@@ -126,7 +128,7 @@ class Bases:
         term = self._term(lambda cells: rotation @ (raw(cells) - mean), [variable])
         return self._shapes.setdefault((variable, cut), term)
 
-    def products(self, shapes: list[Term]) -> list[Term]:
+    def products(self, shapes: list[BasisTerm]) -> list[BasisTerm]:
         """Return the product of the variables' first shapes, and those of the rest."""
         most = 3 if len(shapes) == 2 else 2
 
@@ -138,12 +140,12 @@ class Bases:
             return result
 
         credit = np.mean([term.credit for term in shapes], axis=0)
-        terms = [Term(lambda cells: product(cells, 1), credit)]
+        terms = [BasisTerm(lambda cells: product(cells, 1), credit)]
         if len(product(self._reference[:1], most)) > 1:
-            terms.append(Term(lambda cells: product(cells, most)[1:], credit))
+            terms.append(BasisTerm(lambda cells: product(cells, most)[1:], credit))
         return terms
 
-    def surface(self, relevance: Array) -> Term:
+    def surface(self, relevance: Array) -> BasisTerm:
         """Return Nyström features of a Gaussian kernel on the relevant variables."""
         used = np.flatnonzero(relevance > 0.01 * relevance.max())
         scores, stretch = self.inputs.scores, np.sqrt(relevance[used])
@@ -165,8 +167,10 @@ class Bases:
             kernel = Gaussian(np.vstack([pool[chosen], points(cells)]), 1.0)
             return inverse @ kernel.block(slice(len(chosen)), slice(len(chosen), None))
 
-        return Term(features, self.inputs.by_covariate(relevance))
+        return BasisTerm(features, self.inputs.by_covariate(relevance))
 
-    def _term(self, features: Callable[[Array], Array], variables: list[int]) -> Term:
+    def _term(
+        self, features: Callable[[Array], Array], variables: list[int]
+    ) -> BasisTerm:
         shares = np.bincount(variables, minlength=len(self.inputs.owners))
-        return Term(features, self.inputs.by_covariate(shares / len(variables)))
+        return BasisTerm(features, self.inputs.by_covariate(shares / len(variables)))

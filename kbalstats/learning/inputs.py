@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.rows import Covariates, Rows
+from kbalstats.data.rows import Covariates, Rows
+from kbalstats.data.scaling import inner_range, normal_scores, standardize, varies
 from kbalstats.runtime.threads import thread_each
-from kbalstats.scaling import inner_range, normal_scores, standardize, varies
 
 # A factor's level with this share of the rows, and this many, is a variable too.
 _COMMON = 0.01

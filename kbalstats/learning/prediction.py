@@ -21,12 +21,12 @@ class Prediction:
         The same, but at the group's own rows made without that row or its cluster.
     norm
         The norm of the coefficients, which for kernel features is the RKHS norm.
-    rivals
+    members
         Held-out predictions of other models that were as plausible. How much they
         disagree on an estimate adds to its variance.
     slopes
         By outcome, the coefficient of each feature, if the model is linear in some.
-    unseen
+    attenuation
         By outcome, the bias in the group's weighted mean that the model's own error
         may leave. It counts as error.
     """
@@ -34,17 +34,17 @@ class Prediction:
     fitted: Array
     held_out: Array
     norm: Array | float = np.nan
-    rivals: tuple[Array, ...] = ()
+    members: tuple[Array, ...] = ()
     slopes: Array | None = None
-    unseen: Array | None = None
+    attenuation: Array | None = None
 
     def within(self, low: Array, high: Array) -> Prediction:
         """Return the predictions held to these limits."""
-        fitted, held_out, *rivals = (
+        fitted, held_out, *members = (
             np.clip(one, low, high)
-            for one in (self.fitted, self.held_out, *self.rivals)
+            for one in (self.fitted, self.held_out, *self.members)
         )
-        return replace(self, fitted=fitted, held_out=held_out, rivals=tuple(rivals))
+        return replace(self, fitted=fitted, held_out=held_out, members=tuple(members))
 
 
 def plausible(outcomes: Array, margin: float) -> tuple[Array, Array]:

@@ -26,11 +26,11 @@ _TUNING_ROWS = 3000
 # penalty that stays within the second share then takes its place.
 _WILD, _TAME = 0.5, 0.25
 
-Features = Callable[[Array], Array]
+FeatureMap = Callable[[Array], Array]
 
 
 def ridge_regression(
-    features: Features,
+    features: FeatureMap,
     cell: Array,
     members: Array,
     outcomes: Array,
@@ -86,7 +86,7 @@ class _Rotated:
     """
 
     def __init__(
-        self, features: Features, cell: Array, outcomes: Array, penalties: Array
+        self, features: FeatureMap, cell: Array, outcomes: Array, penalties: Array
     ) -> None:
         self._features, self._outcomes = features, outcomes
         self._cells, self._cell, counts = np.unique(

@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.learning.anova import Regression, fit_anova
+from kbalstats.data.rows import Covariates, Rows
+from kbalstats.data.scaling import varies
+from kbalstats.learning.anova import AnovaFit, fit_anova
 from kbalstats.learning.bases import Bases
 from kbalstats.learning.inputs import Inputs
-from kbalstats.learning.lesson import Lesson
+from kbalstats.learning.training import TrainingSet
 from kbalstats.learning.trees import Trees, boost
-from kbalstats.rows import Covariates, Rows
 from kbalstats.runtime.progress import report
 from kbalstats.runtime.threads import thread_map
-from kbalstats.scaling import varies
 
 # A group is too small to learn from under this many distinct rows, or clusters.
 LEAST_ROWS = 30
@@ -62,12 +62,12 @@ class Stack:
         """The stack's predictions."""
         return self.shares @ self.members
 
-    def rivals(self) -> Array:
+    def scaled_members(self) -> Array:
         """Return the members, placed so that their distances count by their shares."""
         score, stretch = self.score, np.sqrt(len(self.shares) * self.shares)
         return score + (self.members - score) * stretch[:, None]
 
-    def dilution(self, members: Array, mass: Array, target: Array) -> float:
+    def attenuation_bias(self, members: Array, mass: Array, target: Array) -> float:
         """Return the bias that balancing the score, and not the truth, may leave.
 
         `members` are the group's rows, with their `mass` before weighting. If what the
@@ -121,20 +121,20 @@ class Stacker:
         """Fit the rows `members`; `None` if there is too little to learn from."""
         report("outcome model")
         keys = self.rows.base_weights, outcome, self._place
-        taught = members[np.lexsort([key[members] for key in keys])]
-        taught = _thinned(taught, _MOST_ROWS_QUICK if self._is_quick else _MOST_ROWS)
-        if not self._is_enough(taught, outcome[taught]):
+        train = members[np.lexsort([key[members] for key in keys])]
+        train = _thinned(train, _MOST_ROWS_QUICK if self._is_quick else _MOST_ROWS)
+        if not self._is_enough(train, outcome[train]):
             return None
-        level, spread = outcome[taught].mean(), outcome[taught].std()
-        scaled = (outcome[taught] - level) / spread
-        lesson = Lesson.of(
-            self.rows.cell[taught], self._unit[taught], scaled, self._seed
+        level, spread = outcome[train].mean(), outcome[train].std()
+        scaled = (outcome[train] - level) / spread
+        training = TrainingSet.of(
+            self.rows.cell[train], self._unit[train], scaled, self._seed
         )
-        held, limits = self._held_out(lesson, taught), _limits(scaled)
-        by_fold, explained = zip(*self._members(lesson, held), strict=True)
+        held, limits = self._held_out(training, train), _limits(scaled)
+        by_fold, explained = zip(*self._members(training, held), strict=True)
         predictions = np.array([self._by_row(member, held) for member in by_fold])
         predictions = np.clip(predictions, *limits)
-        residuals = predictions[:, taught] - scaled
+        residuals = predictions[:, train] - scaled
         shares = _best_mix(residuals)
         squares = np.mean((shares @ residuals) ** 2)
         noise = max(np.sqrt(squares), _LEAST_NOISE)
@@ -145,30 +145,30 @@ class Stacker:
             r_squared=max(1 - squares, 0.0),
             explained=shares @ np.array(explained) / noise**2,
             unknown=spread**2
-            * _jackknife(np.clip(by_fold[1][:, lesson.cell], *limits)),
+            * _jackknife(np.clip(by_fold[1][:, training.cell], *limits)),
         )
 
-    def _is_enough(self, taught: Array, outcome: Array) -> bool:
+    def _is_enough(self, train: Array, outcome: Array) -> bool:
         return bool(
-            len(taught) >= LEAST_ROWS
-            and len(np.unique(self._unit[taught])) >= LEAST_CLUSTERS
+            len(train) >= LEAST_ROWS
+            and len(np.unique(self._unit[train])) >= LEAST_CLUSTERS
             and len(self.inputs.values)
             and varies(outcome[:, None])[0]
         )
 
-    def _members(self, lesson: Lesson, held: Array) -> list[tuple[Array, Array]]:
+    def _members(self, training: TrainingSet, held: Array) -> list[tuple[Array, Array]]:
         """Return each member's predictions by fold and cell, and what explains them."""
-        linear, smooth = map(self._by_fold, fit_anova(self._bases, lesson))
+        linear, smooth = map(self._by_fold, fit_anova(self._bases, training))
         found = [linear, smooth]
         if not self._is_quick:
-            outcome = lesson.outcome
-            fitted = lesson.out_of_fold(smooth[0][:, lesson.cell])
+            outcome = training.outcome
+            fitted = training.out_of_fold(smooth[0][:, training.cell])
             rival = float(np.mean((outcome - fitted) ** 2))
-            means = np.array([[outcome[~rows].mean()] for rows in lesson.held])
+            means = np.array([[outcome[~rows].mean()] for rows in training.held])
             flat = np.broadcast_to(means, smooth[0].shape), 0 * smooth[1]
             for start, credit in (flat, smooth):
-                residuals = outcome - start[:, lesson.cell]
-                trees = boost(self.inputs.scores, lesson, residuals, rival)
+                residuals = outcome - start[:, training.cell]
+                trees = boost(self.inputs.scores, training, residuals, rival)
                 gain = self.inputs.by_covariate(trees.gain()) / len(outcome)
                 found.append((start + self._by_tree(trees, held), credit + gain))
         return found
@@ -176,18 +176,18 @@ class Stacker:
     def _by_row(self, by_fold: Array, held: Array) -> Array:
         return np.sum(by_fold[:, self.rows.cell] * held, axis=0) / held.sum(axis=0)
 
-    def _held_out(self, lesson: Lesson, taught: Array) -> Array:
+    def _held_out(self, training: TrainingSet, train: Array) -> Array:
         """Tell, for each fold, which rows of any group it is to predict."""
-        folds, unit = len(lesson.held), self._unit
+        folds, unit = len(training.held), self._unit
         held = np.ones((folds, unit.max() + 1), dtype=bool)
         if len(self.cells) > _AVERAGE_UP_TO:
             turn = np.zeros(held.shape[1], int)
             np.maximum.at(turn, unit, self._place)
             held = turn % folds == np.arange(folds)[:, None]
-        held[:, unit[taught]] = lesson.held
+        held[:, unit[train]] = training.held
         return held[:, unit]
 
-    def _by_fold(self, regressions: list[Regression]) -> tuple[Array, Array]:
+    def _by_fold(self, regressions: list[AnovaFit]) -> tuple[Array, Array]:
         cells = np.arange(len(self.cells))
         return (
             np.vstack([regression.predict(cells) for regression in regressions]),

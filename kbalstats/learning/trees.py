@@ -14,7 +14,7 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.exceptions import KbalError
-from kbalstats.learning.lesson import Lesson
+from kbalstats.learning.training import TrainingSet
 from kbalstats.runtime.threads import thread_map
 
 _SETTINGS = {
@@ -75,7 +75,7 @@ class Trees:
         return np.mean(gains, axis=0)
 
 
-def boost(table: Array, lesson: Lesson, residuals: Array, rival: float) -> Trees:
+def boost(table: Array, training: TrainingSet, residuals: Array, rival: float) -> Trees:
     """Fit each fold's row of `residuals`, for as long as the held-out error falls.
 
     The work is also given up once the mean squared error `rival` is out of reach.
@@ -83,8 +83,8 @@ def boost(table: Array, lesson: Lesson, residuals: Array, rival: float) -> Trees
     if not len(table):
         return Trees(table, [], 0)
     lightgbm = load_lightgbm()
-    rows = table[:, lesson.cell].T
-    binned = lightgbm.Dataset(rows, lesson.outcome, params=_SETTINGS).construct()
+    rows = table[:, training.cell].T
+    binned = lightgbm.Dataset(rows, training.outcome, params=_SETTINGS).construct()
 
     def part(rows: Array, labels: Array) -> Any:
         subset = binned.subset(np.flatnonzero(rows).tolist()).construct()
@@ -99,10 +99,10 @@ def boost(table: Array, lesson: Lesson, residuals: Array, rival: float) -> Trees
         lightgbm.Booster(_SETTINGS, part(~held, labels)).add_valid(
             part(held, labels), "held"
         )
-        for held, labels in zip(lesson.held, residuals, strict=True)
+        for held, labels in zip(training.held, residuals, strict=True)
     ]
-    sizes = lesson.held.sum(axis=1)
-    losses = [float(np.mean(residuals[lesson.held] ** 2))]
+    sizes = training.held.sum(axis=1)
+    losses = [float(np.mean(residuals[training.held] ** 2))]
     for _ in range(_MOST_STRIDES):
         losses.append(np.average(list(thread_map(advance, boosters)), weights=sizes))
         gain = losses[-2] - losses[-1]

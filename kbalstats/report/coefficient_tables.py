@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from kbalstats.estimation.coefficients import Coefficients
-from kbalstats.estimation.inference import Inference
+from kbalstats.inference.coefficients import Coefficients
+from kbalstats.inference.requests import Inference
 from kbalstats.report.grid import Grid
 from kbalstats.report.text import alike, number
 

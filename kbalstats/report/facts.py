@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from kbalstats.design.build import Design
 from kbalstats.diagnostics.assessment import Assessment
 from kbalstats.diagnostics.guidance import guided_fits, relevance
-from kbalstats.estimation.study import Study
 from kbalstats.exceptions import counted, listing
+from kbalstats.formula.design import Design
+from kbalstats.inference.study import Study
 from kbalstats.options import Options
 from kbalstats.report.coefficient_tables import Fact
 from kbalstats.report.grid import Facts, Grid
@@ -140,7 +140,7 @@ def _subgroups(study: Study) -> Grid:
                 f"{fit.step.setting:g}",
                 _imbalance(fit.before.bias_bound),
                 _imbalance(fit.after.bias_bound),
-                number(min(fit.step.ess[g] for g in study.estimand.moved), 1),
+                number(min(fit.step.ess[g] for g in study.estimand.reweighted), 1),
             ]
         )
     setting = "r" if first.ridge is None else "ridge"
@@ -231,3 +231,19 @@ def effect_label(design: Design, estimand: Estimand, alpha: float) -> str:
 def with_level(label: str, alpha: float) -> str:
     """Return the label of an axis that shows intervals."""
     return f"{label}, with {100 * (1 - alpha):g}% interval"
+
+
+def weights_given(options: Options) -> list[Fact]:
+    """Return a fact for each column of weights that the user gave."""
+    sample = named("Sample weights", options.sample_weights)
+    return sample + named("Base weights", options.base_weights)
+
+
+def settings_note(options: Options, names: Sequence[str]) -> list[str]:
+    """Return a note of those of these options that are not at their defaults."""
+    changed = [
+        f"{name}={value!r}"
+        for name in names
+        if (value := getattr(options, name)) != getattr(Options, name)
+    ]
+    return [f"Fitted with {', '.join(changed)}."] if changed else []

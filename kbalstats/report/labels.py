@@ -6,10 +6,10 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from kbalstats.design.build import Design
-from kbalstats.design.terms import Column
-from kbalstats.design.treatment import TWO_ARMS
+from kbalstats.data.columns import Column
 from kbalstats.exceptions import DataWarning, OptionError, listing, suggest, warn
+from kbalstats.formula.design import Design
+from kbalstats.formula.treatment import TWO_ARMS
 
 
 class Labels:

@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 
 from kbalstats.report import text
-from kbalstats.report.page import Layout, Panel
+from kbalstats.report.page import Layout, TablePanel
 
 # Lengths here are points of a 10-point article, whose line has 345. They are written as
 # ems, and this many fit at 11 and 12 points too, where small type is less small.
@@ -50,7 +50,7 @@ def _tabular(
     header: Sequence[str],
     rows: Sequence[Sequence[str]],
     alignment: str,
-    panel: Panel,
+    panel: TablePanel,
     layout: Layout,
 ) -> str:
     def cell(row: Sequence[str], column: int) -> str:
@@ -89,7 +89,7 @@ def _tabular(
     )
 
 
-def _width(column: int, panel: Panel, layout: Layout) -> str:
+def _width(column: int, panel: TablePanel, layout: Layout) -> str:
     """Return the width of a wrapped column. If it is alone, it takes the rest."""
     if len(panel.wrapped) > 1:
         return f"{panel.widths[column] / layout.size:.1f}em"

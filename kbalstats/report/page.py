@@ -19,7 +19,7 @@ _WIDTH_OF = {c: width for letters, width in _WIDTHS.items() for c in letters}
 _NARROWEST = 64.0
 
 
-class Panel(NamedTuple):
+class TablePanel(NamedTuple):
     """Some of a table's columns, the first always among them. Widths are in points."""
 
     spans: list[Span]
@@ -37,7 +37,7 @@ class Layout(NamedTuple):
 
     size: int
     gap: float
-    panels: list[Panel]
+    panels: list[TablePanel]
 
 
 def lay_out(
@@ -74,7 +74,9 @@ def _split(spans: list[Span], widths: list[float], room: float) -> list[list[Spa
     return panels
 
 
-def _panel(spans: list[Span], widths: list[float], room: float, gap: float) -> Panel:
+def _panel(
+    spans: list[Span], widths: list[float], room: float, gap: float
+) -> TablePanel:
     """Narrow the widest columns alike, until all fit."""
     own = {c: widths[c] for _, columns in spans for c in columns}
     left, ordered = room - gap * len(own), sorted(own.values())
@@ -82,7 +84,7 @@ def _panel(spans: list[Span], widths: list[float], room: float, gap: float) -> P
         left -= ordered.pop(0)
     most = left / len(ordered) if ordered else room
     wrapped = {column for column, width in own.items() if width > most}
-    return Panel(spans, {c: min(width, most) for c, width in own.items()}, wrapped)
+    return TablePanel(spans, {c: min(width, most) for c, width in own.items()}, wrapped)
 
 
 def _ems(cell: str) -> float:

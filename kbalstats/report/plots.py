@@ -32,7 +32,7 @@ _BARS: dict[tuple[int, str], dict[str, Any]] = {
 }
 
 
-class Curve(NamedTuple):
+class Trace(NamedTuple):
     """A group at a stage: "before", "after", or "target" if it is not reweighted."""
 
     name: str
@@ -110,7 +110,7 @@ def love(
     return axes.finish(ax, label)
 
 
-def weights(groups: Mapping[Curve, tuple[Array, int]], ax: Axes | None) -> Axes:
+def weights(groups: Mapping[Trace, tuple[Array, int]], ax: Axes | None) -> Axes:
     """Draw each group's weights from the largest down, with its min90."""
     ax = axes.canvas(ax)
     for curve, (values, min90) in groups.items():
@@ -177,7 +177,7 @@ def path(
 
 
 def densities_along(
-    name: str, x: Array, curves: Mapping[Curve, Array], ax: Axes | None
+    name: str, x: Array, curves: Mapping[Trace, Array], ax: Axes | None
 ) -> Axes:
     """Draw each kernel density against the only covariate."""
     ax, shown = axes.canvas(ax), axes.thinned(np.argsort(x))
@@ -209,7 +209,7 @@ def densities_against(
 
 
 def distribution_functions(
-    name: str, x: Array, curves: Mapping[Curve, Array], ax: Axes | None
+    name: str, x: Array, curves: Mapping[Trace, Array], ax: Axes | None
 ) -> Axes:
     """Draw cumulative shares at the distinct values `x`."""
     ax = axes.canvas(ax)
@@ -223,7 +223,7 @@ def distribution_functions(
 
 
 def shares(
-    name: str, levels: Sequence[str], curves: Mapping[Curve, Array], ax: Axes | None
+    name: str, levels: Sequence[str], curves: Mapping[Trace, Array], ax: Axes | None
 ) -> Axes:
     """Draw the share of each level as bars."""
     ax, size = (
@@ -236,5 +236,5 @@ def shares(
     return axes.finish(ax, "Share", name, _columns(curves))
 
 
-def _columns(curves: Mapping[Curve, Array]) -> int:
+def _columns(curves: Mapping[Trace, Array]) -> int:
     return 2 if len(curves) in (2, 4) else 3

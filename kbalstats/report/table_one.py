@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.design.treatment import TWO_ARMS
 from kbalstats.diagnostics.balance import Measured, Moments, shown_order
-from kbalstats.estimation.study import Study
+from kbalstats.formula.treatment import TWO_ARMS
+from kbalstats.inference.study import Study
 from kbalstats.report.labels import Labels
 from kbalstats.report.table import Table
 from kbalstats.report.text import number

@@ -17,7 +17,7 @@ from docx.shared import Inches, Pt
 
 from kbalstats.exceptions import OptionError
 from kbalstats.report import text
-from kbalstats.report.page import Layout, Panel
+from kbalstats.report.page import Layout, TablePanel
 
 _SIDES = {
     "l": WD_ALIGN_PARAGRAPH.LEFT,
@@ -98,7 +98,7 @@ def add_tables(
         _write(document.add_paragraph(), "", 3)
 
 
-def _empty_table(document: Document, panel: Panel, gap: float) -> Any:
+def _empty_table(document: Document, panel: TablePanel, gap: float) -> Any:
     table = document.add_table(0, len(panel.widths))
     table.autofit = False
     spare = (room(document) - sum(panel.widths.values())) / len(panel.widths)
@@ -113,7 +113,7 @@ def _empty_table(document: Document, panel: Panel, gap: float) -> Any:
     return table
 
 
-def _add_spans(table: Any, panel: Panel, size: int) -> None:
+def _add_spans(table: Any, panel: TablePanel, size: int) -> None:
     cells, start = _add_row(table, repeats=True).cells, 0
     for name, columns in panel.spans:
         cell = cells[start].merge(cells[start + len(columns) - 1])

@@ -1,1 +1,1 @@
-"""The objects that a fit returns. They connect the stages and hold no numerics."""
+"""What every fit, and every set of estimates, can do."""

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.design.later import later_subgroups
-from kbalstats.diagnostics import measured as terms
+from kbalstats.diagnostics import terms
 from kbalstats.diagnostics.assessment import Assessment
 from kbalstats.diagnostics.balance import (
     Measured,
@@ -20,8 +19,9 @@ from kbalstats.diagnostics.balance import (
     standardized_differences,
 )
 from kbalstats.diagnostics.densities import densities, density_columns
-from kbalstats.estimation.study import Study
 from kbalstats.exceptions import OptionError
+from kbalstats.formula.followup import subgroups_of
+from kbalstats.inference.study import Study
 from kbalstats.options import choice, positive
 from kbalstats.report import axes, plots
 from kbalstats.report.labels import Labels
@@ -217,7 +217,7 @@ class WeightingResults:
                 balance_table(self._balance_terms(extra, None)[0], estimand, raw)
             )
         else:
-            found = later_subgroups(by, design, design.source, design.used)
+            found = subgroups_of(by, design, design.source, design.used)
             levels = (found.codes == code for code in range(len(found.labels)))
             tables = [
                 balance_table(t, estimand, raw)
@@ -365,7 +365,7 @@ class WeightingResults:
         if not estimand.has_arms:
             return plots.densities_against(design.groups, values[0], values[1], ax)
         target = design.rows.by_group(self._weights.target) @ values[0]
-        moved = values[:, list(estimand.moved)].reshape(2, -1)
+        moved = values[:, list(estimand.reweighted)].reshape(2, -1)
         before, after = (np.array([m, np.resize(target, len(m))]) for m in moved)
         return plots.densities_against(("reweighted", "target"), before, after, ax)
 
@@ -407,7 +407,7 @@ class WeightingResults:
     ) -> list[list[Measured]]:
         """Return what a balance table shows, among each subset of the rows used."""
         cases = [(self._weights.stored, among) for among in subsets]
-        each = terms.measured_each(self._design, cases, extra)
+        each = terms.measure_terms_each(self._design, cases, extra)
         return [
             found + self._more_terms(among)
             for found, among in zip(each, subsets, strict=True)
@@ -439,17 +439,17 @@ class WeightingResults:
             return None
         return pd.Series(values, pd.Index(subgroups.labels, name=subgroups.name))
 
-    def _curves(self) -> list[plots.Curve]:
+    def _curves(self) -> list[plots.Trace]:
         estimand = self._study.estimand
         every = range(len(estimand.groups))[shown_order(estimand)]
         return [
-            plots.Curve(estimand.groups[group], group, stage, estimand.has_arms)
-            for group in sorted(every, key=estimand.moved.__contains__)
+            plots.Trace(estimand.groups[group], group, stage, estimand.has_arms)
+            for group in sorted(every, key=estimand.reweighted.__contains__)
             for stage in (
-                ("before", "after") if group in estimand.moved else ("target",)
+                ("before", "after") if group in estimand.reweighted else ("target",)
             )
         ]
 
-    def _by_curve(self, values: Array) -> dict[plots.Curve, Any]:
+    def _by_curve(self, values: Array) -> dict[plots.Trace, Any]:
         """Pick from values by stage and group. The target is shown as trimmed."""
         return {c: values[int(c.stage != "before"), c.group] for c in self._curves()}

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.estimation.bands import band
-from kbalstats.estimation.inference import Inference
+from kbalstats.inference.bands import band
+from kbalstats.inference.requests import Inference
 from kbalstats.options import as_alpha, choice
-from kbalstats.report import curve_plots
+from kbalstats.report import estimate_plots
 from kbalstats.report.table import Table
 from kbalstats.results.estimates import Caption, Estimates
 
@@ -99,7 +99,7 @@ class CurveEstimates(Estimates):
         """
         table, caption = self.tidy(alpha).sort_index(), self._caption
         is_joined = np.zeros(len(table), dtype=bool)
-        return curve_plots.along(
+        return estimate_plots.along(
             table, is_joined, caption.quantity, alpha, ax, caption.is_effect
         )
 

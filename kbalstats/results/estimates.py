@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.estimation import hypotheses
-from kbalstats.estimation.coefficients import Coefficients
-from kbalstats.estimation.estimator import Estimator
-from kbalstats.estimation.inference import Inference
 from kbalstats.exceptions import OptionError
+from kbalstats.inference import hypotheses
+from kbalstats.inference.coefficients import Coefficients
+from kbalstats.inference.estimator import Estimator
+from kbalstats.inference.requests import Inference
 from kbalstats.options import as_alpha
-from kbalstats.report import coefficient_tables, effect_plots, facts
+from kbalstats.report import coefficient_tables, estimate_plots, facts
 from kbalstats.report.coefficient_tables import Fact
 from kbalstats.report.grid import Facts, Grid
 from kbalstats.report.summary import Summary
@@ -305,7 +305,7 @@ class Estimates(HasEstimates):
         >>> ax = results.estimate(by="education").plot()
         """
         found, caption = self._coefficients, self._caption
-        return effect_plots.forest(
+        return estimate_plots.forest(
             found.names,
             found.values,
             found.interval(as_alpha(alpha)),

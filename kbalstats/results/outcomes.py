@@ -11,23 +11,22 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.design import later
-from kbalstats.design.build import check_subgroups
-from kbalstats.design.source import Source
-from kbalstats.estimation import refit, regressions
-from kbalstats.estimation.custom import RowWeights
-from kbalstats.estimation.estimator import Estimator
-from kbalstats.estimation.inference import requested
-from kbalstats.estimation.means import Mean
-from kbalstats.estimation.outcome_models import OutcomeModel, default_model, read_model
-from kbalstats.estimation.quantiles import Quantiles
-from kbalstats.estimation.statistic import Statistic
-from kbalstats.estimation.study import Study
+from kbalstats.data.rows import Subgroups
+from kbalstats.data.source import Source
 from kbalstats.exceptions import InferenceWarning, OptionError, listing, warn
+from kbalstats.formula import followup
+from kbalstats.formula.design import check_subgroups
+from kbalstats.inference import bootstrap as refit
+from kbalstats.inference.bootstrap import RowWeights
+from kbalstats.inference.estimator import Estimator
+from kbalstats.inference.requests import requested
+from kbalstats.inference.statistics import Mean, Quantiles, Statistic
+from kbalstats.inference.study import Study
+from kbalstats.regression import api as regressions
 from kbalstats.report import facts
 from kbalstats.results.base import WeightingResults
 from kbalstats.results.estimates import Caption, Estimates
-from kbalstats.rows import Subgroups
+from kbalstats.weighting.outcome_models import OutcomeModel, default_model, read_model
 
 
 class OutcomeResults(WeightingResults):
@@ -212,7 +211,7 @@ class OutcomeResults(WeightingResults):
         return self._design.source.for_caller(), self._design.used
 
     def _outcomes(self, terms: str | None) -> list[tuple[str, Array]]:
-        return later.outcomes(terms, self._design, *self._observed())
+        return followup.outcomes(terms, self._design, *self._observed())
 
     def _header(self) -> facts.Sides:
         """Return what to say of the study above a table of estimates."""
@@ -249,7 +248,7 @@ class OutcomeResults(WeightingResults):
     def _subgroups(self, by: Any) -> Subgroups | None:
         if by is None:
             return None
-        return later.later_subgroups(by, self._design, *self._observed())
+        return followup.subgroups_of(by, self._design, *self._observed())
 
     def _adjustment(self, adjust: Any) -> OutcomeModel | None:
         if not isinstance(adjust, bool | np.bool_ | None):

@@ -10,15 +10,14 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.estimation.coefficients import Coefficients
-from kbalstats.estimation.inference import Inference
-from kbalstats.estimation.rubin import combine
 from kbalstats.exceptions import NoOutcomeError, OptionError, listing
+from kbalstats.inference.coefficients import Coefficients
+from kbalstats.inference.pooling import combine
+from kbalstats.inference.requests import Inference
 from kbalstats.report.grid import Grid
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.report.text import number
-from kbalstats.results.effect import KernelBalanceResults
 from kbalstats.results.estimates import Caption, Estimates
 
 # Stands in for the size of complete data where the estimates do not give it.
@@ -171,7 +170,7 @@ def _as_estimates(fit: Any) -> Estimates:
         )
     if isinstance(fit, Estimates):
         return fit
-    if isinstance(fit, KernelBalanceResults):
+    if hasattr(fit, "_estimated"):
         inference, caption = fit._estimated, fit._caption("Effect")
         left = [("Dep. Variable", str(fit.model.endog_names)), *caption.left]
         quantity = "Effect" if inference.is_difference else "Estimates"

@@ -1,1 +1,1 @@
-"""From components and a target to weights. NumPy only."""
+"""What a weighting is, and how kernel and guided balancing find one."""

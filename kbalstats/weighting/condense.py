@@ -29,7 +29,7 @@ _STEPS = np.arange(1, 24) / 24
 _BLOCK = 1024
 
 
-def condensed(problem: Problem, options: Options) -> Problem:
+def condense(problem: Problem, options: Options) -> Problem:
     """Return the problem with its target's rows moved to fewer cells, if that pays.
 
     The rows and their masses stay. Which row goes to which cell means nothing, so this

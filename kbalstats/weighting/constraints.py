@@ -13,7 +13,7 @@ from kbalstats.runtime.progress import report
 from kbalstats.runtime.threads import blocks, thread_sum
 from kbalstats.weighting.cells import CellProblem
 from kbalstats.weighting.divergences import Divergence
-from kbalstats.weighting.group_solver import GroupSolver
+from kbalstats.weighting.solver import GroupSolver
 
 # Components are recognised again by their values at about this many cells.
 _PROBES = 64
@@ -35,7 +35,7 @@ class Constraints:
         self._components: Components | None = None
         self._solver: GroupSolver | None = None
         # The last solution's multipliers, and their features at the probes.
-        self._starts = np.empty((len(problem.moved), 0))
+        self._starts = np.empty((len(problem.reweighted), 0))
         self._probed = np.empty((0, 0))
 
     @property
@@ -57,7 +57,7 @@ class Constraints:
         return held
 
     def solve(self, r: int, ahead: int = 0) -> Array | None:
-        """Return each moved group's weights over all cells, or `None` if infeasible.
+        """Return each group's weights over all cells, or `None` if infeasible.
 
         `ahead` is how many components later calls are expected to use.
         """
@@ -104,7 +104,7 @@ class Constraints:
 def _split(
     block: Callable[[slice], Array], size: int, dtype: type, problem: CellProblem
 ) -> tuple[list[Array], Array]:
-    """Return the features at each moved group's support, and their target means.
+    """Return the features at each reweighted group's support, and their target means.
 
     They are made a block of cells at a time, and never held for all cells at once.
     """

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.weighting.caps import Caps
+from kbalstats.weighting.cells import Caps
 from kbalstats.weighting.divergences import Divergence
 from kbalstats.weighting.features import Features
 

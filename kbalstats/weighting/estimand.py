@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.design.build import Design
+from kbalstats.data.rows import Rows
 from kbalstats.exceptions import OptionError, listing
-from kbalstats.rows import Rows
+from kbalstats.formula.design import Design
 from kbalstats.weighting.cells import CellProblem
 
 
@@ -23,7 +23,7 @@ class Estimand:
         What to call each group.
     target
         The groups that, together, are the target.
-    moved
+    reweighted
         The groups that are reweighted.
     contrasts
         Pairs of a group and the one that it is set against.
@@ -39,7 +39,7 @@ class Estimand:
     name: str
     groups: tuple[str, ...]
     target: tuple[int, ...]
-    moved: tuple[int, ...]
+    reweighted: tuple[int, ...]
     contrasts: tuple[tuple[int, int], ...]
     observed: tuple[int, ...]
     target_is_sampled: bool = True
@@ -55,8 +55,8 @@ class Estimand:
         assert focal is not None
         others = tuple(group for group in every if group != focal)
         pairs = [(focal, g) if name == "ATT" else (g, focal) for g in others]
-        target, moved = (every, every) if name == "ATE" else ((focal,), others)
-        return cls(name, groups, target, moved, tuple(pairs), every)
+        target, reweighted = (every, every) if name == "ATE" else ((focal,), others)
+        return cls(name, groups, target, reweighted, tuple(pairs), every)
 
     @classmethod
     def of_population(cls, design: Design, is_sampled: bool = False) -> Estimand:
@@ -79,19 +79,21 @@ class Estimand:
 
     def before(self, rows: Rows) -> Array:
         """Return the weights before balancing, which sum to 1 in each group."""
-        moved = np.isin(rows.group, self.moved)
-        return rows.normalize(np.where(moved, rows.base_weights, rows.sample_weights))
+        reweighted = np.isin(rows.group, self.reweighted)
+        return rows.normalize(
+            np.where(reweighted, rows.base_weights, rows.sample_weights)
+        )
 
     def by_cell(self, rows: Rows, cells: int) -> CellProblem:
         """Return the problem over cells."""
         target, before = self.target_of(rows), self.before(rows)
-        gaps = [before * (rows.group == group) - target for group in self.moved]
-        moved = list(self.moved)
+        gaps = [before * (rows.group == group) - target for group in self.reweighted]
+        reweighted = list(self.reweighted)
         return CellProblem(
-            moved=self.moved,
+            reweighted=self.reweighted,
             target=np.bincount(rows.cell, target, minlength=cells),
-            base=rows.by_cell(before, cells)[moved],
-            sizes=rows.by_group(rows.counts)[moved],
+            base=rows.by_cell(before, cells)[reweighted],
+            sizes=rows.by_group(rows.counts)[reweighted],
             variance=np.array(
                 [np.bincount(rows.cell, gap**2 / rows.counts, cells) for gap in gaps]
             ),

@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kbalstats._typing import Array
+from kbalstats.data.scaling import inner_range
 from kbalstats.exceptions import NoOutcomeError
 from kbalstats.kernels.functions import Gaussian
 from kbalstats.kernels.lowrank import LowRankGram
@@ -23,7 +24,6 @@ from kbalstats.learning.inputs import Inputs
 from kbalstats.learning.stack import Stack, Stacker
 from kbalstats.learning.trees import load_lightgbm
 from kbalstats.options import Options
-from kbalstats.scaling import inner_range
 from kbalstats.weighting.kernel_fit import KernelFit, fit_kernel, fit_penalized
 from kbalstats.weighting.problem import Problem, ScaledProblem
 
@@ -61,7 +61,7 @@ class GuidedFit(KernelFit):
     @property
     def unlearned(self) -> list[int]:
         """The reweighted groups without an outcome model."""
-        return [g for g in self.problem.estimand.moved if g not in self.stacks]
+        return [g for g in self.problem.estimand.reweighted if g not in self.stacks]
 
 
 def unguided(options: Options) -> Options:
@@ -82,10 +82,10 @@ def fit_guided(
         )
     load_lightgbm()
     rows, outcome = problem.rows, problem.outcome
-    stacker = Stacker(problem.covariates, rows, outcome, problem.units, options.seed)
+    stacker = Stacker(problem.covariates, rows, outcome, problem.holdout, options.seed)
     stacks, evidence = {}, np.zeros(stacker.inputs.covariates)
     usable = (rows.base_weights > 0) & ~np.isnan(outcome)
-    for group in problem.estimand.moved:
+    for group in problem.estimand.reweighted:
         members = np.flatnonzero(usable & (rows.group == group))
         if (stack := stacker.learn(members, outcome)) is not None:
             stacks[group] = stack
@@ -134,8 +134,8 @@ def _scaled(
     kernel = Gaussian.of(inputs.scores.T[order] * stretch, counts, 1, options)
     features = _lines(inputs, relevance)[:, order]
     for group, stack in stacks.items():
-        is_taught = (rows.group == group) & (rows.base_weights > 0)
-        residuals = np.where(is_taught, problem.outcome - stack.score, np.nan)
+        is_training = (rows.group == group) & (rows.base_weights > 0)
+        residuals = np.where(is_training, problem.outcome - stack.score, np.nan)
         for part in _parts(stack, residuals, rows.counts):
             by_cell = np.bincount(rows.cell, rows.counts * part) / counts
             features = np.vstack([features, by_cell])

@@ -15,10 +15,10 @@ _NOISE_DRAWS = 4
 
 @dataclass(frozen=True)
 class Imbalance:
-    """Distances to the target, summed over the moved groups.
+    """Distances to the target, summed over the reweighted groups.
 
     `l1` and `l2` compare kernel densities that are scaled to sum to 1 over the rows,
-    and are NaN for a kernel that can be negative. `bounds` holds each moved group's
+    and are NaN for a kernel that can be negative. `bounds` holds each group's
     √((w - t)'K(w - t)).
     """
 
@@ -42,7 +42,7 @@ def measure(
 ) -> list[Imbalance]:
     """Measure several sets of weights in one product with K.
 
-    Each candidate has a row for each moved group, over all the cells.
+    Each candidate has a row for each reweighted group, over all the cells.
     """
     gaps = np.vstack([target, *candidates])
     gaps[1:] -= target

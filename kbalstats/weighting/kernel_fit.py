@@ -9,15 +9,14 @@ from typing import NoReturn
 import numpy as np
 
 from kbalstats._typing import Array
+from kbalstats.data.scaling import whiten
 from kbalstats.exceptions import OptionError, OverlapError
 from kbalstats.kernels import routes, thresholds
 from kbalstats.kernels.gram import Gram
 from kbalstats.kernels.lowrank import LowRankGram, RankExhausted
 from kbalstats.options import Options
-from kbalstats.scaling import whiten
 from kbalstats.weighting import search
-from kbalstats.weighting.caps import least_cap
-from kbalstats.weighting.cells import CellProblem
+from kbalstats.weighting.cells import CellProblem, least_cap
 from kbalstats.weighting.constraints import Constraints
 from kbalstats.weighting.divergences import DIVERGENCES
 from kbalstats.weighting.imbalance import Imbalance, effective_size, min90

@@ -82,8 +82,10 @@ class Path:
 
     @property
     def least_ess(self) -> float:
-        """The least effective sample size of a moved group, at the latest step."""
-        sizes = [step.ess[g] for step in self.steps[-1:] for g in self._problem.moved]
+        """The least effective sample size of a reweighted group, at the latest step."""
+        sizes = [
+            step.ess[g] for step in self.steps[-1:] for g in self._problem.reweighted
+        ]
         return min(sizes, default=0.0)
 
     def conclude(

@@ -7,14 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.design.build import Design
+from kbalstats.data.rows import Covariates, Rows, Subgroups
 from kbalstats.exceptions import DataError
+from kbalstats.formula.design import Design
 from kbalstats.kernels.coordinates import coordinates
 from kbalstats.kernels.functions import Kernel, kernel_class
 from kbalstats.options import Options
-from kbalstats.rows import Covariates, Rows, Subgroups
-from kbalstats.weighting.caps import Caps
-from kbalstats.weighting.cells import CellProblem
+from kbalstats.weighting.cells import Caps, CellProblem
 from kbalstats.weighting.estimand import Estimand
 
 
@@ -30,7 +29,7 @@ class Problem:
         Each is weighted as if it were the whole data.
     outcome
         By row, for a method that learns from it; NaN where a group has none.
-    units
+    holdout
         Rows with one code are held out of a model together: a cluster, or a
         bootstrap's copies of a row. `None` if every row stands alone.
     """
@@ -41,7 +40,7 @@ class Problem:
     estimand: Estimand
     subgroups: Subgroups | None = None
     outcome: Array | None = None
-    units: Array | None = None
+    holdout: Array | None = None
 
     @classmethod
     def of(cls, design: Design, estimand: Estimand, units: Array | None) -> Problem:
@@ -56,7 +55,7 @@ class Problem:
             rows=self.rows.take(rows),
             subgroups=self.subgroups and self.subgroups.take(rows),
             outcome=None if self.outcome is None else self.outcome[rows],
-            units=None if self.units is None else self.units[rows],
+            holdout=None if self.holdout is None else self.holdout[rows],
         )
 
 
@@ -99,7 +98,7 @@ class ScaledProblem:
             return cells
         before, caps = self.estimand.before(rows), []
         totals = rows.by_group(rows.counts) if self.totals is None else self.totals
-        for group in cells.moved:
+        for group in cells.reweighted:
             own, most = rows.group == group, max_weight / totals[group]
             caps.append(Caps.of(rows.cell[own], before[own], rows.counts[own], most))
         return replace(cells, caps=tuple(caps))
@@ -131,16 +130,16 @@ def place(problem: Problem, options: Options) -> tuple[Array, int, Array, Rows]:
 
 
 def share_out(weights: Array, cells: CellProblem, rows: Rows, before: Array) -> Array:
-    """Share each moved group's weights by cell among its rows, as `before` does.
+    """Share each reweighted group's weights by cell among its rows, as `before` does.
 
     A row that would pass its cap is held there, and the cell's other rows make it up.
     """
     ratios = np.ones((rows.n_groups, len(cells.target)))
-    ratios[list(cells.moved)] = cells.ratios(weights)
+    ratios[list(cells.reweighted)] = cells.ratios(weights)
     by_row = before * ratios[rows.group, rows.cell]
     if cells.caps:
         most = np.full(rows.n_groups, np.inf)
-        most[list(cells.moved)] = [caps.each for caps in cells.caps]
+        most[list(cells.reweighted)] = [caps.each for caps in cells.caps]
         np.minimum(by_row, most[rows.group] * rows.counts, out=by_row)
     return by_row
 

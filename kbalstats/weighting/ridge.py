@@ -13,8 +13,8 @@ from kbalstats.kernels.cholesky import Factor
 from kbalstats.runtime.progress import report
 from kbalstats.weighting.cells import CellProblem
 from kbalstats.weighting.divergences import Divergence
-from kbalstats.weighting.group_solver import GroupSolver
 from kbalstats.weighting.path import Path, Step
+from kbalstats.weighting.solver import GroupSolver
 
 AUTO_GRID = (1.0, 0.3, 0.1, 0.03, 0.01)
 
@@ -33,7 +33,7 @@ class Ridge:
         divergence: Divergence,
         soft: Array | None = None,
     ) -> None:
-        self.moved, target = problem.moved, problem.target
+        self.reweighted, target = problem.reweighted, problem.target
         above = np.vstack(
             [np.ones(len(target)), exact, *([] if soft is None else [soft])]
         )
@@ -47,7 +47,7 @@ class Ridge:
         self._solver = GroupSolver(problem, features, means, divergence)
 
     def solve(self, ridge: float) -> Array | None:
-        """Return each moved group's weights over all cells, or `None` on failure."""
+        """Return each group's weights over all cells, or `None` on failure."""
         report(f"weights for ridge = {ridge:g}")
         return self._solver.solve(len(self._is_penalized), ridge * self._is_penalized)
 
@@ -68,7 +68,9 @@ def choose_ridge(
             break
         step = path.last()
         assert step.imbalance is not None
-        loss = step.imbalance.bias_bound * sum(1 / step.ess[g] for g in problem.moved)
+        loss = step.imbalance.bias_bound * sum(
+            1 / step.ess[g] for g in problem.reweighted
+        )
         if not loss < least:
             break
         best, least = (step, weights), loss

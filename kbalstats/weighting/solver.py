@@ -8,6 +8,7 @@ solution, whose residual must be under the tolerance however it was reached.
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -15,7 +16,7 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.runtime.progress import report
-from kbalstats.weighting.caps import Caps
+from kbalstats.weighting.cells import Caps, CellProblem
 from kbalstats.weighting.divergences import Divergence
 from kbalstats.weighting.dual import TOLERANCE, Dual, Point
 from kbalstats.weighting.features import Features
@@ -177,3 +178,46 @@ class _Steering:
             if (bend := moved @ turned) > 0:
                 self._secants.append((moved / bend**0.5, turned / bend**0.5))
         return new
+
+
+class GroupSolver:
+    """A solver for each group. Each solve starts from the last that succeeded.
+
+    `features` holds each group's, at its support, and `means` are the target's.
+    """
+
+    def __init__(
+        self,
+        problem: CellProblem,
+        features: Sequence[Array],
+        means: Array,
+        divergence: Divergence,
+    ) -> None:
+        self._problem, self._supports = problem, problem.supports()
+        caps = problem.caps or [None] * len(problem.reweighted)
+        self._solvers = [
+            Solver(values, means, base[base > 0], divergence, bounds)
+            for values, base, bounds in zip(features, problem.base, caps, strict=True)
+        ]
+        self.starts = np.empty((len(problem.reweighted), 0))
+
+    def solve(self, size: int, ridge: Array | None = None) -> Array | None:
+        """Return each group's weights over all cells, or `None` if any has none.
+
+        The first `size` features are balanced. A group of n rows has the penalty
+        `ridge / n` on each.
+        """
+        weights, starts = np.zeros(self._problem.base.shape), []
+        for group, solver in enumerate(self._solvers):
+            start = self.starts[group]
+            solution = solver.solve(
+                size,
+                start=start if len(start) <= size else None,
+                penalty=None if ridge is None else ridge / self._problem.sizes[group],
+            )
+            if solution is None:
+                return None
+            weights[group, self._supports[group]] = solution.weights
+            starts.append(solution.multipliers)
+        self.starts = np.array(starts)
+        return weights

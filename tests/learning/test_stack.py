@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+from kbalstats.data.rows import Covariates, Rows
+from kbalstats.data.scaling import normal_scores
 from kbalstats.learning.evidence import maximize_evidence
-from kbalstats.learning.lesson import Lesson
 from kbalstats.learning.stack import Stacker
-from kbalstats.rows import Covariates, Rows
-from kbalstats.scaling import normal_scores
+from kbalstats.learning.training import TrainingSet
 
 
 def learn(x, y, known=None, units=None, factors=None):
@@ -47,9 +47,9 @@ def test_the_evidence_is_the_marginal_likelihood_at_its_maximum():
 
 def test_folds_keep_units_whole_and_hold_every_row_out_once():
     units = np.random.default_rng(0).integers(23, size=200)
-    lesson = Lesson.of(np.arange(200), units, np.zeros(200), seed=1)
-    assert (lesson.held.sum(axis=0) == 1).all()
-    for held in lesson.held:
+    training = TrainingSet.of(np.arange(200), units, np.zeros(200), seed=1)
+    assert (training.held.sum(axis=0) == 1).all()
+    for held in training.held:
         assert not set(units[held]) & set(units[~held])
         assert len(set(units[held])) in (4, 5)
 
@@ -118,7 +118,7 @@ def test_dilution_is_the_bias_that_balancing_a_noisy_score_leaves():
     # A line through the group's scores predicts what balance on the score achieves.
     line = np.polyfit(stack.score[:300], truth[:300], 1)
     bias = np.polyval(line, target @ stack.score) - target @ truth
-    found = stack.dilution(np.arange(300), np.ones(300), target)
+    found = stack.attenuation_bias(np.arange(300), np.ones(300), target)
     assert 0.4 < found / bias < 2.5
 
 

@@ -10,7 +10,7 @@ from kbalstats import DataError, InferenceWarning, OptionError, kpop
 
 from support import ROOT
 
-PEERS = json.loads((ROOT / "tests" / "data" / "peers.json").read_text())
+PEERS = json.loads((ROOT / "tests" / "reference" / "peers.json").read_text())
 LINEAR = {"kernel": "linear"}
 DESIGN = {"strata": "region", "cluster": "psu", "fpc": "towns"}
 

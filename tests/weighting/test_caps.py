@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 from kbalstats import OverlapError, OverlapWarning, kbal, kpop
 from kbalstats.weighting import solver
-from kbalstats.weighting.caps import Caps, least_cap
+from kbalstats.weighting.cells import Caps, least_cap
 from kbalstats.weighting.divergences import DIVERGENCES
 
 import dense

@@ -1,1 +1,0 @@
-"""The entry points. Each builds a problem, and holds no numerics."""

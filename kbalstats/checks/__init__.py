@@ -1,1 +1,0 @@
-"""Look at columns for signs that they are not what they are taken for."""

@@ -1,0 +1,1 @@
+"""One effect by several methods: `compare`."""

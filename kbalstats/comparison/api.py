@@ -1,0 +1,146 @@
+"""Kernel balancing beside the usual alternatives, on one formula."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, Unpack
+
+import numpy as np
+from pandas.api.types import is_list_like
+
+from kbalstats.comparison.results import Comparison, Method
+from kbalstats.comparison.weights import (
+    inverse_propensity,
+    linear_regression,
+    nearest_neighbours,
+    unadjusted,
+)
+from kbalstats.data.frames import snapshot
+from kbalstats.data.source import Source
+from kbalstats.diagnostics.assessment import Assessment
+from kbalstats.diagnostics.support import absent_levels
+from kbalstats.effect.main_effect import effect_of_fit
+from kbalstats.exceptions import OptionError, OverlapError, OverlapWarning, warn
+from kbalstats.formula.design import Design, build
+from kbalstats.formula.parser import parse
+from kbalstats.inference.estimator import Estimator
+from kbalstats.inference.influences import estimate_with_influences
+from kbalstats.inference.requests import Inference
+from kbalstats.inference.statistics import Mean
+from kbalstats.inference.study import Study
+from kbalstats.options import FIXED_WEIGHT_COV_TYPES, Options, choice, named_clusters
+from kbalstats.report import facts
+from kbalstats.runtime.caller import user_namespace
+from kbalstats.runtime.memory import within_memory
+from kbalstats.weighting.estimand import Estimand
+from kbalstats.weighting.keywords import EffectKeywords, read_options, showing
+from kbalstats.weighting.problem import Problem
+
+METHODS = ("unadjusted", "ols", "ipw", "matching", "entropy", "kernel")
+_RIVALS = {
+    "unadjusted": unadjusted,
+    "ipw": inverse_propensity,
+    "matching": nearest_neighbours,
+}
+# The options that shape the kernel method alone.
+_KERNEL_OPTIONS = (
+    *("method", "kernel", "degree", "b", "scale", "categorical", "center", "approx"),
+    *("n_components", "max_components", "criterion", "stop"),
+    *("divergence", "trimratio", "ridge", "max_weight"),
+)
+_PLAIN = {name: getattr(Options, name) for name in _KERNEL_OPTIONS}
+# The methods that balance, by what each changes in the options.
+_BALANCING = {
+    "entropy": _PLAIN | {"kernel": "linear"},
+    "kernel": {},
+    "guided": _PLAIN | {"method": "guided"},
+}
+
+
+@showing(EffectKeywords)
+@within_memory()
+def compare(
+    formula: str,
+    data: Any,
+    methods: Iterable[str] = METHODS,
+    **options: Unpack[EffectKeywords],
+) -> Comparison:
+    """Estimate one effect by several methods, on the same rows and terms.
+
+    Parameters
+    ----------
+    formula, data
+        As in :func:`kbal`.
+    methods
+        Any of ``"unadjusted"``, the difference in means; ``"ols"``, the treatment's
+        coefficient in a linear regression; ``"ipw"``, normalised inverse propensity
+        weights from a logit; ``"matching"``, to the nearest row in Mahalanobis
+        distance with replacement, ties shared; ``"entropy"``, exact mean balance;
+        ``"kernel"``; and, if you name it, ``"guided"``, with that method's defaults.
+    **options
+        As in :func:`kbal`. Those that shape the kernel or its weights, `method`
+        among them, apply to ``"kernel"`` alone. A `cov_type` that allows for the
+        weights applies to the balancing methods; the others keep fixed weights. With
+        `by`, every method but ``"unadjusted"`` works within the subgroups.
+
+    Returns
+    -------
+    Comparison
+        A method without a solution is a marked row, and a warning.
+
+    Examples
+    --------
+    >>> from kbalstats import compare, datasets
+    >>> found = compare("wt82_71 ~ qsmk | age + sex + wt71", datasets.load_nhefs())
+    >>> found.effects.index.tolist()
+    ['unadjusted', 'ols', 'ipw', 'matching', 'entropy', 'kernel']
+    """
+    checked, valid = read_options(options, compare), (*METHODS, "guided")
+    given = methods if is_list_like(methods) else [methods]
+    if not (names := dict.fromkeys(choice("methods", name, valid) for name in given)):
+        raise OptionError(f"methods is empty. It takes any of {', '.join(valid)}.")
+    source = Source(snapshot(data), user_namespace())
+    clusters = named_clusters(checked.cov_kwds)
+    design = build(parse(formula), source, checked, clusters=clusters)
+    estimand, found = Estimand.of_treatment(checked.estimand, design), {}
+    for concern in absent_levels(design, estimand):
+        warn(*concern)
+    for name in names:
+        try:
+            found[name] = _run(name, design, estimand, checked)
+        except OverlapError as error:
+            warn(f"The method {name!r} has no solution. {error}", OverlapWarning)
+            found[name] = Method(None, None, str(error))
+    return Comparison(design, estimand, found)
+
+
+def _run(name: str, design: Design, estimand: Estimand, options: Options) -> Method:
+    if name in _BALANCING:
+        changes = _BALANCING[name]
+        if options.cov_kwds:  # which were checked against the method's default
+            changes = changes | {"cov_type": options.standard_error}
+        study = Study.of(design, options.replace(**changes), estimand)
+        assessment = Assessment.of(study).announce(f"Method {name!r}. ")
+        notes = " ".join(facts.notes(study, assessment))
+        return Method(study.weights, effect_of_fit(study), notes)
+    problem, cov_type = Problem.of(design, estimand, None), options.standard_error
+    cov_type = cov_type if cov_type in FIXED_WEIGHT_COV_TYPES else "fixed"
+    study = Study(design, options, _RIVALS.get(name, unadjusted)(problem))
+    weights = study.weights if name in _RIVALS else None
+    if design.outcome is None:
+        return Method(weights, None)
+    n_clusters, sampling = study.checked_clusters(), study.sampling
+    if weights is None:
+        kind = cov_type.replace("fixed", "HC2")
+        found = linear_regression(problem, design.outcome, kind, sampling)
+    else:
+        estimator = Estimator((Mean("", design.outcome),))
+        found = estimate_with_influences(
+            estimator, weights, sampling, cov_type, options
+        )
+    note = "One row holds all the weight of its group, so there is no standard error."
+    return Method(
+        weights,
+        Inference(found, cov_type, n_clusters),
+        note * bool(np.isnan(found.errors).any()),
+    )

@@ -1,0 +1,180 @@
+"""The usual alternatives to balancing weights, for `compare`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import log_softmax
+
+from kbalstats._typing import Array
+from kbalstats.data.rows import Rows
+from kbalstats.exceptions import OverlapError
+from kbalstats.inference.coefficients import Coefficients
+from kbalstats.inference.sampling import Sampling
+from kbalstats.kernels.coordinates import coordinates
+from kbalstats.regression.models import treatment_regression
+from kbalstats.runtime.threads import blocks, own_threads, thread_map
+from kbalstats.weighting.cells import CellProblem
+from kbalstats.weighting.estimand import Estimand
+from kbalstats.weighting.problem import Problem, occupied, share_out
+from kbalstats.weighting.procedure import Weights, naming, require_groups, subproblems
+
+# Distances that differ by less than this are tied. Covariates have unit variance.
+_TIE = 1e-7
+# Target cells for one thread to match at a time.
+_BLOCK = 500
+_TOLERANCE = 1e-11
+_MOST_ITERATIONS = 200
+
+
+def unadjusted(problem: Problem) -> Weights:
+    """Return the sample weights alone."""
+    return Weights.from_mass(problem, problem.rows.sample_weights)
+
+
+def inverse_propensity(problem: Problem) -> Weights:
+    """Return normalised inverse propensity weights from a logit."""
+
+    def weigh(points: Array, rows: Rows, estimand: Estimand) -> Array:
+        chances = propensity(points, rows.by_cell(rows.sample_weights, len(points)))
+        ratios = chances[list(estimand.target)].sum(axis=0) / chances
+        return rows.sample_weights * ratios[rows.group, rows.cell]
+
+    return _within_subgroups(problem, weigh)
+
+
+def nearest_neighbours(problem: Problem) -> Weights:
+    """Return the weights of matching with replacement, in Mahalanobis distance."""
+
+    def weigh(points: Array, rows: Rows, estimand: Estimand) -> Array:
+        cells = estimand.by_cell(rows, len(points))
+        return share_out(matching(points, cells), cells, rows, estimand.before(rows))
+
+    return _within_subgroups(problem, weigh)
+
+
+def linear_regression(
+    problem: Problem, outcome: Array, cov_type: str, sampling: Sampling
+) -> Coefficients:
+    """Return the treatment's coefficients, averaged over any subgroups."""
+    estimand, table = problem.estimand, problem.rows
+    target, units = estimand.target_of(table), np.eye(table.n_groups)
+    signs = np.array([units[a] - units[b] for a, b in estimand.contrasts])
+    order, matrices, contrasts = [], [], []
+    for _, members, own in subproblems(problem):
+        points, rows = _whitened(own)
+        held = rows.sample_weights > 0
+        order.append(members[held])
+        matrices.append(np.hstack([units[rows.group], points[rows.cell]])[held])
+        contrasts.append(
+            np.pad(signs * target[members].sum(), ((0, 0), (0, points.shape[1])))
+        )
+    at, combination = np.concatenate(order), np.hstack(contrasts)
+    results = treatment_regression(
+        outcome[at],
+        block_diag(*matrices),
+        np.abs(combination).sum(axis=0) > 0,
+        table.sample_weights[at],
+        cov_type,
+        sampling.take(at),
+    )
+    return Coefficients(
+        tuple(estimand.contrast_names()),
+        combination @ results.params,
+        combination @ results.cov_params() @ combination.T,
+        results.df_resid if results.use_t else np.inf,
+    )
+
+
+def _within_subgroups(
+    problem: Problem, weigh: Callable[[Array, Rows, Estimand], Array]
+) -> Weights:
+    target = problem.estimand.target_of(problem.rows)
+    mass = np.zeros(len(target))
+    for label, members, own in subproblems(problem):
+        with naming(label):
+            require_groups(own)
+            points, rows = _whitened(own)
+            found = rows.normalize(weigh(points, rows, problem.estimand))
+        mass[members] = found * target[members].sum()
+    return Weights.from_mass(problem, mass)
+
+
+def _whitened(problem: Problem) -> tuple[Array, Rows]:
+    """Return the covariates by cell, whitened, and the rows that refer to them."""
+    # Base weights are where balancing starts, and mean nothing to other methods.
+    rows, cells, counts = occupied(
+        replace(problem.rows, base_weights=problem.rows.sample_weights)
+    )
+    return coordinates(problem.covariates.take(cells), counts, scale="mahalanobis")[
+        0
+    ], rows
+
+
+def matching(points: Array, problem: CellProblem) -> Array:
+    """Give each target cell's mass to its nearest cells in each reweighted group.
+
+    Tied matches share it as their rows do, so nothing depends on the row order.
+    """
+    from scipy.spatial import KDTree
+
+    weights, wanted = np.zeros(problem.base.shape), np.flatnonzero(problem.target)
+    parts = [wanted[part] for part in blocks(len(wanted), _BLOCK)]
+    with own_threads():
+        for group, cells in enumerate(problem.supports()):
+            match = partial(
+                _match, KDTree(points[cells]), cells, points, problem, group
+            )
+            for found, masses in thread_map(match, parts):
+                np.add.at(weights[group], found, masses)
+    return weights
+
+
+def _match(
+    tree: Any, cells: Array, points: Array, problem: CellProblem, group: int, at: Array
+) -> tuple[Array, Array]:
+    """Return the matches of the target cells `at`, and the mass that each is given."""
+    nearest = tree.query(points[at])[0]
+    ties = tree.query_ball_point(points[at], nearest + _TIE)
+    owner = np.repeat(np.arange(len(at)), [len(tie) for tie in ties])
+    found = cells[np.concatenate(list(ties))]
+    base = problem.base[group, found]
+    return found, base / np.bincount(owner, base)[owner] * problem.target[at][owner]
+
+
+def propensity(points: Array, masses: Array) -> Array:
+    """Return each group's probability by cell, given the groups' `masses` there.
+
+    statsmodels' multinomial logit takes no weights, so this is Newton's method.
+    """
+    design = np.column_stack([np.ones(len(points)), points])
+    masses = masses / masses.sum()
+    total, free = masses.sum(axis=0), range(1, len(masses))
+    slopes = np.zeros((len(masses), design.shape[1]))
+
+    def log_chances(slopes: Array) -> Array:
+        return log_softmax(slopes @ design.T, axis=0)
+
+    for _ in range(_MOST_ITERATIONS):
+        chances = np.exp(logs := log_chances(slopes))
+        if (logs[masses > 0] > -1e-6).all():
+            break  # every row is predicted perfectly
+        gradient = ((masses - total * chances) @ design)[1:].ravel()
+        if np.abs(gradient).max() < _TOLERANCE:
+            return np.maximum(chances, 1e-15)
+        curvatures = [
+            [total * chances[a] * ((a == b) - chances[b]) for b in free] for a in free
+        ]
+        hessian = np.block([[design.T * c @ design for c in r] for r in curvatures])
+        step = np.zeros_like(slopes)
+        step[1:].flat[:] = np.linalg.lstsq(hessian, gradient, rcond=None)[0]
+        floor = np.sum(masses * logs) - 1e-14
+        while np.sum(masses * log_chances(slopes + step)) < floor:
+            step /= 2
+        slopes += step
+    raise OverlapError("The logit separates the groups or did not converge.")

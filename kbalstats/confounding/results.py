@@ -1,0 +1,259 @@
+"""What a confounder that was not measured could do to an effect."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from kbalstats._typing import Array
+from kbalstats.confounding.bounds import (
+    e_value,
+    greatest_bias,
+    robustness_value,
+    strength,
+    variance_parts,
+)
+from kbalstats.confounding.data import read_benchmarks
+from kbalstats.confounding.report import (
+    Finding,
+    Strength,
+    confounding_summary,
+    plot_contours,
+)
+from kbalstats.exceptions import OptionError
+from kbalstats.inference.requests import infer
+from kbalstats.inference.study import Study
+from kbalstats.options import as_alpha, choice
+from kbalstats.report import coefficient_tables
+from kbalstats.report.summary import Summary
+from kbalstats.report.table import Table
+from kbalstats.results.estimates import Estimates
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_UNEVEN = (
+    "Weights that balance components exactly are more uneven than the confounding "
+    "calls for, which widens these bounds and lowers the robustness values. A fit "
+    "with ridge='auto' gives sharper ones."
+)
+
+
+class HiddenConfounding:
+    """Bounds on an effect under confounders that were not measured.
+
+    Made by :meth:`KernelBalanceResults.sensitivity`. A confounder's strength is two
+    shares: `r2_y`, of the outcome's variance that the covariates leave; and `r2_d`, of
+    the variation in treatment, as the mean squared weight measures it. With three or
+    more arms, each number here is a Series with an entry for each contrast.
+
+    Examples
+    --------
+    >>> from kbalstats import datasets, kbal
+    >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
+    >>> found = results.sensitivity(benchmark="age")
+    >>> 0 < found.robustness_value_alpha < found.robustness_value < 1
+    True
+    """
+
+    def __init__(
+        self, study: Study, effect: Estimates, benchmark: Any, alpha: float
+    ) -> None:
+        omitted, self._alpha = read_benchmarks(benchmark, study.design), as_alpha(alpha)
+        self._estimates, self._estimand = effect, study.estimand
+        estimator = effect._estimator
+        self._outcome = estimator.statistics[0].names[0]
+        self._effects = effect._coefficients.values
+        self._limits = effect._coefficients.interval(self._alpha)
+        rows = np.arange(len(study.design.used))
+        levels, psi, _ = estimator.evaluate(study.weights, rows)
+        variances = variance_parts(psi, study.weights, study.options)
+        self._scale, self._strengths = variances.scale, {}
+        for name, columns in omitted.items():
+            self._strengths[name] = strength(psi, study, variances, columns)
+        self._notes = list(effect._caption.notes)
+        fit = study.weights.parts[0].fit
+        if fit.ridge is None and not fit.scaled.kernel.is_linear:
+            self._notes.insert(0, _UNEVEN)
+        self._ratios = None
+        is_risk = getattr(estimator.statistics[0], "scale", None) == "logit"
+        if is_risk and (levels > 1e-12).all():
+            ratio = replace(estimator, contrast="ratio")
+            self._ratios = infer(study, ratio, effect.cov_type).coefficients
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @property
+    def robustness_value(self) -> Any:
+        """The least `r2_y` = `r2_d` at which a confounder could undo the effect."""
+        return self._each(self._robustness(np.abs(self._effects)))
+
+    @property
+    def robustness_value_alpha(self) -> Any:
+        """The same for the interval's nearer end; 0 if the interval includes 0."""
+        return self._each(self._robustness(self._margins))
+
+    @property
+    def e_value(self) -> Any:
+        """The E-value of the risk ratio, or `None` if the outcome is not yes or no.
+
+        It is the least risk ratio that a confounder must have with both the treatment
+        and the outcome to explain the effect away.
+        """
+        return self._ratios and self._each(self._e_values()[0])
+
+    @property
+    def e_value_alpha(self) -> Any:
+        """The E-value of the interval's nearer end; 1 if the interval includes 1."""
+        return self._ratios and self._each(self._e_values()[1])
+
+    @property
+    def benchmarks(self) -> Table:
+        """Each benchmark's strength, and what a confounder as strong could do.
+
+        The columns are `r2_y` and `r2_d`; the bounds on the effect, `lower` and
+        `upper`; and those on its interval, `conf_low` and `conf_high`.
+        """
+        names = self._estimand.contrast_names()
+        lines = {
+            (strength.name, name): strength[1:]
+            for name, finding in zip(names, self._findings(), strict=True)
+            for strength in finding.benchmarks
+        }
+        index = pd.MultiIndex.from_tuples(list(lines), names=["benchmark", "contrast"])
+        index = index if self._estimand.has_arms else index.droplevel(1)
+        return Table(
+            list(lines.values()), index, list(Strength._fields[1:]), dtype=float
+        )
+
+    def bounds(
+        self, r2_y: float, r2_d: float, rho: float = 1.0, *, interval: bool = False
+    ) -> tuple[Any, Any]:
+        """Return the bounds on the effect under a confounder of this strength.
+
+        Parameters
+        ----------
+        r2_y, r2_d
+            Shares from 0 to 1; `r2_d` must be under 1.
+        rho
+            How well the confounder's effects on the outcome and on the weights line
+            up: a correlation, of which 1 is the worst case.
+        interval
+            Whether to bound the confidence interval, to allow for chance too.
+
+        Examples
+        --------
+        >>> from kbalstats import datasets, kbal
+        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
+        >>> lower, upper = results.sensitivity().bounds(0.05, 0.05)
+        >>> 0 < lower < results.effect < upper
+        True
+        """
+        for name, value, least in (
+            ("r2_y", r2_y, 0),
+            ("r2_d", r2_d, 0),
+            ("rho", rho, -1),
+        ):
+            is_number = isinstance(value, Real) and not isinstance(value, bool)
+            if not (is_number and least <= value <= 1) or (name, value) == ("r2_d", 1):
+                raise OptionError(
+                    f"{name}={value!r:.60} is not valid. It takes {least} "
+                    f"to {'under ' * (name == 'r2_d')}1."
+                )
+        bias = abs(rho) * greatest_bias(self._scale, r2_y, r2_d)
+        is_interval = choice("interval", interval, (False, True))
+        low, high = self._limits.T if is_interval else (self._effects, self._effects)
+        return self._each(low - bias), self._each(high + bias)
+
+    def summary(self) -> Summary:
+        """Return the numbers, and what they mean in words that can go into a paper.
+
+        Examples
+        --------
+        >>> from kbalstats import datasets, kbal
+        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
+        >>> results.sensitivity().summary().notes[0][:24]
+        'An unmeasured confounder'
+        """
+        caption = self._estimates._caption
+        left, right = coefficient_tables.error_facts(self._estimates._inference)
+        sides = (
+            [("Outcome", self._outcome), *caption.left, *left],
+            [*caption.right, *right],
+        )
+        return confounding_summary(sides, self._findings(), self._alpha, self._notes)
+
+    def plot(self, *, contrast: str | None = None, ax: Axes | None = None) -> Axes:
+        """Plot contours of the bound that is nearer to zero, with the benchmarks.
+
+        Parameters
+        ----------
+        contrast
+            With three or more arms, which to show; by default, the first.
+        ax
+            The axes to draw on; by default, those of a new figure.
+
+        Examples
+        --------
+        >>> from kbalstats import datasets, kbal
+        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
+        >>> ax = results.sensitivity(benchmark="age").plot()
+        """
+        names = self._estimand.contrast_names()
+        at = 0 if contrast is None else names.index(choice("contrast", contrast, names))
+        found = self._findings()[at]
+        points = {one.name: (one.r2_d, one.r2_y) for one in found.benchmarks}
+        numbers = found.effect, self._scale[at], self._margins[at], found.robustness[0]
+        ax = plot_contours(*numbers, points, f"{100 * (1 - self._alpha):g}%", ax)
+        if self._estimand.has_arms:
+            ax.get_legend().set_title(names[at])  # type: ignore[union-attr]
+        return ax
+
+    @property
+    def _margins(self) -> Array:
+        """How far each interval is from zero."""
+        return np.maximum(np.maximum(self._limits[:, 0], -self._limits[:, 1]), 0)
+
+    def _robustness(self, distances: Array) -> Array:
+        return robustness_value(distances, self._scale)
+
+    def _e_values(self) -> Array:
+        assert self._ratios is not None
+        nearest = np.clip(1, *self._ratios.interval(self._alpha).T)
+        return e_value(np.array([self._ratios.values, nearest]))
+
+    def _each(self, values: Array) -> Any:
+        if self._estimand.has_arms:
+            return pd.Series(values, self._estimand.contrast_names())
+        return float(values[0])
+
+    def _findings(self) -> list[Finding]:
+        findings = []
+        robustness = self._robustness(np.array([np.abs(self._effects), self._margins]))
+        for at, name in enumerate(self._estimand.contrast_names()):
+            effect, limits, strengths = self._effects[at], self._limits[at], []
+            for label, (r2_y, r2_d) in self._strengths.items():
+                reach = greatest_bias(self._scale[at], r2_y, r2_d[at]) * np.array(
+                    [-1, 1]
+                )
+                strengths.append(
+                    Strength(
+                        label, r2_y, r2_d[at], *(effect + reach), *(limits + reach)
+                    )
+                )
+            ratio = None
+            if self._ratios is not None:
+                ratio = self._ratios.values[at], *self._e_values()[:, at]
+            name = name if self._estimand.has_arms else ""
+            findings.append(
+                Finding(name, effect, limits, robustness[:, at], strengths, ratio)
+            )
+        return findings

@@ -1,0 +1,1 @@
+"""From a table to clean columns, with every check of input."""

@@ -1,0 +1,125 @@
+"""Decide which rows can be used, before anything is computed from them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from kbalstats._typing import Array
+from kbalstats.data.columns import Column
+from kbalstats.data.source import Source, Use
+from kbalstats.exceptions import DataError, DataWarning, FormulaError, counted, warn
+
+_MOST_PASSES = 20
+
+
+class Gaps:
+    """The rows in which each column or term is missing, `among` those that count."""
+
+    def __init__(self, length: int, among: Array | slice = slice(None)) -> None:
+        self._length = length
+        self._counts = np.zeros(length, dtype=bool)
+        self._counts[among] = True
+        self._masks: dict[str, Array] = {}
+        self._passes: Counter[str] = Counter()
+
+    def add(self, name: str, missing: Array, rows: Array | None = None) -> bool:
+        """Note missing values among `rows` (all by default); tell if there are any."""
+        if not missing.any():
+            return False
+        self._passes[name] += 1
+        if self._passes[name] > _MOST_PASSES:
+            raise FormulaError(
+                f"The term {name} gives new missing values whenever rows are dropped, "
+                "so it depends on other rows. Make it a column of the data first."
+            )
+        mask = self._masks.setdefault(name, np.zeros(self._length, dtype=bool))
+        mask[slice(None) if rows is None else rows] |= missing
+        mask &= self._counts
+        return True
+
+    def ignore(self, rows: Array) -> None:
+        """Leave out some rows, which stand for nothing, without a word."""
+        self._counts[rows] = False
+
+    def add_columns(self, source: Source, uses: Iterable[Use]) -> None:
+        """Note the missing values of raw columns.
+
+        This comes before any transform, since one NaN spoils a whole spline, and a
+        comparison turns NaN into False.
+        """
+        for use in uses:
+            self.add(use.name, source.read(use).isna().to_numpy())
+
+    def complete(self) -> Array:
+        """Tell which rows count and have no gap."""
+        return ~np.logical_or.reduce([~self._counts, *self._masks.values()])
+
+    def describe(self, among: Array | slice = slice(None)) -> str:
+        """Count the gaps by column."""
+        counts = {name: int(mask[among].sum()) for name, mask in self._masks.items()}
+        return ", ".join(
+            f"{name}: {count:,}" for name, count in counts.items() if count
+        )
+
+    def rows(self) -> Array:
+        """Return the positions of the complete rows, refusing if there is none."""
+        rows = np.flatnonzero(self.complete())
+        if not len(rows):
+            raise DataError(
+                f"Every row has a missing value ({self.describe()}). Leave out the "
+                "emptiest columns, or use missing='indicator'."
+            )
+        return rows
+
+    def report(self, source: Source, policy: str) -> None:
+        """Warn of the rows that are dropped, or refuse to drop them."""
+        dropped = np.flatnonzero(~self.complete() & self._counts)
+        if not len(dropped):
+            return
+        is_padding = source.table.rows(dropped).isna().all(axis=1).to_numpy()
+        if padding := int(is_padding.sum()):
+            warn(f"Dropped {counted(padding, 'wholly empty row')}.", DataWarning)
+        if not len(dropped := dropped[~is_padding]):
+            return
+        found = f"{len(dropped):,} of {counted(self._length, 'row')}"
+        if policy == "raise":
+            raise DataError(
+                f"{found} have missing values ({self.describe(dropped)}). Use "
+                "missing='drop' or missing='indicator', or fill them in."
+            )
+        warn(
+            f"Dropped {found} with missing values ({self.describe(dropped)}).",
+            DataWarning,
+        )
+
+
+def fill(
+    source: Source, uses: Iterable[Use], rows: Array
+) -> tuple[dict[Use, pd.Series], list[Column]]:
+    """Fill numbers with their median over `rows`, and give factors a level for gaps.
+
+    Returns the filled columns, and an indicator on `rows` for each numeric one.
+    """
+    filled, indicators = {}, {}
+    for use in uses:
+        series = source.read(use)
+        missing = series.isna().to_numpy()[rows]
+        if not missing.any():
+            continue
+        if missing.all():
+            raise DataError(f"Column {use.name!r} has no values. Leave it out.")
+        if use.mode == "raw" and series.dtype.kind not in "mM":
+            series = series.astype("category")
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            level = "(missing)"
+            while level in series.cat.categories:
+                level = f"({level})"
+            filled[use] = series.cat.add_categories([level]).fillna(level)
+        else:
+            filled[use] = series.fillna(series.iloc[rows].median())
+            indicators[use.name] = Column(f"{use.name}_missing", missing.astype(float))
+    return filled, list(indicators.values())

@@ -1,0 +1,105 @@
+"""The columns that options name: weights, clusters and subgroups."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kbalstats._typing import Array
+from kbalstats.data.columns import (
+    read_labels,
+    read_numbers,
+    read_values,
+    require_finite,
+)
+from kbalstats.data.disguises import check_precision
+from kbalstats.data.frames import columns_of
+from kbalstats.data.levels import check_labels
+from kbalstats.data.rows import Subgroups
+from kbalstats.data.source import Source
+from kbalstats.exceptions import DataError, OptionError, counted
+
+_MOST_SUBGROUPS = 100
+
+
+def read_weights(source: Source, value: Any, option: str) -> tuple[Array, str]:
+    """Return a column of weights, with NaN where missing, and what to call it."""
+    series, name = source.option(value, option)
+    weights = read_numbers(read_values(series, name), name, "column of weights")
+    require_finite(weights, name)
+    if negative := int((weights < 0).sum()):
+        raise DataError(
+            f"{option} has negative values in {counted(negative, 'row')}. Weights must "
+            "be zero or more."
+        )
+    if not (weights > 0).any():
+        raise DataError(f"{option} is zero or missing in every row.")
+    return weights, name
+
+
+def read_clusters(source: Source, value: Any) -> list[tuple[Array, str]]:
+    """Return each way of clustering: codes, with -1 where missing, and a name."""
+    ways = [] if value is None else several(source, value, "cluster")
+    if len(ways) > 2:
+        raise OptionError(f"Clusters take one or two columns, and not {len(ways)}.")
+    return [
+        (_factor(series, name).codes.to_numpy().astype(np.intp), name)
+        for series, name in ways
+    ]
+
+
+def read_subgroups(source: Source, value: Any) -> Subgroups:
+    """Return the levels of a column, or the combinations of several."""
+    codes, labels = np.zeros(len(source), dtype=np.intp), [""]
+    names: list[str] = []
+    for series, name in several(source, value, "by"):
+        factor = _factor(series, name)
+        own, levels = factor.codes.to_numpy(), factor.categories
+        if len(labels) * len(levels) > _MOST_SUBGROUPS:
+            raise DataError(
+                f"by={name!r} gives {len(labels) * len(levels):,} subgroups, and the "
+                f"limit is {_MOST_SUBGROUPS}. Cut a number into bands, with pandas.cut."
+            )
+        codes = np.where((codes < 0) | (own < 0), -1, codes * len(levels) + own)
+        labels = [f"{a}{':' * bool(names)}{b}" for a in labels for b in levels]
+        names.append(name if series.name is None else str(series.name))
+    return Subgroups(":".join(names), codes, tuple(labels))
+
+
+def several(source: Source, value: Any, option: str) -> list[tuple[pd.Series, str]]:
+    """Return the one or more columns that an option gives, by name or by values."""
+    given = [value]
+    if len(getattr(value, "shape", ())) == 2:
+        given = columns_of(value)
+    elif isinstance(value, list | tuple) and 0 < len(value) < min(len(source), 4):
+        given = list(value)
+    return [source.option(one, option) for one in given]
+
+
+def columns_named(source: Source, value: Any, by_value: bool) -> set[str]:
+    """Return the columns that an option gives by name or, if asked, by their values."""
+    if value is None:
+        return set()
+    given = several(source, value, "")
+    names = {name for _, name in given if name}
+    for series in (s for s, name in given if by_value and not name):
+        for position, (_, head) in enumerate(source.table.rows(slice(50)).items()):
+            # The first rows rule out nearly every column, which then needs no reading.
+            if _is_same(head, series.head(50)) and _is_same(
+                source.table.column(position), series
+            ):
+                names.add(source.names[position])
+    return names
+
+
+def _is_same(column: pd.Series, other: pd.Series) -> bool:
+    return column.astype(object).equals(other.astype(object))
+
+
+def _factor(series: pd.Series, name: str) -> Any:
+    factor = read_labels(series, name).cat
+    check_precision(name, series)
+    check_labels(name, factor.categories)
+    return factor

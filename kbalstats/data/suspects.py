@@ -1,0 +1,159 @@
+"""Point out columns that are probably not what they are taken for.
+
+None of these checks changes a result. Each must stay silent on sound data, so each
+asks for a pattern that a real measurement would hardly ever show.
+"""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from kbalstats._typing import Array
+from kbalstats.data.hints import in_formula
+from kbalstats.exceptions import DataWarning, counted, warn
+
+# Names that only an identifier has, and then names that a measurement might have.
+_NAMED_AS_ID = re.compile(r"(?i:(.*[\W_])?id([\W_].*)?)|.*[a-z](Id|ID)")
+_UNIT = "case|row|obs|p|u|hh|pat|patient|person|subj|subject|resp|respondent|rec|record"
+_NUMBERING = re.compile(
+    rf"(?i)(.*[\W_])?(({_UNIT}|study|student|user|firm)_?(id|no|nr|num|number)|id(no|x)?)"
+    r"|case|row|rownames?|obs|patient|subject|seqn|serial|index|level_0|__index_.*"
+)
+# Names of numbers that differ in every row and still mean something.
+_ORDERING = re.compile(
+    r"(?i)year|yr|season|quarter|month|week|day|date|time|period|trend|rank|^t$|^age$"
+)
+# Nines, as in 99, -9999 and 999.9; the codes that surveys count down from them; and the
+# largest integers of 16 and 32 bits.
+_CODE = re.compile(r"-?(9+[6-9](\.9+)?|9|8+|7+|3276[78]|214748364[78])|-1|-66+")
+# So many rows are evidence enough that one column follows another.
+_ENOUGH_ROWS = 5_000
+# A variable with more values than this is no coarse form of another.
+_BANDS = 10
+# A pattern is no accident if chance would give it less often than exp(-_SURPRISE).
+_SURPRISE = 14
+
+
+def check_identifier(name: str, values: Array) -> None:
+    """Point out a number that `.` took in, if it only tells rows or units apart."""
+    values = values[~np.isnan(values)]
+    if len(values) < 10 or (values[:_ENOUGH_ROWS] % 1).any():
+        return
+    distinct = np.unique(values)
+    found = len(distinct) > 10 and _NAMED_AS_ID.fullmatch(name)
+    # A survey's units may be in its population too, and so appear twice.
+    found = found or (2 * len(distinct) >= len(values) and _NUMBERING.fullmatch(name))
+    if not found and len(distinct) == len(values) and not _ORDERING.search(name):
+        # A measurement has about half as many ties as it has neighbours one apart.
+        found = (np.diff(distinct) == 1).sum() / 2 > _SURPRISE
+    if found:
+        warn(
+            f"'.' takes in {name!r}, which looks like an identifier or a row number, "
+            f"with {len(distinct):,} values in {len(values):,} rows. To leave it out, "
+            f"write '. - {in_formula(name)}'.",
+            DataWarning,
+        )
+
+
+def check_codes(name: str, values: Array) -> None:
+    """Point out codes such as -99 at the ends of a column, far from its values."""
+    values = values[~np.isnan(values)]
+    if not len(values) or not (_is_code(values.min()) or _is_code(values.max())):
+        return
+    distinct, counts = np.unique(values, return_counts=True)
+    low = _codes_on_top(distinct[::-1], counts[::-1], -1)
+    high = _codes_on_top(distinct[low:], counts[low:], 1)
+    low = low or _codes_on_top(distinct[::-1][high:], counts[::-1][high:], -1)
+    if codes := [*range(low), *range(len(distinct) - high, len(distinct))]:
+        found = (f"{distinct[i]:.10g} in {counted(counts[i], 'row')}" for i in codes)
+        warn(
+            f"{name!r} is {' and '.join(found)}, while its other values run from "
+            f"{distinct[low]:.6g} to {distinct[-high - 1]:.6g}. If that is a code for "
+            "a missing value, replace it with NaN.",
+            DataWarning,
+        )
+
+
+def _is_code(value: float) -> bool:
+    # A fraction may have been held as float32, which keeps only seven digits.
+    return any(_CODE.fullmatch(f"{value:.{digits}g}") for digits in (7, 12))
+
+
+def _codes_on_top(distinct: Array, counts: Array, sign: int) -> int:
+    """Count the last of the values that are codes; `sign` is -1 if the values fall.
+
+    A real value may look like a code, as an age of 88 does beside 999, so the codes
+    begin at the first wide gap.
+    """
+    count = 0
+    while count < len(distinct) - 2 and _is_code(distinct[-count - 1]):
+        count += 1
+    for size in range(count, 0, -1):
+        code, others = distinct[-size], distinct[:-size]
+        gap, is_repeated = abs(code - others[-1]), counts[-size:].sum() > 2
+        if code * sign < 0 or distinct[-1] in (7, 8):
+            continue
+        if abs(code) < 10:  # a code only beside a short scale, and if not alone
+            is_scale = (abs(np.diff(others)) == 1).all()
+            is_far = is_scale and is_repeated and gap >= max(3, np.ptp(others))
+        else:  # and not as near as the year 99 is to 95
+            is_far = gap >= max(
+                np.ptp(others) / (4 if is_repeated else 1), abs(code) / 8
+            )
+        # Among amounts that are never negative, -99 is far however wide they range.
+        if is_far or (code <= -7 and others[-1] >= 0 and (is_repeated or code <= -99)):
+            return size
+    return 0
+
+
+def check_outcome(
+    name: str, outcome: Array, covariate: str, values: Array, is_factor: bool
+) -> None:
+    """Point out a covariate that rises or falls exactly with the outcome."""
+    if is_factor and values.max(initial=0) >= _BANDS:
+        return
+    step = len(outcome) // _ENOUGH_ROWS + 1
+    x, y = values[::step], outcome[::step]
+    parts: list[Array | slice] = [slice(None)]
+    if not is_factor and len(np.unique(y)) > _BANDS:
+        parts += [y != 0, x != 0]  # the log of zero is often saved as zero
+    if any(_follows(x[rows], y[rows], is_factor) for rows in parts):
+        warn(
+            f"The covariate {covariate!r} rises or falls exactly with the outcome "
+            f"{name!r}, like the outcome in another form. Balancing it removes the "
+            "effect; leave it out.",
+            DataWarning,
+        )
+
+
+def _follows(x: Array, y: Array, is_factor: bool) -> bool:
+    """Tell whether one is a monotone function of the other, give or take rounding."""
+    from scipy.special import gammaln
+
+    orders = 0.0
+    if is_factor:  # whose levels could come in any order
+        sizes = np.bincount(x)
+        orders = gammaln(np.count_nonzero(sizes) + 1)
+        x = (np.bincount(x, y) / np.maximum(sizes, 1))[x]
+    directions = set(np.unique(np.sign(np.diff(x)) * np.sign(np.diff(y)))) - {0}
+    if len(directions) != 1:
+        return False
+    x = x * directions.pop()
+    order = np.lexsort((x, y))
+    x_steps, y_steps = np.diff(x[order]), np.diff(y[order])
+    # Rows part into blocks wherever both move. Count the ways to deal them out.
+    sizes = np.diff([-1, *np.flatnonzero((x_steps > 0) & (y_steps > 0)), len(x) - 1])
+    ways = gammaln(len(x) + 1) - gammaln(sizes + 1).sum()
+    return bool((x_steps >= 0).all() and ways - orders > _SURPRISE)
+
+
+def check_levels(name: str, levels: int, rows: int) -> None:
+    """Point out a factor with nearly one level for each row."""
+    if levels > max(10, rows / 2):
+        warn(
+            f"The factor {name!r} has {levels:,} levels in {rows:,} rows, like an "
+            "identifier. It swamps the other covariates; leave it out.",
+            DataWarning,
+        )

@@ -1,1 +1,0 @@
-"""From a formula and a frame to a frozen design. Input is cleaned here, once."""

@@ -1,0 +1,1 @@
+"""A treatment that is an amount: `kdose`."""

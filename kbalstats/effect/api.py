@@ -1,0 +1,119 @@
+"""The one call that most users need."""
+
+from __future__ import annotations
+
+from typing import Any, Unpack
+
+from kbalstats.effect.model import KernelBalance
+from kbalstats.effect.results import KernelBalanceResults
+from kbalstats.weighting.keywords import EffectKeywords, showing
+
+
+@showing(EffectKeywords)
+def kbal(
+    formula: str, data: Any, **options: Unpack[EffectKeywords]
+) -> KernelBalanceResults:
+    """Find kernel balancing weights (Hazlett 2016), and estimate a treatment effect.
+
+    The weights give the groups equal means on the leading principal components of the
+    kernel matrix, and so nearly equal means on smooth functions of the
+    covariates. This is short for ``KernelBalance.from_formula(...).fit()``.
+
+    Parameters
+    ----------
+    formula : str
+        ``"y ~ treat | x1 + x2"``; or ``"treat ~ x1 + x2"`` for weights alone. ``.``
+        stands for every other column. A formula is Python code, so never take one
+        from a source that you do not trust.
+    data : DataFrame
+        A pandas, polars or pyarrow table, or a dict of columns.
+    estimand : {"ATT", "ATC", "ATE"}
+        The effect among the treated (default), the controls, or everyone.
+    treated : optional
+        The level that is the treatment, where the labels do not say. Of three or more
+        arms (text, a categorical or ``C(x)``), the one whose rows the ATT is for.
+    reference : optional
+        With three or more arms and the ATE, the level that the others are set against;
+        by default, the first.
+    by : column name or array, optional
+        Balance within each level of this column, or of a list of columns.
+    method : {"paper", "guided"}
+        ``"guided"`` lets the outcome say which covariates, and which function of them,
+        to balance most closely. It has its own kernel and a ridge penalty, so it
+        refuses the options that choose a kernel or r, other than `b`.
+    kernel : {"gaussian", "linear", "polynomial"} or callable
+        A callable takes two arrays of scaled rows and returns the matrix of pairs.
+        The linear kernel gives ordinary mean balance.
+    degree : int, default 2
+        Of the polynomial kernel.
+    b : float or {"maxvar", "median"}, optional
+        The bandwidth in exp(-d² / 2b); by default, the number of covariates.
+    scale : {"std", "mahalanobis", "rank", None}
+        How numeric covariates are scaled. ``"rank"`` takes normal scores first, which
+        tames long tails.
+    categorical : {"standardized", "hamming"}
+        How factors enter distances. Neither has a reference level.
+    divergence : {"entropy", "empirical_likelihood", "quadratic"}
+        The sense in which the weights stay near uniform.
+    n_components : int, optional
+        r, the number of components to balance; by default, the feasible r with the
+        least imbalance.
+    max_components : int, default 500
+        Where the search for r stops.
+    criterion : {"l1", "l2", "bias_bound"}, optional
+        The imbalance that chooses r; by default L1, or the bias bound for a kernel
+        that can be negative.
+    stop : {"auto", "never", "chance"}
+        Whether the search for r may end once the imbalance is far under what chance
+        would give. ``"auto"`` allows that above 20,000 rows.
+    center : bool, default True
+        Whether to remove the column means of the kernel matrix.
+    trimratio : float, optional
+        Drop target rows where their own group's density is more than this many times
+        the other's. This changes the estimand.
+    exact : str, optional
+        Terms whose means must balance exactly, such as ``"age + re74"``.
+    ridge : float or "auto", optional
+        Penalise imbalance on all components instead of cutting at r. Larger values
+        give steadier weights. ``"auto"`` never looks at the outcome.
+    max_weight : float, optional
+        The largest weight allowed, as a multiple of its group's mean.
+    sample_weights, base_weights : column name or array, optional
+        Survey weights, which also define the target; and weights to start from.
+    cov_type : str, optional
+        ``"fixed"`` (HC2), ``"HC0"`` to ``"HC3"``, ``"nonrobust"`` and ``"cluster"``
+        hold the weights fixed. ``"linearized"`` and ``"bootstrap"`` do not, and nor
+        does ``"conditional"``, which is for the effect among these very rows. The
+        default is ``"fixed"``, or ``"linearized"`` for a guided fit.
+    cov_kwds : dict, optional
+        ``{"groups": column}``, or two columns, for clusters, which then hold for all
+        that follows; and any arguments of the bootstrap.
+    missing : {"drop", "raise", "indicator"}
+        What to do with missing values. ``"indicator"`` fills covariates in and
+        balances on where they were missing.
+    approx : {"auto", "exact"} or int
+        Whether a low-rank kernel may be used, or its rank.
+    engine : {"formulaic", "patsy"}
+        The library that evaluates formulas.
+    seed : int, default 0
+        For the low-rank kernel, the folds of outcome models, and the bootstrap.
+    progress : bool, optional
+        Whether to show a bar; by default, on long work in a terminal or notebook.
+
+    Returns
+    -------
+    KernelBalanceResults
+
+    Raises
+    ------
+    KbalError
+        If the input is unusable, or no weights exist.
+
+    Examples
+    --------
+    >>> from kbalstats import datasets, kbal
+    >>> results = kbal("re78 ~ treat | .", datasets.load_lalonde())
+    >>> round(results.effect)
+    1807
+    """
+    return KernelBalance.from_formula(formula, data, **options).fit()

@@ -1,1 +1,0 @@
-"""From weights and a statistic to values, influences and a covariance."""

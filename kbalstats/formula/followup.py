@@ -1,0 +1,204 @@
+"""Columns that are asked for after the weights have been found."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from kbalstats._typing import Array
+from kbalstats.data.columns import (
+    YES_NO,
+    Column,
+    read_numbers,
+    read_values,
+    require_finite,
+)
+from kbalstats.data.levels import key
+from kbalstats.data.missing import Gaps
+from kbalstats.data.roles import columns_named, read_clusters, read_subgroups
+from kbalstats.data.rows import Subgroups
+from kbalstats.data.source import Source
+from kbalstats.exceptions import (
+    DataError,
+    DataWarning,
+    FormulaError,
+    NoOutcomeError,
+    counted,
+    warn,
+)
+from kbalstats.formula.design import Design, check_copies, check_roles
+from kbalstats.formula.parser import Term, right_side
+from kbalstats.formula.terms import Evaluator, needed
+from kbalstats.formula.variables import Variable
+
+
+def available(
+    terms: list[Term], source: Source, rows: Array, engine: str
+) -> tuple[list[Column], Array, Gaps]:
+    """Evaluate terms where they are not missing, and tell which of `rows` that is."""
+    gaps = Gaps(len(source), among=rows)
+    gaps.add_columns(source, needed(terms))
+    while True:  # again whenever a transform turns out to give NaN
+        present = gaps.rows()
+        columns = Evaluator(source, present, engine).columns(terms)
+        if not sum(gaps.add(c.name, c.missing(), present) for c in columns):
+            return columns, gaps.complete()[rows], gaps
+
+
+def extra_columns(text: str, design: Design) -> Iterator[tuple[Column, Array]]:
+    """Yield the columns of some terms, each with the rows where it has values."""
+    source = design.source.for_caller()
+    for term in read_terms(text, design, source):
+        columns, present, gaps = available([term], source, design.used, design.engine)
+        if not present.all():
+            warn(
+                f"{columns[0].name!r} is described without "
+                f"{counted(int((~present).sum()), 'row')} with missing values "
+                f"({gaps.describe()}).",
+                DataWarning,
+            )
+        yield from ((column, present) for column in columns)
+
+
+def regressors(text: str, design: Design) -> Array:
+    """Return the matrix of an outcome model's terms, on all the rows used."""
+    source = design.source.for_caller()
+    terms = read_terms(text, design, source)
+    check_roles(terms, design.roles)
+    columns, present, gaps = available(terms, source, design.used, design.engine)
+    if not present.all():
+        raise DataError(
+            f"The outcome model has missing values ({gaps.describe()}) in rows that "
+            "have weights. Drop those rows before the weights are found."
+        )
+    return np.column_stack([v for column in columns for _, v in column.written_out()])
+
+
+def outcomes(
+    text: str | None, design: Design, source: Source, rows: Array
+) -> list[tuple[str, Array]]:
+    """Return outcomes by name over the rows used; by default, the formula's.
+
+    They are read from `source` at `rows`, which are the first of the rows used, and
+    are NaN elsewhere and where missing. A factor gives an indicator of each level.
+    """
+    if text is None:
+        if design.outcome is None or design.outcome_variable is None:
+            raise NoOutcomeError(
+                "The formula has no outcome, so name a column, as in outcome='y'."
+            )
+        return [(design.outcome_variable.label, design.outcome)]
+    found = []
+    for term in read_terms(text, design, source):
+        pairs, present = _outcome(term, source, rows, design.engine)
+        for name, values in pairs:
+            found.append((name, np.full(len(design.used), np.nan)))
+            found[-1][1][present] = values
+            check_not_balanced(name, values, design, present)
+    return found
+
+
+def _outcome(
+    term: Term, source: Source, rows: Array, engine: str
+) -> tuple[list[tuple[str, Array]], Array]:
+    """Return the columns of a term by name, and the positions in `rows` with values."""
+    if len(term) == 1 and (name := term[0].column) is not None:
+        # Complete numeric columns, which come by the dozen, need no search for gaps.
+        raw = source.raw(name)
+        if isinstance(raw.dtype, np.dtype) and raw.dtype.kind in "biuf":
+            values = raw.to_numpy()[rows].astype(float, copy=False)
+            if -1e300 <= values.min() <= values.max() <= 1e300:
+                source.check_codes(name, values)
+                return [(name, values)], np.arange(len(rows))
+    columns, present, gaps = available([term], source, rows, engine)
+    pairs = [pair for column in columns for pair in column.written_out()]
+    if len(term) > 1 and len(pairs) > 1:
+        raise FormulaError(
+            f"The outcome {':'.join(v.label for v in term)} is a product with a "
+            "factor. For subgroups, use by=."
+        )
+    if _is_yes_or_no(columns[0]):
+        read = Evaluator(source, rows[present], engine).outcome(term[0])
+        gaps.add(columns[0].name, np.isnan(read), rows[present])
+        pairs = [(columns[0].name, read)]
+    if lost := len(rows) - int(gaps.complete().sum()):
+        warn(
+            f"The outcome {columns[0].name!r} loses {counted(lost, 'row')} with "
+            f"missing values ({gaps.describe()}), so balance no longer holds among the "
+            "rest. Make it the outcome of the formula, and find the weights again.",
+            DataWarning,
+        )
+    return pairs, np.flatnonzero(present)
+
+
+def check_not_balanced(name: str, outcome: Array, design: Design, rows: Array) -> None:
+    """Point out an outcome, at some rows used, that 'treat ~ .' made a covariate."""
+    if design.dotted and design.outcome is None and "population" not in design.groups:
+        known = ~np.isnan(outcome)
+        cells = design.rows.cell[rows[known]]
+        check_copies(name, outcome[known], (c.take(cells) for c in design.columns))
+
+
+def _is_yes_or_no(column: Column) -> bool:
+    keys = {key(column.label(level)) for level in column.levels or ()} - {None}
+    return bool(keys) and any(keys <= set(pair) for pair in YES_NO)
+
+
+def subgroups_of(
+    value: object, design: Design, source: Source, rows: Array
+) -> Subgroups:
+    """Return subgroups over the rows used, read as `outcomes` are."""
+    subgroups = read_subgroups(source, value).take(rows).present()
+    if not subgroups.labels:
+        raise DataError(f"by={subgroups.name!r} is missing in every row.")
+    if lost := int((subgroups.codes < 0).sum()):
+        warn(
+            f"by={subgroups.name!r} is missing in {counted(lost, 'row')}, which no "
+            "subgroup includes.",
+            DataWarning,
+        )
+    unread = np.full(len(design.used) - len(rows), -1)
+    return replace(subgroups, codes=np.append(subgroups.codes, unread))
+
+
+def with_clusters(design: Design, value: object, required: Array) -> Design:
+    """Return the design with these clusters, which the `required` rows may not lack."""
+    ways = []
+    for codes, name in read_clusters(design.source, value):
+        _require_complete((codes[design.used] < 0) & required, f"The cluster {name!r}")
+        ways.append(np.maximum(codes[design.used], 0))
+    names = columns_named(design.source, value, by_value=True)
+    for name in sorted(names & design.dotted):
+        warn(
+            f"The cluster {name!r} was balanced as a covariate, since '.' stood for "
+            f"it. To leave it out, fit with cov_kwds={{'groups': {name!r}}} or write "
+            f"'. - {name}'.",
+            DataWarning,
+        )
+    return replace(design, clusters=tuple(ways), reserved=design.reserved | names)
+
+
+def complete_numbers(value: object, option: str, design: Design, rows: Array) -> Array:
+    """Return numbers at some of the rows used, none of which may be missing."""
+    series, name = design.source.option(value, option)
+    numbers = read_numbers(read_values(series, name), name, option)[design.used[rows]]
+    _require_complete(np.isnan(numbers), f"The {option} {name!r}")
+    require_finite(numbers, name)
+    return numbers
+
+
+def _require_complete(missing: Array, what: str) -> None:
+    if missing.any():
+        raise DataError(
+            f"{what} is missing in {counted(int(missing.sum()), 'row')} that the "
+            "weights use. Fill it in, or drop those rows before the weights are found."
+        )
+
+
+def read_terms(text: str, design: Design, source: Source) -> list[Term]:
+    """Read a list of terms. A column's name needs no back-ticks when it is alone."""
+    if isinstance(text, str) and text in source.names:
+        return [(Variable.of_column(text),)]
+    return right_side(text).terms(source, design.engine, design.reserved)

@@ -1,0 +1,80 @@
+"""Drop covariates that add nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from kbalstats._typing import Array
+from kbalstats.data.columns import Column
+from kbalstats.data.levels import check_labels
+from kbalstats.data.scaling import standardize, varies
+from kbalstats.data.suspects import check_levels
+from kbalstats.exceptions import DataError, DataWarning, OverlapError, listing, warn
+
+
+def screen(columns: list[Column], group: Array, treatment: str) -> list[Column]:
+    """Return the columns that are neither constant nor a repeat of an earlier one.
+
+    `group` is each row's arm, or its dose as a float.
+    """
+    constant = listing(column.name for column in columns if not _varies(column))
+    if not (columns := list(filter(_varies, columns))):
+        raise DataError(
+            f"Every covariate is constant ({constant}), so there is nothing to balance."
+        )
+    if constant:
+        warn(f"Dropped as constant: {constant}.", DataWarning)
+    arms = tuple(map(str, range(group.max() + 1))) if group.dtype.kind == "i" else None
+    assigned = Column(treatment, group, arms)
+    kept, repeats = [], []
+    for column, original in _originals([assigned, *columns]):
+        if original is column:
+            kept.append(column)
+        elif original is assigned:
+            raise OverlapError(
+                f"The covariate {column.name!r} is the treatment {treatment!r} in "
+                "another form, so the groups have no overlap. Leave it out. A larger "
+                "b, trimratio, ridge or another estimand cannot help here."
+            )
+        else:
+            repeats.append(f"{column.name!r} repeats {original.name!r}")
+    if repeats:
+        warn(f"Dropped as given twice: {'; '.join(repeats[:10])}.", DataWarning)
+    for column in (kept := kept[1:]):
+        levels = column.levels or ()
+        check_levels(column.name, len(levels), len(group))
+        # The levels of an interaction have no labels of their own.
+        if (labels := tuple(map(column.label, levels))) != levels:
+            check_labels(column.name, labels)
+    return kept
+
+
+def _originals(columns: list[Column]) -> Iterator[tuple[Column, Column]]:
+    """Pair each column with the first that is the same up to units, sign or labels."""
+    rows = len(columns[0].values)
+    # Columns that are alike have one projection, so few pairs need comparing.
+    probe = np.random.default_rng(0).standard_normal(rows) / np.sqrt(rows)
+    marks = np.full(len(columns), np.nan)
+    for position, column in enumerate(columns):
+        form = _form(column)
+        marks[position] = abs(form @ probe)
+        near = np.flatnonzero(np.abs(marks[:position] - marks[position]) < 1e-6)
+        alike = (
+            other
+            for other in (columns[i] for i in near)
+            if max(other.width, 2) == max(column.width, 2)
+            and any(np.abs(form - s * _form(other)).max() < 1e-7 for s in (1, -1))
+        )
+        yield column, next(alike, column)
+
+
+def _form(column: Column) -> Array:
+    values = pd.factorize(column.values)[0] if column.levels else column.values
+    return standardize(values[:, None].astype(float), np.ones(len(values)))[:, 0]
+
+
+def _varies(column: Column) -> bool:
+    return column.width > 1 if column.levels else bool(varies(column.values))

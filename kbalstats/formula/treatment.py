@@ -1,0 +1,129 @@
+"""Read a column as control and treated, or as three or more arms."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kbalstats._typing import Array
+from kbalstats.data.columns import YES_NO, read_labels
+from kbalstats.data.levels import check_labels, key
+from kbalstats.exceptions import DataError, OptionError, listing
+from kbalstats.formula.variables import Variable
+from kbalstats.options import Options
+
+TWO_ARMS = ("control", "treated")
+_PAIRS = (
+    (0.0, 1.0),
+    *YES_NO,
+    ("control", "treated"),
+    ("control", "treatment"),
+    ("untreated", "treated"),
+)
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """The treatment variable, and how the level of each group is spelt.
+
+    Of two levels, the second is the treated. `treated` and `reference` are groups.
+    A dose has no levels, and `doses` at the rows used.
+    """
+
+    variable: Variable
+    levels: tuple[Any, ...]
+    treated: int | None = 1
+    reference: int | None = None
+    doses: Array | None = None
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """What to call each group."""
+        return TWO_ARMS if len(self.levels) == 2 else tuple(map(str, self.levels))
+
+    @property
+    def base(self) -> int:
+        """The group that a regression sets the others against."""
+        if len(self.levels) == 2:
+            return 0
+        return self.treated or self.reference or 0
+
+
+def is_missing(values: pd.Series, name: str) -> Array:
+    """Tell which rows have no treatment, counting text such as "NA"."""
+    labels = read_labels(values, name).cat
+    blank = [key(level) is None for level in labels.categories]
+    return np.array([*blank, True])[labels.codes.to_numpy()]
+
+
+def read_dose(doses: Array, variable: Variable) -> tuple[Array, Treatment]:
+    """Return one group for all the rows, and the treatment with its doses."""
+    if len(values := np.unique(doses)) < 3:
+        found = " and ".join(f"{value:g}" for value in values)
+        raise DataError(
+            f"The dose {variable.label!r} takes only {found}. A curve needs three "
+            "values or more; for two arms, use kbal."
+        )
+    return np.zeros(len(doses), np.intp), Treatment(variable, (), None, doses=doses)
+
+
+def read_treatment(
+    values: pd.Series,
+    variable: Variable,
+    options: Options,
+    *,
+    is_factor: bool,
+    has_lost_rows: bool,
+    has_weightless: bool = False,
+) -> tuple[Array, Treatment]:
+    """Return each row's group. Numbers are arms only if they are declared a factor."""
+    name = variable.label
+    labels = read_labels(values, name).cat
+    keys = [key(level) for level in labels.categories]
+    spelling = {k: labels.categories[keys.index(k)] for k in dict.fromkeys(keys)}
+    order, found = list(spelling), listing(spelling.values())
+    if len(order) == 1:
+        after = " once rows with missing values are dropped" * has_lost_rows
+        other = "control" if order[0] in (p[1] for p in _PAIRS) else "other"
+        raise DataError(
+            f"The treatment {name!r} has only one level{after}: {found}. It needs two."
+            + f" Are the weights zero in all of the {other} rows?" * has_weightless
+        )
+    if len(order) > 2 and not is_factor and all(isinstance(k, float) for k in order):
+        raise DataError(
+            f"The treatment {name!r} has {len(order):,} levels, which are numbers: "
+            f"{found}. For arms, write C({name}); for a dose, use kdose; or split it, "
+            f"as in I({name} > 0). If {name!r} is the outcome, the formula is "
+            "'y ~ treat | x1 + x2'."
+        )
+    if len(order) > 2:
+        check_labels(name, spelling.values())
+    pair = next((list(p) for p in _PAIRS if set(p) == set(order)), None)
+
+    def level(option: str) -> Any:
+        if (value := getattr(options, option)) is None or key(value) in order:
+            return value if value is None else key(value)
+        if pair and isinstance(value, bool | np.bool_):
+            return pair[int(value)]
+        raise OptionError(
+            f"{option}={value!r} is not a level of {name!r}, which has {found}."
+        )
+
+    treated, reference = level("treated"), level("reference")
+    if len(order) == 2:
+        if treated is None and pair is None:
+            raise DataError(
+                f"The treatment {name!r} has the levels {found}, which do not say "
+                f"which is treated. Name it, as in treated={spelling[order[-1]]!r}."
+            )
+        treated = pair[1] if pair and treated is None else treated
+        order.sort(key=lambda k: k == treated)
+    groups = np.array([order.index(k) for k in keys], dtype=np.intp)
+    treated, reference = (
+        None if k is None else order.index(k) for k in (treated, reference)
+    )
+    levels = tuple(spelling[k] for k in order)
+    return groups[labels.codes], Treatment(variable, levels, treated, reference)

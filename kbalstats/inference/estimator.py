@@ -1,0 +1,216 @@
+"""Statistics, taken in each group and subgroup and then contrasted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kbalstats._typing import Array
+from kbalstats.data.rows import Subgroups
+from kbalstats.exceptions import DataError
+from kbalstats.inference.statistics import Statistic
+from kbalstats.weighting.estimand import Estimand
+from kbalstats.weighting.linearization import Linearization, linearize
+from kbalstats.weighting.outcome_models import OutcomeModel
+from kbalstats.weighting.procedure import Weights
+
+# A row without weight still shows a model what ψ is at its covariates.
+_LEAST_WEIGHT = 1e-200
+CONTRASTS = ("difference", "ratio", "odds_ratio")
+
+
+class Block(NamedTuple):
+    """The rows of one group that went into some columns, and their weights there."""
+
+    columns: Array
+    group: int
+    rows: Array
+    weights: Array
+
+
+class Evaluation(NamedTuple):
+    """Values by column and group, and ψ by row and column.
+
+    A column is one value of a statistic in one subgroup. ψ is scaled so that each
+    group's own weights turn it into a change in the value.
+    """
+
+    levels: Array
+    psi: Array
+    blocks: list[Block]
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """A question, as a function of the weights.
+
+    Attributes
+    ----------
+    contrast
+        One of `CONTRASTS`; "each", for every group's own value; or "pooled", for a
+        statistic of all the groups' rows together, such as a regression.
+    subgroups
+        Over the rows used.
+    model
+        If there is one, the imbalance that is left in its predictions is taken off.
+    equal_totals
+        Whether a pooled statistic gives every group the same total weight, and not a
+        total that is its number of rows.
+    """
+
+    statistics: tuple[Statistic, ...]
+    contrast: str = "difference"
+    subgroups: Subgroups | None = None
+    model: OutcomeModel | None = None
+    equal_totals: bool = False
+
+    @property
+    def outcome(self) -> Array:
+        """A variable by which to order rows that are otherwise alike."""
+        return self.statistics[0].outcome
+
+    def columns(self) -> list[str]:
+        """Return the name of each value in each subgroup."""
+        titles = self.subgroups.titles() if self.subgroups else [""]
+        return crossed([n for s in self.statistics for n in s.names], titles)
+
+    def names(self, estimand: Estimand) -> list[str]:
+        """Return the names of the estimates: by value, subgroup and contrast."""
+        return crossed(self.columns(), contrast_names(self.contrast, estimand))
+
+    def scales(self, estimand: Estimand) -> Array:
+        """Return the scale on which each estimate's interval is made."""
+        size = len(self.names(estimand))
+        if self.contrast in CONTRASTS:
+            return np.full(size, "identity" if self.contrast == "difference" else "log")
+        own = [
+            getattr(s, "scale", "identity") for s in self.statistics for _ in s.names
+        ]
+        return np.repeat(own, size // len(own))
+
+    def __call__(self, weights: Weights, rows: Array, seed: int) -> Array:
+        """Return the estimates. `rows` says which rows of the data `weights` cover."""
+        levels, psi, _ = self.evaluate(weights, rows)
+        if self.model is not None:
+            units = weights.problem.holdout
+            found = linearize(
+                psi, weights, self.model, rows=rows, units=units, seed=seed
+            )
+            levels = self.augmented(levels, found)
+        return self.contrasted(levels, weights.problem.estimand).values.ravel()
+
+    def evaluate(self, weights: Weights, rows: Array) -> Evaluation:
+        """Return the statistics of the weighted rows, before any contrast."""
+        table, estimand = weights.problem.rows, weights.problem.estimand
+        width = len(self.columns())
+        levels = np.full((width, table.n_groups), np.nan)
+        psi, blocks, first = np.zeros((len(rows), width), order="F"), [], 0
+        codes = self.subgroups.codes[rows] if self.subgroups else np.zeros(len(rows))
+        count = len(self.subgroups.labels) if self.subgroups else 1
+        pools = [[group] for group in estimand.observed]
+        pools = [list(estimand.observed)] if self.contrast == "pooled" else pools
+        eligible = weights.kept & (table.base_weights > 0)
+        masses = weights.values if self.equal_totals else weights.stored
+        members = [
+            (code, pool, np.flatnonzero((codes == code) & np.isin(table.group, pool)))
+            for code in range(count)
+            for pool in pools
+        ]
+        for statistic in self.statistics:
+            own = first + count * np.arange(len(statistic.names))
+            usable = eligible & ~np.isnan(statistic.outcome[rows])
+            psi[~usable, first : own[-1] + count] = np.nan
+            totals = table.by_group(masses * usable)
+            for code, pool, inside in members:
+                at = inside[usable[inside]]
+                mass, group, columns = masses[at], table.group[at], own + code
+                if np.count_nonzero(mass) < 1 + bool(self.subgroups):
+                    continue
+                shares = mass / mass.sum()
+                values, scores = statistic(rows[at], np.maximum(shares, _LEAST_WEIGHT))
+                levels[columns[:, None], pool] = values[:, None]
+                scale = (totals[group] / mass.sum())[:, None]
+                scores = np.where(np.isfinite(scores), scores * scale, 0.0)
+                for column, score in zip(columns, scores.T, strict=True):
+                    psi[:, column][at] = score
+                for g in pool:
+                    if (mine := (group == g) & (shares > 0)).any():
+                        blocks.append(Block(columns, g, at[mine], shares[mine]))
+            first = own[-1] + count
+        return Evaluation(levels, psi, blocks)
+
+    def augmented(self, levels: Array, linearization: Linearization) -> Array:
+        """Return the values less the imbalance that the model sees in them."""
+        imbalance = linearization.imbalance
+        if self.contrast == "pooled":
+            imbalance = imbalance.sum(axis=1, keepdims=True)
+        return levels - imbalance
+
+    def contrasted(self, levels: Array, estimand: Estimand) -> Contrasted:
+        """Return what is reported, and its derivatives."""
+        require_defined(self.contrast, levels, self.columns(), estimand)
+        return contrast(self.contrast, levels, estimand)
+
+
+def crossed(first: list[str], second: list[str]) -> list[str]:
+    """Return every name of `first` followed by every one of `second`."""
+    return [f"{a}, {b}" if a and b else a or b for a in first for b in second]
+
+
+class Contrasted(NamedTuple):
+    """Values by statistic and contrast, and their derivatives by group as well."""
+
+    values: Array
+    derivatives: Array
+
+
+def contrast_names(kind: str, estimand: Estimand) -> list[str]:
+    """Return what tells the contrasts apart, which is nothing if there is one."""
+    if kind == "pooled":
+        return [""]
+    if kind == "each":
+        names = [estimand.groups[group] for group in estimand.observed]
+    else:
+        names = estimand.contrast_names()
+    return names if len(names) > 1 else [""]
+
+
+def contrast(kind: str, levels: Array, estimand: Estimand) -> Contrasted:
+    """Apply one of `CONTRASTS` to `levels`, which are by statistic and group.
+
+    "each" reports every group's own value. A "pooled" statistic has one value, which
+    stands in every group and which the rows of every group move.
+    """
+    units = np.eye(levels.shape[1])
+    if kind in ("pooled", "each"):
+        shown = list(estimand.observed)
+        matrix = units[shown] if kind == "each" else units[shown].sum(0, keepdims=True)
+        values = levels[:, shown[: len(matrix)]]
+        return Contrasted(values, np.broadcast_to(matrix, (len(levels), *matrix.shape)))
+    top, bottom = map(list, zip(*estimand.contrasts, strict=True))
+    signs = units[top] - units[bottom]
+    if kind == "difference":
+        values = levels[:, top] - levels[:, bottom]
+        return Contrasted(values, np.broadcast_to(signs, (len(levels), *signs.shape)))
+    rest = 1 - levels if kind == "odds_ratio" else np.ones(levels.shape)
+    odds = levels / rest
+    values = odds[:, top] / odds[:, bottom]
+    return Contrasted(values, values[..., None] * signs / (levels * rest)[:, None])
+
+
+def require_defined(
+    kind: str, levels: Array, names: list[str], estimand: Estimand
+) -> None:
+    """Refuse a ratio of values that have no logarithm, or no odds."""
+    if kind not in ("ratio", "odds_ratio"):
+        return
+    bad = (levels <= 1e-100) | ((levels >= 1 - 1e-15) & (kind == "odds_ratio"))
+    for index, group in np.argwhere(bad)[:1]:
+        needs = "above 0" if kind == "ratio" else "between 0 and 1"
+        raise DataError(
+            f"contrast={kind!r} needs values {needs}, and {names[index]!r} is "
+            f"{round(levels[index, group], 12):.4g} in the {estimand.groups[group]} "
+            "group. Use contrast='difference'."
+        )

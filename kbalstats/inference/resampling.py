@@ -1,0 +1,118 @@
+"""Draw the rows of a bootstrap replicate, as the sampling design drew the data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from kbalstats._typing import Array
+from kbalstats.inference.sampling import Sampling, Strata
+from kbalstats.weighting.problem import Problem
+
+
+def resampler_for(
+    order: Array, group: Array, sampling: Sampling
+) -> Resampler | Rescaler:
+    """`order` ranks the rows, which frees the draws from how they are sorted."""
+    ways = sampling.clusters or (np.arange(len(order)),)
+    if sampling.strata is None:
+        return Resampler([_Units(order, group, codes) for codes in ways])
+    return Rescaler([_Multipliers(order, sampling.strata, codes) for codes in ways])
+
+
+@dataclass(frozen=True)
+class Resampler:
+    """Draws rows within each group, or whole clusters.
+
+    Clusters that each lie in one group are drawn within the groups too. Two kinds of
+    cluster are drawn apart, and a row comes as often as the product of its two counts
+    (Owen 2007).
+    """
+
+    ways: list[_Units]
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Return the rows of one replicate."""
+        rows, *others = (way.draw(rng) for way in self.ways)
+        for other in others:
+            rows = np.repeat(rows, np.bincount(other, minlength=rows.max() + 1)[rows])
+        return rows
+
+    def replicate(
+        self, problem: Problem, rng: np.random.Generator
+    ) -> tuple[Problem, Array]:
+        """Return one replicate of `problem`, and which of its rows that has."""
+        problem = problem.take(rows := self.draw(rng))
+        if problem.holdout is None:  # or each copy of a row would predict the others
+            problem = replace(problem, holdout=rows)
+        return problem, rows
+
+
+@dataclass(frozen=True)
+class Rescaler:
+    """Keeps each row of a survey at most once, and changes how much it stands for."""
+
+    ways: list[_Multipliers]
+
+    def replicate(
+        self, problem: Problem, rng: np.random.Generator
+    ) -> tuple[Problem, Array]:
+        """Return one replicate of `problem`, and which of its rows that has."""
+        factors = np.prod([way.draw(rng) for way in self.ways], axis=0)
+        problem = problem.take(rows := np.flatnonzero(factors))
+        masses = {
+            name: getattr(problem.rows, name) * factors[rows]
+            for name in ("counts", "sample_weights", "base_weights")
+        }
+        return replace(problem, rows=replace(problem.rows, **masses)), rows
+
+
+class _Multipliers:
+    """The rescaled bootstrap of Rao, Wu and Yue (1992).
+
+    Of a stratum's n units, n - 1 are drawn. One that comes m times is multiplied by
+    1 + √(1 - f) (m n / (n - 1) - 1), which gives a total the design's own variance.
+    A known population has f = 1, and so stays as it is.
+    """
+
+    def __init__(self, order: Array, strata: Strata, codes: Array) -> None:
+        self._length = len(order)
+        self._rows = order[strata.unsampled[strata.codes[order]] > 0]
+        self._unit = pd.factorize(codes[self._rows])[0]
+        own = strata.codes[self._rows[np.unique(self._unit, return_index=True)[1]]]
+        self._reach = np.sqrt(strata.unsampled[own])
+        self._strata = [np.flatnonzero(own == code) for code in pd.unique(own)]
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        times = np.empty(len(self._reach))
+        for units in self._strata:
+            if (size := len(units)) == 1:  # a lone unit varies about zero
+                times[units] = 2 * rng.integers(2)
+            else:
+                drawn = np.bincount(rng.integers(size, size=size - 1), minlength=size)
+                times[units] = drawn * size / (size - 1)
+        factors = np.ones(self._length)
+        factors[self._rows] = (1 + self._reach * (times - 1))[self._unit]
+        return factors
+
+
+class _Units:
+    """One kind of sampling unit, and the strata within which it is drawn."""
+
+    def __init__(self, order: Array, group: Array, codes: Array) -> None:
+        units = pd.factorize(codes[order])[0]
+        self._rows = order[np.argsort(units, kind="stable")]
+        self._sizes = np.bincount(units)
+        self._starts = np.cumsum(self._sizes) - self._sizes
+        strata = group[self._rows[self._starts]]
+        if (strata[units] != group[order]).any():
+            strata = np.zeros(len(strata))
+        self._strata = [np.flatnonzero(strata == value) for value in np.unique(strata)]
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        units = np.concatenate([rng.choice(s, len(s)) for s in self._strata])
+        sizes = self._sizes[units]
+        within = np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        return self._rows[np.repeat(self._starts[units], sizes) + within]

@@ -1,0 +1,146 @@
+"""The sampling design, and the one routine that turns influences into a covariance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from kbalstats._typing import Array
+from kbalstats.exceptions import DataError, InferenceWarning, warn
+from kbalstats.formula.design import Design
+
+FEW_CLUSTERS = 10
+
+
+@dataclass(frozen=True)
+class Strata:
+    """The stratum of each row. The population's rows have strata of their own.
+
+    Attributes
+    ----------
+    sizes
+        By stratum, how many units were drawn: clusters, or else rows.
+    unsampled
+        By stratum, one less the sampling fraction. A known population has 0.
+    is_declared
+        Whether there is more to the design than a sample and a known population.
+    df
+        Units less strata, where that is small.
+    """
+
+    codes: Array
+    sizes: Array
+    unsampled: Array
+    is_declared: bool
+    df: float
+
+    def take(self, rows: Array) -> Strata:
+        """Return some of the rows. How many units were drawn stays as it is."""
+        return replace(self, codes=self.codes[rows])
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How the rows were drawn: one by one, or in clusters of one or two kinds.
+
+    A survey has `strata` too, within which its clusters lie.
+    """
+
+    clusters: tuple[Array, ...] = ()
+    strata: Strata | None = None
+
+    @classmethod
+    def of(cls, design: Design) -> Sampling:
+        """Return what was declared of the design's rows."""
+        return cls(design.clusters)
+
+    @property
+    def holdout(self) -> Array | None:
+        """The coarsest clusters, which a model must hold out whole."""
+        return min(self.clusters, key=_count, default=None)
+
+    @property
+    def df(self) -> float:
+        """The most degrees of freedom that the design allows."""
+        return np.inf if self.strata is None else self.strata.df
+
+    def take(self, rows: Array) -> Sampling:
+        """Return the design of some of the rows."""
+        clusters = tuple(codes[rows] for codes in self.clusters)
+        return Sampling(clusters, self.strata and self.strata.take(rows))
+
+    def counts(self) -> tuple[int, ...]:
+        """Return the number of clusters of each kind."""
+        return tuple(map(_count, self.clusters))
+
+    def covariance(self, influences: Array) -> Array:
+        """Return the covariance of the sums of the columns of `influences`.
+
+        Two kinds of cluster add, less their intersection (Cameron, Gelbach and Miller
+        2011). Where that leaves no variance, the intersection is not taken off.
+        """
+        if self.strata is not None and self.strata.is_declared:
+            return _within(self.strata, self.holdout, influences)
+        if not self.clusters:
+            return influences.T @ influences
+        total = np.sum([_between(c, influences) for c in self.clusters], axis=0)
+        if len(self.clusters) == 1:
+            return total
+        first, second = self.clusters
+        net = total - _between(first * (second.max() + 1) + second, influences)
+        return net if (net.diagonal() > 0)[total.diagonal() > 0].all() else total
+
+    def check(self, group: Array) -> None:
+        """Refuse clusters that cannot give a variance, and warn of very few."""
+        counts = [
+            _count(c[group == g]) for c in self.clusters for g in np.unique(group)
+        ]
+        if (fewest := min(counts, default=FEW_CLUSTERS)) < 2:
+            raise DataError(
+                "All the rows of a group lie in one cluster, so their variance cannot "
+                "be estimated. Cluster at a finer level."
+            )
+        if fewest < FEW_CLUSTERS:
+            warn(
+                f"A group spans only {fewest} clusters. Standard errors from so few "
+                "are usually too small.",
+                InferenceWarning,
+            )
+
+
+def totals(codes: Array, columns: Array) -> Array:
+    """Return the sums of `columns` over the rows of each code that occurs."""
+    labels = np.unique(codes, return_inverse=True)[1]
+    members = sparse.csr_array((np.ones(len(codes)), (labels, np.arange(len(codes)))))
+    return members @ columns
+
+
+def _between(codes: Array, influences: Array) -> Array:
+    sums = totals(codes, influences)
+    return sums.T @ sums * len(sums) / (len(sums) - 1)
+
+
+def _within(strata: Strata, units: Array | None, influences: Array) -> Array:
+    """Sum (1 - f) n / (n - 1) times the scatter of the n units of each stratum.
+
+    A unit that was drawn, but is not among these rows, has an influence of zero.
+    """
+    sums, codes, sizes = influences, strata.codes, strata.sizes
+    if units is not None:
+        sums = totals(units, influences)
+        codes = codes[np.unique(units, return_index=True)[1]]
+    present = np.bincount(codes, minlength=len(sizes))
+    means = np.zeros((len(sizes), sums.shape[1]))
+    means[present > 0] = totals(codes, sums)
+    # A lone unit has no stratum to vary about, so it is measured from zero.
+    means *= ((sizes > 1) / sizes)[:, None]
+    factors = strata.unsampled * sizes / np.maximum(sizes - 1, 1)
+    scatter = np.vstack([sums - means[codes], means])
+    scatter *= np.sqrt(np.append(factors[codes], factors * (sizes - present)))[:, None]
+    return scatter.T @ scatter
+
+
+def _count(codes: Array) -> int:
+    return int(np.count_nonzero(np.bincount(codes)))

@@ -1,0 +1,117 @@
+"""What the core asks of a statistic, and the mean and the quantiles as examples."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from kbalstats._typing import Array
+
+# A row with this leverage is fitted exactly, so its residual says nothing.
+FULL_LEVERAGE = 1 - 1e-8
+
+_Z = 1.959964
+
+
+class Statistic(Protocol):
+    """A smooth function of weighted rows, which may have several values.
+
+    It holds its own data, over all the rows used, and must pickle.
+    """
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What to call each value."""
+
+    @property
+    def outcome(self) -> Array:
+        """The variable that it describes; NaN at the rows that it cannot use."""
+
+    def __call__(self, rows: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the values on these rows, and ψ with a column for each value.
+
+        Rows may repeat, and weights are positive and sum to 1. A small change dw in
+        the weights moves the values by dw @ ψ, and `weights @ ψ` is zero.
+
+        An attribute `scale` of "log" or "logit" asks for intervals on that scale.
+        """
+
+
+@dataclass(frozen=True)
+class Mean:
+    """The mean of an outcome, which for a yes-or-no outcome is a risk."""
+
+    name: str
+    outcome: Array
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    @property
+    def scale(self) -> str:
+        is_binary = (self.outcome == 0) | (self.outcome == 1) | np.isnan(self.outcome)
+        return "logit" if is_binary.all() else "identity"
+
+    def __call__(self, rows: Array, weights: Array) -> tuple[Array, Array]:
+        # Measured from one of its own values, a constant has exactly no spread.
+        origin = self.outcome[rows[np.argmax(weights)]]
+        offsets = self.outcome[rows] - origin
+        mean = weights @ offsets
+        return np.array([origin + mean]), (offsets - mean)[:, None]
+
+
+@dataclass(frozen=True)
+class Quantiles:
+    """The least values with at least these shares of the weight at or below them.
+
+    ψ is (p - 1{y ≤ q}) over the density at q. The density is the slope of the
+    distribution function across its own 95% interval, as in Woodruff (1952).
+    """
+
+    name: str
+    outcome: Array
+    levels: tuple[float, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f"{self.name}, q={level:g}" for level in self.levels)
+
+    def __call__(self, rows: Array, weights: Array) -> tuple[Array, Array]:
+        outcome, levels = self.outcome[rows], np.array(self.levels)
+        order = np.argsort(outcome)
+        below = np.cumsum(weights[order])
+
+        def quantile(shares: Array) -> Array:
+            # A share that is met exactly stays met, however the sum was rounded.
+            found = np.searchsorted(below, shares - 1e-12)
+            return outcome[order[np.minimum(found, len(order) - 1)]]
+
+        reach = _reach(levels, weights)
+        low, high = np.maximum(levels - reach, 1e-9), np.minimum(levels + reach, 1)
+        sparsity = (quantile(high) - quantile(low)) / (high - low)
+        values = quantile(levels)
+        under = outcome[:, None] <= values
+        # At the largest value every row is at or below, so the step is taken before it.
+        top = weights @ under > 1 - 1e-9
+        under[:, top] = outcome[:, None] < values[top]
+        return values, (weights @ under - under) * sparsity
+
+    def heaped(self, group: Array, weights: Array) -> list[str]:
+        """Name the quantiles at which, in some group, ties outweigh the interval."""
+        found, levels = np.zeros(len(self.levels), dtype=bool), np.array(self.levels)
+        present = (group >= 0) & ~np.isnan(self.outcome)
+        for code in np.unique(group[present]):
+            rows = np.flatnonzero(present & (group == code))
+            own = weights[rows] / weights[rows].sum()
+            ties = self.outcome[rows, None] == self(rows, own)[0]
+            others = own @ ties - (own[:, None] * ties).max(axis=0)
+            found |= others > 2 * _reach(levels, own)
+        return [name for name, hit in zip(self.names, found, strict=True) if hit]
+
+
+def _reach(levels: Array, weights: Array) -> Array:
+    """Return half the width of the 95% interval of a weighted share."""
+    return _Z * np.sqrt(levels * (1 - levels) * (weights @ weights))

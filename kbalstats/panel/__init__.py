@@ -1,0 +1,1 @@
+"""A treatment that units adopt over time: `kpanel`."""

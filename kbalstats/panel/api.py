@@ -1,0 +1,104 @@
+"""Estimate the effect of a treatment that units adopt over time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Literal, Unpack
+
+from kbalstats.data.frames import snapshot
+from kbalstats.data.source import Source
+from kbalstats.options import choice, whole
+from kbalstats.panel.data import parse_panel, read_panel
+from kbalstats.panel.results import PanelResults
+from kbalstats.panel.study import PanelStudy, require_history
+from kbalstats.panel.weights import Recipe
+from kbalstats.runtime.caller import user_namespace
+from kbalstats.runtime.memory import within_memory
+from kbalstats.weighting.keywords import (
+    PanelKeywords,
+    read_errors,
+    read_options,
+    showing,
+)
+
+
+@showing(PanelKeywords)
+@within_memory()
+def kpanel(
+    formula: str,
+    data: Any,
+    *,
+    unit: Any,
+    time: Any,
+    demean: bool = True,
+    n_pre: int | None = None,
+    ridge: float | Literal["auto"] | None = "auto",
+    cluster: Any = None,
+    cov_type: str | None = None,
+    cov_kwds: Mapping[str, Any] | None = None,
+    n_placebos: int = 99,
+    **options: Unpack[PanelKeywords],
+) -> PanelResults:
+    """Balance the histories of treated and never-treated units (Hazlett and Xu 2018).
+
+    A cohort is the units that are first treated in one period. Each cohort gets its own
+    weights on the never-treated units, with the earlier outcomes as covariates.
+
+    Parameters
+    ----------
+    formula
+        ``"y ~ treated"`` or ``"y ~ treated | x1 + x2"``, where `treated` is 1 from
+        adoption on. A covariate that changes enters by its mean before adoption, and a
+        factor by its last level before it.
+    data
+        A table with a row for each unit and period, in any order.
+    unit, time
+        Columns. Periods are numbers, dates or an ordered categorical.
+    demean
+        Whether to subtract from each unit its mean outcome before adoption.
+    n_pre
+        How many of the last periods before adoption to balance; by default, all. With
+        0 and no covariates, this is difference-in-differences.
+    ridge
+        As in :func:`kbal`. `None`, or `n_components`, balances components exactly.
+    cluster
+        A column that groups whole units; by default each unit stands alone.
+    cov_type
+        ``"linearized"``, or ``"placebo"``, which refits with the treatment given to
+        controls. The second is the default with under ten treated units or clusters,
+        if the controls are more than twice as many.
+    cov_kwds
+        ``{"groups": column}`` is the same as `cluster`.
+    n_placebos
+        The most refits that placebo inference makes.
+    **options
+        As in :func:`kbal`. Weights must be constant within a unit, and `missing` drops
+        whole units.
+
+    Returns
+    -------
+    PanelResults
+
+    Examples
+    --------
+    >>> from kbalstats import datasets, kpanel
+    >>> data = datasets.load_castle()
+    >>> results = kpanel("np.log(homicide) ~ law", data, unit="state", time="year")
+    >>> results.weights.shape
+    (50, 5)
+    """
+    if options.get("n_components") is not None and str(ridge) == "auto":
+        ridge = None
+    recipe = Recipe(
+        read_options({**options, "ridge": ridge}, kpanel),
+        choice("demean", demean, (True, False)),
+        whole("n_pre", n_pre, (None,), least=0),
+    )
+    kind, clusters = read_errors(cov_type, cov_kwds, cluster, ("linearized", "placebo"))
+    count = whole("n_placebos", n_placebos, least=2)
+    source = Source(snapshot(data), user_namespace())
+    panel = read_panel(
+        parse_panel(formula), source, recipe.options, unit, time, clusters
+    )
+    require_history(panel, recipe.n_pre)
+    return PanelResults(PanelStudy.of(panel, panel.cohorts(), recipe, kind, count))

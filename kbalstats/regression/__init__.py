@@ -1,0 +1,1 @@
+"""Weighted outcome models, as statsmodels' own results."""

@@ -1,0 +1,177 @@
+"""Plots of several estimates with their intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from kbalstats._typing import Array
+from kbalstats.report import axes
+from kbalstats.report.axes import BLUE, GREY, GUIDE, RED
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+EVENT_TIME = "Periods since treatment began"
+_BINS = 60
+# The histogram of the doses takes this share of the height, under the curve.
+_FOOT = 0.18
+
+
+def forest(
+    names: Sequence[str],
+    values: Array,
+    limits: Array,
+    label: str,
+    ax: Axes | None,
+    *,
+    is_ratio: bool = False,
+    shows_null: bool = True,
+    benchmark: float | None = None,
+) -> Axes:
+    """Draw a line for each estimate, with its interval."""
+    from matplotlib import ticker
+
+    ax, y = axes.canvas_of_rows(ax, names, 0.4), np.arange(len(names))
+    if shows_null:
+        ax.axvline(int(is_ratio), **GUIDE)
+    if benchmark is not None:
+        ax.axvline(
+            benchmark, color=axes.RED, linestyle="--", label=f"Benchmark, {benchmark:g}"
+        )
+    ax.hlines(y, *limits.T, color=axes.BLUE)
+    ax.plot(values, y, "o", color=axes.BLUE)
+    for row in y[np.isnan(values)]:
+        ax.text(
+            0.02, row, "no solution", transform=ax.get_yaxis_transform(), va="center"
+        )
+    if is_ratio:
+        ax.set_xscale("log")
+        low, high = ax.get_xlim()
+        steps = (1, 2, 5) if high / low < 1000 else (1,)
+        is_wide = high / low > 6
+        ax.xaxis.set_major_locator(
+            ticker.LogLocator(subs=steps)
+            if is_wide
+            else ticker.MaxNLocator(7, steps=[1, 2, 5])
+        )
+        ax.xaxis.set_minor_locator(ticker.NullLocator())
+        ax.xaxis.set_major_formatter("{x:g}")
+    return axes.finish(ax, label)
+
+
+def by_bandwidth(
+    table: pd.DataFrame, label: str, fitted: float, ax: Axes | None
+) -> Axes:
+    """Draw the effect against b; without an outcome, the imbalance."""
+    from matplotlib.ticker import NullLocator
+
+    ax, b = axes.canvas(ax), table.index.to_numpy()
+    values = table["effect" if "effect" in table else "l1_after"]
+    series = (
+        table["contrast"].to_numpy() if "contrast" in table else np.full(len(b), "")
+    )
+    names = list(dict.fromkeys(series))
+    if "effect" in table:
+        ax.axhline(0, **GUIDE)
+    for number, name in enumerate(names):
+        own, color = series == name, axes.COLORS[number % len(axes.COLORS)]
+        x = b[own] * 1.08 ** (number - (len(names) - 1) / 2)
+        if "effect" in table:
+            ax.vlines(x, table.conf_low[own], table.conf_high[own], color=color)
+        marker = axes.MARKERS[number % len(axes.MARKERS)]
+        ax.plot(x, values[own].to_numpy(), marker, color=color, label=name)
+    ax.axvline(fitted, linestyle=":", label=f"Fitted b = {fitted:.4g}", **GUIDE)
+    if len(failed := b[values.isna()]):
+        along: dict[str, Any] = {
+            "transform": ax.get_xaxis_transform(),
+            "label": "No solution",
+        }
+        ax.plot(failed, np.full(len(failed), 0.04), "x", color=axes.RED, **along)
+    ax.set_xscale("log")
+    if len(b := np.unique(b)) <= 12:
+        ax.set_xticks(b, [f"{value:.3g}" for value in b])
+        ax.xaxis.set_minor_locator(NullLocator())
+    return axes.finish(ax, "Bandwidth, b", label)
+
+
+def along(
+    table: pd.DataFrame,
+    is_joined: Array,
+    label: str,
+    alpha: float,
+    ax: Axes | None,
+    shows_null: bool,
+) -> Axes:
+    """Draw a tidy table of estimates: a line where `is_joined`, and otherwise points.
+
+    A row without an estimate breaks the line.
+    """
+    ax, level = axes.canvas(ax), f"{100 * (1 - alpha):g}%"
+    if shows_null:
+        ax.axhline(0, **GUIDE)
+    line, points = table[is_joined], table[~is_joined]
+    kinds = ("band", "simultaneous band", 0.15, 1), ("conf", "pointwise", 0.3, 3.5)
+    for prefix, name, opacity, width in kinds:
+        ends, legend = [f"{prefix}_low", f"{prefix}_high"], f"{level} {name}"
+        if len(line):
+            shade: dict[str, Any] = {"color": BLUE, "alpha": opacity, "linewidth": 0}
+            ax.fill_between(line.index, *line[ends].T.to_numpy(), label=legend, **shade)
+        if len(points):
+            bars: dict[str, Any] = {"color": BLUE, "alpha": 0.55, "linewidth": width}
+            legend = "" if len(line) else legend
+            ax.vlines(points.index, *points[ends].T.to_numpy(), label=legend, **bars)
+    ax.plot(line.index, line.estimate.to_numpy(), color=BLUE)
+    ax.plot(points.index, points.estimate.to_numpy(), "o", color=BLUE)
+    return axes.finish(ax, str(table.index.name), label)
+
+
+def add_doses(ax: Axes, doses: Array, shown: Array) -> Axes:
+    """Put a histogram of the doses under a curve that is drawn at `shown`."""
+    reach = 0.15 * (np.ptp(shown) or np.ptp(doses))
+    left = min(max(doses.min(), shown.min() - reach), shown.min())
+    right = max(min(doses.max(), shown.max() + reach), shown.max())
+    values, counts = np.unique(
+        doses[(doses >= left) & (doses <= right)], return_counts=True
+    )
+    width = (right - left) / _BINS
+    if len(values) > 2 * _BINS:
+        counts, edges = np.histogram(doses, _BINS, (left, right))
+        values = edges[:-1] + width / 2
+    else:  # bins would hold unequal numbers of the values
+        width = min(width, np.diff(values).min(initial=width))
+    low, high = ax.get_ylim()
+    heights = 0.9 * _FOOT * counts / counts.max(initial=1)
+    style: dict[str, Any] = {"color": "0.7", "transform": ax.get_xaxis_transform()}
+    ax.bar(values, heights, width, label="Rows at each dose", **style)
+    ax.set_ylim(low - (high - low) * _FOOT / (1 - _FOOT), high)
+    return axes.finish(ax, ax.get_xlabel(), ax.get_ylabel())
+
+
+def mark_adoption(ax: Axes) -> Axes:
+    """Part the periods before treatment from those after, on an axis of event time."""
+    from matplotlib.ticker import MaxNLocator
+
+    ax.axvline(-0.5, linestyle=":", **GUIDE)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def trajectories(paths: pd.DataFrame, label: str, ax: Axes | None) -> Axes:
+    """Draw the treated, the weighted controls and the controls, by event time."""
+    ax = axes.canvas(ax)
+    styles: dict[str, dict[str, Any]] = {
+        "treated": {"label": "Treated", "color": RED, "marker": "o"},
+        "control_weighted": {
+            "label": "Weighted controls",
+            "color": BLUE,
+            "marker": "D",
+        },
+        "control": {"label": "Controls", "color": GREY, "linestyle": "--"},
+    }
+    for name, style in styles.items():
+        ax.plot(paths.index, paths[name].to_numpy(), markersize=4, **style)
+    return axes.finish(mark_adoption(ax), EVENT_TIME, label)

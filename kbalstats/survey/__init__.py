@@ -1,0 +1,1 @@
+"""A sample weighted to a population: `kpop`."""

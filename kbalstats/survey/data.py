@@ -1,0 +1,409 @@
+"""Stack a survey sample on its population, as controls and their target."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from kbalstats._typing import Array
+from kbalstats.data.columns import read_labels
+from kbalstats.data.levels import key
+from kbalstats.data.missing import Gaps
+from kbalstats.data.roles import columns_named, read_weights
+from kbalstats.data.rows import Covariates, Rows
+from kbalstats.data.source import Source
+from kbalstats.exceptions import (
+    DataError,
+    DataWarning,
+    FormulaError,
+    OptionError,
+    listing,
+    warn,
+)
+from kbalstats.formula.design import Design, build, check_roles
+from kbalstats.formula.followup import available
+from kbalstats.formula.parser import FormulaPart, of_columns, right_side, sides
+from kbalstats.formula.terms import Evaluator, uses_of
+from kbalstats.formula.variables import Variable
+from kbalstats.options import Options
+from kbalstats.survey import margins as published
+from kbalstats.survey.margins import Margin
+from kbalstats.survey.sampling import Selection
+
+GROUPS = ("sample", "population")
+_FORMS = "Write 'y ~ x1 + x2', or '~ x1 + x2' for weights alone."
+
+
+@dataclass(frozen=True)
+class Population:
+    """What a sample is weighted to: a table, margins, or both.
+
+    `weights` and `counts` are as the user gave them, and so is `size`.
+    """
+
+    table: Source | None
+    margins: tuple[Margin, ...] = ()
+    weights: Any = None
+    counts: Any = None
+    size: float | None = None
+    is_sample: bool = False
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The stacked design, whose first rows are the sample's, and what it came from.
+
+    Attributes
+    ----------
+    size
+        How many units the population has, if that is known.
+    selections
+        How the rows used of the sample, and of the population, were drawn.
+    margins
+        Each with the level of the sample's rows that were used.
+    reserved
+        The sample's columns that `.` never stands for.
+    """
+
+    design: Design
+    sample: Source
+    population: Population
+    outcome: Variable | None
+    size: float | None
+    selections: tuple[Selection, ...]
+    margins: list[tuple[Margin, Array]]
+    reserved: frozenset[str]
+
+    @property
+    def rows(self) -> Array:
+        """The positions in the sample of its rows that were used."""
+        return self.design.used[self.design.rows.group == 0]
+
+    def of_answers(self, design: Design) -> Design:
+        """Return `design` as a model of answers needs it: on the sample's own table."""
+        fields = vars(replace(design, source=self.sample, reserved=self.reserved))
+        return _Answers(**fields)
+
+
+class _Answers(Design):
+    """A design whose source ends where the population's rows begin."""
+
+    def spread(self, values: Array, weightless: float = 0.0) -> Array:
+        result, inside = np.full(len(self.source), np.nan), self.rows.group == 0
+        result[self.used[inside]] = values[inside]
+        result[self.weightless[self.weightless < len(result)]] = weightless
+        return result
+
+
+class _OnlyMargins(Source):
+    """Stacked rows whose population is made up, so nothing more may be read of it."""
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise OptionError(
+            "Only the margins of the population are known, so other terms and "
+            "subgroups cannot be set against it. That takes a population table."
+        )
+
+    for_caller = option = _refuse
+
+
+class _SampleGaps(Gaps):
+    """Gaps that are counted out of the sample's rows, since the rest are made up."""
+
+    def __init__(self, length: int, shown: int) -> None:
+        super().__init__(length)
+        self._shown = shown
+
+    def report(self, source: Source, policy: str) -> None:
+        self._length = self._shown  # the last use of the length is in the message
+        super().report(source, policy)
+
+
+def build_survey(
+    formula: str,
+    sample: Source,
+    population: Population,
+    selections: tuple[Selection, ...],
+    options: Options,
+) -> Survey:
+    """Clean and check everything. A sampled population has the second selection."""
+    left, right = sides(formula, _FORMS)
+    if not right or len(right.split("|")) > 1:
+        raise FormulaError(f"{formula!r} is not a survey formula. {_FORMS}")
+    outcome = left.variable(sample, "outcome") if left else None
+    margins = [(m, m.codes(sample, "sample")) for m in population.margins]
+    table, weights = population.table, population.weights
+    if table is None:
+        frame, weights = published.table_with(population.margins)
+        table = Source(frame, {})
+    stacked = _Stack(sample, table)
+    if population.table is None:
+        stacked.gaps = _SampleGaps(stacked.length, len(sample))
+    sample_weights = stacked.weights(0, options.sample_weights, "sample_weights")
+    sample_weights *= stacked.weights(1, weights, "population_weights")
+    base_weights = stacked.weights(0, options.base_weights, "base_weights")
+    counts = stacked.counts(population.counts)
+    size = _size(population, (sample_weights * counts)[len(sample) :], len(sample))
+    for part, selection in enumerate(selections):
+        for name, missing in selection.gaps.items():
+            stacked.note(part, name, missing)
+    if outcome is not None:
+        stacked.note_outcome(outcome, options.engine)
+    for margin, codes in margins * (options.missing != "indicator"):
+        stacked.gaps.add(margin.name, codes < 0, stacked.parts[0])
+
+    covariates: FormulaPart | list[str] = right
+    if population.table is None:
+        _require_margins(right, population.margins, sample, options.engine)
+        columns = {m.name: stacked.factor(m.name, codes) for m, codes in margins}
+        covariates = list(columns)
+    else:
+        columns = stacked.columns(right, options, outcome, population.margins)
+    marker = "population"
+    while marker in columns or marker in sample.names:
+        marker += "_"
+    frame = pd.DataFrame(columns | {marker: np.arange(len(counts)) >= len(sample)})
+    design = build(
+        of_columns(None, marker, covariates),
+        Source(frame, sample.namespace),
+        options.replace(sample_weights=sample_weights, base_weights=base_weights),
+        counts=counts,
+        groups=GROUPS,
+        gaps=stacked.gaps,
+    )
+    if weights is None and population.counts is None:
+        _warn_of_bare_cells(design.rows)
+    used = [design.used[design.rows.group == g] - g * len(sample) for g in (0, 1)]
+    if outcome is not None:
+        design = _with_outcome(design, outcome, sample, used[0])
+    if margins := [(margin, codes[used[0]]) for margin, codes in margins]:
+        design = _aim(published.with_margins(design, margins), population, used[1])
+    return Survey(
+        design,
+        sample.keeping(formula, options.exact),
+        population,
+        outcome,
+        size,
+        tuple(s.take(rows) for s, rows in zip(selections, used, strict=False)),
+        margins,
+        frozenset(stacked.reserved),
+    )
+
+
+class _Stack:
+    """Reads columns of two tables as those of one, noting their roles and gaps."""
+
+    def __init__(self, sample: Source, population: Source) -> None:
+        self.tables, self.length = (sample, population), len(sample) + len(population)
+        self.parts = np.arange(len(sample)), np.arange(len(sample), self.length)
+        self.gaps = Gaps(self.length)
+        self.reserved: set[str] = set()
+
+    def note(self, part: int, name: str, missing: Array) -> None:
+        """Note a column of one table that has a role, and so is no covariate."""
+        self.gaps.add(name, missing, self.parts[part])
+        self.reserved.add(name)
+
+    def note_outcome(self, outcome: Variable, engine: str) -> None:
+        present = available([(outcome,)], self.tables[0], self.parts[0], engine)[1]
+        self.note(0, outcome.label, ~present)
+        self.reserved |= outcome.names
+
+    def weights(self, part: int, value: Any, option: str) -> Array:
+        """Return a column of weights of one table, with 1 wherever none is given."""
+        result = np.ones(self.length)
+        if value is not None:
+            values, name = read_weights(self.tables[part], value, option)
+            self.note(part, name, np.isnan(values))
+            result[self.parts[part]] = np.nan_to_num(values)
+        return result
+
+    def counts(self, value: Any) -> Array:
+        counts = self.weights(1, value, "population_counts")
+        if (counts % 1).any():
+            raise DataError(
+                "population_counts must be whole numbers. For shares or survey "
+                "weights, use population_weights."
+            )
+        self.gaps.ignore((counts == 0) & self.gaps.complete())
+        return counts
+
+    def factor(self, name: str, codes: Array) -> Any:
+        """Return the sample's codes on top of a factor of the population."""
+        below = self.tables[1].raw(name)
+        codes = np.append(codes, below.cat.codes)
+        return pd.Categorical.from_codes(codes, below.cat.categories)
+
+    def columns(
+        self,
+        terms: FormulaPart,
+        options: Options,
+        outcome: Variable | None,
+        margins: tuple[Margin, ...],
+    ) -> dict[str, Any]:
+        """Return the columns that both tables have, among them all that are named."""
+        sample, population = self.tables
+        parts = [terms] if options.exact is None else [terms, right_side(options.exact)]
+        variables = [(v,) for part in parts for v in part.named_variables(sample)]
+        check_roles(variables, {"outcome": outcome} if outcome else {})
+        for label in (v.label for (v,) in variables if v.is_sequential):
+            raise FormulaError(
+                f"The term {label} reads neighbouring rows, and would run from the "
+                "sample into the population. Make it a column of both tables first."
+            )
+        named = [use.name for use in uses_of(variables)]
+        named += sorted(columns_named(sample, options.by, by_value=False))
+        for name in (n for n in named if n not in population.names):
+            hint = " Its margin is met without its being in the formula."
+            hint *= any(name in margin.columns for margin in margins)
+            raise DataError(f"In the population: {population.absent(name)}{hint}")
+        both = [n for n in sample.names if n in population.names]
+        shared = [name for name in both if name not in self.reserved]
+        read = shared if "." in terms.algebra else named
+        return stack(sample, population, list(dict.fromkeys(shared + named)), read)
+
+
+def _size(population: Population, mass: Array, rows: int) -> float | None:
+    """Return the population's size, if it was given or if the figures are counts.
+
+    Weights are counts only if they cannot be percentages or weights with a mean near 1.
+    """
+    if population.size is not None:
+        if population.size < rows:
+            raise OptionError(
+                f"population_size={population.size:g} is below the sample's {rows:,} "
+                "rows. Give the number of units, and not of thousands or millions."
+            )
+        return population.size
+    size = published.counted_size(population.margins)
+    if size is not None or population.table is None:
+        return size if size is not None and size >= rows else None
+    size = float(mass.sum())
+    if population.weights is None:
+        return None if population.is_sample else size
+    is_count = size > max(rows, 103, 2 * int(np.count_nonzero(mass)))
+    return size if is_count else None
+
+
+def _require_margins(
+    terms: FormulaPart, margins: tuple[Margin, ...], sample: Source, engine: str
+) -> None:
+    """Refuse a term of the formula that meeting the margins would not balance."""
+    if terms.algebra.strip() == "1":
+        return
+    others = set(sample.names) - {name for m in margins for name in m.columns}
+    for term in terms.terms(sample, engine, others):
+        names = sorted({use.name for use in uses_of([term])})
+        if not any(set(names) <= set(margin.columns) for margin in margins):
+            needed = names[0] if len(names) == 1 else tuple(names)
+            raise DataError(
+                f"The term {':'.join(v.label for v in term)} has no margin; there are "
+                f"margins of {listing(m.name for m in margins)}. Add one for "
+                f"{needed!r}, leave the term out, or give a population table."
+            )
+
+
+def _aim(design: Design, population: Population, used: Array) -> Design:
+    """Settle the target of a design whose last exact terms are the margins.
+
+    Alone, they are all that there is to balance. Beside a table, the table is raked
+    to those that it has columns for, so that the two ask for the same thing.
+    """
+    if (table := population.table) is None:
+        nothing = design.exact[:, :0]
+        return replace(
+            design,
+            source=_OnlyMargins(design.source.table, {}),
+            covariates=Covariates(design.exact, nothing),
+            exact=nothing,
+        )
+    shared = [
+        (margin, margin.codes(table, "population")[used])
+        for margin in population.margins
+        if set(margin.columns) <= set(table.names)
+    ]
+    rows, start = design.rows, len(design.rows) - len(used)
+    mass = published.raked(rows.sample_weights[start:], shared)
+    rows = replace(
+        rows,
+        sample_weights=np.append(rows.sample_weights[:start], mass),
+        base_weights=np.append(rows.base_weights[:start], mass),
+    )
+    return replace(design, rows=rows)
+
+
+def _with_outcome(
+    design: Design, outcome: Variable, sample: Source, rows: Array
+) -> Design:
+    """Give the design the outcome if it is one number, with NaN in the population."""
+    values = np.full(len(design.used), np.nan)
+    with suppress(DataError, FormulaError):  # a factor, or several columns
+        values[: len(rows)] = Evaluator(sample, rows, design.engine).outcome(outcome)
+        return replace(design, outcome=values, outcome_variable=outcome)
+    return design
+
+
+def _warn_of_bare_cells(rows: Rows) -> None:
+    """Warn of a population that lists, once each, the cells that the sample repeats."""
+    sample, population = (rows.cell[rows.group == group] for group in (0, 1))
+    if (
+        len(np.unique(population)) == len(population)
+        and 2 * len(np.unique(sample)) <= len(sample)
+        and np.isin(sample, population).mean() > 0.5
+    ):
+        warn(
+            f"The population's {len(population):,} rows all differ, like a table of "
+            "cells, and each is taken as one unit. If a column holds their sizes, name "
+            "it in population_counts or population_weights.",
+            DataWarning,
+        )
+
+
+def stack(
+    sample: Source, population: Source, names: Collection[str], read: Collection[str]
+) -> dict[str, pd.Series]:
+    """Return the named columns of both tables. Those to be `read` must agree."""
+    for name in read:
+        _require_one_coding(name, sample.raw(name), population.raw(name))
+    return {name: _join(sample.raw(name), population.raw(name)) for name in names}
+
+
+def _join(top: pd.Series, bottom: pd.Series) -> pd.Series:
+    """Join two columns. One that is categorical on either side stays so."""
+    if top.dtype == bottom.dtype:
+        return pd.concat([top, bottom], ignore_index=True)
+    joined = pd.concat([top.astype(object), bottom.astype(object)], ignore_index=True)
+    declared = [
+        c.dtype.categories
+        for c in (top, bottom)
+        if isinstance(c.dtype, pd.CategoricalDtype)
+    ]
+    if not declared:
+        return joined.infer_objects()
+    levels = pd.Index(
+        list(dict.fromkeys([*declared[0], *joined.dropna().unique()])), dtype=object
+    )
+    return joined.astype(pd.CategoricalDtype(levels))
+
+
+def _require_one_coding(name: str, top: pd.Series, bottom: pd.Series) -> None:
+    """Refuse a factor that the two tables spell in wholly different ways."""
+    if not any(_may_be_labels(column) for column in (top, bottom)):
+        return
+    levels = [read_labels(column, name).cat.categories for column in (top, bottom)]
+    keys = [set(map(key, found)) - {None} for found in levels]
+    if any(isinstance(k, str) for k in keys[0] | keys[1]) and not keys[0] & keys[1]:
+        raise DataError(
+            f"The sample has {listing(levels[0], 3)} in {name!r} and the population "
+            f"has {listing(levels[1], 3)}, with no level in common. Code the two "
+            "alike."
+        )
+
+
+def _may_be_labels(column: pd.Series) -> bool:
+    return column.dtype.kind not in "biufmM"

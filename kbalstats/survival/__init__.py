@@ -1,0 +1,1 @@
+"""Time to an event, under the weights of a fit."""

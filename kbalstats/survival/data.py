@@ -1,0 +1,88 @@
+"""Read the times and events of a survival analysis."""
+
+from __future__ import annotations
+
+import numpy as np
+from pandas.api.types import infer_dtype
+
+from kbalstats._typing import Array
+from kbalstats.data.source import Source
+from kbalstats.exceptions import (
+    DataError,
+    DataWarning,
+    FormulaError,
+    counted,
+    listing,
+    warn,
+)
+from kbalstats.formula.design import Design
+from kbalstats.formula.followup import available, read_terms
+from kbalstats.formula.terms import Evaluator
+from kbalstats.formula.variables import Variable
+
+
+def read_durations(time: str, event: str, design: Design) -> tuple[Array, Array]:
+    """Return the times and the events over the rows used, with NaN where missing."""
+    source = design.source.for_caller()
+    clock = _variable(time, "time", design, source)
+    ending = _variable(event, "event", design, source)
+    if clock.column and infer_dtype(source.raw(clock.column)).startswith(
+        ("date", "per")
+    ):
+        raise DataError(
+            f"The time {time!r} holds dates. Give the length of follow-up, such as "
+            "the last date less the first."
+        )
+    _, present, gaps = available(
+        [(clock,), (ending,)], source, design.used, design.engine
+    )
+    evaluator = Evaluator(source, design.used[present], design.engine)
+    times, events = np.full((2, len(present)), np.nan)
+    times[present], events[present] = map(evaluator.outcome, (clock, ending))
+    gaps.add(ending.label, np.isnan(events), design.used)  # "NA" among yes and no
+    _check(times, events, clock.label, ending.label)
+    if lost := int(np.isnan(times + events).sum()):
+        warn(
+            f"The survival analysis loses {counted(lost, 'row')} with missing values "
+            f"({gaps.describe()}), so balance no longer holds among the rest. Drop "
+            "those rows first, and find the weights again.",
+            DataWarning,
+        )
+    return times, events
+
+
+def _variable(text: str, role: str, design: Design, source: Source) -> Variable:
+    terms = read_terms(text, design, source)
+    if len(terms) > 1 or len(terms[0]) > 1:
+        raise FormulaError(
+            f"The {role} {text!r} must be one variable. Wrap arithmetic in I(...)."
+        )
+    variable = terms[0][0]
+    balanced = {column.name for column in design.columns} | design.dotted
+    if variable.label in balanced or (variable.names and variable.names <= balanced):
+        raise FormulaError(
+            f"The {role} {variable.label!r} was balanced as a covariate, which takes "
+            "away the effect on it. Leave it out of the formula of the weights."
+        )
+    return variable
+
+
+def _check(times: Array, events: Array, time: str, event: str) -> None:
+    codes = np.unique(events[~np.isnan(events)])
+    if not np.isin(codes, (0, 1)).all():
+        advice = (
+            f"Say which value is the event, as in I({event} == {codes[-1]:g})."
+            if len(codes) < 10
+            else "The time comes first, and then the event."
+        )
+        raise DataError(
+            f"The event {event!r} holds {listing(float(f'{c:g}') for c in codes)}. It "
+            f"must be 1 or yes for an event, and 0 or no where censored. {advice}"
+        )
+    if negative := int(np.sum(times < 0)):
+        raise DataError(
+            f"The time {time!r} is negative in {counted(negative, 'row')}. It is the "
+            "length of follow-up, so it must be zero or more."
+        )
+    if 1 not in codes:
+        raise DataError(f"The event {event!r} happens in no row.")

@@ -1,0 +1,345 @@
+"""Panels: the estimates by hand, their errors, and tables that are not sound panels."""
+
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+from kbalstats import (
+    DataError,
+    DataWarning,
+    FormulaError,
+    OptionError,
+    OverlapWarning,
+    datasets,
+    kbal,
+    kpanel,
+)
+from kbalstats.panel.reversion import fit_factors
+
+from support import ROOT, ignoring
+
+COLUMNS = {"unit": "state", "time": "year"}
+
+
+def castle_data():
+    data = datasets.load_castle()
+    first = data.year.where(data.law == 1).groupby(data.state).transform("min")
+    return data.assign(y=np.log(data.homicide), first=first)
+
+
+@pytest.fixture
+def castle():
+    return castle_data()
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return fitted(castle_data())
+
+
+def fitted(data, formula="y ~ law", **options):
+    return kpanel(formula, data, **(COLUMNS | options))
+
+
+def only(castle, *years):
+    return castle[castle["first"].isin(years) | castle["first"].isna()]
+
+
+@pytest.mark.parametrize("name", ["panel", "event_study"])
+def test_the_reference_cases(castle, name):
+    case = json.loads((ROOT / "tests/reference/peers.json").read_text())[name]
+    names = {"state": "sid", "y": "l_homicide", "law": "post"}
+    data = only(castle, 2007, 2008, 2009).rename(columns=names)
+    found = eval(case["call"], {"kpanel": kpanel, "data": data})
+    np.testing.assert_allclose(found.params, case["params"], rtol=1e-5, atol=1e-7)
+
+
+def test_without_history_it_is_difference_in_differences(castle):
+    wide = castle.pivot(index="state", columns="year", values="y")
+    first, gaps = castle.groupby("state")["first"].first(), []
+    for year, members in first.groupby(first).groups.items():
+        changes = wide.sub(wide.loc[:, : year - 1].mean(axis=1), axis=0)
+        gap = (changes.loc[members] - changes[first.isna()].mean()).stack()
+        gaps.append(gap.reset_index(name="gap").assign(cohort=year))
+    gaps = pd.concat(gaps).eval("event = year - cohort")
+    after, found = gaps[gaps.event >= 0], fitted(castle, n_pre=0)
+    assert (found.effect, found.bias) == (pytest.approx(after.gap.mean()), 0)
+    for estimates, expected in (
+        (found.event_study(), gaps.groupby("event").gap.mean()),
+        (found.by_cohort(), after.groupby("cohort").gap.mean()),
+    ):
+        assert estimates.params.to_dict() == pytest.approx(expected.to_dict())
+
+
+def test_the_error_of_a_difference_in_differences_is_nearly_welchs(castle):
+    data = only(castle, 2007)
+    means = data.groupby(["state", data.year >= 2007]).y.mean().unstack()
+    changes = (means[True] - means[False]).groupby(data.groupby("state").law.max())
+    expected = np.sqrt((changes.var() / changes.size()).sum())
+    assert fitted(data, n_pre=0).bse.law == pytest.approx(expected, rel=0.01)
+
+
+def test_a_cohort_is_kbal_on_its_history_and_earlier_covariates(castle):
+    data = only(castle, 2007).assign(south=lambda d: np.where(d.state % 3, "a", "b"))
+    data.loc[data.year >= 2007, "poverty"] = np.nan
+    wide = data.pivot(index="state", columns="year", values="y").add_prefix("y")
+    by_state = data.groupby("state").agg(
+        {"poverty": "mean", "south": "last", "law": "max"}
+    )
+    options = {"ridge": 0.5, "exact": "south", "max_weight": 2.5}
+    with ignoring(OverlapWarning):
+        expected = kbal(
+            "law ~ y2005 + y2006 + poverty + south", wide.join(by_state), **options
+        )
+    found = fitted(data, "y ~ law | poverty + south", demean=False, n_pre=2, **options)
+    np.testing.assert_allclose(found.weights[2007], expected.weights, rtol=1e-6)
+    assert found.balance().loc[(2007, "south[a]"), "smd_after"] == pytest.approx(
+        0, abs=1e-8
+    )
+
+
+def test_the_trajectories_gaps_are_the_event_study(fit):
+    paths = fit.trajectories()
+    np.testing.assert_allclose(
+        paths.treated - paths.control_weighted, fit.event_study().params
+    )
+    assert fit.plot_trajectories().has_data()
+    assert fit.plot_event_study().has_data()
+    assert fit.by_cohort().plot().has_data()
+    assert str(pickle.loads(pickle.dumps(fit)).summary()) == str(fit.summary())
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda d: d.sample(frac=1, random_state=0).set_axis([0] * len(d)),
+        lambda d: d.assign(year=pd.to_datetime(d.year.astype(str), format="%Y")),
+        lambda d: d.assign(
+            year=pd.to_datetime(d.year.astype(str), format="%Y").dt.date
+        ),
+        lambda d: d.assign(year=pd.PeriodIndex(d.year.astype(str), freq="Y")),
+        lambda d: d.assign(year=pd.Categorical(d.year, range(2010, 1999, -1))),
+        lambda d: d.assign(year=pd.cut(d.year, 11, labels=list("kjihgfedcba"))),
+        lambda d: d.assign(
+            state=d.state.map("S{}".format), law=d.law.map({0: "no", 1: "Yes"})
+        ),
+        lambda d: d.assign(y=d.y + 100 * d.state + d.year),
+        pl.from_pandas,
+    ],
+)
+def test_untidy_data_give_the_same_results(fit, castle, change):
+    found = fitted(change(castle))
+    np.testing.assert_allclose(
+        found.event_study().tidy(), fit.event_study().tidy(), 1e-4, 1e-6
+    )
+    assert str(found.by_cohort().summary())
+
+
+def test_sample_weights_count_as_repeats_do(castle):
+    castle["times"] = castle.state % 3
+    repeated = castle.loc[castle.index.repeat(castle.times)]
+    repeated = repeated.assign(
+        state=repeated.state * 9 + repeated.groupby(level=0).cumcount()
+    )
+    options = {"kernel": "linear", "n_pre": 0, "cov_type": "linearized"}
+    found = fitted(castle, sample_weights="times", **options)
+    assert found.effect == pytest.approx(fitted(repeated, **options).effect)
+
+
+def test_the_bias_of_balancing_noise_is_estimated():
+    rng, year = np.random.default_rng(0), np.arange(12)
+    is_treated = np.arange(1200)[:, None] < 300
+    slopes = 0.2 * (rng.normal(size=(1200, 1)) + is_treated)
+    y, law = slopes * year + rng.normal(size=(1200, 12)), is_treated & (year >= 8)
+    data = {"y": y, "law": law, "state": np.arange(1200)[:, None], "year": year}
+    data = {name: np.broadcast_to(v, y.shape).ravel() for name, v in data.items()}
+    found = fitted(data, approx=200)
+    assert found.effect > 0.3  # and there is none
+    assert abs(found.adjust().effect) < 0.3 * found.effect
+    assert found.pvalues.law > 0.05
+
+
+def test_the_factor_model_finds_factors_and_serial_noise():
+    rng, time = np.random.default_rng(0), np.arange(10)
+    noise = 0.5 ** np.abs(time - time[:, None])
+    lines = rng.multivariate_normal(np.zeros(10), np.outer(time, time) + noise, 4000)
+    found = fit_factors(lines - lines.mean(axis=0), 3999, has_levels=False)
+    np.testing.assert_allclose(found.noise, noise, atol=0.06)
+    np.testing.assert_allclose(found.signal, np.outer(time, time), rtol=0.1, atol=0.2)
+
+
+def test_outcomes_without_noise_give_the_exact_effect(castle):
+    castle["y"] = 0.1 * castle.state + np.sin(castle.year) + 2 * castle.law
+    with pytest.warns(DataWarning, match="nothing to balance"):
+        assert fitted(castle).effect == pytest.approx(2)
+
+
+@pytest.mark.parametrize("year", [2006, 2007])
+def test_clusters_see_through_copies_of_the_units(castle, year):
+    data = only(castle, year)
+    copies = pd.concat([data.assign(county=data.state * 9 + i) for i in range(4)])
+    found = fitted(copies, unit="county", cluster="state", n_pre=0)
+    expected = fitted(data, n_pre=0)
+    assert found.cov_type == expected.cov_type
+    assert found.bse.law == pytest.approx(expected.bse.law, rel=0.02)
+
+
+def test_a_cohort_of_one_borrows_the_controls_variance(castle):
+    data = only(castle, 2006)
+    found, by_placebo = (
+        fitted(data, n_pre=0, cov_type=c) for c in ("linearized", None)
+    )
+    assert found.bse.law == pytest.approx(by_placebo.bse.law, rel=0.05)
+
+
+def test_one_treated_unit_is_ranked_among_placebos(castle):
+    data = only(castle, 2006)
+    controls = data[data["first"].isna()]
+    placebos = [
+        fitted(
+            controls.assign(law=(controls.state == state) & (controls.year >= 2006)),
+            n_pre=0,
+            cov_type="linearized",
+        ).effect
+        for state in controls.state.unique()
+    ]
+    found = fitted(data, n_pre=0)
+    assert found.pvalues.law == (1 + np.sum(np.abs(placebos) >= abs(found.effect))) / 30
+    assert found.conf_int().iloc[0, 1] - found.effect == pytest.approx(
+        np.abs(placebos).max()
+    )
+    assert np.isinf(found.conf_int(0.01)).all(axis=None)
+    large = fitted(data.assign(y=data.y + data.law))
+    assert (large.cov_type, large.pvalues.law) == ("placebo", 1 / 30)
+    table = large.event_study().tidy()
+    assert np.isfinite(table.band_high).all()
+    assert (table.band_high >= table.conf_high).all()
+
+
+def test_few_controls_still_give_a_finite_interval(castle):
+    found = fitted(only(castle, 2006).query("state < 15"))
+    assert np.isfinite(found.conf_int()).all(axis=None)
+    assert "too few for a test by ranks" in " ".join(found.summary().notes)
+
+
+def test_the_placebo_test_is_the_fit_on_earlier_periods(castle):
+    data = only(castle, 2007)
+    earlier = data[data.year < 2007].eval("law = (first == 2007) & (year >= 2005)")
+    assert fitted(data).placebo(2).effect == pytest.approx(fitted(earlier).effect)
+    anticipated = data.assign(y=data.y + 0.5 * (data.year >= data["first"] - 2))
+    with ignoring(OverlapWarning):
+        assert fitted(anticipated).placebo(2).pvalues.law < 0.001
+
+
+def test_the_placebo_test_needs_earlier_periods(fit):
+    with pytest.warns(DataWarning) as caught:
+        assert fit.placebo(6).by_cohort().params.index[0] == 2007
+    assert "no earlier one for state 10." in str(caught[0].message)
+    with pytest.raises(DataError, match="Hold out fewer"):
+        fit.placebo(10)
+
+
+def test_units_with_gaps_are_dropped_by_name(castle):
+    gappy = castle[(castle.state != 4) | (castle.year != 2003)]
+    with pytest.warns(DataWarning, match=r"at year 2003, in 1 unit \(state 4\)"):
+        found = fitted(gappy)
+    assert found.effect == pytest.approx(fitted(castle[castle.state != 4]).effect)
+    with pytest.raises(DataError, match="state 4"):
+        fitted(gappy, missing="raise")
+    with pytest.warns(DataWarning, match="2002 is followed by 2004"):
+        fitted(castle[castle.year != 2003])
+
+
+def test_a_unit_without_a_covariate(castle):
+    castle.loc[castle.state == 4, "poverty"] = np.nan
+    with pytest.warns(
+        DataWarning, match=r"'poverty' before treatment in 1 unit \(state 4"
+    ):
+        assert fitted(castle, "y ~ law | poverty").nobs == 539
+    found = fitted(castle, "y ~ law | poverty", missing="indicator")
+    assert "poverty_missing" in found.balance().loc[2007].index
+
+
+def test_a_dot_leaves_out_the_columns_that_have_roles(castle):
+    data = castle[["state", "year", "y", "law", "poverty"]].assign(trend=castle.year)
+    with pytest.warns(DataWarning, match="constant: 'trend'"):
+        found = fitted(data, "y ~ law | .")
+    assert found.effect == pytest.approx(fitted(data, "y ~ law | poverty").effect)
+
+
+def test_a_cohort_beyond_the_controls_is_warned_of(castle):
+    castle["y"] += 0.5 * (castle.year - 2000) * (castle["first"] == 2006)
+    with pytest.warns(OverlapWarning, match="for state 10,"):
+        fitted(castle)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (
+            lambda d: d.assign(law=d.law * ~((d.state == 10) & (d.year == 2009))),
+            r"off in 1 unit \(state 10",
+        ),
+        (
+            lambda d: pd.concat([d, d[d.state == 7].head(1)]),
+            r"than one row in 1 unit \(state 7",
+        ),
+        (lambda d: d[d.year >= 2006], r"no period before treatment.*state 10"),
+        (lambda d: d.dropna(subset="first"), r"never-treated.*state 27.*before 2010"),
+        (
+            lambda d: d[(d.year > 2000) | (d.state < 5)],
+            "gaps, at year 2000, in 46 units",
+        ),
+        (lambda d: d.assign(law=d.law * d.year), "0 before adoption"),
+        (lambda d: d.assign(law=0), "only one level"),
+        (lambda d: d.assign(year=d.year.map("wave {}".format)), "year"),
+    ],
+)
+def test_unsound_panels_are_refused(castle, change, message):
+    with pytest.raises(DataError, match=message):
+        fitted(change(castle))
+
+
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [
+        ({"n_pre": 7}, "state 10, which have as few as 6"),
+        ({"cluster": "year"}, "cluster changes over time"),
+        ({"sample_weights": "poverty"}, "sample_weights changes over time"),
+        ({"unit": "stat"}, "Did you mean 'state'"),
+    ],
+)
+def test_options_that_the_data_cannot_meet(castle, option, message):
+    with pytest.raises(DataError, match=message):
+        fitted(castle, **option)
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"estimand": "ATE"},
+        {"by": "first"},
+        {"method": "guided"},
+        {"trimratio": 2},
+        {"cov_type": "bootstrap"},
+        {"n_pre": -1},
+        {"demean": "yes"},
+    ],
+    ids=lambda option: next(iter(option)),
+)
+def test_other_options_are_refused_by_name(castle, option):
+    with pytest.raises(OptionError, match=next(iter(option))):
+        fitted(castle, **option)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    ["y ~ law + poverty", "~ law", "y ~ law |", "y.diff() ~ law", "y ~ law | y"],
+)
+def test_malformed_formulas(castle, formula):
+    with pytest.raises(FormulaError):
+        fitted(castle, formula)

@@ -1,0 +1,252 @@
+"""Fitted models read the user's own table, pickle, and work in marginaleffects."""
+
+import gc
+import pickle
+import weakref
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula
+import statsmodels.formula.api as smf
+
+from kbalstats import DataError, DataWarning, kbal
+from kbalstats.regression.models import set_covariance
+
+from support import ignoring
+
+CODINGS = {
+    "0/1": ((0, 1), None),
+    "1/2": ((1, 2), 2),
+    "2/1": ((2, 1), 1),
+    "1/0": ((1, 0), 0),
+    "text": (("B", "A"), "A"),
+    "words": (("Control", " treated"), None),
+    "boolean": ((False, True), None),
+}
+
+
+def fit_to(data, treatment="treat", **options):
+    return kbal(f"re78 ~ {treatment} | age + educ", data, kernel="linear", **options)
+
+
+def recoded(data, coding, dtype=None):
+    levels, treated = CODINGS[coding]
+    column = data.treat.map(dict(enumerate(levels)))
+    table = data.assign(treat=column.astype(dtype or column.dtype))
+    return table, fit_to(table, treated=treated)
+
+
+def assert_predicts(model, table):
+    np.testing.assert_allclose(model.predict(table), model.fittedvalues)
+    found = model.get_prediction(table).predicted_mean
+    np.testing.assert_allclose(found, model.fittedvalues)
+
+
+@pytest.mark.parametrize("dtype", [None, "category"])
+@pytest.mark.parametrize("coding", CODINGS)
+def test_any_coding_of_the_treatment_predicts(data, coding, dtype):
+    table, fit = recoded(data, coding, dtype)
+    expected = fit_to(data).wls("re78 ~ treat * age").fittedvalues
+    for model in (fit.wls("re78 ~ treat * age"), fit.glm("re78 ~ C(treat) * age")):
+        np.testing.assert_allclose(model.fittedvalues, expected)
+        assert_predicts(model, table)
+        # One level alone, as in a counterfactual table.
+        np.testing.assert_allclose(model.predict(table.head()), expected.head())
+        with pytest.raises(DataError, match="'other', which the model has not seen"):
+            model.predict(table.assign(treat="other"))
+    assert_predicts(fit.wls(), table)
+
+
+@pytest.mark.parametrize("coding", ["0/1", "2/1", "text", "boolean"])
+def test_zero_and_one_stand_for_the_arms_where_that_is_clear(data, coding):
+    _, fit = recoded(data, coding)
+    control, treated = fit.wls().predict(pd.DataFrame({"treat": [0, 1]}))
+    assert treated - control == pytest.approx(fit.effect)
+    with pytest.raises(DataError, match="has not seen"):
+        fit.wls().predict(pd.DataFrame({"treat": [3]}))
+
+
+@pytest.mark.parametrize(
+    ("coding", "half"), [("0/1", 0.5), ("1/2", 1.5), ("text", 0.5)]
+)
+def test_a_fraction_lies_between_the_arms(data, coding, half):
+    model = recoded(data, coding)[1].wls()
+    expected = model.params @ [1, 0.5]
+    assert model.predict(pd.DataFrame({"treat": [half]}))[0] == pytest.approx(expected)
+
+
+def test_zero_is_refused_where_one_is_the_control(data):
+    with pytest.raises(DataError, match="holds 0"):
+        recoded(data, "1/2")[1].wls().predict(pd.DataFrame({"treat": [0]}))
+
+
+@pytest.mark.parametrize("term", ["I(arm == 'A')", "I(re74 > re74.median())"])
+def test_a_treatment_that_is_an_expression_predicts(data, term):
+    data["arm"] = np.where(data.treat, "A", "B")
+    fit = fit_to(data, term, divergence="quadratic", treated=False)
+    for model in (fit.wls(), fit.wls(f"re78 ~ {term}")):
+        assert model.params[term] == pytest.approx(fit.effect)
+        found = model.predict(data)[fit.weights > 0]
+        np.testing.assert_allclose(found, model.fittedvalues)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "day + I(day.dt.month)",
+        "text + np.log(text)",
+        "`a b` + np.sqrt(`a b`) + Intercept + C",
+        "flag + nullable + I(flag & (age > 30))",
+        "race + I(race == 'white'):age + I(race.str.len() * educ)",
+        "C(married) + codes + center(age) + bs(educ, df=4)",
+    ],
+)
+def test_columns_are_cleaned_again_and_after_pickling(data, engine, terms):
+    data = data.assign(
+        day=pd.Timestamp("2020-01-01") + pd.to_timedelta(data.index * 7 % 500, "D"),
+        text=data.age.astype(str),
+        flag=data.married == 1,
+        nullable=data.educ.astype("Int8"),
+        codes=(data.age % 3).astype("category"),
+        **{"a b": data.age, "Intercept": data.educ, "C": data.re74},
+    ).set_axis(data.index[::-1] * 2)
+    with ignoring(DataWarning):
+        model = fit_to(data, engine=engine).wls(f"re78 ~ treat + {terms}")
+        for copy in (model, pickle.loads(pickle.dumps(model))):
+            assert_predicts(copy, data)
+            np.testing.assert_allclose(copy.predict(data[:2]), model.fittedvalues[:2])
+
+
+def test_missing_values_predict_nan_and_new_levels_are_refused(data):
+    model = fit_to(data).wls("re78 ~ treat + I(age > 30) + C(race) + center(educ)")
+    table = data.head().astype({"age": "Int64", "treat": float, "educ": float})
+    for row, name in enumerate(["treat", "age", "race", "educ"]):
+        table.loc[row, name] = None
+    np.testing.assert_allclose(
+        model.predict(table), [*[np.nan] * 4, model.predict()[4]]
+    )
+    with pytest.raises(DataError, match="'race' holds 'other'"):
+        model.predict(data.assign(race="other"))
+    with pytest.raises(DataError, match="no column 'educ'"):
+        model.predict(data.drop(columns="educ"))
+
+
+@pytest.mark.parametrize("coding", ["contr.helmert", "contr.poly", "contr.SAS()"])
+def test_formulaics_codings_give_its_columns(data, coding):
+    from formulaic import model_matrix
+
+    terms = f"C(race, {coding})"
+    found, expected = fit_to(data).wls(f"re78 ~ {terms}"), model_matrix(terms, data)
+    np.testing.assert_allclose(found.model.exog, expected, atol=1e-12)
+    assert list(found.params.index) == list(expected.columns)
+
+
+def test_a_model_keeps_only_the_variables_that_it_names(data):
+    fit = fit_to(data)
+
+    def job():
+        unrelated, power = np.ones(5), 2  # noqa: F841
+
+        def thousands(x):
+            return x / 1000
+
+        model = fit.glm("re78 ~ treat + poly(thousands(re74), power)")
+        return model, weakref.ref(unrelated)
+
+    model, unrelated = job()
+    gc.collect()
+    assert unrelated() is None
+    copy = pickle.loads(pickle.dumps(model))
+    pd.testing.assert_series_equal(copy.bse, model.bse)
+    np.testing.assert_allclose(copy.predict(data[:3]), model.fittedvalues[:3])
+
+
+def test_statsmodels_finds_the_terms(data):
+    fit, formula = fit_to(data), "re78 ~ treat + race + age"
+    found = fit.wls(formula)
+    expected = smf.wls(formula, data, weights=fit.weights).fit(cov_type="HC2")
+    for table in (
+        lambda m: m.wald_test_terms(scalar=True).table,
+        lambda m: m.t_test_pairwise("race").result_frame,
+        lambda m: sm.stats.anova_lm(m, typ=2),
+    ):
+        pd.testing.assert_frame_equal(table(found), table(expected))
+
+
+@pytest.mark.skipif(not hasattr(statsmodels.formula, "options"), reason="needs 0.15")
+def test_statsmodels_own_engine_may_be_switched(data, monkeypatch):
+    monkeypatch.setattr(statsmodels.formula.options, "formula_engine", "formulaic")
+    table, fit = recoded(data, "1/2")
+    assert_predicts(fit.wls("re78 ~ treat + race + center(age)"), table)
+
+
+@pytest.fixture(scope="module")
+def marginaleffects():
+    """The package, unless it fails on any model, as 0.6 does under polars 2."""
+    package = pytest.importorskip("marginaleffects")
+    table = pd.DataFrame({"x": [0.5, 1, 2], "y": [1.5, 0, 3]})
+    try:
+        package.predictions(smf.ols("y ~ x", table).fit())
+    except pytest.importorskip("polars").exceptions.InvalidOperationError:
+        pytest.skip("marginaleffects does not work with this polars")
+    return package
+
+
+def test_marginaleffects_uses_a_given_covariance(data, marginaleffects):
+    model = fit_to(data).glm()
+    set_covariance(model, np.diag([4.0, 9.0]), "given", "From elsewhere.")
+    found = marginaleffects.avg_comparisons(model)
+    assert found["std_error"][0] == pytest.approx(3, rel=1e-4)
+
+
+@pytest.mark.parametrize("coding", CODINGS)
+def test_marginaleffects_gives_the_contrast_of_the_arms(data, marginaleffects, coding):
+    table, fit = recoded(data, coding)
+    formula = "I(re78 > 0) ~ treat * bs(age, df=3) + race + married + poly(educ, 2)"
+    model = fit.glm(formula, "binomial")
+    control, treated = (
+        model.predict(table.assign(treat=v)) for v in CODINGS[coding][0]
+    )
+    arms = {"treat": list(CODINGS[coding][0])}
+    found = marginaleffects.avg_comparisons(model, variables=arms)
+    assert found["estimate"][0] == pytest.approx((treated - control).mean())
+    # A table of the user's, on which the knots and the polynomial would be others.
+    some = table[:300].astype({"race": "category"})
+    if coding in ("text", "words"):
+        some = some.astype({"treat": "category"})
+    found = marginaleffects.avg_comparisons(model, variables=arms, newdata=some)
+    assert found["estimate"][0] == pytest.approx((treated - control)[:300].mean())
+    found = marginaleffects.predictions(model, newdata=some)
+    np.testing.assert_allclose(found["estimate"], model.fittedvalues[:300])
+
+
+@pytest.mark.parametrize("formula", [None, "re78 ~ C(treat)", "re78 ~ . - race"])
+def test_three_arms_are_a_factor_with_the_base_first(data, formula):
+    table = data[["re78", "race", "age"]].assign(treat=data.race)
+    options = {"estimand": "ATE", "reference": "hispan", "kernel": "linear"}
+    fit = kbal("re78 ~ treat | age", table, **options)
+    model = fit.wls(formula and formula.replace("- race", "- race - age"))
+    data = data.assign(re78=data.re78 * fit.weights)
+    means = data.groupby("race").re78.mean()
+    expected = [means.hispan, *(means[["black", "white"]] - means.hispan)]
+    np.testing.assert_allclose(model.params, expected)
+    assert_predicts(model, data.assign(treat=data.race))
+
+
+@pytest.mark.parametrize("term", ["lag(re74)", "re74.shift()"])
+def test_a_lag_is_taken_over_the_whole_table(data, term):
+    data = data.iloc[::-1]
+    fit = fit_to(data.assign(previous=data.re74.shift()), divergence="quadratic")
+    with ignoring(DataWarning):
+        found, expected = (fit.wls(f"re78 ~ treat + {t}") for t in (term, "previous"))
+    np.testing.assert_allclose(found.params, expected.params)
+    predicted = found.predict(data)[found.fittedvalues.index]
+    np.testing.assert_allclose(predicted, expected.fittedvalues)
+
+
+def test_hashed_is_a_factor(data):
+    model = fit_to(data).wls("re78 ~ treat + hashed(educ, levels=3)")
+    assert len(model.params) == 4
+    assert_predicts(model, data)

@@ -43,18 +43,18 @@ def read_values(series: pd.Series, name: str) -> pd.Series:
     if dtype.kind in "mM" and not isinstance(dtype, pd.ArrowDtype):
         return _days(series)
     codes, values = _distinct(series, name)
-    read = _read_distinct(values, np.bincount(codes + 1, minlength=1)[1:], name)
-    if read is None:
+    floats = _read_distinct(values, np.bincount(codes + 1, minlength=1)[1:], name)
+    if floats is None:
         return _factor(codes, values, series.index)
-    return pd.Series(np.append(read, np.nan)[codes], index=series.index)
+    return pd.Series(np.append(floats, np.nan)[codes], index=series.index)
 
 
 def read_labels(series: pd.Series, name: str) -> pd.Series:
     """Return a categorical with a level for each distinct value that is not blank."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         used = used_levels(series).cat
-        values = list(used.categories)
-        return _factor(used.codes.to_numpy(), values, series.index, used.ordered, False)
+        codes, values = used.codes.to_numpy(), list(used.categories)
+        return _factor(codes, values, series.index, ordered=used.ordered, sort=False)
     return _factor(*_distinct(series, name), series.index)
 
 
@@ -87,11 +87,12 @@ def read_numbers(values: pd.Series, name: str, role: str) -> Array:
             f"yes and no. For one of its levels, write "
             f"I({in_formula(name)} == {levels[0]!r})."
         )
-    read = [np.nan if k is None else words.index(k) if words else k for k in keys]
-    return np.array([*read, np.nan], dtype=float)[values.cat.codes.to_numpy()]
+    floats = [np.nan if k is None else words.index(k) if words else k for k in keys]
+    return np.array([*floats, np.nan], dtype=float)[values.cat.codes.to_numpy()]
 
 
 def _distinct(series: pd.Series, name: str) -> tuple[Array, list[Any]]:
+    """Return each row's code, with -1 where missing, and the distinct values."""
     if is_factor(series):  # Arrow's, which older versions of pandas cannot factorize
         series = pd.Series(series.tolist(), dtype=object)
     cells: Any = series
@@ -118,6 +119,7 @@ def _factor(
     codes: Array,
     values: list[Any],
     index: pd.Index,
+    *,
     ordered: bool = False,
     sort: bool = True,
 ) -> pd.Series:
@@ -137,17 +139,19 @@ def _factor(
 
 
 def _label(value: Any) -> Any:
+    """Return the level that a value stands for, or `None` if it is blank."""
     if isinstance(value, str):
         return str(value) if value.strip() else None
     if isinstance(value, float | Decimal):
         number = float(value)
-        return (
-            None if np.isnan(number) else int(value) if number.is_integer() else number
-        )
+        if np.isnan(number):
+            return None
+        return int(value) if number.is_integer() else number
     return value
 
 
 def _days(series: pd.Series) -> pd.Series:
+    """Return dates as days since 1970, and durations as days."""
     if series.dtype.kind == "M":
         series = series - pd.Timestamp(0, tz=series.dt.tz).as_unit(series.dt.unit)
     return pd.Series(series.to_numpy() / _DAY, index=series.index)

@@ -44,7 +44,7 @@ def check_text(name: str, values: list[Any], keys: list[Any], counts: Array) -> 
     `keys` are the distinct `values` as floats, folded text or `None` for a blank.
     """
     present = np.array([k is not None for k in keys])
-    plain = np.array([isinstance(k, float) for k in keys])
+    numeric = np.array([isinstance(k, float) for k in keys])
 
     def matching(pattern: str) -> Array:
         match = re.compile(pattern).fullmatch
@@ -52,7 +52,8 @@ def check_text(name: str, values: list[Any], keys: list[Any], counts: Array) -> 
 
     def dominate(kind: Array) -> bool:
         by_rows = 2 * counts[kind].sum() >= counts[present].sum()
-        return by_rows or (kind.sum() > _SEVERAL and 2 * kind.sum() >= present.sum())
+        by_levels = kind.sum() > _SEVERAL and 2 * kind.sum() >= present.sum()
+        return by_rows or by_levels
 
     def message(kind: Array, what: str, remedy: str) -> str:
         examples = listing([v for v, hit in zip(values, kind, strict=True) if hit], 4)
@@ -70,7 +71,7 @@ def check_text(name: str, values: list[Any], keys: list[Any], counts: Array) -> 
         what = "periods or times of day, each taken as a level"
         return warn(message(periods, what, convert), DataWarning)
     formatted = matching(_FORMATTED) | (matching(_WITH_UNIT) & (present.sum() > _MANY))
-    if not dominate(plain | formatted):
+    if not dominate(numeric | formatted):
         return None
     if formatted.any():
         remedy = (
@@ -80,35 +81,35 @@ def check_text(name: str, values: list[Any], keys: list[Any], counts: Array) -> 
         what = "numbers as text whose reading is not certain"
         raise DataError(message(formatted, what, remedy))
     remedy = "If they mark missing values, use read_csv(..., na_values=[...])."
-    raise DataError(message(present & ~plain, "numbers mixed with words", remedy))
+    raise DataError(message(present & ~numeric, "numbers mixed with words", remedy))
 
 
 def check_categories(
     name: str, factor: pd.Series, declared: Collection[Any], keys: list[Any]
 ) -> None:
     """Point out a categorical that is a number with a few value labels, or none."""
-    numbers = [k for k in keys if isinstance(k, float)]
+    numeric = [k for k in keys if isinstance(k, float)]
     labels = [v for v in declared if isinstance(v, str) and re.search(r"[^\d.]", v)]
-    ways_out = (
+    remedies = (
         "If it comes from read_stata or read_spss, read the file with "
         f"convert_categoricals=False. If the numbers are codes, write "
         f"C({in_formula(name)})."
     )
-    if len(numbers) == len(keys) > 100:
+    if len(numeric) == len(keys) > 100:
         raise DataError(
             f"Column {name!r} is categorical, with {len(keys):,} levels that are all "
-            f"numbers. Convert it with .astype(float). {ways_out}"
+            f"numbers. Convert it with .astype(float). {remedies}"
         )
     # Those readers leave a value without a label as a number, and do not make it text.
     is_mixed = len({isinstance(v, str) for v in declared}) == 2
-    is_scale = labels or factor.cat.ordered or any(k % 1 for k in numbers)
-    if len(numbers) >= max(2, len(labels)) and (
-        is_mixed or (is_scale and len(numbers) > _SEVERAL)
+    is_scale = labels or factor.cat.ordered or any(k % 1 for k in numeric)
+    if len(numeric) >= max(2, len(labels)) and (
+        is_mixed or (is_scale and len(numeric) > _SEVERAL)
     ):
-        labelled = f", beside {listing(labels, 3)}," * bool(labels)
+        labelled = f", beside {listing(labels, 3)}," if labels else ""
         warn(
-            f"Column {name!r} is categorical, so each of its {len(numbers):,} "
-            f"numbers{labelled} is a level of a factor. {ways_out}",
+            f"Column {name!r} is categorical, so each of its {len(numeric):,} "
+            f"numbers{labelled} is a level of a factor. {remedies}",
             DataWarning,
         )
 
@@ -116,11 +117,11 @@ def check_categories(
 def check_precision(name: str, labels: pd.Series) -> None:
     """Point out identifiers that have more digits than their floats can hold."""
     if labels.dtype in ("float32", "float64"):
-        exact = 2.0 ** (np.finfo(labels.dtype).nmant + 1)
-        if labels.abs().between(exact, 1e30, "neither").any():
+        limit = 2.0 ** (np.finfo(labels.dtype).nmant + 1)
+        if labels.abs().between(limit, 1e30, "neither").any():
             warn(
                 f"Column {name!r} holds labels as {labels.dtype}, which rounds numbers "
-                f"above {exact:,.0f}, so that different ones may have merged. Read it "
+                f"above {limit:,.0f}, so that different ones may have merged. Read it "
                 "as text or as 'Int64'.",
                 DataWarning,
             )

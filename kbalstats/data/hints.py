@@ -53,14 +53,14 @@ def no_such_column(name: str, frame: pd.DataFrame) -> DataError:
     top = frame.head(10)
     cells = [*top.to_numpy().flat, *top.index.to_frame().to_numpy().flat]
     made_up = sum(is_unnamed(n) or n.replace(".", "").isdigit() for n in names)
-    found = sum(name == str(cell).strip() for cell in cells)
-    if 2 * made_up >= len(names) or found == 1:
+    occurrences = sum(name == str(cell).strip() for cell in cells)
+    if 2 * made_up >= len(names) or occurrences == 1:
         return DataError(
             f"{head} The columns are {listing(names)}, so the file was probably read "
             "from a title row, or without its header. Try pandas.read_csv(..., "
             "skiprows=n), with n the number of lines above the header."
         )
-    if found:
+    if occurrences:
         return DataError(
             f"{head} It is a value in the table, which seems to list variables down "
             "its rows, as margins and long data do. Each variable needs a column; "
@@ -115,7 +115,8 @@ def _are_margins(values: Any) -> bool:
     margins = [pd.Series(v) for v in values]
     if any(m.dtype.kind not in "iuf" or len(m) > _MOST_LEVELS for m in margins):
         return False
-    levels, totals = margins[0].index, [margin.sum() for margin in margins]
+    levels = margins[0].index
+    totals = [margin.sum() for margin in margins]
     if any(set(margin.index) != set(levels) for margin in margins):
         return True
     are_rows = levels.dtype.kind in "iu" and len(levels) > 10
@@ -124,7 +125,8 @@ def _are_margins(values: Any) -> bool:
 
 def _stata_term(match: re.Match[str]) -> str:
     """Rewrite i.a, c.x, a#b or a##b. In a product, a bare name is a factor."""
-    is_full, pieces = "##" in match[0], []
+    is_full = "##" in match[0]
+    pieces = []
     for operand, power in Counter(re.split("#+", match[0])).items():
         prefix, _, name = operand.rpartition(".")
         powers = [name, *(f"I({name}**{p})" for p in range(2, power + 1))]
@@ -139,6 +141,7 @@ def _stata_term(match: re.Match[str]) -> str:
 
 
 def _numpy_call(match: re.Match[str]) -> str:
+    """Return the numpy spelling of a function's name, or the name if there is none."""
     name = _NUMPY_NAMES.get(match[0], match[0])
     # Others of numpy's functions, such as poly and diff, mean something else there.
     is_alike = isinstance(vars(np).get(name), np.ufunc) or name in _ALSO_IN_NUMPY
@@ -222,13 +225,13 @@ def foreign_spelling(text: str, known: Container[str] = ()) -> FormulaError | No
 
     Quoted text, and the `known` names of columns and functions, are left as they are.
     """
-    kept: list[str] = []
+    hidden: list[str] = []
 
     def hide(match: re.Match[str]) -> str:
         if match[0][0] not in "`'\"" and match[0] not in known:
             return match[0]
-        kept.append(match[0])
-        return f"_k{len(kept) - 1}_"
+        hidden.append(match[0])
+        return f"_k{len(hidden) - 1}_"
 
     # A name after c. or i. is part of one word with it, and so stays in sight.
     ours = theirs = re.sub(rf"{QUOTED}|[\w.]+", hide, text)
@@ -242,7 +245,9 @@ def foreign_spelling(text: str, known: Container[str] = ()) -> FormulaError | No
     if ours != theirs and not re.search(r"#|\.\(|&&", ours):
         # Stata parts terms with spaces, and R writes powers with ^.
         ours = re.sub(r"(?<=[\w)])(?<!\bin) +(?=\w)(?!in\b)", " + ", ours)
-        ours = re.sub(r"_k(\d+)_", lambda m: kept[int(m[1])], ours.replace("^", "**"))
+        ours = re.sub(r"_k(\d+)_", lambda m: hidden[int(m[1])], ours.replace("^", "**"))
         notes.append(f"Write {ours!r}.")
-    said = " ".join(dict.fromkeys(notes))
-    return FormulaError(f"{text!r} is spelt as in R or Stata. {said}") if said else None
+    advice = " ".join(dict.fromkeys(notes))
+    if not advice:
+        return None
+    return FormulaError(f"{text!r} is spelt as in R or Stata. {advice}")

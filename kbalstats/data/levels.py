@@ -24,11 +24,11 @@ _NUMBER = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf(inity
 # More labels than this were not typed by anyone: they are generated identifiers.
 _MOST_LABELS = 5_000
 # Terminal colours, HTML tags, and characters without width.
-_UNSEEN = re.compile(r"\x1b\[[0-9;]*m|</?[a-z]+ ?/?>|[\xad\u200b-\u200f\u2060\ufeff]")
+_MARKUP = re.compile(r"\x1b\[[0-9;]*m|</?[a-z]+ ?/?>|[\xad\u200b-\u200f\u2060\ufeff]")
 
 
 def key(value: Any) -> Any:
-    """Return what a label stands for, apart from type, letter case and spaces."""
+    """Return a label as a float, as text without case or spacing, or `None`."""
     if (number := _as_number(value)) is not None:
         return None if np.isnan(number) else number
     text = " ".join(str(value).split()).casefold()
@@ -73,8 +73,8 @@ def check_labels(name: str, labels: Collection[Any]) -> None:
 
 
 def _appearance(label: str) -> Any:
-    """Return what a reader would take a label for, at a glance in a table's cell."""
-    text = unicodedata.normalize("NFKC", html.unescape(_UNSEEN.sub("", label)))
+    """Return the `key` of what a table's cell would show of a label."""
+    text = unicodedata.normalize("NFKC", html.unescape(_MARKUP.sub("", label)))
     first_line = re.split(r"[\x00-\x1f]", text.strip())[0]
     plain = re.sub(r"^\*\*([^*]+)\*\*$", r"\1", first_line) or label
     bare = plain.rstrip(" .,;:!?。") or plain

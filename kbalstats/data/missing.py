@@ -42,7 +42,7 @@ class Gaps:
         return True
 
     def ignore(self, rows: Array) -> None:
-        """Leave out some rows, which stand for nothing, without a word."""
+        """Leave out rows that stand for nothing, and do not report them as dropped."""
         self._counts[rows] = False
 
     def add_columns(self, source: Source, uses: Iterable[Use]) -> None:
@@ -59,7 +59,7 @@ class Gaps:
         return ~np.logical_or.reduce([~self._counts, *self._masks.values()])
 
     def describe(self, among: Array | slice = slice(None)) -> str:
-        """Count the gaps by column."""
+        """Return the number of missing values in each column, for a message."""
         counts = {name: int(mask[among].sum()) for name, mask in self._masks.items()}
         return ", ".join(
             f"{name}: {count:,}" for name, count in counts.items() if count
@@ -85,14 +85,14 @@ class Gaps:
             warn(f"Dropped {counted(padding, 'wholly empty row')}.", DataWarning)
         if not len(dropped := dropped[~is_padding]):
             return
-        found = f"{len(dropped):,} of {counted(self._length, 'row')}"
+        tally = f"{len(dropped):,} of {counted(self._length, 'row')}"
         if policy == "raise":
             raise DataError(
-                f"{found} have missing values ({self.describe(dropped)}). Use "
+                f"{tally} have missing values ({self.describe(dropped)}). Use "
                 "missing='drop' or missing='indicator', or fill them in."
             )
         warn(
-            f"Dropped {found} with missing values ({self.describe(dropped)}).",
+            f"Dropped {tally} with missing values ({self.describe(dropped)}).",
             DataWarning,
         )
 

@@ -56,14 +56,15 @@ def read_subgroups(source: Source, value: Any) -> Subgroups:
     names: list[str] = []
     for series, name in several(source, value, "by"):
         factor = _factor(series, name)
-        own, levels = factor.codes.to_numpy(), factor.categories
+        level_codes, levels = factor.codes.to_numpy(), factor.categories
         if len(labels) * len(levels) > _MOST_SUBGROUPS:
             raise DataError(
                 f"by={name!r} gives {len(labels) * len(levels):,} subgroups, and the "
                 f"limit is {_MOST_SUBGROUPS}. Cut a number into bands, with pandas.cut."
             )
-        codes = np.where((codes < 0) | (own < 0), -1, codes * len(levels) + own)
-        labels = [f"{a}{':' * bool(names)}{b}" for a in labels for b in levels]
+        is_missing = (codes < 0) | (level_codes < 0)
+        codes = np.where(is_missing, -1, codes * len(levels) + level_codes)
+        labels = [f"{a}:{b}" if names else f"{b}" for a in labels for b in levels]
         names.append(name if series.name is None else str(series.name))
     return Subgroups(":".join(names), codes, tuple(labels))
 
@@ -75,7 +76,7 @@ def several(source: Source, value: Any, option: str) -> list[tuple[pd.Series, st
         given = columns_of(value)
     elif isinstance(value, list | tuple) and 0 < len(value) < min(len(source), 4):
         given = list(value)
-    return [source.option(one, option) for one in given]
+    return [source.option(column, option) for column in given]
 
 
 def columns_named(source: Source, value: Any, by_value: bool) -> set[str]:
@@ -87,9 +88,9 @@ def columns_named(source: Source, value: Any, by_value: bool) -> set[str]:
     for series in (s for s, name in given if by_value and not name):
         for position, (_, head) in enumerate(source.table.rows(slice(50)).items()):
             # The first rows rule out nearly every column, which then needs no reading.
-            if _is_same(head, series.head(50)) and _is_same(
-                source.table.column(position), series
-            ):
+            if not _is_same(head, series.head(50)):
+                continue
+            if _is_same(source.table.column(position), series):
                 names.add(source.names[position])
     return names
 
@@ -99,6 +100,7 @@ def _is_same(column: pd.Series, other: pd.Series) -> bool:
 
 
 def _factor(series: pd.Series, name: str) -> Any:
+    """Return the `.cat` of a column of labels, warning of any that look alike."""
     factor = read_labels(series, name).cat
     check_precision(name, series)
     check_labels(name, factor.categories)

@@ -32,9 +32,9 @@ def normal_scores(columns: Array, counts: Array) -> Array:
     """Return Φ⁻¹((mid-rank - ½) / N) in each column, with ranks taken over the rows."""
     scores = np.empty(columns.shape)
     for index, column in enumerate(columns.T):
-        value = np.unique(column, return_inverse=True)[1]
-        mass = np.bincount(value, counts)
-        scores[:, index] = ndtri((np.cumsum(mass) - mass / 2) / mass.sum())[value]
+        ranks = np.unique(column, return_inverse=True)[1]
+        mass = np.bincount(ranks, counts)
+        scores[:, index] = ndtri((np.cumsum(mass) - mass / 2) / mass.sum())[ranks]
     return scores
 
 

@@ -42,13 +42,13 @@ def check_identifier(name: str, values: Array) -> None:
     if len(values) < 10 or (values[:_ENOUGH_ROWS] % 1).any():
         return
     distinct = np.unique(values)
-    found = len(distinct) > 10 and _NAMED_AS_ID.fullmatch(name)
+    is_id = len(distinct) > 10 and _NAMED_AS_ID.fullmatch(name)
     # A survey's units may be in its population too, and so appear twice.
-    found = found or (2 * len(distinct) >= len(values) and _NUMBERING.fullmatch(name))
-    if not found and len(distinct) == len(values) and not _ORDERING.search(name):
+    is_id = is_id or (2 * len(distinct) >= len(values) and _NUMBERING.fullmatch(name))
+    if not is_id and len(distinct) == len(values) and not _ORDERING.search(name):
         # A measurement has about half as many ties as it has neighbours one apart.
-        found = (np.diff(distinct) == 1).sum() / 2 > _SURPRISE
-    if found:
+        is_id = (np.diff(distinct) == 1).sum() / 2 > _SURPRISE
+    if is_id:
         warn(
             f"'.' takes in {name!r}, which looks like an identifier or a row number, "
             f"with {len(distinct):,} values in {len(values):,} rows. To leave it out, "
@@ -63,13 +63,13 @@ def check_codes(name: str, values: Array) -> None:
     if not len(values) or not (_is_code(values.min()) or _is_code(values.max())):
         return
     distinct, counts = np.unique(values, return_counts=True)
-    low = _codes_on_top(distinct[::-1], counts[::-1], -1)
-    high = _codes_on_top(distinct[low:], counts[low:], 1)
-    low = low or _codes_on_top(distinct[::-1][high:], counts[::-1][high:], -1)
+    low = _trailing_codes(distinct[::-1], counts[::-1], sign=-1)
+    high = _trailing_codes(distinct[low:], counts[low:], sign=1)
+    low = low or _trailing_codes(distinct[::-1][high:], counts[::-1][high:], sign=-1)
     if codes := [*range(low), *range(len(distinct) - high, len(distinct))]:
-        found = (f"{distinct[i]:.10g} in {counted(counts[i], 'row')}" for i in codes)
+        listed = (f"{distinct[i]:.10g} in {counted(counts[i], 'row')}" for i in codes)
         warn(
-            f"{name!r} is {' and '.join(found)}, while its other values run from "
+            f"{name!r} is {' and '.join(listed)}, while its other values run from "
             f"{distinct[low]:.6g} to {distinct[-high - 1]:.6g}. If that is a code for "
             "a missing value, replace it with NaN.",
             DataWarning,
@@ -81,7 +81,7 @@ def _is_code(value: float) -> bool:
     return any(_CODE.fullmatch(f"{value:.{digits}g}") for digits in (7, 12))
 
 
-def _codes_on_top(distinct: Array, counts: Array, sign: int) -> int:
+def _trailing_codes(distinct: Array, counts: Array, sign: int) -> int:
     """Count the last of the values that are codes; `sign` is -1 if the values fall.
 
     A real value may look like a code, as an age of 88 does beside 999, so the codes
@@ -92,16 +92,16 @@ def _codes_on_top(distinct: Array, counts: Array, sign: int) -> int:
         count += 1
     for size in range(count, 0, -1):
         code, others = distinct[-size], distinct[:-size]
-        gap, is_repeated = abs(code - others[-1]), counts[-size:].sum() > 2
+        gap = abs(code - others[-1])
+        is_repeated = counts[-size:].sum() > 2
         if code * sign < 0 or distinct[-1] in (7, 8):
             continue
         if abs(code) < 10:  # a code only beside a short scale, and if not alone
             is_scale = (abs(np.diff(others)) == 1).all()
             is_far = is_scale and is_repeated and gap >= max(3, np.ptp(others))
         else:  # and not as near as the year 99 is to 95
-            is_far = gap >= max(
-                np.ptp(others) / (4 if is_repeated else 1), abs(code) / 8
-            )
+            spread = np.ptp(others) / (4 if is_repeated else 1)
+            is_far = gap >= max(spread, abs(code) / 8)
         # Among amounts that are never negative, -99 is far however wide they range.
         if is_far or (code <= -7 and others[-1] >= 0 and (is_repeated or code <= -99)):
             return size
@@ -116,10 +116,10 @@ def check_outcome(
         return
     step = len(outcome) // _ENOUGH_ROWS + 1
     x, y = values[::step], outcome[::step]
-    parts: list[Array | slice] = [slice(None)]
+    subsets: list[Array | slice] = [slice(None)]
     if not is_factor and len(np.unique(y)) > _BANDS:
-        parts += [y != 0, x != 0]  # the log of zero is often saved as zero
-    if any(_follows(x[rows], y[rows], is_factor) for rows in parts):
+        subsets += [y != 0, x != 0]  # the log of zero is often saved as zero
+    if any(_follows(x[rows], y[rows], is_factor=is_factor) for rows in subsets):
         warn(
             f"The covariate {covariate!r} rises or falls exactly with the outcome "
             f"{name!r}, like the outcome in another form. Balancing it removes the "
@@ -128,14 +128,14 @@ def check_outcome(
         )
 
 
-def _follows(x: Array, y: Array, is_factor: bool) -> bool:
-    """Tell whether one is a monotone function of the other, give or take rounding."""
+def _follows(x: Array, y: Array, *, is_factor: bool) -> bool:
+    """Tell whether `y` is a monotone function of `x`, give or take rounding."""
     from scipy.special import gammaln
 
-    orders = 0.0
+    log_orders = 0.0
     if is_factor:  # whose levels could come in any order
         sizes = np.bincount(x)
-        orders = gammaln(np.count_nonzero(sizes) + 1)
+        log_orders = gammaln(np.count_nonzero(sizes) + 1)
         x = (np.bincount(x, y) / np.maximum(sizes, 1))[x]
     directions = set(np.unique(np.sign(np.diff(x)) * np.sign(np.diff(y)))) - {0}
     if len(directions) != 1:
@@ -145,8 +145,8 @@ def _follows(x: Array, y: Array, is_factor: bool) -> bool:
     x_steps, y_steps = np.diff(x[order]), np.diff(y[order])
     # Rows part into blocks wherever both move. Count the ways to deal them out.
     sizes = np.diff([-1, *np.flatnonzero((x_steps > 0) & (y_steps > 0)), len(x) - 1])
-    ways = gammaln(len(x) + 1) - gammaln(sizes + 1).sum()
-    return bool((x_steps >= 0).all() and ways - orders > _SURPRISE)
+    log_ways = gammaln(len(x) + 1) - gammaln(sizes + 1).sum()
+    return bool((x_steps >= 0).all() and log_ways - log_orders > _SURPRISE)
 
 
 def check_levels(name: str, levels: int, rows: int) -> None:

@@ -98,11 +98,11 @@ class _Coding:
     """One of formulaic's `contr`, as patsy takes it."""
 
     def __init__(self, contrast: Any) -> None:
-        self.code_with_intercept = partial(self._code, contrast, False)
-        self.code_without_intercept = partial(self._code, contrast, True)
+        self.code_with_intercept = partial(self._code, contrast, reduced=False)
+        self.code_without_intercept = partial(self._code, contrast, reduced=True)
 
     @staticmethod
-    def _code(contrast: Any, reduced: bool, levels: Any) -> Any:
+    def _code(contrast: Any, levels: Any, *, reduced: bool) -> Any:
         from patsy import ContrastMatrix
 
         matrix = contrast.get_coding_matrix(list(levels), reduced)

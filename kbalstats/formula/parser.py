@@ -97,11 +97,8 @@ class FormulaPart:
         if not terms:
             raise FormulaError(f"{self.text!r} has no covariates. {_FORMS}")
         pieces = Counter(piece.strip() for piece in _split(algebra, "+"))
-        if twice := [
-            variables[piece].label
-            for piece, n in pieces.items()
-            if n > 1 and piece in variables
-        ]:
+        repeated = [piece for piece, count in pieces.items() if count > 1]
+        if twice := [variables[p].label for p in repeated if p in variables]:
             warn(f"{listing(twice)} is given twice, and is used once.", DataWarning)
         return [tuple(variables[symbol] for symbol in term) for term in terms]
 
@@ -134,8 +131,9 @@ class FormulaPart:
             raise foreign_spelling(self.text, known) or error from None
 
     def _check_powers(self, algebra: str, variables: Mapping[str, Variable]) -> None:
-        if found := _POWER_OF_ONE.search(algebra):
-            label = variables[found[1] or found[2]].label
+        """Refuse a power of one variable, and products with too many terms."""
+        if match := _POWER_OF_ONE.search(algebra):
+            label = variables[match[1] or match[2]].label
             raise FormulaError(
                 f"In a formula {label}**2 and {label}^2 both mean plain {label}. For "
                 f"the square, write I({label}**2)."
@@ -166,7 +164,8 @@ def parse(formula: str) -> Formula:
     left, right = sides(formula, _FORMS)
     parts = right.split("|")
     if len(parts) == 1:
-        parts, left = [left, right], replace(left, algebra="")
+        parts = [left, right]
+        left = replace(left, algebra="")
     if len(parts) > 2:
         raise FormulaError(f"{formula!r} has more than one |. {_FORMS}")
     for part, role in zip(parts, ("treatment", "covariates"), strict=True):
@@ -259,6 +258,7 @@ def _check_removals(algebra: str, variables: Mapping[str, Variable]) -> None:
 
 
 def _is_algebra(word: str, kind: str | None, previous: str) -> bool:
+    """Tell whether a token is an operator, or a number that term algebra allows."""
     if kind == "value":
         is_power = previous.endswith("**") and word.isdigit() and len(word) < 3
         return is_power or word in (".", "0", "1")
@@ -266,6 +266,7 @@ def _is_algebra(word: str, kind: str | None, previous: str) -> bool:
 
 
 def _split(algebra: str, operator: str) -> list[str]:
+    """Split `algebra` at each `operator` that is outside brackets."""
     pieces, depth = [""], 0
     for character in algebra:
         depth += (character == "(") - (character == ")")

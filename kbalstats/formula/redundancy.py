@@ -57,21 +57,26 @@ def _originals(columns: list[Column]) -> Iterator[tuple[Column, Column]]:
     rows = len(columns[0].values)
     # Columns that are alike have one projection, so few pairs need comparing.
     probe = np.random.default_rng(0).standard_normal(rows) / np.sqrt(rows)
-    marks = np.full(len(columns), np.nan)
+    projections = np.full(len(columns), np.nan)
     for position, column in enumerate(columns):
-        form = _form(column)
-        marks[position] = abs(form @ probe)
-        near = np.flatnonzero(np.abs(marks[:position] - marks[position]) < 1e-6)
+        scores = _standardized(column)
+        projections[position] = abs(scores @ probe)
+        is_near = np.abs(projections[:position] - projections[position]) < 1e-6
         alike = (
             other
-            for other in (columns[i] for i in near)
+            for other in (columns[i] for i in np.flatnonzero(is_near))
             if max(other.width, 2) == max(column.width, 2)
-            and any(np.abs(form - s * _form(other)).max() < 1e-7 for s in (1, -1))
+            and _match_up_to_sign(scores, _standardized(other))
         )
         yield column, next(alike, column)
 
 
-def _form(column: Column) -> Array:
+def _match_up_to_sign(first: Array, second: Array) -> bool:
+    return any(np.abs(first - sign * second).max() < 1e-7 for sign in (1, -1))
+
+
+def _standardized(column: Column) -> Array:
+    """Return z-scores, with a factor's levels numbered in order of appearance."""
     values = pd.factorize(column.values)[0] if column.levels else column.values
     return standardize(values[:, None].astype(float), np.ones(len(values)))[:, 0]
 

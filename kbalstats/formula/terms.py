@@ -59,14 +59,15 @@ class Evaluator:
 
     def namespace(self) -> dict[str, Any]:
         """Return the engine's transforms, and over them the caller's variables."""
-        transforms, own = engines.transforms(self._engine), self._source.namespace
+        transforms = engines.transforms(self._engine)
+        callers = self._source.namespace
         # A stray variable named I or scale must not hide the function.
         functions = {
-            n: f
-            for n, f in transforms.items()
-            if callable(f) and not callable(own.get(n))
+            name: function
+            for name, function in transforms.items()
+            if callable(function) and not callable(callers.get(name))
         }
-        return {**transforms, **own, **functions}
+        return {**transforms, **callers, **functions}
 
     def values(self, variable: Variable) -> list[pd.Series]:
         """Return the columns of one variable, as floats or categoricals."""
@@ -75,22 +76,20 @@ class Evaluator:
             whole = Evaluator(self._source, np.arange(len(self._source)), self._engine)
             return [used_levels(c.iloc[self._rows]) for c in whole.values(variable)]
         columns = {alias: self.read(use) for alias, use in variable.uses.items()}
+        picks_values = _PICKS_VALUES.search(variable.code)
         for alias, (name, _) in variable.uses.items():
-            if columns[alias].dtype == float and not _PICKS_VALUES.search(
-                variable.code
-            ):
+            if columns[alias].dtype == float and not picks_values:
                 self._source.check_codes(name, columns[alias].to_numpy())
         if variable.column is not None:
             return list(columns.values())
-        label, index = variable.label, self._source.index[self._rows]
-        own = {"C": _as_factor, "_kept": _keep_factor}
-        namespace = ChainMap(columns | own, self.namespace())
+        label = variable.label
+        stand_ins = {"C": _as_factor, "_kept": _keep_factor}
+        namespace = ChainMap(columns | stand_ins, self.namespace())
         try:
             with np.errstate(all="ignore"):
                 code = f"_kept({variable.code})"
-                value = engines.as_columns(
-                    engines.evaluate(code, namespace, self._engine)
-                )
+                value = engines.evaluate(code, namespace, self._engine)
+                value = engines.as_columns(value)
         except Exception as error:
             cause = error.__cause__ or error
             reason = re.sub(r"\x1b\[[0-9;]*m", "", f"{type(cause).__name__}: {cause}")
@@ -98,14 +97,12 @@ class Evaluator:
             raise foreign_spelling(label, known) or FormulaError(
                 f"The term {label} failed. {reason}"
             ) from error
+        index = self._source.index[self._rows]
+        what = f"The term {label}"
         if isinstance(value, _Factor):
-            return [
-                read_labels(aligned(value.labels, index, f"The term {label}"), label)
-            ]
+            return [read_labels(aligned(value.labels, index, what), label)]
         pieces = columns_of(value) if getattr(value, "ndim", 1) == 2 else [value]
-        return [
-            read_values(aligned(p, index, f"The term {label}"), label) for p in pieces
-        ]
+        return [read_values(aligned(piece, index, what), label) for piece in pieces]
 
     def single(self, variable: Variable, role: str) -> pd.Series:
         """Return a variable that must be one column."""
@@ -141,9 +138,10 @@ class Evaluator:
         return result
 
     def _columns_of(self, variable: Variable) -> list[Column]:
-        found, columns = self.values(variable), []
-        for number, series in enumerate(found, start=1):
-            name = variable.label if len(found) == 1 else f"{variable.label}[{number}]"
+        pieces = self.values(variable)
+        columns = []
+        for number, series in enumerate(pieces, start=1):
+            name = variable.label if len(pieces) == 1 else f"{variable.label}[{number}]"
             if isinstance(series.dtype, pd.CategoricalDtype):
                 levels = tuple(f"{name}[{level}]" for level in series.cat.categories)
                 columns.append(Column(name, series.cat.codes.to_numpy(), levels))
@@ -169,9 +167,7 @@ class _Factor:
 
 def _as_factor(data: Any, *_: Any, levels: Any = None, **__: Any) -> _Factor:
     """Stand in for C(). Contrasts are moot, since no level is a reference."""
-    if levels is not None and len(
-        unlisted := set(pd.Series(data).dropna()) - set(levels)
-    ):
+    if levels is not None and (unlisted := set(pd.Series(data).dropna()) - set(levels)):
         raise ValueError(f"levels= leaves out {listing(sorted(unlisted, key=str))}")
     return _Factor(data)
 
@@ -187,19 +183,18 @@ def _product(parts: tuple[Column, ...]) -> list[Column]:
     name = ":".join(part.name for part in parts)
     factors = [part for part in parts if part.levels is not None]
     numbers = [part.values for part in parts if part.levels is None]
-    with np.errstate(over="ignore"):
-        product = (
-            np.prod(numbers, axis=0) if len(numbers) > 1 else next(iter(numbers), None)
-        )
-    if product is not None:
+    product = None
+    if numbers:
+        with np.errstate(over="ignore"):
+            product = np.prod(numbers, axis=0) if len(numbers) > 1 else numbers[0]
         require_finite(product, name)
     if len(parts) == 1 or not factors:
         return [parts[0] if product is None else Column(name, product)]
     stacked = np.column_stack([factor.values for factor in factors])
     present = (stacked >= 0).all(axis=1)
-    combinations, found = np.unique(stacked[present], axis=0, return_inverse=True)
+    combinations, inverse = np.unique(stacked[present], axis=0, return_inverse=True)
     codes = np.full(len(stacked), -1)
-    codes[present] = found.ravel()
+    codes[present] = inverse.ravel()
     levels = []
     for combination in combinations:
         chosen = iter(combination)
@@ -217,7 +212,8 @@ def _product(parts: tuple[Column, ...]) -> list[Column]:
 
 
 def _too_wide(columns: list[Column], rows: int) -> SizeError:
-    width, largest = sum(c.width for c in columns), max(columns, key=lambda c: c.width)
+    width = sum(column.width for column in columns)
+    largest = max(columns, key=lambda column: column.width)
     limit = f"the limit is {MAX_COLUMNS:,} columns, with each level of a factor as one"
     if largest.width < width / 100:
         return SizeError(f"There are too many covariates: {limit}. Choose among them.")

@@ -62,9 +62,9 @@ def is_missing(values: pd.Series, name: str) -> Array:
 def read_dose(doses: Array, variable: Variable) -> tuple[Array, Treatment]:
     """Return one group for all the rows, and the treatment with its doses."""
     if len(values := np.unique(doses)) < 3:
-        found = " and ".join(f"{value:g}" for value in values)
+        listed = " and ".join(f"{value:g}" for value in values)
         raise DataError(
-            f"The dose {variable.label!r} takes only {found}. A curve needs three "
+            f"The dose {variable.label!r} takes only {listed}. A curve needs three "
             "values or more; for two arms, use kbal."
         )
     return np.zeros(len(doses), np.intp), Treatment(variable, (), None, doses=doses)
@@ -84,18 +84,21 @@ def read_treatment(
     labels = read_labels(values, name).cat
     keys = [key(level) for level in labels.categories]
     spelling = {k: labels.categories[keys.index(k)] for k in dict.fromkeys(keys)}
-    order, found = list(spelling), listing(spelling.values())
+    order = list(spelling)
+    shown = listing(spelling.values())
     if len(order) == 1:
-        after = " once rows with missing values are dropped" * has_lost_rows
-        other = "control" if order[0] in (p[1] for p in _PAIRS) else "other"
-        raise DataError(
-            f"The treatment {name!r} has only one level{after}: {found}. It needs two."
-            + f" Are the weights zero in all of the {other} rows?" * has_weightless
+        after = " once rows with missing values are dropped" if has_lost_rows else ""
+        message = (
+            f"The treatment {name!r} has only one level{after}: {shown}. It needs two."
         )
+        if has_weightless:
+            other = "control" if order[0] in (p[1] for p in _PAIRS) else "other"
+            message += f" Are the weights zero in all of the {other} rows?"
+        raise DataError(message)
     if len(order) > 2 and not is_factor and all(isinstance(k, float) for k in order):
         raise DataError(
             f"The treatment {name!r} has {len(order):,} levels, which are numbers: "
-            f"{found}. For arms, write C({name}); for a dose, use kdose; or split it, "
+            f"{shown}. For arms, write C({name}); for a dose, use kdose; or split it, "
             f"as in I({name} > 0). If {name!r} is the outcome, the formula is "
             "'y ~ treat | x1 + x2'."
         )
@@ -104,19 +107,21 @@ def read_treatment(
     pair = next((list(p) for p in _PAIRS if set(p) == set(order)), None)
 
     def level(option: str) -> Any:
-        if (value := getattr(options, option)) is None or key(value) in order:
-            return value if value is None else key(value)
+        if (value := getattr(options, option)) is None:
+            return None
+        if key(value) in order:
+            return key(value)
         if pair and isinstance(value, bool | np.bool_):
             return pair[int(value)]
         raise OptionError(
-            f"{option}={value!r} is not a level of {name!r}, which has {found}."
+            f"{option}={value!r} is not a level of {name!r}, which has {shown}."
         )
 
     treated, reference = level("treated"), level("reference")
     if len(order) == 2:
         if treated is None and pair is None:
             raise DataError(
-                f"The treatment {name!r} has the levels {found}, which do not say "
+                f"The treatment {name!r} has the levels {shown}, which do not say "
                 f"which is treated. Name it, as in treated={spelling[order[-1]]!r}."
             )
         treated = pair[1] if pair and treated is None else treated

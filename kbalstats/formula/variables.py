@@ -131,9 +131,8 @@ class _Binder(ast.NodeTransformer):
         name, parent, source = node.id, self._parents.get(node), self._source
         if parent is None:
             return self._alias(source.require(name), node)
-        if name in self._local or (
-            isinstance(parent, ast.Call) and parent.func is node
-        ):
+        is_called = isinstance(parent, ast.Call) and parent.func is node
+        if name in self._local or is_called:
             return node
         is_module = name == "np" or isinstance(source.namespace.get(name), ModuleType)
         if is_module and isinstance(parent, ast.Attribute):
@@ -150,6 +149,7 @@ class _Binder(ast.NodeTransformer):
 
 
 def _mode(node: ast.AST, parent: ast.AST | None) -> Mode:
+    """Return how a column must be read, given the expression that it stands in."""
     match parent:
         case ast.Call(args=[first, *_]) if first is node and _is_call_of(parent, "C"):
             return "label"

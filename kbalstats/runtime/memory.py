@@ -25,13 +25,16 @@ def available_memory() -> float:
     import psutil
 
     process = psutil.Process()
-    held = process.memory_info()
-    room = [psutil.virtual_memory().total - held.rss]
+    usage = process.memory_info()
+    room = [psutil.virtual_memory().total - usage.rss]
     for path in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
-            room.append(int(Path(path).read_text()) - held.rss)
+            room.append(int(Path(path).read_text()) - usage.rss)
     if hasattr(process, "rlimit"):  # ulimit -v and ulimit -d
-        for kind, used in (psutil.RLIMIT_AS, held.vms), (psutil.RLIMIT_DATA, held.data):
+        for kind, used in (
+            (psutil.RLIMIT_AS, usage.vms),
+            (psutil.RLIMIT_DATA, usage.data),
+        ):
             if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
                 room.append(limit - used)
     return max(0.0, min(room))
@@ -60,7 +63,7 @@ def within_memory() -> Iterator[None]:
             cause = cause.__cause__
         if not isinstance(cause, MemoryError) and "start new thread" not in str(cause):
             raise
-        detail = f" ({str(cause).rstrip('.')})" * bool(str(cause))
+        detail = f" ({str(cause).rstrip('.')})" if str(cause) else ""
         raise SizeError(
             f"The work ran out of memory{detail}. Use fewer rows, terms or workers, or "
             "a lower rank in approx=, or raise this process's limit."

@@ -65,11 +65,12 @@ def run_all(
     """
     import joblib
 
-    with bar(progress, description, total=len(items), unit="fit") as shown:
+    with bar(progress, description, total=len(items), unit="fit") as progress_bar:
         started = time.perf_counter()
         results = [work(items[0])]
-        seconds, rest = time.perf_counter() - started, items[1:]
-        shown.update()
+        seconds = time.perf_counter() - started
+        rest = items[1:]
+        progress_bar.update()
         backend, configured = joblib.parallel.get_active_backend()
         if n_jobs is None and configured is None and backend.default_n_jobs == 1:
             fit_in_memory = int(0.7 * available_memory() / bytes_each)
@@ -78,12 +79,11 @@ def run_all(
         if not rest or n_jobs == 1:
             for item in rest:
                 results.append(work(item))
-                shown.update()
+                progress_bar.update()
             return results
         workers = joblib.effective_n_jobs(n_jobs)
-        size = max(
-            1, min(int(_TASK_SECONDS / seconds), len(rest) // (2 * workers or 1))
-        )
+        two_tasks_each = len(rest) // (2 * workers or 1)
+        size = max(1, min(int(_TASK_SECONDS / seconds), two_tasks_each))
         shipment = _Shipment(work)
         tasks = (
             joblib.delayed(_run)(shipment, rest[p]) for p in blocks(len(rest), size)
@@ -93,7 +93,7 @@ def run_all(
         with own_threads(limit=1), closing(_batches(tasks, n_jobs)) as batches:
             for batch in batches:
                 results += batch
-                shown.update(len(batch))
+                progress_bar.update(len(batch))
     return results
 
 

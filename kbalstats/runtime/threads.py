@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
@@ -124,9 +124,8 @@ def thread_each(work: Callable[[Item], object], items: Sequence[Item]) -> None:
 
 def thread_sum(work: Callable[[Item], Any], items: Sequence[Item]) -> Any:
     """Add up `work(item)`, which must return a fresh array or a number."""
-    results: Iterable[Any] = thread_map(work, items)
     total = None
-    for result in results:
+    for result in thread_map(work, items):
         if total is None:
             total = result
         else:

@@ -79,5 +79,5 @@ def _max_variance(distances: Array, pairs: Array) -> float:
     grid = np.linspace(np.log(apart.min() / 20), np.log(apart.max() * 2), 80)
     best = int(np.argmin([loss(log_b) for log_b in grid]))
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
-    found = minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-8})
-    return float(np.exp(found.x))
+    optimum = minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-8})
+    return float(np.exp(optimum.x))

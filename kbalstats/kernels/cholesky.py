@@ -30,6 +30,7 @@ _BLOCK = 2048
 _SPENT = 1e-13
 # A kernel whose size is this far from 1 comes too near the ends of single precision.
 _SINGLE_RANGE = 1e15
+_REMEDY = "Set a lower rank, as in approx=256, or use fewer rows."
 
 
 class Factor:
@@ -103,14 +104,14 @@ class Factor:
         # Where memory is the limit, the one panel in double precision is kept small.
         first = _FIRST_PANEL // (2 if self.dtype is np.float32 else 1)
         size = min(most, _PANEL if self._panels else first)
-        among, cells = self._among_candidates, self._candidates
+        block, cells = self._candidate_block, self._candidates
         # Pivots far below the first would magnify the rounding of this round.
-        least = among.diagonal().max() * (1e-4 if self._panels else 1e-9)
+        least_pivot = block.diagonal().max() * (1e-4 if self._panels else 1e-9)
         if len(self._kernel) >= thresholds.CAREFUL_PIVOTS_FROM:
-            useful = _most_useful(among, self._stands_for, size, least)
-            among, cells = among[np.ix_(useful, useful)], cells[useful]
-        upper, order, found, _ = linalg.lapack.dpstrf(among, tol=least)
-        size = min(size, found)
+            useful = _most_useful(block, self._candidate_weights, size, least_pivot)
+            block, cells = block[np.ix_(useful, useful)], cells[useful]
+        upper, order, numerical_rank, _ = linalg.lapack.dpstrf(block, tol=least_pivot)
+        size = min(size, numerical_rank)
         inverse = linalg.solve_triangular(upper[:size, :size], np.eye(size), trans="T")
         self._add_panel(cells[order[:size] - 1], inverse)
         self._draw_candidates()
@@ -170,9 +171,9 @@ class Factor:
         """Return `coefficients @ F[:, part] + offset`."""
         # From the last panel back, so that small terms are added while they are small.
         total: Array = np.zeros((), np.float32)
-        for piece, panel in zip(
-            self._by_panel(coefficients)[::-1], self._panels[::-1], strict=True
-        ):
+        edges = np.cumsum([len(panel) for panel in self._panels])
+        pieces = np.split(coefficients, edges[:-1], axis=1)
+        for piece, panel in zip(pieces[::-1], self._panels[::-1], strict=True):
             product = piece.astype(panel.dtype, copy=False) @ panel[:, part]
             total = np.add(product, total, out=product)
         return np.add(total, offset, out=total)
@@ -202,37 +203,31 @@ class Factor:
         sums = panel @ counts[:, None]
         return np.hstack([sums, *products, rooted @ rooted.T], dtype=float)
 
-    def _by_panel(self, array: Array) -> list[Array]:
-        edges = np.cumsum([len(panel) for panel in self._panels])
-        return np.split(array, edges[:-1], axis=1)
-
     def _draw_candidates(self) -> None:
         """Sample the next round's candidates, and measure E on them."""
         mass = np.where(self.residual > self._noise, self._counts * self.residual, 0.0)
         draws = int(np.clip(len(mass) // _CELLS_PER_CANDIDATE, *_CANDIDATES))
         if np.count_nonzero(mass) <= draws:
             cells = np.flatnonzero(mass)
-            stands_for = self._counts[cells]
+            weights = self._counts[cells]
         else:
             drawn = self._rng.choice(len(mass), draws, p=mass / mass.sum())
             cells, times = np.unique(drawn, return_counts=True)
-            stands_for = times * mass.sum() / (draws * self.residual[cells])
+            weights = times * mass.sum() / (draws * self.residual[cells])
         self._candidates, self.residual_norm = cells, 0.0
         if not len(cells):
             return
-        among = self._kernel.block(cells, cells)
+        block = self._kernel.block(cells, cells)
         if self._panels:
-            known = self.columns(cells)
-            among -= known.T @ known
-        self._among_candidates, self._stands_for = among, stands_for
-        if not (among.diagonal() > self._noise[cells]).any():
+            features = self.columns(cells)
+            block -= features.T @ features
+        self._candidate_block, self._candidate_weights = block, weights
+        if not (block.diagonal() > self._noise[cells]).any():
             self._candidates = cells[:0]
         # An importance-sampling estimate off the diagonal; the diagonal is known.
-        squares = among**2
+        squares = block**2
         np.fill_diagonal(squares, 0.0)
-        self.residual_norm = float(
-            np.sqrt(stands_for @ squares @ stands_for + mass @ mass)
-        )
+        self.residual_norm = float(np.sqrt(weights @ squares @ weights + mass @ mass))
 
     def _add_panel(self, pivots: Array, inverse: Array) -> None:
         """Append `inverse @ E[pivots]` to the factor."""
@@ -250,12 +245,11 @@ class Factor:
 
         def work(part: slice) -> None:
             block = self._kernel.block(pivots, part)
-            for known, panel in zip(at_pivots, earlier, strict=True):
+            for features, panel in zip(at_pivots, earlier, strict=True):
                 block = block.astype(panel.dtype, copy=False)
-                block -= known @ panel[:, part]
-            block = np.matmul(
-                inverse, block.astype(dtype, copy=False), out=new[:, part]
-            )
+                block -= features @ panel[:, part]
+            block = block.astype(dtype, copy=False)
+            block = np.matmul(inverse, block, out=new[:, part])
             self.residual[part] -= np.einsum("ij,ij->j", block, block)
 
         if earlier and earlier[-1].dtype != dtype:
@@ -271,22 +265,26 @@ def suits_single_precision(kernel: Kernel) -> bool:
     return bool(1 / _SINGLE_RANGE < kernel.diagonal().max() < _SINGLE_RANGE)
 
 
-def _most_useful(among: Array, stands_for: Array, count: int, least: float) -> Array:
+def _most_useful(block: Array, weights: Array, count: int, least: float) -> Array:
     """Choose the candidates that, one by one, take the most from the trace of E.
 
     Pivot i takes Σ_j E_ij² / E_ii, which the candidates estimate. To take the largest
     E_ii would favour outliers, and need a fifth more rank for the same accuracy.
+    `block` is E among the candidates, and `weights` are their sampling weights.
     """
-    diagonal, squares = among.diagonal().copy(), among**2 @ stands_for
-    rows, chosen = np.empty((count, len(among))), list[int]()
+    diagonal = block.diagonal().copy()
+    squares = block**2 @ weights
+    rows = np.empty((count, len(block)))
+    chosen: list[int] = []
     while len(chosen) < count and diagonal.max() > least:
         # A power just under 1 gives ties to the larger pivot, which rounds better.
         gains = squares / np.maximum(diagonal, least) ** 0.95
         gains[diagonal <= least] = -np.inf
-        best, earlier = int(gains.argmax()), rows[: len(chosen)]
-        row = (among[best] - earlier[:, best] @ earlier) / np.sqrt(diagonal[best])
-        weighted = stands_for * row
-        image = among @ weighted - (earlier @ weighted) @ earlier
+        best = int(gains.argmax())
+        earlier = rows[: len(chosen)]
+        row = (block[best] - earlier[:, best] @ earlier) / np.sqrt(diagonal[best])
+        weighted = weights * row
+        image = block @ weighted - (earlier @ weighted) @ earlier
         squares += row * (row * (row @ weighted) - 2 * image)
         diagonal -= row**2
         rows[len(chosen)] = row
@@ -296,6 +294,3 @@ def _most_useful(among: Array, stands_for: Array, count: int, least: float) -> A
 
 def _at(panel: Array, cells: Index) -> Array:
     return panel[:, cells] if isinstance(cells, slice) else panel.take(cells, axis=1)
-
-
-_REMEDY = "Set a lower rank, as in approx=256, or use fewer rows."

@@ -59,8 +59,8 @@ class Triangle:
         def lane(strips: list[slice]) -> Array:
             result = np.zeros_like(columnwise)
             for rows, columns, tile in self._tiles(strips):
-                own = columnwise[rows]
-                result[columns] += tile.T @ own if is_single else (own.T @ tile).T
+                strip = columnwise[rows]
+                result[columns] += tile.T @ strip if is_single else (strip.T @ tile).T
                 beyond = max(columns.start, rows.stop)
                 mirrored = tile[:, beyond - columns.start :]
                 result[rows] += mirrored @ columnwise[beyond : columns.stop]
@@ -114,6 +114,7 @@ class ExactGram(Gram):
         counts: Array,
         center: bool,
         seed: int,
+        *,
         single: bool = False,
     ) -> None:
         super().__init__(kernel, counts)
@@ -127,7 +128,8 @@ class ExactGram(Gram):
             factor = Factor(kernel, counts, seed)
             factor.grow(_HEAD_ROWS)
             head = factor.columns(slice(None))
-        self._triangle, self._single = Triangle(kernel, budget, head), head is not None
+        self._triangle = Triangle(kernel, budget, head)
+        self._single = head is not None
         self._root = np.sqrt(counts)
 
     def dot(self, vectors: Array) -> Array:
@@ -137,11 +139,12 @@ class ExactGram(Gram):
         values, left, complete = self._krylov.leading(count)
         # The last converged value only shows whether the one before it is tied.
         usable = above_floor(values) if complete else len(values) - 1
-        basis, unit = self._krylov.basis, np.sqrt(self.counts.sum()) / self._root
+        basis = self._krylov.basis
+        scale = np.sqrt(self.counts.sum()) / self._root
         left = left.T.astype(basis.dtype)
 
         def vectors(r: int, part: slice) -> Array:
-            return left[:r] @ basis[:, part] * unit[part]
+            return left[:r] @ basis[:, part] * scale[part]
 
         return Components(values, self._total, usable, complete, vectors)
 

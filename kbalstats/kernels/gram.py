@@ -1,4 +1,4 @@
-"""What the weighting stage may ask of a kernel matrix, however it is held.
+"""The interface of a kernel matrix, exact or low-rank, and its principal components.
 
 Identical rows are merged into cells. With M the diagonal matrix of the cells'
 counts, the rows' K has the spectrum of M^½ K M^½ over the cells, and a vector over
@@ -96,15 +96,15 @@ class Gram(ABC):
         """Return at least `count` components, unless there are no more."""
 
     def distortion(self, r: int) -> float:
-        """Return the norm of the stand-in's error over the r-th singular value."""
+        """Return the norm of the approximation's error over the r-th singular value."""
         return 0.0
 
     @property
     def rank(self) -> int | None:
-        """The rank of the stand-in for K, or `None` where K itself is used."""
+        """The rank of the approximation to K, or `None` where K itself is used."""
         return None
 
     @property
     def error(self) -> float:
-        """The share of K's trace that the stand-in misses."""
+        """The share of K's trace that the approximation misses."""
         return 0.0

@@ -38,9 +38,8 @@ class Krylov:
     ) -> None:
         self._multiply = multiply
         self._dtype = np.dtype(np.float32 if single else np.float64)
-        self._tolerance = (
-            1e-5 if single else 1e-7
-        )  # of a residual to its singular value
+        # On the ratio of a residual to its singular value.
+        self._tolerance = 1e-5 if single else 1e-7
         self._constant = constant
         self._skip = int(center)
         self._rng = np.random.default_rng(seed)
@@ -50,7 +49,8 @@ class Krylov:
     def _restart(self, width: int) -> None:
         self._width = min(width, self._length)
         self._size, self._scale = 0, 1e-300
-        self._converged, self._pace = 0, 2.0  # products for each further value
+        self._converged = 0
+        self._pace = 2.0  # products for each further value
         self._basis = np.empty((0, self._length), self._dtype)
         self._projected = np.empty((0, 0))
         start = self._rng.standard_normal((self._width, self._length))
@@ -111,9 +111,8 @@ class Krylov:
         self._next = image[: min(self._width, self._length - new)]
         if len(self._next):
             # Once the range of A is spent, this noise keeps the basis growing.
-            self._next += (
-                1e-15 * self._scale * (self._rng.random(self._next.shape) - 0.5)
-            )
+            noise = self._rng.random(self._next.shape) - 0.5
+            self._next += 1e-15 * self._scale * noise
             for _ in range(4):
                 self._next = _orthonormal(self._next)
                 # To remove an overlap spoils the block's lengths by its square.
@@ -145,7 +144,7 @@ class Krylov:
         return overlap
 
     def _ritz(self, count: int) -> tuple[Array, Array, int]:
-        """Return the leading singular values and left vectors, and how many hold."""
+        """Return leading singular values and left vectors, and how many converged."""
         matrix = self._projected[self._skip : self._size, : self._size]
         values, left = _leading_svd(matrix, count, self._tolerance)
         if self._size == self._length:
@@ -161,24 +160,25 @@ class Krylov:
         # The first value under the floor ends the spectrum; its digits do not matter.
         allowed[values < FLOOR * values[0] / 2] = FLOOR * values[0] / 100
         residuals = np.sqrt(np.abs(squares))
-        held = int(np.argmin(np.append(residuals <= allowed, False)))
-        if 0 < held < len(values):
+        converged = int(np.argmin(np.append(residuals <= allowed, False)))
+        if 0 < converged < len(values):
             # Past a cliff lies a crowd that converges slowly, and to cut at the cliff
             # it is enough to know roughly where the crowd begins.
-            value, doubt = values[held], residuals[held]
-            is_cliff = value + 2 * doubt < CLIFF * values[held - 1]
-            held += bool(is_cliff and 10 * doubt < value and value > FLOOR * values[0])
-        return values, left, held
+            value, error = values[converged], residuals[converged]
+            is_cliff = value + 2 * error < CLIFF * values[converged - 1]
+            if is_cliff and 10 * error < value and value > FLOOR * values[0]:
+                converged += 1
+        return values, left, converged
 
 
 def _leading_svd(matrix: Array, count: int, tolerance: float) -> tuple[Array, Array]:
-    """Return a small matrix's singular values and left vectors, twice `count`."""
+    """Return up to 2 × `count` singular values and left vectors of a small matrix."""
     squares, vectors = np.linalg.eigh(_lower_square(matrix))
     squares, vectors = squares[::-1][: 2 * count], vectors[:, ::-1]
     # Squaring is faster than an SVD, but costs the small values their digits.
-    sound = np.count_nonzero(tolerance * squares > 1e-15 * squares[0])
-    if sound >= min(count, len(squares)):
-        return np.sqrt(squares[:sound]), vectors[:, :sound]
+    accurate = np.count_nonzero(tolerance * squares > 1e-15 * squares[0])
+    if accurate >= min(count, len(squares)):
+        return np.sqrt(squares[:accurate]), vectors[:, :accurate]
     vectors, values, _ = linalg.svd(matrix, full_matrices=False, check_finite=False)
     return values[: 2 * count], vectors[:, : 2 * count]
 
@@ -197,5 +197,6 @@ def _orthonormal(vectors: Array) -> Array:
 
 
 def _longest_tie(values: Array) -> int:
+    """Return the length of the longest run of tied singular values."""
     ends = np.flatnonzero(~tied(values))
     return int(np.diff(ends, prepend=-1).max(initial=0))

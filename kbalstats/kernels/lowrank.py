@@ -1,4 +1,4 @@
-"""A low-rank stand-in for K, whose rank follows the components that are asked for."""
+"""A low-rank approximation to K, whose rank follows the components asked for."""
 
 from __future__ import annotations
 
@@ -28,11 +28,11 @@ class RankExhausted(Exception):
 
 
 class _Spectrum(NamedTuple):
-    """Singular values at some rank, whose vectors are `turn @ root @ (F - mean)`."""
+    """Singular values at a rank, whose vectors are `rotation @ root @ (F - mean)`."""
 
     rank: int
     values: Array
-    turn: Array
+    rotation: Array
     root: Array
     mean: Array
 
@@ -111,24 +111,21 @@ class LowRankGram(Gram):
         values = spectrum.values
         smallest = values[count - 1] if count <= len(values) else 0.0
         self._grow(self.max_rank, self._tolerance * max(smallest, FLOOR * values[0]))
-        _, values, turn, root, mean = self._decompose()
+        _, values, rotation, root, mean = self._decompose()
         usable = above_floor(values)
-        resolved = int(
-            np.sum(self._tolerance * values[:usable] >= factor.residual_norm)
-        )
+        is_resolved = self._tolerance * values[:usable] >= factor.residual_norm
+        resolved = int(is_resolved.sum())
         complete = factor.residual_norm <= self._tolerance * FLOOR * values[0]
         if resolved < count and not complete and not self._may_grow():
             if self._strict:
                 raise RankExhausted
             resolved, complete = usable, True
-        scaled = turn[:resolved] * (
-            np.sqrt(self.counts.sum()) / values[:resolved, None]
-        )
-        scaled = thread_product(scaled, root)
-        offsets = -(scaled @ mean)[:, None]
+        scales = np.sqrt(self.counts.sum()) / values[:resolved, None]
+        loadings = thread_product(rotation[:resolved] * scales, root)
+        offsets = -(loadings @ mean)[:, None]
 
         def vectors(r: int, part: slice) -> Array:
-            return factor.combine_at(scaled[:r], part, offsets[:r])
+            return factor.combine_at(loadings[:r], part, offsets[:r])
 
         total = float(values @ values)
         return Components(values, total, resolved, complete, vectors, factor.dtype)
@@ -142,10 +139,11 @@ class LowRankGram(Gram):
         A penalty turns E into a shift of about ‖E‖ / (ridge √N) in the log weights,
         and a shift of 0.05 does as much harm as a distortion of 1 in a component.
         """
-        factor, unit = self.factor, 0.05 * np.sqrt(self.counts.sum())
+        factor = self.factor
+        norm_per_ridge = 0.05 * np.sqrt(self.counts.sum())
         factor.grow_to(min(128, self.max_rank))
-        self._grow(self.max_rank, self._tolerance * ridge * unit)
-        return float(factor.residual_norm / unit)
+        self._grow(self.max_rank, self._tolerance * ridge * norm_per_ridge)
+        return float(factor.residual_norm / norm_per_ridge)
 
     def _may_grow(self) -> bool:
         return self.factor.rank < self.max_rank and not self.factor.spent
@@ -165,7 +163,8 @@ class LowRankGram(Gram):
 
         It falls with a power of the rank, which rises as the rank does.
         """
-        rank, norm, power = self.factor.rank, self.factor.residual_norm, 7.0
+        rank, norm = self.factor.rank, self.factor.residual_norm
+        power = 7.0
         if earlier := [known for known in self._norms if 128 <= known <= rank / 2]:
             so_far = math.log(self._norms[earlier[-1]] / norm, rank / earlier[-1])
             power = min(power, 1 + 2 * so_far)
@@ -186,7 +185,7 @@ class LowRankGram(Gram):
                 moments / np.outer(lengths, lengths)
             )
             root = np.triu(upper[:rank])[:, np.argsort(order)] * lengths
-            mean = sums / self.counts.sum() * self._center
+            mean = sums / self.counts.sum() if self._center else np.zeros_like(sums)
             spread = thread_product(root, moments - np.outer(sums, mean))
             squares, vectors = np.linalg.eigh(thread_product(spread, root.T))
             values = np.sqrt(np.maximum(squares[::-1], 0.0))

@@ -17,9 +17,10 @@ from kbalstats.kernels.lowrank import LowRankGram
 from kbalstats.options import Options
 from kbalstats.runtime.memory import gigabytes, require_memory
 
-# The norm of K - F'F may be a share of the last singular value used. An estimate then
-# moves by a few hundredths of that share, in standard errors. So the first, for where K
-# itself is the alternative, keeps it within 0.001, and nearly always gives the same r.
+# The norm of K - F'F may be a share of the last singular value used. By experiment, an
+# estimate then moves by a few hundredths of that share, in standard errors. So the
+# first, for where K itself is the alternative, keeps it within 0.001, and nearly always
+# gives the same r.
 STRICT_TOLERANCE = 0.01
 ROUGH_TOLERANCE = 0.3
 TOLERANCE = 1.0
@@ -43,12 +44,14 @@ def routes(
         affordable = math.ceil(thresholds.FACTOR_SHARE * size)
         if approx == "auto" and rough and size > thresholds.ROUGH_FROM:
             rank = min(2048, affordable * 4 // 3)
-            yield _low_rank(kernel, counts, options, ROUGH_TOLERANCE, rank, True)
+            yield _low_rank(kernel, counts, options, ROUGH_TOLERANCE, rank, strict=True)
         elif approx == "auto" and size > thresholds.EXACT_UP_TO:
             rank = min(4096, affordable)
-            yield _low_rank(kernel, counts, options, STRICT_TOLERANCE, rank, True)
+            yield _low_rank(
+                kernel, counts, options, STRICT_TOLERANCE, rank, strict=True
+            )
         single = _is_single(kernel, options)
-        yield ExactGram(kernel, counts, options.center, options.seed, single)
+        yield ExactGram(kernel, counts, options.center, options.seed, single=single)
 
 
 def factorized(
@@ -104,6 +107,7 @@ def _low_rank(
     options: Options,
     tolerance: float,
     max_rank: int,
+    *,
     strict: bool = False,
 ) -> LowRankGram:
     return LowRankGram(
@@ -119,6 +123,7 @@ def _low_rank(
 
 
 def _for_many_rows(kernel: Kernel, counts: Array, options: Options) -> LowRankGram:
+    """Return a factor for data too large to fall back on K itself."""
     gram = _low_rank(kernel, counts, options, TOLERANCE, _max_rank(len(kernel)))
     # Weights may need little rank, but their imbalance is measured on the factor too.
     gram.factor.grow_to(min(512, gram.max_rank), error=1e-3)
@@ -126,11 +131,12 @@ def _for_many_rows(kernel: Kernel, counts: Array, options: Options) -> LowRankGr
 
 
 def _of_rank(kernel: Kernel, counts: Array, options: Options, rank: int) -> LowRankGram:
+    """Return a factor of the rank that the user asked for."""
     size = len(kernel)
     rank = min(rank, size)
+    itemsize = 4.0 if size > thresholds.FALLBACK_UP_TO else 8.0
     require_memory(
-        (4.0 if size > thresholds.FALLBACK_UP_TO else 8.0) * size * rank
-        + 40.0 * rank**2,
+        itemsize * size * rank + 40.0 * rank**2,
         f"approx={rank} on {size:,} distinct rows",
         "Use a lower rank, or approx='auto'.",
     )

@@ -26,12 +26,12 @@ _MOST_NEW = 20
 # A term is added if its chi-square passes 2 log(candidates) by this much, which noise
 # seldom does.
 _MARGIN = 2.0
-# In fewer units than this, terms that were chosen on all the rows make the residuals
-# look too small, by a tenth at 300. So each fold then makes its own search.
+# In fewer clusters than this, terms that were chosen on all the rows make the residuals
+# look too small: by experiment, by a tenth at 300. So each fold then searches alone.
 _SHARED_SEARCH_FROM = 1200
 # The same holds where the squared error rests on fewer rows than this, in effect, as
 # with wealth or a rare event.
-_LEAST_SPREAD = 200
+_LEAST_EFFECTIVE_ROWS = 200
 _BLOCK = 4096
 
 
@@ -65,41 +65,40 @@ def fit_anova(bases: Bases, training: TrainingSet) -> tuple[list[AnovaFit], ...]
     """Return the linear regressions that the search starts from, and where it ends."""
 
     def search(rows: TrainingSet, held: Array) -> tuple[AnovaFit, AnovaFit]:
-        found = _Search(bases, rows)
-        linear = found.regression(held)
+        selection = _Search(bases, rows)
+        linear = selection.regression(held)
         for _ in range(_ROUNDS):
-            if not found.grow():
+            if not selection.grow():
                 break
-        found.add_surface()
-        return linear, found.regression(held)
+        selection.add_surface()
+        return linear, selection.regression(held)
 
     def search_without(fold: int) -> tuple[AnovaFit, AnovaFit]:
         rows = training.without(fold)
         return search(rows, np.zeros((1, len(rows.cell)), dtype=bool))
 
-    if training.unit.max() >= _SHARED_SEARCH_FROM:
+    if training.cluster.max() >= _SHARED_SEARCH_FROM:
         linear, smooth = search(training, training.held)
-        squares = (
-            training.outcome - training.out_of_fold(smooth.predict(training.cell))
-        ) ** 2
-        if squares.sum() ** 2 >= _LEAST_SPREAD * squares @ squares:
+        predicted = training.out_of_fold(smooth.predict(training.cell))
+        squares = (training.outcome - predicted) ** 2
+        if squares.sum() ** 2 >= _LEAST_EFFECTIVE_ROWS * squares @ squares:
             return [linear], [smooth]
     pairs = thread_map(search_without, range(len(training.held)))
     return tuple(map(list, zip(*pairs, strict=True)))
 
 
 class _Search:
-    """The terms found so far, fitted to all the rows of the training."""
+    """The terms selected so far, fitted to all the training rows."""
 
     def __init__(self, bases: Bases, training: TrainingSet) -> None:
-        self._bases, self._lesson = bases, training
+        self._bases, self._training = bases, training
         self._outcome = training.outcome - training.outcome.mean()
         self._variables = list(range(min(len(bases.inputs.values), _MOST_LINES)))
         self._shapes = [self._shape(variable) for variable in self._variables]
         self._terms: list[BasisTerm] = []
         self._features: list[Array] = []
         self._variances = np.empty(0)
-        self._found: list[tuple[int, ...]] = []
+        self._selected: list[tuple[int, ...]] = []
         self._inflation = training.inflation(self._outcome)
         self._lines = bases.lines(self._variables)
         self._refit([self._lines, *bases.factors()])
@@ -107,21 +106,21 @@ class _Search:
     def grow(self) -> bool:
         """Add the terms that stand out, and tell whether any did."""
         size = len(self._outcome)
-        shapes = [term.features(self._lesson.cell) for term in self._shapes]
-        alone = self._tests(shapes, [np.ones((1, size))])[0]
+        shapes = [term.features(self._training.cell) for term in self._shapes]
+        main_tests = self._tests(shapes, [np.ones((1, size))])[0]
         # A line that is fitted already has left nothing in the residuals.
-        alone += self._slopes**2 * size / self._noise / self._inflation
+        main_tests += self._slopes**2 * size / self._noise / self._inflation
         new = []
-        for (j,) in self._pick({(j,): alone[j] for j in self._variables}):
+        for (j,) in self._pick({(j,): main_tests[j] for j in self._variables}):
             new += self._bases.curves(j, pieces=int(np.clip(size // 50, 6, 24)))
             if (cut := self._step(j, shapes[j])) is not None:
                 self._shapes[j] = self._shape(j, cut)
-                shapes[j] = self._shapes[j].features(self._lesson.cell)
+                shapes[j] = self._shapes[j].features(self._training.cell)
                 new += self._bases.products([self._shapes[j]])[:1]
         # The leading variables are tried too, lest a pure interaction go unseen.
-        parents: dict[tuple[int, ...], Array]
-        parents = {(j,): shapes[j] for j in np.argsort(-alone)[:_MOST_NEW].tolist()}
-        for key in self._found:
+        leading = np.argsort(-main_tests)[:_MOST_NEW].tolist()
+        parents: dict[tuple[int, ...], Array] = {(j,): shapes[j] for j in leading}
+        for key in self._selected:
             if len(key) == 1:
                 parents[key] = shapes[key[0]]
             elif len(key) == 2:
@@ -135,7 +134,7 @@ class _Search:
                     tests[key] = max(value, tests.get(key, 0.0))
         for key in self._pick(tests):
             products = self._bases.products([self._shapes[j] for j in key])
-            new += [term.confined(self._lesson.cell) for term in products]
+            new += [term.confined(self._training.cell) for term in products]
         if new:
             self._refit(new)
         return bool(new)
@@ -148,7 +147,7 @@ class _Search:
 
     def regression(self, held: Array) -> AnovaFit:
         """Return the present terms, fitted without each of some sets of rows."""
-        outcome = self._lesson.outcome
+        outcome = self._training.outcome
         design = np.vstack([np.ones(len(outcome)), *self._features, outcome])
         means = design[1:-1].mean(axis=1)
         variances = np.repeat(self._variances, [len(rows) for rows in self._features])
@@ -161,31 +160,32 @@ class _Search:
         def without(rows: Array) -> Array:
             part = design[:, rows]
             rest = total - part @ part.T
-            found = linalg.cho_solve(linalg.cho_factor(rest[:-1, :-1]), rest[-1, :-1])
-            slopes = found[1:] * scales
-            return np.append(found[0] - slopes @ means, slopes)
+            cholesky = linalg.cho_factor(rest[:-1, :-1])
+            solution = linalg.cho_solve(cholesky, rest[-1, :-1])
+            slopes = solution[1:] * scales
+            return np.append(solution[0] - slopes @ means, slopes)
 
         coefficients = np.array([without(rows) for rows in held])
         return AnovaFit(self._terms, coefficients, self._explained())
 
     def _shape(self, variable: int, cut: float | None = None) -> BasisTerm:
-        """Return a variable's shapes, centred in the rows that are learned from.
+        """Return a variable's shapes, centred in the training rows.
 
         Otherwise a product with a level that these rows lack would pass for a main
         effect, and be thousands of times too large in the rows that have the level.
         """
-        return self._bases.shapes(variable, cut).centred(self._lesson.cell)
+        return self._bases.shapes(variable, cut).centred(self._training.cell)
 
     def _tests(self, shapes: list[Array], parents: list[Array]) -> Array:
         """Return a robust chi-square for each parent's product with each variable.
 
         Each has several shapes, and the best pair of them counts.
         """
-        tests = np.vstack(parents) * self._residuals
-        every = np.vstack(shapes)
+        scores = np.vstack(parents) * self._residuals
+        stacked = np.vstack(shapes)
         # The second term keeps a few rows that agree by chance from passing.
-        spread = tests**2 @ (every**2).T + 5 * self._noise
-        tests = (tests @ every.T) ** 2 / spread / self._inflation
+        variances = scores**2 @ (stacked**2).T + 5 * self._noise
+        tests = (scores @ stacked.T) ** 2 / variances / self._inflation
         for axis, parts in enumerate((parents, shapes)):
             starts = np.cumsum([0, *map(len, parts[:-1])])
             tests = np.maximum.reduceat(tests, starts, axis)
@@ -193,7 +193,7 @@ class _Search:
 
     def _step(self, variable: int, shapes: Array) -> float | None:
         """Return where a variable's effect jumps, if a step beats its three shapes."""
-        inputs, cell = self._bases.inputs, self._lesson.cell
+        inputs, cell = self._bases.inputs, self._training.cell
         effect = self._residuals + self._slopes[variable] * inputs.tame(variable)[cell]
         effect -= effect.mean()
         scores = inputs.scores[variable, cell]
@@ -203,22 +203,24 @@ class _Search:
             return None
         gains = np.cumsum(effect[order])[below - 1] ** 2
         gains *= len(cell) / (below * (len(cell) - below))
-        centred = (shapes - shapes.mean(axis=1, keepdims=True)).T
-        smooth = centred @ np.linalg.lstsq(centred, effect, rcond=None)[0]
+        smooth = shapes.T @ np.linalg.lstsq(shapes.T, effect, rcond=None)[0]
         best = below[np.argmax(gains)]
         if gains.max() <= smooth @ smooth + 4 * self._noise * self._inflation:
             return None
         return float(scores[order[best - 1 : best + 1]].mean())
 
     def _pick(self, tests: dict[tuple[int, ...], float]) -> list[tuple[int, ...]]:
-        least = 2 * np.log(max(len(tests), 1)) + _MARGIN
-        fresh = [key for key in tests if tests[key] > least and key not in self._found]
+        """Select the new terms whose chi-squares stand out, and return them."""
+        threshold = 2 * np.log(max(len(tests), 1)) + _MARGIN
+        passing = [key for key, value in tests.items() if value > threshold]
+        fresh = [key for key in passing if key not in self._selected]
         picked = sorted(fresh, key=lambda key: -tests[key])[:_MOST_NEW]
-        self._found += picked
+        self._selected += picked
         return picked
 
     def _refit(self, new: list[BasisTerm]) -> None:
-        training = self._lesson
+        """Refit with `new` terms added, and drop any term that explains nothing."""
+        training = self._training
         terms = self._terms + new
         features = self._features + [term.features(training.cell) for term in new]
         sizes = [len(rows) for rows in features]
@@ -233,7 +235,7 @@ class _Search:
         self._terms = [terms[i] for i in kept]
         self._features = [features[i] for i in kept]
         self._variances, self._noise = fit.variances[kept], fit.noise
-        self._parts = [np.var(coefficients[i] @ features[i]) for i in kept]
+        self._term_variances = [np.var(coefficients[i] @ features[i]) for i in kept]
         self._slopes = np.zeros(len(self._variables))
         if terms[0] is self._lines:
             self._slopes = coefficients[0]
@@ -245,11 +247,12 @@ class _Search:
             self._inflation = training.inflation(residuals)
 
     def _explained(self) -> Array:
+        """Return the variance that each covariate accounts for."""
         inputs = self._bases.inputs
         slopes = np.zeros(len(inputs.values))
         slopes[self._variables] = self._slopes
         total = inputs.by_covariate(slopes**2)
-        for term, part in zip(self._terms, self._parts, strict=True):
+        for term, variance in zip(self._terms, self._term_variances, strict=True):
             if term is not self._lines:
-                total += part * term.credit
+                total += variance * term.credit
         return total

@@ -81,11 +81,12 @@ class Bases:
         """Return lines and cubics on both scales, and ramps between quantiles."""
         values = self.inputs.values[variable]
         scores = self.inputs.scores[variable]
-        known = np.sort(values[self._reference])
-        knots = np.unique(known)
+        observed = np.sort(values[self._reference])
+        knots = np.unique(observed)
         if len(knots) > pieces:
             shares = np.r_[0.01, 0.99, np.linspace(0, 1, pieces + 1)]
-            knots = np.unique(known[np.round(shares * (len(known) - 1)).astype(int)])
+            ranks = np.round(shares * (len(observed) - 1)).astype(int)
+            knots = np.unique(observed[ranks])
 
         def bend(column: Array, cells: Array) -> Array:
             x = np.clip(column[cells], -_REACH, _REACH)
@@ -118,12 +119,12 @@ class Bases:
                 [*shapes, np.tanh(1.5 * z)] if cut is None else [z > cut, *shapes]
             )
 
-        known = raw(self._reference)
-        mean = known.mean(axis=1, keepdims=True)
-        upper = np.asarray(np.linalg.qr((known - mean).T, mode="r"))
-        upper /= np.sqrt(known.shape[1])
+        observed = raw(self._reference)
+        mean = observed.mean(axis=1, keepdims=True)
+        upper = np.asarray(np.linalg.qr((observed - mean).T, mode="r"))
+        upper /= np.sqrt(observed.shape[1])
         rank = int(np.cumprod(np.abs(upper.diagonal()) > 1e-4).sum())
-        rotation = np.zeros((max(rank, 1), len(known)))
+        rotation = np.zeros((max(rank, 1), len(observed)))
         rotation[:rank, :rank] = np.linalg.inv(upper[:rank, :rank]).T
         term = self._term(lambda cells: rotation @ (raw(cells) - mean), [variable])
         return self._shapes.setdefault((variable, cut), term)
@@ -155,12 +156,12 @@ class Bases:
 
         stride = -(-len(self._reference) // _LANDMARK_CANDIDATES)
         pool = points(self._reference[::stride])
-        among = Gaussian(pool, 1.0).block(slice(None), slice(None))
+        gram = Gaussian(pool, 1.0).block(slice(None), slice(None))
         # The tilt decides between pivots that only rounding would tell apart.
         tilt = 1 + 1e-6 * np.linspace(1, 0, len(pool))
-        _, order, rank, _ = linalg.lapack.dpstrf(among * tilt * tilt[:, None], tol=1e-4)
+        _, order, rank, _ = linalg.lapack.dpstrf(gram * tilt * tilt[:, None], tol=1e-4)
         chosen = order[: min(rank, _LANDMARKS)] - 1
-        lower = np.linalg.cholesky(among[np.ix_(chosen, chosen)])
+        lower = np.linalg.cholesky(gram[np.ix_(chosen, chosen)])
         inverse = linalg.solve_triangular(lower, np.eye(len(chosen)), lower=True)
 
         def features(cells: Array) -> Array:

@@ -61,21 +61,22 @@ class Inputs:
         """
         counts = np.bincount(rows.cell, rows.counts)
         signal = np.bincount(rows.cell, signal)
-        found, factors = list(enumerate(covariates.numeric.T)), {}
-        for owner, labels in enumerate(covariates.factors.T, start=len(found)):
+        variables = list(enumerate(covariates.numeric.T))
+        factors = {}
+        for owner, labels in enumerate(covariates.factors.T, start=len(variables)):
             codes = _by_frequency(labels, counts, signal)
-            found += [(owner, column) for column in _describe_levels(codes, rows)]
+            variables += [(owner, column) for column in _describe_levels(codes, rows)]
             if codes.max() > 1:
                 factors[owner] = codes
-        found = [(owner, x) for owner, x in found if varies(x[:, None])[0]]
-        values, scores = np.empty((2, len(found), len(counts)))
+        variables = [(owner, x) for owner, x in variables if varies(x[:, None])[0]]
+        values, scores = np.empty((2, len(variables), len(counts)))
 
         def fill(row: int) -> None:
-            column = found[row][1]
+            column = variables[row][1]
             pair = _fenced(column, counts), normal_scores(column[:, None], counts)
             values[row], scores[row] = standardize(np.column_stack(pair), counts).T
 
-        thread_each(fill, range(len(found)))
+        thread_each(fill, range(len(variables)))
         strength = scores @ signal
         order = np.argsort(-np.abs(strength), kind="stable")
         for array in (values, scores):
@@ -89,7 +90,7 @@ class Inputs:
             scores=scores,
             long_tailed=agreement < _LONG_TAILS,
             levels=levels,
-            owners=np.array([owner for owner, _ in found], int)[order],
+            owners=np.array([owner for owner, _ in variables], int)[order],
             level_owners=np.array(by_size, int),
             place=_place(scores, levels),
             covariates=covariates.numeric.shape[1] + covariates.factors.shape[1],
@@ -132,6 +133,7 @@ def _describe_levels(codes: Array, rows: Rows) -> list[Array]:
 
 
 def _by_frequency(labels: Array, counts: Array, signal: Array) -> Array:
+    """Return codes that rank the levels by size, with ties broken by `signal`."""
     codes = np.unique(labels, return_inverse=True)[1]
     order = np.lexsort((np.bincount(codes, signal), -np.bincount(codes, counts)))
     return np.argsort(order)[codes]

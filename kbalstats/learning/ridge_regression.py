@@ -42,19 +42,19 @@ def ridge_regression(
     `features(cells)` has a column for each cell given.
     """
     report("outcome model")
-    level = outcomes[members].mean(axis=0)
-    own = outcomes[members] - level
-    model = _Rotated(features, cell[members], own, penalties)
+    means = outcomes[members].mean(axis=0)
+    centred = outcomes[members] - means
+    model = _Rotated(features, cell[members], centred, penalties)
     labels = None
     if clusters is not None:
         labels = np.unique(clusters[members], return_inverse=True)[1]
     losses = model.row_losses() if labels is None else model.cluster_losses(labels)
-    best, fitted = _best_plausible(model, losses, cell.max() + 1, own)
+    best, fitted = _best_plausible(model, losses, cell.max() + 1, centred)
     if labels is None:
         left_out = model.without_rows(best, fitted[cell[members]])
     else:
         left_out = model.without_clusters(best, labels)
-    fitted = fitted[cell] + level
+    fitted = fitted[cell] + means
     held_out = fitted.copy()
     held_out[members] = outcomes[members] - left_out
     slopes = model.at(best) @ model.rotation
@@ -64,15 +64,16 @@ def ridge_regression(
 def _best_plausible(
     model: _Rotated, losses: Array, cells: int, outcomes: Array
 ) -> tuple[Array, Array]:
-    """Return each outcome's penalty of least loss among the sane, and its fit."""
+    """Return each outcome's best penalty that is not wild, and its fit by cell."""
     low, high = plausible(outcomes, _WILD)
     best = losses.argmin(axis=0)
     fitted = np.vstack(list(model.predict(model.at(best), cells)))
     if not len(wild := np.flatnonzero(((fitted < low) | (fitted > high)).any(axis=0))):
         return best, fitted
-    every, (low, high) = model.coefficients[:, wild], plausible(outcomes, _TAME)
-    for block in model.predict(every.reshape(-1, every.shape[2]), cells):
-        block = block.reshape(len(block), *every.shape[:2])
+    path = model.coefficients[:, wild]
+    low, high = plausible(outcomes, _TAME)
+    for block in model.predict(path.reshape(-1, path.shape[2]), cells):
+        block = block.reshape(len(block), *path.shape[:2])
         strays = (block.min(axis=0) < low[wild]) | (block.max(axis=0) > high[wild])
         losses[:, wild] = np.where(strays, np.inf, losses[:, wild])
     best = losses.argmin(axis=0)
@@ -114,19 +115,21 @@ class _Rotated:
         self._shrinkage = 1 / (values[kept] + largest * penalties[:, None])
         projected = products[rank + 1 :, :rank] @ self.rotation.T
         self.coefficients = self._shrinkage[:, None] * projected
-        self._slack = np.empty((0, 0))
+        self._slack = np.empty((0, 0))  # 1 - leverage, by penalty and cell
 
     def at(self, chosen: Array) -> Array:
         """Return each outcome's coefficients at its own penalty."""
         return self.coefficients[chosen, np.arange(len(chosen))]
 
     def predict(self, coefficients: Array, cells: int) -> Iterator[Array]:
-        """Yield blocks of cells, with a column for each line of `coefficients`."""
-        slopes, every = coefficients @ self.rotation, np.arange(cells)
-        return thread_map(
-            lambda part: self._features(every[part]).T @ slopes.T - slopes @ self._mean,
-            blocks(cells, _BLOCK),
-        )
+        """Yield blocks of cells, with a column for each row of `coefficients`."""
+        slopes = coefficients @ self.rotation
+        indices = np.arange(cells)
+
+        def work(part: slice) -> Array:
+            return self._features(indices[part]).T @ slopes.T - slopes @ self._mean
+
+        return thread_map(work, blocks(cells, _BLOCK))
 
     def row_losses(self) -> Array:
         """Return the sums of squared leave-one-out residuals."""
@@ -135,22 +138,21 @@ class _Rotated:
         count, width, rank = self.coefficients.shape
         self._slack = np.empty((count, len(counts)))
         # Single precision ranks the penalties as well, and halves an outcome's cost.
-        units = np.maximum(np.abs(self._outcomes).max(axis=0), 1e-300)[:, None]
+        scales = np.maximum(np.abs(self._outcomes).max(axis=0), 1e-300)[:, None]
         lengths = np.sqrt(self._shrinkage[-1])
-        slopes = (self.coefficients / lengths / units).astype(np.float32)
+        slopes = (self.coefficients / lengths / scales).astype(np.float32)
 
         def work(part: slice) -> Array:
             block = self._rotated(part)
             leverage = 1 / len(self._cell) + self._shrinkage @ block**2
             self._slack[:, part] = slack = np.maximum(1 - leverage, 1e-12)
             block = (block * lengths[:, None]).astype(np.float32)
-            errors = (slopes.reshape(count * width, rank) @ block).reshape(
-                count, width, -1
-            )
-            errors -= (means[:, part] / units).astype(np.float32)
+            errors = slopes.reshape(count * width, rank) @ block
+            errors = errors.reshape(count, width, -1)
+            errors -= (means[:, part] / scales).astype(np.float32)
             errors *= errors
             between = errors @ (counts[part] / slack**2).astype(np.float32)[:, :, None]
-            return between[:, :, 0] * units.T**2 + slack**-2 @ scatter[:, part].T
+            return between[:, :, 0] * scales.T**2 + slack**-2 @ scatter[:, part].T
 
         return thread_sum(work, self._parts)
 
@@ -168,28 +170,24 @@ class _Rotated:
         # Clusters are ranked by their cells, which do not depend on the row order.
         ranks = np.argsort(np.argsort(np.bincount(labels, self._cell), kind="stable"))
         sample = np.flatnonzero(ranks[labels] % stride == 0)
-        every = np.arange(len(self._shrinkage))
-        return thread_sum(
-            lambda rows: np.array(
-                [
-                    np.sum(errors**2, axis=(0, 1))
-                    for errors in self._without(rows, every)
-                ]
-            ),
-            list(_batches(sample, labels)),
-        )
+        penalties = np.arange(len(self._shrinkage))
+
+        def work(rows: Array) -> Array:
+            by_penalty = self._without(rows, penalties)
+            return np.array([np.sum(errors**2, axis=(0, 1)) for errors in by_penalty])
+
+        return thread_sum(work, list(_batches(sample, labels)))
 
     def without_clusters(self, chosen: Array, labels: Array) -> Array:
         """Return each row's residual from the fit without its cluster."""
-        residuals, distinct = np.empty(self._outcomes.shape), np.unique(chosen)
+        residuals = np.empty(self._outcomes.shape)
+        penalties = np.unique(chosen)
 
         def work(rows: Array) -> None:
-            for index, errors in zip(
-                distinct, self._without(rows, distinct), strict=True
-            ):
-                residuals[rows[..., None], chosen == index] = errors[
-                    ..., chosen == index
-                ]
+            by_penalty = self._without(rows, penalties)
+            for penalty, errors in zip(penalties, by_penalty, strict=True):
+                columns = chosen == penalty
+                residuals[rows[..., None], columns] = errors[..., columns]
 
         thread_each(work, list(_batches(np.arange(len(labels)), labels)))
         return residuals
@@ -199,19 +197,19 @@ class _Rotated:
         block = self._rotated(self._cell[rows.ravel()])
         intercept = np.full(rows.size, len(self._cell) ** -0.5)
         design = np.vstack([block, intercept]).T.reshape(*rows.shape, -1)
-        across = design.swapaxes(1, 2)
+        transposed = design.swapaxes(1, 2)
         # A cluster with more rows than features is solved in the features' space.
-        inner = across @ design if rows.shape[1] > design.shape[2] else None
+        inner = transposed @ design if rows.shape[1] > design.shape[2] else None
         for index in penalties:
             fitted = block.T @ self.coefficients[index].T
             errors = self._outcomes[rows] - fitted.reshape(*rows.shape, -1)
             shrinkage = np.append(self._shrinkage[index], 1.0)
             if inner is None:
-                hat = (design * shrinkage) @ across
+                hat = (design * shrinkage) @ transposed
                 yield np.linalg.solve(np.eye(rows.shape[1]) - hat, errors)
             else:
                 rest = np.diag(1 / shrinkage) - inner
-                yield errors + design @ np.linalg.solve(rest, across @ errors)
+                yield errors + design @ np.linalg.solve(rest, transposed @ errors)
 
     def _rotated(self, cells: slice | Array) -> Array:
         centred = self._features(self._cells[cells]) - self._mean[:, None]

@@ -74,9 +74,9 @@ class Stack:
         score misses is confounded as the score itself is, it keeps this part of the
         score's first imbalance.
         """
-        own = self.score[members]
-        gap = np.average(own, weights=mass) - target @ self.score
-        return float(gap * self.unknown / (own.var() + self.unknown or 1.0))
+        scores = self.score[members]
+        gap = np.average(scores, weights=mass) - target @ self.score
+        return float(gap * self.unknown / (scores.var() + self.unknown or 1.0))
 
     def rescaled(self, intercept: float, slope: float) -> Stack:
         """Return the model of `intercept + slope * outcome`."""
@@ -91,8 +91,8 @@ class Stack:
 class Stacker:
     """Fits outcome models to one set of rows, whatever their order or the covariates'.
 
-    Rows that share one of `units` are held out together. `outcome`, which may be NaN,
-    only breaks ties. A `quick` stacker uses fewer rows, and no trees.
+    Rows that share one of the `clusters` are held out together. `outcome`, which may be
+    NaN, only breaks ties. A `quick` stacker uses fewer rows, and no trees.
     """
 
     def __init__(
@@ -100,13 +100,15 @@ class Stacker:
         covariates: Covariates,
         rows: Rows,
         outcome: Array,
-        units: Array | None,
+        clusters: Array | None,
         seed: int,
         *,
         quick: bool = False,
     ) -> None:
         self._seed, self._is_quick = seed, quick
-        self._unit = np.arange(len(rows)) if units is None else _compact(units)[1]
+        self._cluster = np.arange(len(rows))
+        if clusters is not None:
+            self._cluster = _compact(clusters)[1]
         cells, cell = _compact(rows.cell)
         signal = np.nan_to_num(outcome - np.nanmean(outcome))
         signal /= np.abs(signal).max() or 1.0
@@ -125,69 +127,72 @@ class Stacker:
         train = _thinned(train, _MOST_ROWS_QUICK if self._is_quick else _MOST_ROWS)
         if not self._is_enough(train, outcome[train]):
             return None
-        level, spread = outcome[train].mean(), outcome[train].std()
-        scaled = (outcome[train] - level) / spread
+        mean, sd = outcome[train].mean(), outcome[train].std()
+        scaled = (outcome[train] - mean) / sd
         training = TrainingSet.of(
-            self.rows.cell[train], self._unit[train], scaled, self._seed
+            self.rows.cell[train], self._cluster[train], scaled, self._seed
         )
-        held, limits = self._held_out(training, train), _limits(scaled)
+        held = self._held_out(training, train)
+        limits = _limits(scaled)
         by_fold, explained = zip(*self._members(training, held), strict=True)
         predictions = np.array([self._by_row(member, held) for member in by_fold])
         predictions = np.clip(predictions, *limits)
         residuals = predictions[:, train] - scaled
         shares = _best_mix(residuals)
-        squares = np.mean((shares @ residuals) ** 2)
-        noise = max(np.sqrt(squares), _LEAST_NOISE)
+        mse = np.mean((shares @ residuals) ** 2)
+        noise = max(np.sqrt(mse), _LEAST_NOISE)
+        smooth = np.clip(by_fold[1][:, training.cell], *limits)
         return Stack(
-            members=level + spread * predictions,
+            members=mean + sd * predictions,
             shares=shares,
-            noise=spread * noise,
-            r_squared=max(1 - squares, 0.0),
+            noise=sd * noise,
+            r_squared=max(1 - mse, 0.0),
             explained=shares @ np.array(explained) / noise**2,
-            unknown=spread**2
-            * _jackknife(np.clip(by_fold[1][:, training.cell], *limits)),
+            unknown=sd**2 * _jackknife(smooth),
         )
 
     def _is_enough(self, train: Array, outcome: Array) -> bool:
         return bool(
             len(train) >= LEAST_ROWS
-            and len(np.unique(self._unit[train])) >= LEAST_CLUSTERS
+            and len(np.unique(self._cluster[train])) >= LEAST_CLUSTERS
             and len(self.inputs.values)
             and varies(outcome[:, None])[0]
         )
 
     def _members(self, training: TrainingSet, held: Array) -> list[tuple[Array, Array]]:
-        """Return each member's predictions by fold and cell, and what explains them."""
+        """Return each member's predictions by fold and cell, and its `explained`."""
         linear, smooth = map(self._by_fold, fit_anova(self._bases, training))
-        found = [linear, smooth]
+        members = [linear, smooth]
         if not self._is_quick:
             outcome = training.outcome
             fitted = training.out_of_fold(smooth[0][:, training.cell])
-            rival = float(np.mean((outcome - fitted) ** 2))
+            smooth_mse = float(np.mean((outcome - fitted) ** 2))
             means = np.array([[outcome[~rows].mean()] for rows in training.held])
             flat = np.broadcast_to(means, smooth[0].shape), 0 * smooth[1]
             for start, credit in (flat, smooth):
                 residuals = outcome - start[:, training.cell]
-                trees = boost(self.inputs.scores, training, residuals, rival)
+                trees = boost(self.inputs.scores, training, residuals, smooth_mse)
                 gain = self.inputs.by_covariate(trees.gain()) / len(outcome)
-                found.append((start + self._by_tree(trees, held), credit + gain))
-        return found
+                members.append((start + self._by_tree(trees, held), credit + gain))
+        return members
 
     def _by_row(self, by_fold: Array, held: Array) -> Array:
+        """Return each row's mean prediction over the folds that hold it out."""
         return np.sum(by_fold[:, self.rows.cell] * held, axis=0) / held.sum(axis=0)
 
     def _held_out(self, training: TrainingSet, train: Array) -> Array:
         """Tell, for each fold, which rows of any group it is to predict."""
-        folds, unit = len(training.held), self._unit
-        held = np.ones((folds, unit.max() + 1), dtype=bool)
+        folds, cluster = len(training.held), self._cluster
+        held = np.ones((folds, cluster.max() + 1), dtype=bool)
         if len(self.cells) > _AVERAGE_UP_TO:
-            turn = np.zeros(held.shape[1], int)
-            np.maximum.at(turn, unit, self._place)
-            held = turn % folds == np.arange(folds)[:, None]
-        held[:, unit[train]] = training.held
-        return held[:, unit]
+            last_place = np.zeros(held.shape[1], int)
+            np.maximum.at(last_place, cluster, self._place)
+            held = last_place % folds == np.arange(folds)[:, None]
+        held[:, cluster[train]] = training.held
+        return held[:, cluster]
 
     def _by_fold(self, regressions: list[AnovaFit]) -> tuple[Array, Array]:
+        """Return the predictions by fold and cell, and the mean of `explained`."""
         cells = np.arange(len(self.cells))
         return (
             np.vstack([regression.predict(cells) for regression in regressions]),
@@ -195,7 +200,7 @@ class Stacker:
         )
 
     def _by_tree(self, trees: Trees, held: Array) -> Array:
-        """Return each fold's predictions by cell, only where they will be used."""
+        """Return the trees' predictions by fold and cell, only where they are used."""
 
         def predict(fold: int) -> Array:
             values = np.zeros(len(self.cells))
@@ -213,6 +218,7 @@ def _compact(codes: Array) -> tuple[Array, Array]:
 
 
 def _thinned(rows: Array, most: int) -> Array:
+    """Return at most `most` evenly spaced members of `rows`."""
     return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).round().astype(int)]
 
 
@@ -231,12 +237,15 @@ def _limits(outcome: Array) -> tuple[float, float]:
     A value that many rows share at an end, such as no earnings, is a true bound.
     """
     low, high = outcome.min(), outcome.max()
-    below, above = (np.mean(outcome == end) < 0.05 for end in (low, high))
-    return low - below * (high - low) / 2, high + above * (high - low) / 2
+    margin = (high - low) / 2
+    return (
+        low - margin if np.mean(outcome == low) < 0.05 else low,
+        high + margin if np.mean(outcome == high) < 0.05 else high,
+    )
 
 
 def _best_mix(residuals: Array) -> Array:
-    """Return the shares, none negative, whose mix of the residuals is least."""
+    """Return the shares, none negative, that minimise the mix's squared error."""
     from scipy.optimize import nnls
 
     # Least squares of [0; 1] on [residuals; 1] finds that mix up to its scale.

@@ -68,45 +68,43 @@ class Trees:
         )
 
     def gain(self) -> Array:
-        """Return the fall in squared error that is due to each variable, by fold."""
+        """Return each variable's reduction in squared error, averaged over folds."""
         if not self.rounds:
             return np.zeros(len(self.table))
         gains = [b.feature_importance("gain", self.rounds) for b in self.boosters]
         return np.mean(gains, axis=0)
 
 
-def boost(table: Array, training: TrainingSet, residuals: Array, rival: float) -> Trees:
+def boost(table: Array, training: TrainingSet, residuals: Array, goal: float) -> Trees:
     """Fit each fold's row of `residuals`, for as long as the held-out error falls.
 
-    The work is also given up once the mean squared error `rival` is out of reach.
+    The work is also given up once the mean squared error `goal` is out of reach.
     """
     if not len(table):
         return Trees(table, [], 0)
     lightgbm = load_lightgbm()
-    rows = table[:, training.cell].T
-    binned = lightgbm.Dataset(rows, training.outcome, params=_SETTINGS).construct()
+    design = table[:, training.cell].T
+    binned = lightgbm.Dataset(design, training.outcome, params=_SETTINGS).construct()
 
-    def part(rows: Array, labels: Array) -> Any:
-        subset = binned.subset(np.flatnonzero(rows).tolist()).construct()
-        return subset.set_label(labels[rows])
+    def subset(rows: Array, labels: Array) -> Any:
+        dataset = binned.subset(np.flatnonzero(rows).tolist()).construct()
+        return dataset.set_label(labels[rows])
 
     def advance(booster: Any) -> float:
         for _ in range(_STRIDE):
             booster.update()
         return float(booster.eval_valid()[0][2])
 
-    boosters = [
-        lightgbm.Booster(_SETTINGS, part(~held, labels)).add_valid(
-            part(held, labels), "held"
-        )
-        for held, labels in zip(training.held, residuals, strict=True)
-    ]
+    boosters = []
+    for held, labels in zip(training.held, residuals, strict=True):
+        booster = lightgbm.Booster(_SETTINGS, subset(~held, labels))
+        boosters.append(booster.add_valid(subset(held, labels), "held"))
     sizes = training.held.sum(axis=1)
     losses = [float(np.mean(residuals[training.held] ** 2))]
     for _ in range(_MOST_STRIDES):
         losses.append(np.average(list(thread_map(advance, boosters)), weights=sizes))
         gain = losses[-2] - losses[-1]
-        if gain < 1e-3 * losses[-1] or losses[-1] - 10 * gain > rival:
+        if gain < 1e-3 * losses[-1] or losses[-1] - 10 * gain > goal:
             break
     # Even where they lose alone, the first trees can earn a share in the stack.
     return Trees(table, boosters, _STRIDE * max(1, int(np.argmin(losses))))

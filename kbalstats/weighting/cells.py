@@ -23,7 +23,7 @@ class CellProblem:
     Attributes
     ----------
     reweighted
-        The groups that move.
+        The groups that are weighted to the target.
     target
         The measure to match.
     base
@@ -57,9 +57,8 @@ class CellProblem:
         base = self.base
         ratios = np.divide(weights, base, out=np.zeros_like(weights), where=base > 0)
         for group, caps in enumerate(self.caps):
-            ratios[group, base[group] > 0] = caps.ratios(
-                weights[group, base[group] > 0]
-            )
+            support = base[group] > 0
+            ratios[group, support] = caps.ratios(weights[group, support])
         return ratios
 
 
@@ -126,15 +125,16 @@ class Caps:
 
     def ratios(self, weights: Array) -> Array:
         """Return by cell the ratio ρ for which min(ρ·base, most) sums to `weights`."""
-        ratios, held = np.zeros(len(weights)), np.zeros(len(self.base), dtype=bool)
+        ratios = np.zeros(len(weights))
+        is_capped = np.zeros(len(self.base), dtype=bool)
         while True:
-            free = self._sum(self.base * ~held)
-            left = weights - self._sum(self.most * held)
-            np.divide(left, free, out=ratios, where=free > 0)
+            free = self._sum(self.base * ~is_capped)
+            remaining = weights - self._sum(self.most * is_capped)
+            np.divide(remaining, free, out=ratios, where=free > 0)
             over = ratios[self.column] * self.base > self.most
-            if not (over & ~held).any():
+            if not (over & ~is_capped).any():
                 return ratios
-            held |= over
+            is_capped |= over
 
     def _sum(self, values: Array) -> Array:
         return np.bincount(self.column, values)
@@ -143,7 +143,7 @@ class Caps:
 def least_cap(can_meet: Callable[[float], bool], failed: float) -> float:
     """Return the least cap of three significant digits that can be met.
 
-    A cap of `failed` cannot, and no cap at all must be known to do.
+    The cap `failed` is known to be infeasible, and the problem without a cap feasible.
     """
     low, high = failed, 2 * failed
     while not can_meet(high):

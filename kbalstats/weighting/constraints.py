@@ -50,11 +50,11 @@ class Constraints:
 
     def components(self, count: int) -> Components:
         """Return at least `count` components, unless there are no more."""
-        held = self._components
-        if held is None or (held.count < count and not held.complete):
+        components = self._components
+        if components is None or (components.count < count and not components.complete):
             self.release()
-            held = self._components = self._gram.components(count)
-        return held
+            components = self._components = self._gram.components(count)
+        return components
 
     def solve(self, r: int, ahead: int = 0) -> Array | None:
         """Return each group's weights over all cells, or `None` if infeasible.
@@ -85,12 +85,12 @@ class Constraints:
             dtype = components.dtype if len(fixed) == 1 else dtype
 
         def block(part: slice) -> Array:
-            vectors = (
-                [components.vectors(size - len(fixed), part)] if components else []
-            )
-            return np.concatenate([fixed[:, part], *vectors], dtype=dtype)
+            rows = [fixed[:, part]]
+            if components is not None:
+                rows.append(components.vectors(size - len(fixed), part))
+            return np.concatenate(rows, dtype=dtype)
 
-        features, means = _split(block, size, dtype, self._problem)
+        features, means = _features_by_group(block, size, dtype, self._problem)
         solver = GroupSolver(self._problem, features, means, self._divergence)
         # Components that are computed anew come with any sign.
         probed = block(slice(None, None, 1 + self.cells // _PROBES))
@@ -101,7 +101,7 @@ class Constraints:
         return solver
 
 
-def _split(
+def _features_by_group(
     block: Callable[[slice], Array], size: int, dtype: type, problem: CellProblem
 ) -> tuple[list[Array], Array]:
     """Return the features at each reweighted group's support, and their target means.
@@ -118,9 +118,10 @@ def _split(
 
     def work(part: slice) -> Array:
         values = block(part)
-        for into, cells in zip(features, supports, strict=True):
+        for in_group, cells in zip(features, supports, strict=True):
             first, last = np.searchsorted(cells, (part.start, part.stop))
-            into[:, first:last] = values.take(cells[first:last] - part.start, axis=1)
+            columns = cells[first:last] - part.start
+            in_group[:, first:last] = values.take(columns, axis=1)
         return values @ problem.target[part]
 
     return features, thread_sum(work, blocks(len(problem.target), _BLOCK))

@@ -55,12 +55,8 @@ def _quadratic(scores: Array) -> Terms:
     return ratio**2 / 2, ratio, np.sign(ratio)
 
 
-entropy = Divergence(_entropy, np.log)
-empirical_likelihood = Divergence(_empirical_likelihood, lambda ratio: 1 - 1 / ratio)
-quadratic = Divergence(_quadratic, lambda ratio: ratio - 1)
-
-DIVERGENCES: dict[str, Divergence] = {
-    "entropy": entropy,
-    "empirical_likelihood": empirical_likelihood,
-    "quadratic": quadratic,
+DIVERGENCES = {
+    "entropy": Divergence(_entropy, np.log),
+    "empirical_likelihood": Divergence(_empirical_likelihood, lambda r: 1 - 1 / r),
+    "quadratic": Divergence(_quadratic, lambda r: r - 1),
 }

@@ -25,7 +25,7 @@ TOLERANCE = 1e-10  # on the residual; features have unit mean square
 
 
 class Point(NamedTuple):
-    """The dual at some multipliers. `doubt` bounds the error of the gradient."""
+    """The dual at some multipliers, with a bound on the error of its gradient."""
 
     multipliers: Array
     scores: Array
@@ -33,12 +33,12 @@ class Point(NamedTuple):
     weights: Array
     curvature: Array
     gradient: Array
-    doubt: float
+    error_bound: float
 
 
 @dataclass(frozen=True)
 class Dual:
-    """The objective. Unless it is `exact`, it moves by rough products."""
+    """The dual objective. Unless `exact`, its steps use single-precision products."""
 
     features: Features
     means: Array
@@ -48,16 +48,16 @@ class Dual:
     caps: Caps | None
     exact: bool = False
 
-    def at(self, multipliers: Array, exact: bool) -> Point | None:
+    def at(self, multipliers: Array, *, exact: bool) -> Point | None:
         """Return the point, or `None` outside the divergence's domain."""
-        scores = self.features.scores(multipliers, exact)
-        if (found := self._evaluate(multipliers, scores)) is None:
+        scores = self.features.scores(multipliers, exact=exact)
+        if (evaluated := self._evaluate(multipliers, scores)) is None:
             return None
-        value, weights, curvature = found
-        totals = self.features.totals(weights, exact)
+        _, weights, _ = evaluated
+        totals = self.features.totals(weights, exact=exact)
         gradient = totals - self.means + self.penalty * multipliers
-        doubt = 0.0 if exact else float(weights @ self.features.rounding)
-        return Point(multipliers, scores, value, weights, curvature, gradient, doubt)
+        error_bound = 0.0 if exact else float(weights @ self.features.rounding)
+        return Point(multipliers, scores, *evaluated, gradient, error_bound)
 
     def advance(self, point: Point, step: Array, change: Array) -> Point | None:
         """Go along `step`, which adds `change` to the scores, until the value falls.
@@ -65,33 +65,32 @@ class Dual:
         The first try is the least of a parabola, and is halved by Armijo's rule.
         """
         slope = float(point.gradient @ step)
-        bend = float(point.curvature @ change**2 + self.penalty @ step**2)
-        length = -slope / bend if 0 < -slope < 2 * bend else 1.0
+        curvature = float(point.curvature @ change**2 + self.penalty @ step**2)
+        length = -slope / curvature if 0 < -slope < 2 * curvature else 1.0
         # Near the solution the fall is smaller than the objective's own rounding.
         noise = 1e-14 * (1 + abs(point.value) + np.abs(point.multipliers).sum())
-        if point.doubt:
-            noise += np.abs(step).sum() * point.doubt
+        if point.error_bound:
+            noise += np.abs(step).sum() * point.error_bound
         for _ in range(100):
             multipliers = point.multipliers + length * step
             scores = point.scores + length * change
-            found = self._evaluate(multipliers, scores)
-            if found and found[0] <= point.value + 1e-4 * length * slope + noise:
+            trial = self._evaluate(multipliers, scores)
+            if trial and trial[0] <= point.value + 1e-4 * length * slope + noise:
                 break
             length /= 2
         else:
             return None
-        weights = found[1]
+        _, weights, _ = trial
         if self.exact or self.features.is_small:
-            gradient = self.features.totals(weights, exact=True) - self.means
-            return Point(
-                multipliers, scores, *found, gradient + self.penalty * multipliers, 0.0
-            )
+            totals = self.features.totals(weights, exact=True)
+            gradient = totals - self.means + self.penalty * multipliers
+            return Point(multipliers, scores, *trial, gradient, error_bound=0.0)
         # Only what has changed is multiplied, so the error shrinks with the steps.
-        moved = weights - point.weights
-        gradient = point.gradient + self.features.totals(moved, exact=False)
+        shift = weights - point.weights
+        gradient = point.gradient + self.features.totals(shift, exact=False)
         gradient += length * self.penalty * step
-        doubt = point.doubt + np.abs(moved) @ self.features.rounding
-        return Point(multipliers, scores, *found, gradient, doubt)
+        error_bound = point.error_bound + np.abs(shift) @ self.features.rounding
+        return Point(multipliers, scores, *trial, gradient, error_bound)
 
     def is_unbounded(self, direction: Array, scores: Array) -> bool:
         """Tell whether the dual falls for ever along `direction`, with these scores.
@@ -115,6 +114,7 @@ class Dual:
     def _evaluate(
         self, multipliers: Array, scores: Array
     ) -> tuple[float, Array, Array] | None:
+        """Return the value, weights and curvature, or `None` outside the domain."""
         if (terms := self.divergence.terms(scores)) is None:
             return None
         conjugate, ratio, curvature = terms

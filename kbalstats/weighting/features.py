@@ -49,7 +49,8 @@ class Features:
         sizes = thread_map(
             lambda part: np.abs(values[:, part]).max(axis=0), _parts(values, _TASK // 8)
         )
-        largest, rough = np.concatenate(list(sizes), dtype=float), values
+        largest = np.concatenate(list(sizes), dtype=float)
+        rough = values
         if largest.max() < _LARGEST:
             rough = values.astype(np.float32, copy=False)
         return cls(values, rough, np.finfo(rough.dtype).eps * largest)
@@ -67,22 +68,25 @@ class Features:
         exact, rough = self.exact[:count], self.rough[:count]
         return Features(exact, rough, self.rounding, self.is_small)
 
-    def scores(self, multipliers: Array, exact: bool) -> Array:
+    def scores(self, multipliers: Array, *, exact: bool) -> Array:
         """Return `multipliers @ features`."""
         if self.is_small:
             return multipliers @ self.exact
-        values, multipliers, parts = self._operands(multipliers, exact)
+        values, multipliers, parts = self._operands(multipliers, exact=exact)
         pieces = thread_map(lambda part: multipliers @ values[:, part], parts)
         return np.concatenate(list(pieces), dtype=float)
 
-    def totals(self, weights: Array, exact: bool) -> Array:
+    def totals(self, weights: Array, *, exact: bool) -> Array:
         """Return `features @ weights`."""
         if self.is_small:
             return self.exact @ weights
-        values, weights, parts = self._operands(weights, exact)
+        values, weights, parts = self._operands(weights, exact=exact)
         return thread_sum(lambda p: (values[:, p] @ weights[p]).astype(float), parts)
 
-    def _operands(self, vector: Array, exact: bool) -> tuple[Array, Array, list[slice]]:
+    def _operands(
+        self, vector: Array, *, exact: bool
+    ) -> tuple[Array, Array, list[slice]]:
+        """Return the matrix and `vector` in the precision to use, and the blocks."""
         values = self.exact if exact else self.rough
         if values.dtype == np.float64:
             return values, vector, _parts(values, _TASK)

@@ -30,7 +30,7 @@ from kbalstats.weighting.problem import Problem, ScaledProblem
 # The Gaussian kernel only mops up what the scores miss, so a low rank is enough.
 _RANK, _RANK_OF_MANY, _MANY_CELLS = 256, 128, 100_000
 # Relevance is halfway to equality where the chi-square by covariate is this.
-_DOUBT = 4.0
+_HALFWAY_CHI_SQUARE = 4.0
 # The fence of a score lies a whole range beyond all but this share, or so many rows.
 _TAIL_SHARE, _TAIL_ROWS = 0.01, 25
 
@@ -83,7 +83,8 @@ def fit_guided(
     load_lightgbm()
     rows, outcome = problem.rows, problem.outcome
     stacker = Stacker(problem.covariates, rows, outcome, problem.holdout, options.seed)
-    stacks, evidence = {}, np.zeros(stacker.inputs.covariates)
+    stacks = {}
+    evidence = np.zeros(stacker.inputs.covariates)
     usable = (rows.base_weights > 0) & ~np.isnan(outcome)
     for group in problem.estimand.reweighted:
         members = np.flatnonzero(usable & (rows.group == group))
@@ -94,11 +95,11 @@ def fit_guided(
     if stacks:
         scaled, features = _scaled(problem, stacker, stacks, relevance, options)
         del stacker  # or its copies of the covariates would add to the peak of memory
-        fit = _solve(replace(scaled, totals=totals), features, options, rough)
+        fit = _solve(replace(scaled, totals=totals), features, options, rough=rough)
     else:
         options = unguided(options)
         scaled = replace(ScaledProblem.of(problem, options), totals=totals)
-        fit = fit_kernel(scaled, options, rough)
+        fit = fit_kernel(scaled, options, rough=rough)
         features = np.empty((0, len(fit.scaled.kernel)))
     return GuidedFit(
         **vars(fit),
@@ -113,8 +114,8 @@ def fit_guided(
 def _relevance(evidence: Array) -> Array:
     """Return shares that follow √evidence, drawn to equality where there is little."""
     count, roots = len(evidence), np.sqrt(evidence)
-    trust = evidence.sum() / (evidence.sum() + _DOUBT * count)
-    return trust * roots / (roots.sum() or 1.0) + (1 - trust) / count
+    reliability = evidence.sum() / (evidence.sum() + _HALFWAY_CHI_SQUARE * count)
+    return reliability * roots / (roots.sum() or 1.0) + (1 - reliability) / count
 
 
 def _scaled(
@@ -156,8 +157,8 @@ def _parts(stack: Stack, residuals: Array, counts: Array) -> list[Array]:
     within = np.clip(score, low - reach, high + reach)
     parts = [(within - within.mean()) / stack.noise]
     for is_beyond in (score > within, score < within):
-        if len(own := residuals[is_beyond & ~np.isnan(residuals)]):
-            noise = max(np.sqrt(np.mean(own**2)), stack.noise)
+        if len(tail_residuals := residuals[is_beyond & ~np.isnan(residuals)]):
+            noise = max(np.sqrt(np.mean(tail_residuals**2)), stack.noise)
             parts.append((score - within) * is_beyond / noise)
     return parts
 
@@ -172,16 +173,17 @@ def _lines(inputs: Inputs, relevance: Array) -> Array:
 
 
 def _solve(
-    scaled: ScaledProblem, features: Array, options: Options, rough: bool
+    scaled: ScaledProblem, features: Array, options: Options, *, rough: bool
 ) -> KernelFit:
+    """Return the ridge weights on the Gaussian kernel and `features` together."""
     kernel, counts = scaled.kernel, scaled.counts()
     options = options.replace(ridge=options.ridge or 1.0)
     if options.approx != "auto":
-        gram = factorized(kernel, counts, options, rough)
+        gram = factorized(kernel, counts, options, rough=rough)
         return fit_penalized(scaled, gram, options, features)
     rank = _RANK if len(kernel) < _MANY_CELLS else _RANK_OF_MANY
     gram = LowRankGram(
-        kernel, counts, True, options.seed, tolerance=0.01, max_rank=rank
+        kernel, counts, center=True, seed=options.seed, tolerance=0.01, max_rank=rank
     )
     # The rank is part of the method, so there is no exact answer to fall short of.
     return replace(fit_penalized(scaled, gram, options, features), distortion=0.0)

@@ -38,7 +38,7 @@ class Hessian:
 
     def __init__(self, features: Features) -> None:
         self._features, self._is_rough = features, features.is_rough
-        self._held = self._penalty = np.empty(0)
+        self._curvature = self._penalty = np.empty(0)
         self._width, self._sums = 0, np.empty((0, 0))
         self._factor: _Cholesky | None = None
 
@@ -55,30 +55,31 @@ class Hessian:
             self._rebuild(curvature, whole // 2 if is_partial else room, room)
 
     def improve(self, curvature: Array, budget: float, slack: float) -> bool:
-        """Come nearer to the truth if `budget` flops will do, and tell whether so.
+        """Update toward `curvature` if `budget` flops will do; tell whether it did.
 
         A `slack` of 1 leaves the usual errors in place, and 0 leaves none.
         """
         width, size = self._width, self._sums.shape[1]
-        each = float(width * (2 * size - width))  # flops for a column
+        column_flops = float(width * (2 * size - width))
         if not slack:
             self._is_rough = False
             self._rebuild(curvature, size, size)
-        elif curvature is self._held:
+        elif curvature is self._curvature:
             return False
-        elif 2 * each * len(curvature) < budget:
+        elif 2 * column_flops * len(curvature) < budget:
             self._rebuild(curvature, min(size, 2 * width), size)
         else:
-            change = curvature - self._held
-            allowed = _STALE * np.minimum(curvature, self._held)
+            change = curvature - self._curvature
+            allowed = _STALE * np.minimum(curvature, self._curvature)
             allowed += _NEGLIGIBLE * curvature.sum() / len(curvature)
             is_stale = np.abs(change) > slack * allowed
             count = np.count_nonzero(is_stale)
-            if not count or each * (count + width / 2) > budget:
+            if not count or column_flops * (count + width / 2) > budget:
                 return False
             self._sums += self._sum(change, np.flatnonzero(is_stale & (change > 0)))
             self._sums -= self._sum(-change, np.flatnonzero(is_stale & (change < 0)))
-            self._held, self._factor = np.where(is_stale, curvature, self._held), None
+            self._curvature = np.where(is_stale, curvature, self._curvature)
+            self._factor = None
         return True
 
     def solve(self, vector: Array) -> Array:
@@ -91,12 +92,13 @@ class Hessian:
         return np.append(blas.dtrsv(upper, head - across @ tail), tail)
 
     def _rebuild(self, curvature: Array, width: int, size: int) -> None:
-        self._held, self._width, self._factor = curvature, width, None
+        self._curvature, self._width, self._factor = curvature, width, None
         if self._features.is_small and width == size:
             block = self._features.exact[:size] * np.sqrt(curvature)
             self._sums = block @ block.T
         else:
-            self._sums = np.zeros((width + (width < size), size))
+            # A partial Hessian has its diagonal as one more row.
+            self._sums = np.zeros((width + 1 if width < size else width, size))
             used = np.flatnonzero(curvature > 1e-18 * curvature.max())
             self._sums += self._sum(curvature, used)
 
@@ -121,9 +123,8 @@ class Hessian:
 
         if not len(columns):
             return 0.0
-        return thread_sum(
-            work, blocks(len(columns), max(512, 2**17 // size, len(columns) // 64))
-        )
+        block_size = max(512, 2**17 // size, len(columns) // 64)
+        return thread_sum(work, blocks(len(columns), block_size))
 
     def _factorize(self) -> _Cholesky:
         """Return the factor, damped just enough to exist."""
@@ -139,7 +140,7 @@ class Hessian:
                 failed or (upper.diagonal() ** 2 < _ROUGH_PIVOT * diagonal).any()
             ):
                 self._is_rough = False
-                self._rebuild(self._held, self._width, sums.shape[1])
+                self._rebuild(self._curvature, self._width, sums.shape[1])
                 return self._factorize()
             if not failed:
                 break
@@ -147,5 +148,6 @@ class Hessian:
         if width == size:
             return _Cholesky(upper)
         across = solve_triangular(upper, sums[:width, width:size], trans="T")
-        left = sums[-1, width:size] - np.einsum("ij,ij->j", across, across)
-        return _Cholesky(upper, across, np.maximum(left, damping) + penalty[width:])
+        remainder = sums[-1, width:size] - np.einsum("ij,ij->j", across, across)
+        remainder = np.maximum(remainder, damping) + penalty[width:]
+        return _Cholesky(upper, across, remainder)

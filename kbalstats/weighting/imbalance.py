@@ -48,23 +48,24 @@ def measure(
     gaps[1:] -= target
     smoothed = dot(gaps)
     target_density = smoothed[0] / (smoothed[0] @ counts) if densities else None
-    found = []
+    distances = []
     for gap, smooth in zip(gaps[1:], smoothed[1:], strict=True):
         l1 = l2 = np.nan
         if target_density is not None:
             density = smooth + smoothed[0]
             difference = np.abs(density / (density @ counts) - target_density)
             l1, l2 = difference @ counts / 2, np.sqrt(difference**2 @ counts)
-        found.append((l1, l2, np.sqrt(max(gap @ smooth, 0.0))))
+        distances.append((l1, l2, np.sqrt(max(gap @ smooth, 0.0))))
+    by_candidate = np.reshape(distances, (len(candidates), -1, 3)).swapaxes(1, 2)
     return [
         Imbalance(float(l1.sum()), float(l2.sum()), tuple(bounds.tolist()))
-        for l1, l2, bounds in np.reshape(found, (len(candidates), -1, 3)).swapaxes(1, 2)
+        for l1, l2, bounds in by_candidate
     ]
 
 
 def chance_weights(problem: CellProblem) -> list[Array]:
     """Return weights that miss the target as a randomised experiment's would."""
-    # The draws are a yardstick, so they do not follow the user's seed.
+    # The draws are a reference distribution, so they do not follow the user's seed.
     rng = np.random.default_rng(0)
     draws = []
     for _ in range(_NOISE_DRAWS):
@@ -88,6 +89,6 @@ def effective_size(weights: Array) -> float:
 
 def min90(weights: Array) -> int:
     """Return the fewest rows that hold 90% of the weight."""
-    held = np.cumsum(np.sort(weights)[::-1])
+    cumulative = np.cumsum(np.sort(weights)[::-1])
     # Nine of ten equal weights are 90%, whichever way the sum was rounded.
-    return int(np.searchsorted(held, (0.9 - 1e-10) * held[-1]) + 1)
+    return int(np.searchsorted(cumulative, (0.9 - 1e-10) * cumulative[-1]) + 1)

@@ -83,10 +83,10 @@ class Path:
     @property
     def least_ess(self) -> float:
         """The least effective sample size of a reweighted group, at the latest step."""
-        sizes = [
-            step.ess[g] for step in self.steps[-1:] for g in self._problem.reweighted
-        ]
-        return min(sizes, default=0.0)
+        if not self.steps:
+            return 0.0
+        ess = self.steps[-1].ess
+        return min((ess[group] for group in self._problem.reweighted), default=0.0)
 
     def conclude(
         self, only: tuple[Step, Array] | None = None
@@ -111,6 +111,7 @@ class Path:
         return before, *finalists[int(np.argmax(good))]
 
     def _flush(self) -> None:
+        """Measure the pending weights, and keep the best few as finalists."""
         if not self._pending:
             return
         candidates = [weights for _, weights in self._pending]
@@ -128,7 +129,6 @@ class Path:
     def _measure(
         self, dot: Callable[[Array], Array], candidates: Sequence[Array]
     ) -> list[Imbalance]:
-        counts, densities = self._gram.counts, self._gram.kernel.nonnegative
-        return measure(
-            dot, counts, self._problem.target, candidates, densities=densities
-        )
+        counts, target = self._gram.counts, self._problem.target
+        densities = self._gram.kernel.nonnegative
+        return measure(dot, counts, target, candidates, densities=densities)

@@ -40,16 +40,17 @@ def search_every_r(constraints: Constraints, path: Path, limit: int) -> None:
     done, wanted = 0, _FIRST_BATCH
     while True:
         components = constraints.components(min(wanted, limit))
-        held = min(components.count, limit)
-        for r in _cuts(components, done, held):
-            if not path.add(r, constraints.solve(r, ahead=held)):
+        available = min(components.count, limit)
+        for r in _cuts(components, done, available):
+            if not path.add(r, constraints.solve(r, ahead=available)):
                 return
-        if components.complete or held == limit:
+        if components.complete or available == limit:
             return
         # Components that go unused are wasted, and so is asking for them too often. A
         # search seldom ends before r is an eighth of the effective sample size.
-        room = int(path.least_ess / 8)
-        done, wanted = held, min(max(room, held + max(held // 4, 32)), 4 * max(held, 8))
+        likely = max(int(path.least_ess / 8), available + max(available // 4, 32))
+        wanted = min(likely, 4 * max(available, 8))
+        done = available
 
 
 def search_by_doubling(constraints: Constraints, path: Path, limit: int) -> None:
@@ -68,7 +69,7 @@ def search_by_doubling(constraints: Constraints, path: Path, limit: int) -> None
 
 
 def solve_at(constraints: Constraints, path: Path, r: int) -> Array | None:
-    """Return the weights at this r. If there are none, `path` shows how far is."""
+    """Return the weights at this r; if none, add the largest feasible r to `path`."""
     components = constraints.components(r)
     cuts = components.cuts()
     if r not in cuts:
@@ -93,6 +94,7 @@ def bisect(
 
 
 def _cuts(components: Components, after: int, upto: int) -> list[int]:
+    """Return each r in (after, upto] that splits no tied singular values."""
     return [r for r in components.cuts().tolist() if after < r <= upto]
 
 
@@ -104,7 +106,8 @@ def _doubling_cuts(constraints: Constraints, limit: int) -> Iterator[int]:
     """
     low = 0
     while low < limit:
-        high, last = min(max(1, 2 * low), limit), low
+        high = min(max(1, 2 * low), limit)
+        last = low
         while last < high and (cliff := _first_cliff(constraints, last, high)):
             yield (last := cliff)
         if last == low or high == limit:
@@ -117,11 +120,11 @@ def _first_cliff(constraints: Constraints, low: int, high: int) -> int | None:
     for wanted in (low + 1, min(low + low // 8, high), high):
         components = constraints.components(wanted)
         values = np.append(components.values, 0.0)
-        whole = len(components.values) > high
-        for r in _cuts(components, low, high if whole else components.count):
+        covers_range = len(components.values) > high
+        for r in _cuts(components, low, high if covers_range else components.count):
             if values[r] < CLIFF * values[r - 1]:
                 return r
-        if whole:
+        if covers_range:
             break
     return None
 

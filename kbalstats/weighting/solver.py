@@ -112,24 +112,29 @@ class _Stalled(Exception):
 
 
 def _minimize(dual: Dual, hessian: Hessian, start: Array) -> Solution | None:
-    point, steering = dual.at(start, dual.exact), None
+    """Return the solution, or `None` if there is provably none, or raise `_Stalled`."""
+    point = dual.at(start, exact=dual.exact)
+    steering = None
     for _ in range(_MAX_ITERATIONS):
         if point is None:
             break
         residual = float(np.abs(point.gradient).max())
-        if point.doubt > max(residual, TOLERANCE / 10):
+        if point.error_bound > max(residual, TOLERANCE / 10):
             point = dual.at(point.multipliers, exact=True)
             continue
-        if residual + point.doubt < TOLERANCE:
+        if residual + point.error_bound < TOLERANCE:
             return Solution(point.weights / point.weights.sum(), point.multipliers)
         if dual.is_unbounded(point.multipliers, point.scores):
             return None
         steering = steering or _Steering(dual, hessian, point)
         step = steering.step(point, residual)
-        change = dual.features.scores(step, dual.exact)
+        change = dual.features.scores(step, exact=dual.exact)
         if dual.is_unbounded(step, change):
             return None
-        point = steering.learn(point, dual.advance(point, step, change))
+        advanced = dual.advance(point, step, change)
+        if advanced is not None:
+            steering.record(point, advanced)
+        point = advanced
     raise _Stalled
 
 
@@ -142,42 +147,43 @@ class _Steering:
 
     def __init__(self, dual: Dual, hessian: Hessian, point: Point) -> None:
         hessian.prepare(point.curvature, dual.penalty)
-        self._hessian, self._slack = hessian, 0.0 if dual.exact else 1.0
+        self._hessian = hessian
+        self._slack = 0.0 if dual.exact else 1.0
         self._cost = _STEP_PER_ENTRY * dual.features.exact.size + _STEP_OVERHEAD
-        self._budget, self._previous = self._cost, 0.0
+        self._budget = self._cost
+        self._last_residual = 0.0
         self._secants: deque[tuple[Array, Array]] = deque(maxlen=_REMEMBERED_STEPS)
 
     def step(self, point: Point, residual: float) -> Array:
         """Return the quasi-Newton step, by the two loops of L-BFGS."""
-        is_slow = residual > _REUSE * self._previous or not self._slack
+        is_slow = residual > _REUSE * self._last_residual or not self._slack
         if is_slow and self._hessian.improve(
             point.curvature, self._budget, self._slack
         ):
             self._secants.clear()
             self._budget = 0.0
         self._budget += self._cost
-        if residual > 0.5 * self._previous > 0:
+        if residual > 0.5 * self._last_residual > 0:
             self._slack *= _TIGHTEN
-        self._previous = residual
+        self._last_residual = residual
         if self._cost > 100 * _STEP_OVERHEAD:
             report(f"weights on {len(point.gradient) - 1} features")
-        step, shares = -point.gradient, []
-        for moved, turned in reversed(self._secants):
-            shares.append(moved @ step)
-            step -= shares[-1] * turned
+        step, alphas = -point.gradient, []
+        for secant_step, gradient_change in reversed(self._secants):
+            alphas.append(secant_step @ step)
+            step -= alphas[-1] * gradient_change
         step = self._hessian.solve(step)
-        for moved, turned in self._secants:
-            step += (shares.pop() - turned @ step) * moved
+        for secant_step, gradient_change in self._secants:
+            step += (alphas.pop() - gradient_change @ step) * secant_step
         return step
 
-    def learn(self, old: Point, new: Point | None) -> Point | None:
-        """Note how the gradient changed between two points, and return the second."""
-        if new is not None:
-            moved = new.multipliers - old.multipliers
-            turned = new.gradient - old.gradient
-            if (bend := moved @ turned) > 0:
-                self._secants.append((moved / bend**0.5, turned / bend**0.5))
-        return new
+    def record(self, old: Point, new: Point) -> None:
+        """Keep the step between two points, and the change in the gradient over it."""
+        step = new.multipliers - old.multipliers
+        gradient_change = new.gradient - old.gradient
+        if (curvature := step @ gradient_change) > 0:
+            scale = curvature**0.5
+            self._secants.append((step / scale, gradient_change / scale))
 
 
 class GroupSolver:
@@ -207,7 +213,8 @@ class GroupSolver:
         The first `size` features are balanced. A group of n rows has the penalty
         `ridge / n` on each.
         """
-        weights, starts = np.zeros(self._problem.base.shape), []
+        weights = np.zeros(self._problem.base.shape)
+        starts = []
         for group, solver in enumerate(self._solvers):
             start = self.starts[group]
             solution = solver.solve(

@@ -25,14 +25,10 @@ def make_cohort(n: int = 500, seed: int = 0) -> pd.DataFrame:
     DataFrame
         The follow-up `years`, the event `died`, the treatment `treat`, and the
         covariates `age` and `stage`.
-
-    Examples
-    --------
-    >>> make_cohort(100, seed=1).shape
-    (100, 5)
     """
     rng = _generator(n, seed)
-    age, stage = rng.normal(60, 10, n).round(), rng.integers(3, size=n)
+    age = rng.normal(60, 10, n).round()
+    stage = rng.integers(3, size=n)
     frailty = 0.04 * (age - 60) + 0.6 * (stage - 1)
     treat = _assign(rng, frailty - 0.4)
     death = rng.exponential(7 * 2.0**treat * np.exp(-frailty))

@@ -44,11 +44,6 @@ def load_lalonde(
         `treat`; `age` and `educ` in years; the indicators `black`, `hisp`, `married`
         and `nodegr` (no high school degree); earnings `re74`, `re75` and `re78`; and
         `u74` and `u75`, which mark a year without earnings.
-
-    Examples
-    --------
-    >>> load_lalonde().shape
-    (2675, 12)
     """
     controls = choice("controls", controls, ("psid", "cps", "experiment"))
     data = _read("lalonde_psid" if controls == "psid" else "lalonde_experiment")
@@ -75,11 +70,6 @@ def load_nhefs() -> pd.DataFrame:
         `wt82_71` (weight gain in kg) and `death` (by 1992); the factors `sex`,
         `race`, `education`, `exercise` and `active`; and `age`, `smokeintensity`
         (cigarettes a day), `smokeyrs` and `wt71` (kg), all as of 1971.
-
-    Examples
-    --------
-    >>> int(load_nhefs().qsmk.sum())
-    403
     """
     data = _read("nhefs")
     data["education"] -= 1  # the only code that starts at 1
@@ -103,6 +93,8 @@ def load_castle() -> pd.DataFrame:
 
     Examples
     --------
+    The number of states that adopt a law:
+
     >>> int(load_castle().groupby("state").law.max().sum())
     21
     """

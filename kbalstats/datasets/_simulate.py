@@ -27,11 +27,6 @@ def make_peacekeeping(n: int = 500, seed: int = 0) -> pd.DataFrame:
     DataFrame
         The outcome `peace_years`, the treatment `peacekeeping`, the covariates
         `war_duration`, `fatalities`, `democracy` and `factionalism`, and `intensity`.
-
-    Examples
-    --------
-    >>> make_peacekeeping(100, seed=1).shape
-    (100, 7)
     """
     rng = _generator(n, seed)
     duration = np.maximum(1.0, rng.normal(7, 3, n))
@@ -66,11 +61,6 @@ def make_radial(n: int = 500, seed: int = 0, *, n_covariates: int = 5) -> pd.Dat
     -------
     DataFrame
         `y`, `treat`, the covariates `x1`, `x2`, ..., and `z`.
-
-    Examples
-    --------
-    >>> list(make_radial(100).columns)
-    ['y', 'treat', 'x1', 'x2', 'x3', 'x4', 'x5', 'z']
     """
     rng = _generator(n, seed)
     x = rng.standard_normal((whole("n_covariates", n_covariates, least=2), n))
@@ -94,11 +84,6 @@ def make_one_dimensional(n: int = 200, seed: int = 0) -> pd.DataFrame:
     -------
     DataFrame
         `y`, `treat` and `x`.
-
-    Examples
-    --------
-    >>> make_one_dimensional().shape
-    (200, 3)
     """
     rng = _generator(n, seed)
     x, noise = rng.standard_normal((2, n))
@@ -120,11 +105,6 @@ def make_kang_schafer(n: int = 500, seed: int = 0) -> pd.DataFrame:
     -------
     DataFrame
         `y`, `treat`, the covariates `x1` to `x4`, and the unseen `z1` to `z4`.
-
-    Examples
-    --------
-    >>> make_kang_schafer(100).shape
-    (100, 10)
     """
     rng = _generator(n, seed)
     z = rng.standard_normal((4, n))
@@ -147,6 +127,7 @@ def _generator(n: int, seed: int) -> np.random.Generator:
 
 
 def _assign(rng: np.random.Generator, log_odds: Array) -> Array:
+    """Draw a treatment of 0 or 1 with these log odds."""
     return (rng.logistic(size=len(log_odds)) < log_odds).astype("int64")
 
 

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from kbalstats.report import latex, page, text
+from kbalstats.report.page import Span
 
 WIDTH = 78  # of statsmodels' summaries
 _GAP = 2
@@ -89,11 +90,9 @@ class Grid:
             sizes[columns[0]] += max(short, 0)
         # A long name takes a line of its own; sooner, if that saves a second panel.
         room = WIDTH - min(sizes[0] - _GAP, 14 if sum(sizes[1:]) <= WIDTH - 14 else 32)
-        panels: list[list[tuple[str, list[int]]]] = [[]]
+        panels: list[list[Span]] = [[]]
         for group in groups:
-            taken = sum(
-                sizes[c] for _, columns in (*panels[-1], group) for c in columns
-            )
+            taken = page.total_width([*panels[-1], group], sizes)
             if panels[-1] and taken > room:
                 panels.append([])
             panels[-1].append(group)
@@ -102,9 +101,8 @@ class Grid:
             lines += ["", *self._panel(panel, sizes)]
         return lines[1:]
 
-    def _panel(
-        self, groups: list[tuple[str, list[int]]], sizes: list[int]
-    ) -> list[str]:
+    def _panel(self, groups: list[Span], sizes: list[int]) -> list[str]:
+        """Return the lines of text for the names and some groups of columns."""
         columns = [column for _, members in groups for column in members]
         slack = WIDTH - sum(sizes[c] for c in (0, *columns))
         extra = min(max(slack, 0) // max(len(columns), 1), 6)
@@ -129,11 +127,12 @@ class Grid:
     def _for_page(
         self, room: float, stretch: float = 1.0
     ) -> tuple[list[str], list[list[str]], str, page.Layout]:
+        """Return the header, rows, alignment and layout for `room` points of width."""
         cells = [row for row in (self._header, *self._rows) if row]
         layout = page.lay_out(cells, self._groups(0), room, stretch)
         return self._header, self._rows, self._alignment(), layout
 
-    def _groups(self, start: int) -> list[tuple[str, list[int]]]:
+    def _groups(self, start: int) -> list[Span]:
         """Return the runs of columns under one span; one with none stands alone."""
         spans = self._spans or [""] * len(self._alignment())
         runs = itertools.groupby(range(start, len(spans)), lambda c: spans[c] or c)
@@ -167,7 +166,7 @@ class Facts(Grid):
         pairs = itertools.zip_longest(*sides, fillvalue=" " * half)
         return long + [line for a, b in pairs if (line := f"{a}   {b}".rstrip())]
 
-    def _groups(self, start: int) -> list[tuple[str, list[int]]]:
+    def _groups(self, start: int) -> list[Span]:
         return [("", [0, 1]), ("", [2, 3])]
 
     def _alignment(self) -> str:

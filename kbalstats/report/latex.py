@@ -55,7 +55,8 @@ def _tabular(
 ) -> str:
     def cell(row: Sequence[str], column: int) -> str:
         content = text.for_latex(row[column].lstrip())
-        content = r"\quad " * row[column].startswith("  ") + content
+        if row[column].startswith("  "):
+            content = r"\quad " + content
         if column:  # minus signs within a cell, as in "4.2 (-4.7 to 13.1)"
             content = re.sub(r"(?<![^ (])-(?=\d)", "$-$", content)
         if column not in panel.wrapped:
@@ -79,7 +80,8 @@ def _tabular(
         for name, columns in panel.spans:
             title = text.for_latex(name)
             cells.append(rf"\multicolumn{{{len(columns)}}}{{c}}{{{title}}}")
-            rules += [rf"\cmidrule(lr){{{end + 1}-{end + len(columns)}}}"] * bool(name)
+            if name:
+                rules.append(rf"\cmidrule(lr){{{end + 1}-{end + len(columns)}}}")
             end += len(columns)
         lines += [" & ".join(cells) + r" \\", " ".join(rules)]
     if header:

@@ -28,8 +28,8 @@ class TablePanel(NamedTuple):
 
     def shown(self, rows: Sequence[Sequence[str]]) -> list[Sequence[str]]:
         """Return the rows, less those whose values are all in other panels."""
-        own = list(self.widths)[1:]
-        return [row for row in rows if any(row[c] for c in own) or not any(row[1:])]
+        columns = list(self.widths)[1:]
+        return [row for row in rows if any(row[c] for c in columns) or not any(row[1:])]
 
 
 class Layout(NamedTuple):
@@ -63,11 +63,17 @@ def lay_out(
     return Layout(size, gap, [_panel(p, widths, room, gap) for p in panels])
 
 
+def total_width(spans: Sequence[Span], widths: Sequence[float]) -> float:
+    """Return the sum of the widths of the columns under some spans."""
+    return sum(widths[column] for _, columns in spans for column in columns)
+
+
 def _split(spans: list[Span], widths: list[float], room: float) -> list[list[Span]]:
+    """Deal the spans into panels that fit `room`, each starting with the first."""
     first, *others = spans
     panels = [[first]]
     for span in others:
-        taken = sum(widths[c] for _, columns in (*panels[-1], span) for c in columns)
+        taken = total_width([*panels[-1], span], widths)
         if taken > room and len(panels[-1]) > 1:
             panels.append([first])
         panels[-1].append(span)
@@ -78,18 +84,21 @@ def _panel(
     spans: list[Span], widths: list[float], room: float, gap: float
 ) -> TablePanel:
     """Narrow the widest columns alike, until all fit."""
-    own = {c: widths[c] for _, columns in spans for c in columns}
-    left, ordered = room - gap * len(own), sorted(own.values())
-    while ordered and ordered[0] * len(ordered) <= left:
-        left -= ordered.pop(0)
-    most = left / len(ordered) if ordered else room
-    wrapped = {column for column, width in own.items() if width > most}
-    return TablePanel(spans, {c: min(width, most) for c, width in own.items()}, wrapped)
+    natural = {c: widths[c] for _, columns in spans for c in columns}
+    remaining = room - gap * len(natural)
+    ordered = sorted(natural.values())
+    while ordered and ordered[0] * len(ordered) <= remaining:
+        remaining -= ordered.pop(0)
+    limit = remaining / len(ordered) if ordered else room
+    narrowed = {column: min(width, limit) for column, width in natural.items()}
+    wrapped = {column for column, width in natural.items() if width > limit}
+    return TablePanel(spans, narrowed, wrapped)
 
 
 def _ems(cell: str) -> float:
     """Estimate how wide some text is set. Two spaces at its start indent by an em."""
-    return 0.4 * cell.startswith("  ") + sum(
+    indent = 0.4 if cell.startswith("  ") else 0.0
+    return indent + sum(
         _WIDTH_OF.get(c, 0.56 if c.islower() or c == "_" else 0.79 * text.width(c))
         for c in cell
     )

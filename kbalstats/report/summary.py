@@ -36,7 +36,8 @@ class Summary:
         lines = [self.title.center(WIDTH).rstrip(), "=" * WIDTH]
         for table in self.tables:
             lines += [*table.lines(), "=" * WIDTH]
-        lines += ["", "Notes:"] * bool(self.notes)
+        if self.notes:
+            lines += ["", "Notes:"]
         for note in self._numbered():
             lines += text.wrap(note, WIDTH, "    ")
         return "\n".join(lines)

@@ -119,5 +119,6 @@ def as_csv(rows: Iterable[Sequence[str]]) -> str:
 
 
 def _inert(text: str) -> str:
+    """Put a quote before text that a spreadsheet would run as a formula."""
     is_formula = text.lstrip().startswith(tuple("=+-@"))
     return "'" + text if is_formula and not _NUMBER.fullmatch(text) else text

@@ -93,7 +93,7 @@ def add_tables(
                 _write(paragraph, row[column], layout.size, keep=keep)
                 paragraph.alignment = _SIDES[alignment[column]]
                 if row is header:
-                    _rule(cell, "bottom", _LIGHT)
+                    _rule_under(cell)
         # Word would join two tables that had nothing between them.
         _write(document.add_paragraph(), "", 3)
 
@@ -119,35 +119,39 @@ def _add_spans(table: Any, panel: TablePanel, size: int) -> None:
         cell = cells[start].merge(cells[start + len(columns) - 1])
         _write(cell.paragraphs[0], name, size, keep=True).alignment = _SIDES["c"]
         if name:
-            _rule(cell, "bottom", _LIGHT)
+            _rule_under(cell)
         start += len(columns)
 
 
-def _add_row(table: Any, repeats: bool) -> Any:
+def _add_row(table: Any, *, repeats: bool) -> Any:
     """Add a row that no page break cuts, and that may head each page."""
     row = table.add_row()
-    for flag in ("cantSplit", "tblHeader")[: 1 + repeats]:
-        row._tr.get_or_add_trPr().append(OxmlElement(f"w:{flag}"))
+    properties = row._tr.get_or_add_trPr()
+    properties.append(OxmlElement("w:cantSplit"))
+    if repeats:
+        properties.append(OxmlElement("w:tblHeader"))
     return row
 
 
 def _write(
-    paragraph: Any, content: str, size: int, bold: bool = False, keep: bool = False
+    paragraph: Any, content: str, size: int, *, bold: bool = False, keep: bool = False
 ) -> Any:
+    """Put text in a paragraph, and return it. `keep` holds it with the next."""
     words = _NOT_IN_XML.sub(" ", text.one_line(content))
     run = paragraph.add_run(words.lstrip())
     run.font.size, run.font.bold = Pt(size), bold or None
     shape = paragraph.paragraph_format
     shape.space_before = shape.space_after = Pt(1.5)
     # Fixed, or an empty cell would take the height of the document's own type.
-    shape.line_spacing, shape.keep_with_next = Pt(1.2 * size), keep or None
+    shape.line_spacing = Pt(1.2 * size)
+    shape.keep_with_next = keep or None
     if words.startswith("  "):
         shape.left_indent = Pt(size)
     return paragraph
 
 
-def _rule(cell: Any, side: str, weight: int) -> None:
-    borders = _group("tcBorders", **{side: {"val": "single", "sz": weight}})
+def _rule_under(cell: Any) -> None:
+    borders = _group("tcBorders", bottom={"val": "single", "sz": _LIGHT})
     cell._tc.get_or_add_tcPr().append(borders)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.survival.kaplan_meier import FollowUp, quotient
+from kbalstats.survival.kaplan_meier import SurvivalStatistic, quotient
 
 _STEPS, _TOLERANCE = 60, 1e-10
 # A log hazard ratio beyond this is on its way to infinity.
@@ -15,25 +15,20 @@ _DIVERGED = 20.0
 
 
 @dataclass(frozen=True)
-class HazardRatios:
+class HazardRatios(SurvivalStatistic):
     """The ratio for each pair of `contrasts`; NaN if the likelihood has no maximum.
 
     The arms get equal totals of weight, as in a trial with arms of one size. Unless
     hazards are proportional, the ratio would otherwise depend on how many were treated.
     """
 
-    names: tuple[str, ...]
-    follow_up: FollowUp
     group: Array
     contrasts: tuple[tuple[int, int], ...]
     scale = "log"
 
-    @property
-    def outcome(self) -> Array:
-        return self.follow_up.outcome
-
     def __call__(self, rows: Array, weights: Array) -> tuple[Array, Array]:
-        group, arms = self.group[rows], len(self.contrasts) + 1
+        group = self.group[rows]
+        arms = len(self.contrasts) + 1
         totals = np.bincount(group, weights, arms)
         weights = weights / totals[group]
         tallies = [
@@ -43,43 +38,46 @@ class HazardRatios:
         events, survivors = np.transpose(tallies, (1, 2, 0))
         has_event = events.any(axis=1)
         events, at_risk = events[has_event], (events + survivors)[has_event]
-        if (found := _maximize(events, at_risk)) is None:
+        if (fit := _maximize(events, at_risk)) is None:
             return np.full(arms - 1, np.nan), np.full((len(rows), arms - 1), np.nan)
-        hazards, shares, information = found
+        hazards, shares, information = fit
 
         # The score residual: over the event times up to a row's own, its arm's
         # indicator less the risk set's shares, times observed less expected events.
         baseline = quotient(events.sum(axis=1), at_risk @ hazards)
         step = np.cumsum(has_event)[self.follow_up.step[rows]]
-        shares, baseline = np.vstack([np.zeros(arms), shares]), np.append(0, baseline)
-        own = np.eye(arms)[group]
-        expected = own * np.cumsum(baseline)[step, None]
+        shares = np.vstack([np.zeros(arms), shares])
+        baseline = np.append(0, baseline)
+        indicators = np.eye(arms)[group]
+        expected = indicators * np.cumsum(baseline)[step, None]
         expected -= np.cumsum(shares * baseline[:, None], axis=0)[step]
-        scores = self.follow_up.event[rows, None] * (own - shares[step])
+        scores = self.follow_up.event[rows, None] * (indicators - shares[step])
         scores -= hazards[group, None] * expected
         # Weight that a row gains is lost by the rest of its arm.
-        scores -= ((own.T * weights) @ scores)[group]
+        scores -= ((indicators.T * weights) @ scores)[group]
         scores /= totals[group, None]
 
-        top, bottom = np.transpose(self.contrasts)
-        signs = (np.eye(arms)[top] - np.eye(arms)[bottom])[:, 1:]
-        ratios = hazards[top] / hazards[bottom]
+        numerator, denominator = np.transpose(self.contrasts)
+        signs = (np.eye(arms)[numerator] - np.eye(arms)[denominator])[:, 1:]
+        ratios = hazards[numerator] / hazards[denominator]
         return ratios, scores[:, 1:] @ np.linalg.solve(information, signs.T) * ratios
 
 
 def _maximize(events: Array, at_risk: Array) -> tuple[Array, Array, Array] | None:
     """Return the arms' relative hazards and shares of risk sets, and the information.
 
-    The arguments are by event time and arm.
+    The arguments are by event time and arm. Without a maximum, the result is `None`.
     """
     by_time, by_arm = events.sum(axis=1), events.sum(axis=0)
+    if not by_arm.all():
+        return None
 
-    def likelihood(logs: Array) -> float:
-        return float(by_arm @ logs - by_time @ np.log(at_risk @ np.exp(logs)))
+    def log_likelihood(coefs: Array) -> float:
+        return float(by_arm @ coefs - by_time @ np.log(at_risk @ np.exp(coefs)))
 
-    logs = np.zeros(len(by_arm))
-    for _ in range(_STEPS * bool(by_arm.all())):
-        shares = at_risk * np.exp(logs)
+    coefs = np.zeros(len(by_arm))
+    for _ in range(_STEPS):
+        shares = at_risk * np.exp(coefs)
         shares /= shares.sum(axis=1, keepdims=True)
         expected = by_time @ shares
         information = (np.diag(expected) - shares.T * by_time @ shares)[1:, 1:]
@@ -87,10 +85,10 @@ def _maximize(events: Array, at_risk: Array) -> tuple[Array, Array, Array] | Non
             break
         step = np.append(0, np.linalg.solve(information, (by_arm - expected)[1:]))
         if np.abs(step).max() < _TOLERANCE:
-            return np.exp(logs), shares, information
+            return np.exp(coefs), shares, information
         step /= max(1, np.abs(step).max() / 2)
-        floor = likelihood(logs) - 1e-12
-        while likelihood(logs + step) < floor:
+        floor = log_likelihood(coefs) - 1e-12
+        while log_likelihood(coefs + step) < floor:
             step /= 2
-        logs += step
+        coefs += step
     return None

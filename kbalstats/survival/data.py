@@ -17,6 +17,7 @@ from kbalstats.exceptions import (
 )
 from kbalstats.formula.design import Design
 from kbalstats.formula.followup import available, read_terms
+from kbalstats.formula.parser import Term
 from kbalstats.formula.terms import Evaluator
 from kbalstats.formula.variables import Variable
 
@@ -24,23 +25,21 @@ from kbalstats.formula.variables import Variable
 def read_durations(time: str, event: str, design: Design) -> tuple[Array, Array]:
     """Return the times and the events over the rows used, with NaN where missing."""
     source = design.source.for_caller()
-    clock = _variable(time, "time", design, source)
-    ending = _variable(event, "event", design, source)
-    if clock.column and infer_dtype(source.raw(clock.column)).startswith(
-        ("date", "per")
-    ):
+    duration = _variable(time, "time", design, source)
+    status = _variable(event, "event", design, source)
+    kind = infer_dtype(source.raw(duration.column)) if duration.column else ""
+    if kind.startswith(("date", "per")):
         raise DataError(
             f"The time {time!r} holds dates. Give the length of follow-up, such as "
             "the last date less the first."
         )
-    _, present, gaps = available(
-        [(clock,), (ending,)], source, design.used, design.engine
-    )
+    terms: list[Term] = [(duration,), (status,)]
+    _, present, gaps = available(terms, source, design.used, design.engine)
     evaluator = Evaluator(source, design.used[present], design.engine)
     times, events = np.full((2, len(present)), np.nan)
-    times[present], events[present] = map(evaluator.outcome, (clock, ending))
-    gaps.add(ending.label, np.isnan(events), design.used)  # "NA" among yes and no
-    _check(times, events, clock.label, ending.label)
+    times[present], events[present] = map(evaluator.outcome, (duration, status))
+    gaps.add(status.label, np.isnan(events), design.used)  # "NA" among yes and no
+    _check(times, events, duration.label, status.label)
     if lost := int(np.isnan(times + events).sum()):
         warn(
             f"The survival analysis loses {counted(lost, 'row')} with missing values "
@@ -52,6 +51,7 @@ def read_durations(time: str, event: str, design: Design) -> tuple[Array, Array]
 
 
 def _variable(text: str, role: str, design: Design, source: Source) -> Variable:
+    """Return the one variable that `text` names, refusing one that was balanced."""
     terms = read_terms(text, design, source)
     if len(terms) > 1 or len(terms[0]) > 1:
         raise FormulaError(

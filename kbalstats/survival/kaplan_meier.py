@@ -66,36 +66,45 @@ class KaplanMeier:
         self.survival = np.cumprod(kept)
 
     def psi(self, remainder: Array) -> Array:
-        """Return psi of a sum over the curve, of which `remainder` is A."""
+        """Return each row's psi for a sum over the curve, given A at each time."""
         leverage = quotient(remainder, self._survivors)
         expected = np.cumsum(self._hazard * leverage)
         return expected[self._step] - self._event * leverage[self._step]
 
     def fixed_errors(self) -> Array:
         """Return the root of the sum of (w psi)² at every time, without forming psi."""
-        size, squares = len(self.survival), self._weights**2
+        size = len(self.survival)
         expected = np.cumsum(quotient(self._hazard, self._survivors))
-        ended = self._weights * self.psi(np.ones(size))
-        later = np.append(from_the_end(np.bincount(self._step, squares, size))[1:], 0)
-        past = np.cumsum(np.bincount(self._step, ended**2, size))
-        return self.survival * np.sqrt(past + (expected * np.sqrt(later)) ** 2)
+        influences = self._weights * self.psi(np.ones(size))
+        ended = np.cumsum(np.bincount(self._step, influences**2, size))
+        # The rows that are still followed share one psi, which is `expected`.
+        squared_weights = np.bincount(self._step, self._weights**2, size)
+        followed = np.append(from_the_end(squared_weights)[1:], 0)
+        return self.survival * np.sqrt(ended + (expected * np.sqrt(followed)) ** 2)
 
 
 @dataclass(frozen=True)
-class SurvivalAt:
-    """The chance of outliving each of some times."""
+class SurvivalStatistic:
+    """A statistic of censored times, with a name for each of its values."""
 
     names: tuple[str, ...]
     follow_up: FollowUp
-    times: Array
-    scale = "logit"
 
     @property
     def outcome(self) -> Array:
         return self.follow_up.outcome
 
+
+@dataclass(frozen=True)
+class SurvivalAt(SurvivalStatistic):
+    """The chance of outliving each of some times."""
+
+    times: Array
+    scale = "logit"
+
     def __call__(self, rows: Array, weights: Array) -> tuple[Array, Array]:
-        curve, steps = KaplanMeier(self.follow_up, rows, weights), self.follow_up.times
+        curve = KaplanMeier(self.follow_up, rows, weights)
+        steps = self.follow_up.times
         values = np.append(1.0, curve.survival)[steps.searchsorted(self.times, "right")]
         psi = [
             curve.psi(value * (steps <= time))
@@ -113,19 +122,14 @@ class RiskBy(SurvivalAt):
 
 
 @dataclass(frozen=True)
-class RestrictedMean:
+class RestrictedMean(SurvivalStatistic):
     """The mean time without the event up to each horizon: the area under the curve."""
 
-    names: tuple[str, ...]
-    follow_up: FollowUp
     horizons: Array
 
-    @property
-    def outcome(self) -> Array:
-        return self.follow_up.outcome
-
     def __call__(self, rows: Array, weights: Array) -> tuple[Array, Array]:
-        curve, values, psi = KaplanMeier(self.follow_up, rows, weights), [], []
+        curve = KaplanMeier(self.follow_up, rows, weights)
+        values, psi = [], []
         for horizon in self.horizons:
             starts = np.minimum(self.follow_up.times, horizon)
             area = from_the_end(curve.survival * np.diff(starts, append=horizon))

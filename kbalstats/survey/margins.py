@@ -59,11 +59,10 @@ class Margin:
         rows, distinct = pd.factorize(flat)
         known = {tuple(map(key, level)): i for i, level in enumerate(self.levels)}
         codes, unlisted = np.full(len(distinct), -1), []
-        for i, line in enumerate(np.transpose(np.unravel_index(distinct, shape))):
-            if line.all():
-                level = [
-                    f.categories[c - 1] for f, c in zip(factors, line, strict=True)
-                ]
+        for i, cell in enumerate(np.transpose(np.unravel_index(distinct, shape))):
+            if cell.all():
+                pairs = zip(factors, cell, strict=True)
+                level = [factor.categories[code - 1] for factor, code in pairs]
                 keys = tuple(map(key, level))
                 codes[i] = known.get(keys, -1)
                 if codes[i] < 0 and None not in keys:
@@ -78,8 +77,8 @@ class Margin:
 
     def require_levels(self, codes: Array, mass: Array, table: str) -> None:
         """Refuse a level to which no row of a table can give weight."""
-        held = np.bincount(codes + 1, mass, len(self.levels) + 1)[1:]
-        if empty := [self.labels[i] for i in np.flatnonzero(held == 0)]:
+        totals = np.bincount(codes + 1, mass, len(self.levels) + 1)[1:]
+        if empty := [self.labels[i] for i in np.flatnonzero(totals == 0)]:
             raise DataError(
                 f"The margin of {self.name!r} gives a share to {listing(empty)}, where "
                 f"the {table} has no usable row. Merge levels, in both."
@@ -90,8 +89,8 @@ class Margin:
 
         The margin is met, among the rows that have a level, when these average 0.
         """
-        units = np.eye(len(self.shares)) - self.shares
-        return np.vstack([units, np.zeros(len(units))])[codes]
+        by_level = np.eye(len(self.shares)) - self.shares
+        return np.vstack([by_level, np.zeros(len(by_level))])[codes]
 
 
 def read_margins(given: Any, sample: Source) -> tuple[Margin, ...]:
@@ -126,9 +125,9 @@ def table_with(margins: tuple[Margin, ...]) -> tuple[pd.DataFrame, Array]:
     cuts = np.unique(np.concatenate([[0, 0.5, 1], *ends]))
     columns = {
         margin.name: pd.Categorical.from_codes(
-            np.searchsorted(own, cuts[:-1], side="right"), pd.Index(margin.labels)
+            np.searchsorted(edges, cuts[:-1], side="right"), pd.Index(margin.labels)
         )
-        for margin, own in zip(margins, ends, strict=True)
+        for margin, edges in zip(margins, ends, strict=True)
     }
     return pd.DataFrame(columns), np.diff(cuts)
 
@@ -141,8 +140,8 @@ def raked(mass: Array, margins: list[tuple[Margin, Array]]) -> Array:
     for _ in range(_MOST_SWEEPS):
         worst = 0.0
         for margin, codes in margins:
-            held = np.bincount(codes + 1, mass)[1:]
-            ratios = margin.shares * held.sum() / held
+            totals = np.bincount(codes + 1, mass)[1:]
+            ratios = margin.shares * totals.sum() / totals
             mass *= np.append(ratios, 1.0)[codes]
             worst = max(worst, np.abs(ratios - 1).max())
         if worst < 1e-10:
@@ -159,7 +158,8 @@ def with_margins(design: Design, margins: list[tuple[Margin, Array]]) -> Design:
 
     The codes are over the sample's rows that were used, which come first.
     """
-    rows, cell, padded = design.rows, design.rows.cell, []
+    rows, cell = design.rows, design.rows.cell
+    padded = []
     for margin, codes in margins:
         margin.require_levels(codes, rows.base_weights[: len(codes)], "sample")
         padded.append(np.append(codes, np.full(len(rows) - len(codes), -1)))
@@ -178,8 +178,9 @@ def with_margins(design: Design, margins: list[tuple[Margin, Array]]) -> Design:
 
 
 def _read(name: Any, figures: Any, sample: Source) -> Margin:
+    """Return one entry of the option `margins`, less any level without a share."""
     names = name if isinstance(name, tuple) else (name,)
-    columns = tuple(sample.option(str(one), "margins")[1] for one in names)
+    columns = tuple(sample.option(str(column), "margins")[1] for column in names)
     what = f"The margin of {':'.join(columns)!r}"
     if not isinstance(figures, Mapping | pd.Series):
         raise OptionError(f"{what} is {figures!r:.40}, but {_FORM}.")

@@ -103,7 +103,7 @@ class FactorModel(NamedTuple):
 
 
 def fit_factors(residuals: Array, df: int, has_levels: bool) -> FactorModel:
-    """Fit centred trajectories, one to a line, that have `df` degrees of freedom.
+    """Fit centred trajectories, one to a row, that have `df` degrees of freedom.
 
     With `has_levels`, each has a level of its own, and the model describes only
     differences between periods. The number of factors is Hannan and Quinn's choice.
@@ -113,39 +113,42 @@ def fit_factors(residuals: Array, df: int, has_levels: bool) -> FactorModel:
     root = np.linalg.qr(residuals, mode="r") / np.sqrt(df)
     counts = np.arange(min(size, df) // 2 + 1)
     parameters = counts * size - counts * (counts - 1) / 2
-    cost = max(2.0, 2 * np.log(np.log(max(df, 3)))) * parameters / df
+    penalty = max(2.0, 2 * np.log(np.log(max(df, 3)))) * parameters / df
 
     def fit(z: float) -> tuple[float, float, int, float]:
-        white, volume = _whitened(root, np.tanh(z), has_levels)
-        values = np.linalg.svd(white, compute_uv=False) ** 2
-        values = np.maximum(values, _LEAST_NOISE * values.sum())
-        noise = np.cumsum(values[::-1])[::-1][counts] / (size - counts)
-        leading = np.append(0.0, np.cumsum(np.log(values)))[counts]
-        losses = volume + leading + (size - counts) * np.log(noise) + cost
+        """Return the least criterion, `z`, the number of factors and the noise."""
+        innovations, log_det = _whitened(root, np.tanh(z), has_levels=has_levels)
+        eigenvalues = np.linalg.svd(innovations, compute_uv=False) ** 2
+        eigenvalues = np.maximum(eigenvalues, _LEAST_NOISE * eigenvalues.sum())
+        noise = np.cumsum(eigenvalues[::-1])[::-1][counts] / (size - counts)
+        leading = np.append(0.0, np.cumsum(np.log(eigenvalues)))[counts]
+        losses = log_det + leading + (size - counts) * np.log(noise) + penalty
         best = int(losses.argmin())
         return losses[best], z, best, noise[best]
 
-    _, z, count, variance = min(map(fit, min(map(fit, _COARSE))[1] + _FINE))
+    _, coarse_z, _, _ = min(map(fit, _COARSE))
+    _, z, count, variance = min(map(fit, coarse_z + _FINE))
     correlation = np.tanh(z)
-    white, _ = _whitened(root, correlation, has_levels)
-    _, lengths, axes = np.linalg.svd(white, full_matrices=False)
+    innovations, _ = _whitened(root, correlation, has_levels=has_levels)
+    _, lengths, axes = np.linalg.svd(innovations, full_matrices=False)
     strengths = np.sqrt(np.maximum(lengths[:count] ** 2 - variance, 0.0))
     lags = np.abs(np.subtract.outer(np.arange(periods), np.arange(periods)))
-    shape = correlation**lags
-    factors = np.linalg.cholesky(shape) @ axes[:count].T * strengths
-    return FactorModel(factors @ factors.T, variance * shape)
+    correlations = correlation**lags
+    factors = np.linalg.cholesky(correlations) @ axes[:count].T * strengths
+    return FactorModel(factors @ factors.T, variance * correlations)
 
 
 def _whitened(
-    lines: Array, correlation: float, has_levels: bool
+    series: Array, correlation: float, *, has_levels: bool
 ) -> tuple[Array, float]:
-    """Return the lines' innovations, and the log determinant of the noise's shape."""
-    lines = np.vstack([lines, np.ones(lines.shape[1])])
-    rest = 1 - correlation**2
-    lines[:, 1:] = (lines[:, 1:] - correlation * lines[:, :-1]) / np.sqrt(rest)
-    white, level = lines[:-1], lines[-1]
-    volume = (len(level) - 1) * np.log(rest)
+    """Return each row's innovations, and the log determinant of the AR(1) matrix."""
+    series = np.vstack([series, np.ones(series.shape[1])])
+    variance = 1 - correlation**2
+    series[:, 1:] = (series[:, 1:] - correlation * series[:, :-1]) / np.sqrt(variance)
+    innovations, level = series[:-1], series[-1]
+    log_det = (len(level) - 1) * np.log(variance)
     if not has_levels:
-        return white, volume
-    length = level @ level
-    return white - np.outer(white @ level / length, level), volume + np.log(length)
+        return innovations, log_det
+    squared_norm = level @ level
+    fitted = np.outer(innovations @ level / squared_norm, level)
+    return innovations - fitted, log_det + np.log(squared_norm)

@@ -31,7 +31,7 @@ _BLOCK = 2048
 class MainEffects:
     """Features of one variable: a constant, then uncorrelated ones of mean zero.
 
-    `values` has a line for each distinct point, and `cell` says which is each row's.
+    `values` has a row for each distinct point, and `cell` gives each unit's point.
     """
 
     values: Array
@@ -42,7 +42,8 @@ class MainEffects:
     def of(cls, columns: Array, cell: Array, target: Array) -> MainEffects:
         """Return the principal components of `columns` in the target."""
         mass = np.bincount(cell, target, len(columns))
-        mean, parts = mass @ columns, blocks(len(columns), _BLOCK)
+        mean = mass @ columns
+        parts = blocks(len(columns), _BLOCK)
 
         def moments(part: slice) -> Array:
             block = (columns[part] - mean) * np.sqrt(mass[part, None])
@@ -53,17 +54,18 @@ class MainEffects:
 
         variances, axes = np.linalg.eigh(thread_sum(moments, parts))
         kept = np.flatnonzero(variances > _SLIGHT * variances.max(initial=0))[::-1]
-        values, axes = np.ones((len(columns), 1 + len(kept))), axes[:, kept]
+        axes = axes[:, kept]
+        values = np.ones((len(columns), 1 + len(kept)))
         thread_each(rotate, parts)
         return cls(values, np.append(1.0, variances[kept]), cell)
 
     @classmethod
     def spanning(cls, columns: Array, cell: Array, target: Array) -> MainEffects:
-        """Return features for the means of `columns`, all of one size."""
+        """Return features that span `columns`, which are whitened first."""
         return cls.of(whiten(columns, np.bincount(cell)), cell, target)
 
     def at(self, rows: Array | slice) -> Array:
-        """Return a line of features for each of these rows."""
+        """Return the features of these rows, with a column for each feature."""
         return self.values[self.cell[rows]]
 
 
@@ -71,7 +73,7 @@ class MainEffects:
 class Products:
     """Chosen products of a feature of the covariates and one of the dose.
 
-    The two lines of `pairs` say which. Index 0 is the constant, so a pair that has it
+    The two rows of `pairs` say which. Index 0 is the constant, so a pair that has it
     is a feature of the other variable alone.
     """
 
@@ -136,15 +138,15 @@ def margins(
     scores = standardize(normal_scores(values[:, None], counts), counts)
     points = np.column_stack([scores, values[:, None] == heaps(values, counts)])
     smooth = _factor(Gaussian(points, 1.0), position, _DOSE_RANK, seed)
-    line = np.sqrt(_LINEAR_SHARE) * standardize(values[:, None], counts)
+    linear = np.sqrt(_LINEAR_SHARE) * standardize(values[:, None], counts)
     return (
         MainEffects.of(_factor(kernel, cell, _COVARIATE_RANK, seed), cell, target),
-        MainEffects.of(np.hstack([smooth, line]), position, target),
+        MainEffects.of(np.hstack([smooth, linear]), position, target),
     )
 
 
 def _factor(kernel: Kernel, cell: Array, rank: int, seed: int) -> Array:
-    """Return a line of features for each point, scaled to a mean diagonal of 1."""
+    """Return a row of features for each point, scaled to a mean diagonal of 1."""
     counts = np.bincount(cell).astype(float)
     require_memory(32.0 * len(kernel) * rank, "A dose's features", "Use fewer rows.")
     factor = Factor(kernel, counts, seed)

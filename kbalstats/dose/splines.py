@@ -51,12 +51,12 @@ class Spline:
         return len(self.knots) - 1
 
     def __call__(self, doses: Array) -> Array:
-        """Return a line of the basis for each dose."""
+        """Return the basis, with a row for each dose."""
         from scipy.interpolate import CubicSpline
 
-        knots, points = (
-            (x - self.knots[0]) / np.ptp(self.knots) for x in (self.knots, doses)
-        )
+        start, span = self.knots[0], np.ptp(self.knots)
+        knots = (self.knots - start) / span
+        points = (doses - start) / span
         cubic = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
         inside = np.clip(points, 0.0, 1.0)
         smooth = cubic(inside) + (points - inside)[:, None] * cubic(inside, 1)
@@ -77,11 +77,14 @@ class DoseRange:
         values, position, counts = np.unique(
             doses, return_inverse=True, return_counts=True
         )
-        self.values, self.is_discrete = values, len(values) <= FEW_VALUES
+        self.values = values
+        self.is_discrete = len(values) <= FEW_VALUES
         self.heaps = values if self.is_discrete else heaps(values, counts)
-        self._rest, self._usual = values[~np.isin(values, self.heaps)], values[:0]
+        is_free = ~np.isin(values, self.heaps)
+        self._rest = values[is_free]
+        self._usual = values[:0]
         if not self.is_discrete:
-            mass = np.bincount(position, target)[~np.isin(values, self.heaps)]
+            mass = np.bincount(position, target)[is_free]
             self._usual = quantiles(self._rest, mass, np.array([0.05, 0.95]))
 
     def grid(self, size: int) -> Array:

@@ -26,6 +26,7 @@ def read_benchmarks(benchmark: Any, design: Design) -> dict[str, set[str]]:
 
 
 def _names(group: Any, design: Design) -> list[str]:
+    """Return the covariates in a group, which is a list or a sum such as 'a + b'."""
     if isinstance(group, list | tuple) and group:
         return [name for member in group for name in _names(member, design)]
     if not isinstance(group, str):
@@ -36,10 +37,8 @@ def _names(group: Any, design: Design) -> list[str]:
     if group in {*design.source.names, *(column.name for column in design.columns)}:
         return [group]
     # A plus outside back-ticks and brackets.
-    pieces = re.findall(r"(?:`[^`]*`|\((?:[^()]|\([^()]*\))*\)|[^+])+", group) or [
-        group
-    ]
-    return [piece.strip().strip("`") for piece in pieces]
+    pieces = re.findall(r"(?:`[^`]*`|\((?:[^()]|\([^()]*\))*\)|[^+])+", group)
+    return [piece.strip().strip("`") for piece in pieces or [group]]
 
 
 def _columns(name: str, design: Design) -> list[str]:
@@ -55,9 +54,9 @@ def _columns(name: str, design: Design) -> list[str]:
         return bool(re.search(pattern, bare))
 
     terms = [column.name for column in design.columns]
-    if not (found := [term for term in terms if term == name or mentions(term)]):
+    if not (matching := [term for term in terms if term == name or mentions(term)]):
         raise OptionError(
             f"benchmark has {name!r}, which is not a covariate of the fit."
             f"{suggest(name, terms)} They are {listing(terms, 12)}."
         )
-    return found
+    return matching

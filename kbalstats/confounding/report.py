@@ -31,9 +31,13 @@ class Strength(NamedTuple):
     conf_low: float
     conf_high: float
 
+    def written(self) -> list[str]:
+        """Return the bounds and their confidence limits, to the same decimals."""
+        return together([self.lower, self.upper, self.conf_low, self.conf_high])
+
 
 class Finding(NamedTuple):
-    """All that is said of one contrast.
+    """The sensitivity analysis of one contrast.
 
     Attributes
     ----------
@@ -55,38 +59,34 @@ def confounding_summary(
     sides: Sides, findings: Sequence[Finding], alpha: float, notes: Sequence[str]
 ) -> Summary:
     """Return the tables, and a note that reads each contrast out."""
-    level, ends = f"{100 * (1 - alpha):g}%", coefficient_tables.limits(alpha)
+    level = f"{100 * (1 - alpha):g}%"
+    limits = coefficient_tables.limits(alpha)
     effects, ratios, benchmarks = [], [], []
-    for found in findings:
-        name, shares = found.contrast, map(_percent, found.robustness)
-        effects.append(
-            [name or "difference", *together([found.effect, *found.limits]), *shares]
-        )
-        if found.ratio:
-            ratios.append([name or "risk ratio", *(number(v, 2) for v in found.ratio)])
-        for one in found.benchmarks:
-            label = ", ".join(filter(None, [one.name, name]))
-            benchmarks.append(
-                [label, _percent(one.r2_y), _percent(one.r2_d), *together(one[3:])]
-            )
+    for finding in findings:
+        name = finding.contrast
+        estimates = together([finding.effect, *finding.limits])
+        robustness = map(_percent, finding.robustness)
+        effects.append([name or "difference", *estimates, *robustness])
+        if finding.ratio:
+            e_values = (number(value, 2) for value in finding.ratio)
+            ratios.append([name or "risk ratio", *e_values])
+        for benchmark in finding.benchmarks:
+            label = ", ".join(filter(None, [benchmark.name, name]))
+            strengths = _percent(benchmark.r2_y), _percent(benchmark.r2_d)
+            benchmarks.append([label, *strengths, *benchmark.written()])
     pair = ["estimate", "interval"]
-    tables = [
-        Facts(*sides),
-        Grid(
-            ["", "estimate", *ends, *pair], effects, [""] * 4 + ["Robustness value"] * 2
-        ),
-    ]
+    spans = [""] * 4 + ["Robustness value"] * 2
+    tables = [Facts(*sides), Grid(["", "estimate", *limits, *pair], effects, spans)]
     if ratios:
-        tables.append(
-            Grid(["", "estimate", *pair], ratios, ["", "", "E-value", "E-value"])
-        )
+        spans = ["", "", "E-value", "E-value"]
+        tables.append(Grid(["", "estimate", *pair], ratios, spans))
     if benchmarks:
         spans = ["", *(s for s in ("Strength", "Bounds", "With chance") for _ in pair)]
-        header = ["As strong as", "outcome", "treatment", "lower", "upper", *ends]
+        header = ["As strong as", "outcome", "treatment", "lower", "upper", *limits]
         tables.append(Grid(header, benchmarks, spans))
-    sentences = [_sentences(found, level) for found in findings]
-    sentences += [_e_value(found, level) for found in findings if found.ratio]
-    if any(0 in one[1:3] for found in findings for one in found.benchmarks):
+    sentences = [_robustness_note(finding, level) for finding in findings]
+    sentences += [_e_value_note(f, level) for f in findings if f.ratio]
+    if any(0 in (b.r2_y, b.r2_d) for finding in findings for b in finding.benchmarks):
         sentences.append(
             "A strength of 0% means that leaving the covariates out made no gain that "
             "noise did not hide. It is no evidence that such a confounder is harmless."
@@ -94,42 +94,45 @@ def confounding_summary(
     return Summary("Sensitivity to hidden confounding", tables, [*sentences, *notes])
 
 
-def _sentences(found: Finding, level: str) -> str:
-    whole, part = map(_percent, found.robustness)
-    effect = together([found.effect, *found.limits])[0]
-    which = f" for {found.contrast}" * bool(found.contrast)
+def _robustness_note(finding: Finding, level: str) -> str:
+    of_effect, of_interval = map(_percent, finding.robustness)
+    effect = together([finding.effect, *finding.limits])[0]
+    which = f" for {finding.contrast}" if finding.contrast else ""
+    estimand = "risk difference" if finding.ratio else "difference"
     first = (
-        f"An unmeasured confounder would have to explain {whole} of the remaining "
+        f"An unmeasured confounder would have to explain {of_effect} of the remaining "
         "variation in both the outcome and the treatment to bring the estimated "
-        f"{'risk ' * bool(found.ratio)}difference of {effect}{which} to zero"
+        f"{estimand} of {effect}{which} to zero"
     )
     interval = (
-        f"explaining {part} would be enough for the {level} interval to include zero"
-        if found.robustness[1] > 0
+        f"explaining {of_interval} would be enough for the {level} interval to include "
+        "zero"
+        if finding.robustness[1] > 0
         else f"the {level} interval includes zero without any confounding"
     )
-    if not found.benchmarks:
+    if not finding.benchmarks:
         return f"{first}. {interval[0].upper()}{interval[1:]}."
-    worst = max(found.benchmarks, key=lambda one: one.upper)
-    lower, upper = together(worst[3:])[:2]
+    worst = max(finding.benchmarks, key=lambda benchmark: benchmark.upper)
+    lower, upper = worst.written()[:2]
     return (
         f"{first}, and {interval}. A confounder as strong as {worst.name} would leave "
         f"the estimate between {lower} and {upper}."
     )
 
 
-def _e_value(found: Finding, level: str) -> str:
-    assert found.ratio is not None
-    ratio, whole, part = (number(value, 2) for value in found.ratio)
-    which = f" for {found.contrast}" * bool(found.contrast)
+def _e_value_note(finding: Finding, level: str) -> str:
+    assert finding.ratio is not None
+    ratio, of_ratio, of_interval = (number(value, 2) for value in finding.ratio)
+    which = f" for {finding.contrast}" if finding.contrast else ""
+    interval = (
+        f"for the {level} interval to include 1, of {of_interval}"
+        if finding.ratio[2] > 1
+        else f"the {level} interval already includes 1"
+    )
     return (
         f"To explain away the risk ratio of {ratio}{which}, a confounder would need a "
-        f"risk ratio of {whole} with both the treatment and the outcome (the E-value); "
-        + (
-            f"for the {level} interval to include 1, of {part}."
-            if found.ratio[2] > 1
-            else f"the {level} interval already includes 1."
-        )
+        f"risk ratio of {of_ratio} with both the treatment and the outcome (the "
+        f"E-value); {interval}."
     )
 
 
@@ -188,5 +191,5 @@ def plot_contours(
         ax,
         "Share of the variation in treatment (r2_d)",
         "Share of the outcome's residual variance (r2_y)",
-        2,
+        columns=2,
     )

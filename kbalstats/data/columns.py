@@ -14,9 +14,8 @@ import pandas as pd
 from pandas.api import types
 
 from kbalstats._typing import Array
-from kbalstats.data.disguises import check_categories, check_text
 from kbalstats.data.hints import in_formula
-from kbalstats.data.levels import key
+from kbalstats.data.levels import check_categories, check_text, key
 from kbalstats.exceptions import DataError, DataWarning, counted, listing, warn
 
 YES_NO = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"))

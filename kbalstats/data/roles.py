@@ -14,9 +14,8 @@ from kbalstats.data.columns import (
     read_values,
     require_finite,
 )
-from kbalstats.data.disguises import check_precision
 from kbalstats.data.frames import columns_of
-from kbalstats.data.levels import check_labels
+from kbalstats.data.levels import check_labels, check_precision
 from kbalstats.data.rows import Subgroups
 from kbalstats.data.source import Source
 from kbalstats.exceptions import DataError, OptionError, counted

@@ -1,8 +1,8 @@
 """Example data sets and simulated designs. None needs a network."""
 
-from kbalstats.datasets._cohort import make_cohort
 from kbalstats.datasets._load import load_castle, load_lalonde, load_nhefs
 from kbalstats.datasets._simulate import (
+    make_cohort,
     make_kang_schafer,
     make_one_dimensional,
     make_peacekeeping,

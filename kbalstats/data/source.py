@@ -15,9 +15,9 @@ import pandas as pd
 from kbalstats._typing import Array
 from kbalstats.data import suspects
 from kbalstats.data.columns import read_labels, read_values
-from kbalstats.data.disguises import check_precision
 from kbalstats.data.frames import Snapshot, aligned
 from kbalstats.data.hints import no_such_column
+from kbalstats.data.levels import check_precision
 from kbalstats.exceptions import DataError
 from kbalstats.runtime.caller import user_namespace
 

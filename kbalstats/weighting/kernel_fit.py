@@ -17,12 +17,12 @@ from kbalstats.kernels.lowrank import LowRankGram, RankExhausted
 from kbalstats.options import Options
 from kbalstats.weighting import search
 from kbalstats.weighting.cells import CellProblem, least_cap
-from kbalstats.weighting.constraints import Constraints
 from kbalstats.weighting.divergences import DIVERGENCES
 from kbalstats.weighting.imbalance import Imbalance, effective_size, min90
 from kbalstats.weighting.path import Path, Step
 from kbalstats.weighting.problem import ScaledProblem, share_out
 from kbalstats.weighting.ridge import Ridge, choose_ridge
+from kbalstats.weighting.search import Constraints
 
 _REMEDIES = (
     "Try a larger b, a trimratio to drop rows without counterparts, a ridge penalty "

@@ -13,9 +13,8 @@ from kbalstats.exceptions import OptionError
 from kbalstats.formula.design import Design
 from kbalstats.formula.followup import regressors
 from kbalstats.learning.prediction import Prediction
-from kbalstats.learning.regressors import cross_fit
 from kbalstats.learning.ridge_regression import ridge_regression
-from kbalstats.learning.training import FOLDS, deal
+from kbalstats.learning.training import FOLDS, cross_fit, deal
 from kbalstats.learning.trees import load_lightgbm
 from kbalstats.options import Options
 from kbalstats.weighting.kernel_fit import KernelFit

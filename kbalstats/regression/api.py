@@ -32,6 +32,7 @@ from kbalstats.options import (
 )
 from kbalstats.regression import models
 from kbalstats.regression.formula import Regression, prepare_regression
+from kbalstats.regression.internals import set_subject
 from kbalstats.regression.least_squares import Basis
 from kbalstats.runtime.memory import within_memory
 from kbalstats.runtime.progress import status_line
@@ -186,11 +187,12 @@ class _Request:
         else:
             sampling = study.sampling.take(self.regression.rows)
             results = fit(kind, sampling, use_t=self.use_t)
-        results._results.subject = {  # what `pool` requires to be the same
+        subject = {  # what `pool` requires to be the same
             "estimand": study.estimand.name,
             "levels": study.design.treatment.levels,
             "number of rows": len(study.design.source),
         }
+        set_subject(results, subject)
         return results
 
     def _linearize(self, study: Study, statistic: Statistic) -> Coefficients:

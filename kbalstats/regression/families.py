@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import DataError, OptionError
+from kbalstats.exceptions import DataError, OptionError, counted
 from kbalstats.options import choice
 
 _FAMILIES = ("Binomial", "Gamma", "Gaussian", "InverseGaussian", "Poisson")
@@ -29,8 +30,29 @@ _LINKS = {
 _EDGE = 1e-12
 
 
-def read_family(family: Any, link: Any = None) -> Any:
-    """Return a statsmodels family, from names, classes or instances."""
+def read_family(family: Any, link: Any, outcome: pd.Series) -> Any:
+    """Return a statsmodels family that suits `outcome`, from names or objects."""
+    family = _family_with_link(family, link)
+    (least, most), low, high = mean_range(family), outcome.min(), outcome.max()
+    name = str(outcome.name)
+    extent = f"{name!r} runs from {low:g} to {high:g}"
+    if most == 1 and not 0 <= low <= high <= 1:
+        raise DataError(
+            f"A binomial outcome lies between 0 and 1, and {extent}. Write it as "
+            f"I({name} > 0)."
+        )
+    if low < least:
+        kind = type(family).__name__
+        raise DataError(f"A {kind} outcome cannot be negative, and {extent}.")
+    if low == high and low in (least, most):
+        raise DataError(
+            f"{name!r} is {low:g} in every row that has weight. That is complete "
+            "separation, so the model has no finite coefficients."
+        )
+    return family
+
+
+def _family_with_link(family: Any, link: Any) -> Any:
     if isinstance(family, families.Family):
         if link is not None:
             raise OptionError(
@@ -65,23 +87,24 @@ def mean_range(family: Any) -> tuple[float, float]:
     return -np.inf if isinstance(family, families.Gaussian) else 0.0, np.inf
 
 
-def check_range(family: Any, outcome: Array, name: str) -> None:
-    """Refuse an outcome outside the family's range."""
-    (least, most), low, high = mean_range(family), outcome.min(), outcome.max()
-    found = f"{name!r} runs from {low:g} to {high:g}"
-    if most == 1 and not 0 <= low <= high <= 1:
-        raise DataError(
-            f"A binomial outcome lies between 0 and 1, and {found}. Write it as "
-            f"I({name} > 0)."
+def total_offset(
+    family: Any, offset: Array | None, exposure: Array | None, n_rows: int
+) -> Array:
+    """Return the offset plus the log of the exposure; either may be None."""
+    offset = np.zeros(n_rows) if offset is None else offset
+    if exposure is None:
+        return offset
+    if not isinstance(family.link, links.Log):
+        raise OptionError(
+            "exposure= needs the log link, as family='poisson' has. With any other, "
+            "give offset= on the scale of the link."
         )
-    if low < least:
-        kind = type(family).__name__
-        raise DataError(f"A {kind} outcome cannot be negative, and {found}.")
-    if low == high and low in (least, most):
+    if count := int(np.sum(exposure <= 0)):
         raise DataError(
-            f"{name!r} is {low:g} in every row that has weight. That is complete "
-            "separation, so the model has no finite coefficients."
+            f"The exposure is zero or negative in {counted(count, 'row')}. Drop them "
+            "before the weights are found."
         )
+    return offset + np.log(exposure)
 
 
 def infinite_sides(family: Any, outcome: Array) -> Array:
@@ -102,7 +125,7 @@ def derivatives(family: Any, outcome: Array, mean: Array) -> tuple[Array, Array,
     """Return each row's score, and its expected and observed information.
 
     All three are with respect to the linear predictor, and finite for a mean at the
-    very end of its range, where statsmodels' are NaN.
+    very end of its range, where `GLM.score_factor` and `hessian_factor` are NaN.
     """
     low, high = mean_range(family)
     inner = np.clip(mean, low + _EDGE * min(1.0, np.abs(outcome).max()), high - _EDGE)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,6 +18,7 @@ from kbalstats.data.source import Source, Use
 from kbalstats.exceptions import (
     DataWarning,
     FormulaError,
+    KbalError,
     NoOutcomeError,
     counted,
     warn,
@@ -27,7 +29,7 @@ from kbalstats.formula.followup import available, check_not_balanced
 from kbalstats.formula.parser import Term, sides
 from kbalstats.formula.terms import Evaluator, uses_of
 from kbalstats.formula.variables import Variable
-from kbalstats.regression.predictors import ArmReading, Predictor, Reading
+from kbalstats.regression.predictors import ArmReading, Predictor, Reading, spread
 
 _FORMS = "An outcome model is written 'y ~ treat + x1 + x2'."
 _TIMES = ("date", "time", "period")
@@ -56,6 +58,23 @@ class Regression:
     rows: Array
     size: int
 
+    def design_matrix(self) -> pd.DataFrame:
+        """Return the matrix of the terms, with a name for each column."""
+        from patsy import dmatrix
+
+        try:
+            info = design_info(self.terms, self.frame)
+            return dmatrix(info, self.frame, NA_action="raise", return_type="dataframe")
+        except KbalError:
+            raise
+        except Exception as error:
+            reason = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines()[0]
+            raise FormulaError(f"{self.formula!r} failed: {reason}") from error
+
+    def spread(self, values: Any) -> Array:
+        """Return the `values` of these rows on all the design's, with NaN between."""
+        return spread(values, self.rows, self.size)
+
     def has_one_effect(self, treatment: Variable) -> bool:
         """Tell whether the treatment's coefficient is its effect at every row.
 
@@ -64,12 +83,19 @@ class Regression:
         reading = [
             t for t in self.terms if any(p.variable.names & treatment.names for p in t)
         ]
-        is_plain = [
-            len(t) == 1 and t[0].variable.label == treatment.label for t in reading
-        ]
         if treatment.column is None:  # I(x > 0) may stand beside x
             return all(len(term) == 1 for term in reading)
-        return all(is_plain)
+        return all(
+            len(t) == 1 and t[0].variable.label == treatment.label for t in reading
+        )
+
+
+def design_info(terms: tuple[tuple[Predictor, ...], ...], frame: pd.DataFrame) -> Any:
+    """Return patsy's design of `terms`, with levels and knots learnt from `frame`."""
+    import patsy
+
+    model = patsy.ModelDesc([], [patsy.Term(term) for term in terms])
+    return patsy.incr_dbuilder(model, lambda: iter([frame]), patsy.EvalEnvironment([]))
 
 
 def prepare_regression(
@@ -84,7 +110,7 @@ def prepare_regression(
     """
     source = design.source.for_caller()
     if formula is not None:
-        outcome, terms = _read(formula, design, source, reserved)
+        outcome, terms = _parse(formula, design, source, reserved)
     elif design.outcome_variable is not None:
         outcome, terms = design.outcome_variable, [(), (design.treatment.variable,)]
     else:
@@ -92,11 +118,11 @@ def prepare_regression(
             "The weights were fitted without an outcome, so give a formula, as in "
             f"'y ~ {design.treatment.variable.label}'."
         )
-    builder = _Builder(design, source, quotes="Q(" in (formula or ""))
+    builder = _PredictorBuilder(design, source, quotes="Q(" in (formula or ""))
     if formula is None and design.outcome is not None:
         y = design.outcome[rows]
     else:
-        rows, y = _complete(outcome, terms, builder.source, design, rows)
+        rows, y = _complete_rows(outcome, terms, builder.source, design, rows)
         check_not_balanced(outcome.label, y, design, rows)
     variables = {variable.label: variable for term in terms for variable in term}
     predictors = {k: builder.predictor(v, rows) for k, v in variables.items()}
@@ -114,9 +140,10 @@ def prepare_regression(
     )
 
 
-def _read(
+def _parse(
     formula: str, design: Design, source: Source, reserved: Collection[str]
 ) -> tuple[Variable, list[Term]]:
+    """Return the outcome and the terms of `formula`, with `.` expanded."""
     left, right = sides(formula, _FORMS)
     if not left or not right or len(right.split("|")) > 1:
         raise FormulaError(f"{formula!r} is not an outcome model. {_FORMS}")
@@ -129,7 +156,7 @@ def _read(
     return outcome, terms
 
 
-def _complete(
+def _complete_rows(
     outcome: Variable, terms: list[Term], source: Source, design: Design, rows: Array
 ) -> tuple[Array, Array]:
     """Return the rows without a gap and their outcome, warning of any that are lost."""
@@ -150,10 +177,10 @@ def _complete(
     return kept, y[~np.isnan(y)]
 
 
-class _Builder:
+class _PredictorBuilder:
     """Makes predictors. The treatment is recoded, to give the sign of the effect."""
 
-    def __init__(self, design: Design, source: Source, quotes: bool) -> None:
+    def __init__(self, design: Design, source: Source, *, quotes: bool) -> None:
         self._design, self._quotes, base = design, quotes, design.treatment.base
         self._treatment, levels = design.treatment.variable, design.treatment.levels
         # A dose has no levels, and is read as any other column is.
@@ -175,6 +202,7 @@ class _Builder:
         )
 
     def predictor(self, variable: Variable, rows: Array) -> Predictor:
+        """Return a predictor that reads `variable` as it is read on `rows`."""
         evaluator, engine = self._evaluator(rows), self._design.engine
         if variable.column is not None:
             variable = Variable.of_column(variable.column)
@@ -190,8 +218,9 @@ class _Builder:
         if is_treatment and variable.column is None:
             label = variable.label
             return Predictor(label, variable, readings, namespace, engine, self._arms)
-        label = _spell(variable, self._quotes)
-        label += "_" * (label == "Intercept")
+        label = _spell(variable, quotes=self._quotes)
+        if label == "Intercept":  # patsy's name for the constant
+            label += "_"
         return Predictor(label, variable, readings, namespace, engine)
 
     def columns(self, predictors: list[Predictor], rows: Array) -> dict[str, Any]:
@@ -226,20 +255,22 @@ class _Builder:
     def _gives_arms(self, predictor: Predictor, rows: Array) -> bool:
         """Tell whether these rows give the same arms; I(x > x.mean()) would not."""
         evaluator = self._evaluator(rows)
-        found = self._arms(evaluator.single(predictor.variable, "treatment"))
-        return found.equals(self._arms.of_arms(self._design.rows.group[rows]))
+        arms = self._arms(evaluator.single(predictor.variable, "treatment"))
+        return arms.equals(self._arms.of_arms(self._design.rows.group[rows]))
 
     def _treatment_column(self, group: Array) -> Any:
         levels = np.array(self._arms.levels)
-        if levels.dtype.kind in "biuf":
-            return levels[group] * 1
+        if levels.dtype == bool:  # marginaleffects takes no boolean treatment
+            levels = levels.astype(int)
+        if levels.dtype.kind in "iuf":
+            return levels[group]
         return replace(self._arms, base=self._arms.base or 0).of_arms(group).array
 
     def _evaluator(self, rows: Array) -> Evaluator:
         return Evaluator(self.source, self._design.used[rows], self._design.engine)
 
 
-def _spell(variable: Variable, quotes: bool) -> str:
+def _spell(variable: Variable, *, quotes: bool) -> str:
     """Write a variable as patsy does, with odd names in Q() or else bare."""
     from patsy import EvalFactor
 

@@ -1,4 +1,10 @@
-"""Solve a weighted GLM by Newton's method, with aliases and separation found."""
+"""Solve a weighted GLM by Newton's method, with aliases and separation found.
+
+`GLM.fit` cannot stand in, even on orthonormal columns and from a good start. It never
+shortens a step, so with a binomial's log or identity link it misses solutions that
+exist, and can report convergence where none does. Its Newton method also fails under
+separation. Its IRLS is about three times slower, which a bootstrap pays on each refit.
+"""
 
 from __future__ import annotations
 
@@ -6,17 +12,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from kbalstats._typing import Array
 from kbalstats.exceptions import KbalError
 from kbalstats.regression.families import derivatives, infinite_sides, mean_range
 from kbalstats.regression.least_squares import Basis
-from kbalstats.regression.separation import separated
 
 _TOLERANCE, _HALVINGS = 1e-7, 40
 # Errors in the mean, as shares of the largest outcome. Under the first a row no longer
 # holds up convergence, and under the second it may be separated.
 _FITTED, _SUSPECT = 1e-9, 1e-3
+# A row with less than this share of the mean weight does not bound a coefficient: the
+# estimate would be finite but absurd, and its sandwich error small.
+_NEGLIGIBLE = 1e-4
+_ZERO = 1e-9
 
 
 @dataclass(frozen=True)
@@ -64,11 +74,11 @@ class GeneralizedCoefficients:
             self.family, self.outcome[rows], self.offset[rows], weights
         )
         try:
-            found = likelihood.maximize(matrix, basis, self.maxiter)
+            solution = likelihood.maximize(matrix, basis, self.maxiter)
         except KbalError:
             return np.full(len(self.names), np.nan), np.full(matrix.shape, np.nan)
-        is_finite = basis.determined & ~found.diverging
-        return np.where(is_finite, found.params, np.nan), found.psi
+        is_finite = basis.determined & ~solution.diverging
+        return np.where(is_finite, solution.params, np.nan), solution.psi
 
 
 class Likelihood:
@@ -85,12 +95,14 @@ class Likelihood:
     def maximize(self, matrix: Array, basis: Basis, maxiter: int) -> GLMSolution:
         """Return the solution, or raise an error that says why there is none."""
         coordinates = matrix @ basis.directions
-        point, iterations, converged = self._climb(coordinates, maxiter)
+        point, iterations, converged = self._iterate(coordinates, maxiter)
         predictor = coordinates @ point + self._offset
-        suspects = self._fitted(predictor, _SUSPECT)
-        rows, free = separated(coordinates, self._sides, suspects, self._weights)
+        suspects = self._is_fitted(predictor, _SUSPECT)
+        separated, free = _find_separation(
+            coordinates, self._sides, suspects, self._weights
+        )
         if not converged:
-            raise self._failure(bool(rows.any()))
+            raise self._convergence_error(is_separated=bool(separated.any()))
 
         score, expected, observed = self._derivatives(predictor)
         bounded = np.linalg.svd(free)[0][:, free.shape[1] :]
@@ -100,9 +112,9 @@ class Likelihood:
             for rate in (observed, expected)
         )
         drift = basis.directions @ free
-        if rows.any():
-            drift /= np.sqrt(np.mean((matrix[rows] @ drift) ** 2, axis=0))
-            drift *= 100 * np.sqrt(np.mean(predictor[rows] ** 2))
+        if separated.any():
+            drift /= np.sqrt(np.mean((matrix[separated] @ drift) ** 2, axis=0))
+            drift *= 100 * np.sqrt(np.mean(predictor[separated] ** 2))
         share = np.linalg.norm(drift, axis=1) * basis.lengths
         diverging = share > 1e-7 * share.max()
         drift[~diverging] = 0
@@ -111,12 +123,12 @@ class Likelihood:
             psi=(score[:, None] * inner) @ (bread @ directions.T),
             unscaled=directions @ unscaled @ directions.T,
             iterations=iterations,
-            separated=rows,
+            separated=separated,
             diverging=diverging,
             unbounded=drift @ drift.T,
         )
 
-    def _climb(self, coordinates: Array, maxiter: int) -> tuple[Array, int, bool]:
+    def _iterate(self, coordinates: Array, maxiter: int) -> tuple[Array, int, bool]:
         """Return the last point, the steps taken, and whether they converged."""
         point, size = self._start(coordinates)
         predictor = coordinates @ point + self._offset
@@ -131,8 +143,8 @@ class Likelihood:
             step = np.linalg.lstsq(information, gradient, 1e-15)[0]
             change = coordinates @ step
             is_still = np.abs(change) <= _TOLERANCE * (size + np.abs(predictor))
-            if (is_still | self._fitted(predictor, _FITTED)).all():
-                return point + step * is_still.all(), iteration, True
+            if (is_still | self._is_fitted(predictor, _FITTED)).all():
+                return (point + step if is_still.all() else point), iteration, True
             for _ in range(_HALVINGS):
                 score, expected, observed = self._derivatives(predictor + change)
                 # Go at most a little past the highest point along the step.
@@ -155,7 +167,7 @@ class Likelihood:
             score, _, _ = self._derivatives(coordinates @ point + self._offset)
             if np.isfinite(score).all():
                 return point, float(np.mean(np.abs(np.nan_to_num(near))))
-        raise self._failure(False)
+        raise self._convergence_error(is_separated=False)
 
     def _derivatives(self, predictor: Array) -> tuple[Array, Array, Array]:
         """Return the score and the two informations; the score is NaN out of range."""
@@ -168,13 +180,13 @@ class Likelihood:
     def _information(self, coordinates: Array, rates: Array) -> Array:
         return coordinates.T @ (coordinates * (self._weights * rates)[:, None])
 
-    def _fitted(self, predictor: Array, tolerance: float) -> Array:
+    def _is_fitted(self, predictor: Array, tolerance: float) -> Array:
         """Tell which rows are all but at the limit that fits them."""
         mean = self._family.link.inverse(predictor)
         error = np.abs(np.maximum(self._outcome, 0) - mean)
         return (self._sides != 0) & (error <= tolerance * self._outcome.max())
 
-    def _failure(self, is_separated: bool) -> KbalError:
+    def _convergence_error(self, *, is_separated: bool) -> KbalError:
         message = "The GLM did not converge. Simplify the model, or raise maxiter."
         if is_separated:
             message += " There is separation: some rows are predicted exactly."
@@ -186,3 +198,58 @@ class Likelihood:
                 else "Try link='log'."
             )
         return KbalError(message)
+
+
+def _find_separation(
+    coordinates: Array, sides: Array, suspects: Array, weights: Array
+) -> tuple[Array, Array]:
+    """Return the separated rows, and orthonormal directions that no others bound.
+
+    The likelihood rises without end along a direction that moves some rows' linear
+    predictors toward the infinity that fits them, none away from it, and no other
+    row's at all (Albert and Anderson 1984). `sides` is the sign of that infinity. The
+    linear programme is solved only for `suspects`, the rows that are all but fitted,
+    and only if the other rows leave some direction free.
+    """
+    none = np.zeros(len(sides), dtype=bool), np.empty((coordinates.shape[1], 0))
+    if not suspects.any():
+        return none
+    is_bounding = weights > _NEGLIGIBLE * weights.mean()
+    lengths = np.linalg.norm(coordinates, axis=1, keepdims=True)
+    unit_rows = coordinates / np.where(lengths > 0, lengths, 1)
+    # A level that has only light rows is judged by them.
+    unbounded = _null_space(unit_rows[is_bounding])
+    is_bounding |= np.abs(unit_rows @ unbounded).max(axis=1, initial=0) > _ZERO
+    free = _null_space(unit_rows[is_bounding & ~suspects])
+    candidates = np.flatnonzero(is_bounding & suspects)
+    if not free.size or not len(candidates):
+        return none
+    rows = none[0].copy()
+    rows[candidates] = _can_move(
+        sides[candidates, None] * (unit_rows[candidates] @ free)
+    )
+    return (rows, _null_space(unit_rows[is_bounding & ~rows])) if rows.any() else none
+
+
+def _null_space(matrix: Array) -> Array:
+    if not len(matrix):
+        return np.eye(matrix.shape[1])
+    return linalg.null_space(np.linalg.qr(matrix, mode="r"), _ZERO)
+
+
+def _can_move(gains: Array) -> Array:
+    """Tell which rows gain along some direction on which no row loses."""
+    from scipy.optimize import linprog
+
+    lengths = np.linalg.norm(gains, axis=1, keepdims=True)
+    scaled = np.where(lengths > _ZERO, gains / np.maximum(lengths, _ZERO), 0.0)
+    distinct, which = np.unique(scaled.round(10), axis=0, return_inverse=True)
+    moved = np.zeros(len(distinct), dtype=bool)
+    while not moved.all():
+        # Enough of the directions found so far makes up for any loss in their rows.
+        rest = distinct[~moved]
+        best = linprog(-rest.sum(axis=0), -rest, np.zeros(len(rest)), bounds=(-1, 1))
+        if best.x is None or not (gained := rest @ best.x > 1e-6).any():
+            break
+        moved[~moved] = gained
+    return moved[which.ravel()]

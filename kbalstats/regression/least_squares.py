@@ -24,6 +24,8 @@ class Basis:
     ----------
     directions
         The coefficients of each coordinate. The inverse of X'WX is their outer product.
+    rank, lengths
+        The number of coordinates, and the weighted length of each column.
     determined
         Which coefficients are not aliased with others.
     is_uneven
@@ -91,8 +93,3 @@ class LinearCoefficients:
         residuals = outcome - coordinates @ solution
         values = np.where(basis.determined, basis.directions @ solution, np.nan)
         return values, (residuals[:, None] * coordinates) @ basis.directions.T
-
-
-def coefficients(matrix: Array, outcome: Array, weights: Array) -> Array:
-    """Return WLS coefficients, with NaN for any that these rows do not determine."""
-    return LinearCoefficients((), matrix, outcome)(np.arange(len(matrix)), weights)[0]

@@ -8,19 +8,13 @@ from typing import Any
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import (
-    DataError,
-    InferenceWarning,
-    OptionError,
-    OverlapError,
-    counted,
-    listing,
-    warn,
-)
+from kbalstats.exceptions import InferenceWarning, OverlapError, counted, listing, warn
 from kbalstats.inference.sampling import Sampling
-from kbalstats.inference.statistics import FULL_LEVERAGE
+from kbalstats.inference.statistics import FULL_LEVERAGE, Statistic
+from kbalstats.regression import internals
 from kbalstats.regression.formula import Regression
-from kbalstats.regression.least_squares import Basis, LinearCoefficients, coefficients
+from kbalstats.regression.internals import set_covariance
+from kbalstats.regression.least_squares import Basis, LinearCoefficients
 
 _DESCRIPTIONS = {
     "HC0": "Standard Errors are heteroscedasticity robust (HC0)",
@@ -35,13 +29,11 @@ def fit_wls(
     sampling: Sampling | None,
     use_t: bool | None = None,
 ) -> Any:
-    """Return statsmodels' WLS results."""
+    """Return statsmodels' WLS results. Arrays are over the regression's rows."""
     from statsmodels.regression.linear_model import WLS
 
-    from kbalstats.regression.model_data import build_model
-
-    model = build_model(WLS, regression, weights=weights)
-    return _fit_wls(model, cov_type, sampling, use_t)
+    model = internals.build_model(WLS, regression, weights=weights)
+    return _fit_wls(model, Basis(model.exog, weights), cov_type, sampling, use_t=use_t)
 
 
 def treatment_regression(
@@ -52,61 +44,46 @@ def treatment_regression(
     cov_type: str,
     sampling: Sampling | None,
 ) -> Any:
-    """Return WLS results, in which the treatment's columns must be determined."""
+    """Return WLS results on a matrix, whose treatment columns must not be aliased."""
     from statsmodels.regression.linear_model import WLS
 
-    found = coefficients(design, outcome, weights)[is_treatment]
-    if len(design) <= design.shape[1] or np.isnan(found).any():
+    basis = Basis(design, weights)
+    if len(design) <= design.shape[1] or not basis.determined[is_treatment].all():
         raise OverlapError("The covariates determine the treatment, or fit every row.")
-    return _fit_wls(WLS(outcome, design, weights), cov_type, sampling)
+    return _fit_wls(WLS(outcome, design, weights), basis, cov_type, sampling)
 
 
 def _fit_wls(
-    model: Any, cov_type: str, sampling: Sampling | None, use_t: bool | None = None
+    model: Any,
+    basis: Basis,
+    cov_type: str,
+    sampling: Sampling | None,
+    *,
+    use_t: bool | None = None,
 ) -> Any:
-    basis = Basis(model.exog, model.weights)
     basis.check(model.exog_names)
     orthonormal = model.wexog @ basis.directions
-    ways = sampling.clusters if sampling else ()
-    cov_type = "cluster" if ways else cov_type
-    if cov_type in ("HC2", "HC3") and np.sum(orthonormal**2, 1).max() > FULL_LEVERAGE:
+    clusters = sampling.clusters if sampling else ()
+    settings: dict[str, Any] = {"cov_type": cov_type, "use_t": use_t}
+    if clusters:
+        codes = [np.unique(way, return_inverse=True)[1] for way in clusters]
+        groups = np.column_stack(codes).squeeze()
+        settings |= {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+    elif cov_type in ("HC2", "HC3") and np.sum(orthonormal**2, 1).max() > FULL_LEVERAGE:
         warn(
             f"{cov_type} is undefined here: the model fits a row exactly, as it does a "
             "level seen once. The standard errors are HC1.",
             InferenceWarning,
         )
-        cov_type = "HC1"
-    settings: dict[str, Any] = {"cov_type": cov_type, "use_t": use_t}
-    if ways:
-        codes = [np.unique(way, return_inverse=True)[1] for way in ways]
-        settings["cov_kwds"] = {"groups": np.column_stack(codes).squeeze()}
-    results = _solved(model, basis, orthonormal, settings)
-    if len(ways) > 1:  # statsmodels' own can have negative variances
-        influences = (np.asarray(results.wresid) * orthonormal.T).T @ basis.directions.T
-        covariance = _sandwich(influences, sampling, basis.rank)
-        set_covariance(results, covariance, cov_type, _DESCRIPTIONS[cov_type])
-    return results
-
-
-def _solved(
-    model: Any, basis: Basis, orthonormal: Array, settings: dict[str, Any]
-) -> Any:
-    from statsmodels.regression.linear_model import (
-        RegressionResults,
-        RegressionResultsWrapper,
-    )
-
+        settings["cov_type"] = "HC1"
     if basis.rank == model.exog.shape[1] and not basis.is_uneven:
-        return model.fit(**settings)
-    # `fit` would lose digits, or mistake which columns are collinear.
-    model.pinv_wexog, model.rank = basis.directions @ orthonormal.T, basis.rank
-    model.normalized_cov_params = unscaled = basis.directions @ basis.directions.T
-    model.wexog_singular_values = np.linalg.svd(model.wexog, compute_uv=False)
-    _count_parameters(model, basis.rank, model.k_constant)
-    params = model.pinv_wexog @ model.wendog
-    return RegressionResultsWrapper(
-        RegressionResults(model, params, unscaled, **settings)
-    )
+        results = model.fit(**settings)
+    else:  # `fit` would lose digits, or mistake which columns are collinear
+        results = internals.wls_results(model, basis, **settings)
+    if len(clusters) > 1:  # statsmodels' two-way covariance can have negative variances
+        scores = np.asarray(results.wresid)[:, None] * orthonormal
+        _set_sandwich(results, scores @ basis.directions.T, "cluster", sampling)
+    return results
 
 
 def fit_glm(
@@ -126,53 +103,54 @@ def fit_glm(
     from statsmodels.genmod.generalized_linear_model import GLM
     from statsmodels.tools.sm_exceptions import DomainWarning
 
+    from kbalstats.regression.families import read_family, total_offset
     from kbalstats.regression.generalized import Likelihood
-    from kbalstats.regression.model_data import build_model
 
-    family, shift = _family_and_shift(regression, family, link, offset, exposure)
+    family = read_family(family, link, regression.outcome)
+    shift = total_offset(family, offset, exposure, len(regression.rows))
     columns = {"var_weights": weights, "offset": offset, "exposure": exposure}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DomainWarning)  # the solver stays in range
-        model = build_model(GLM, regression, family=family, **columns)
+        model = internals.build_model(GLM, regression, family=family, **columns)
     basis = Basis(model.exog, weights)
     basis.check(model.exog_names)
     likelihood = Likelihood(family, model.endog, shift, weights)
-    found = likelihood.maximize(model.exog, basis, maxiter)
-    if found.separated.any():
-        names = np.array(model.exog_names)[found.diverging].tolist()
+    solution = likelihood.maximize(model.exog, basis, maxiter)
+    if count := int(solution.separated.sum()):
+        names = np.array(model.exog_names)[solution.diverging].tolist()
         warn(
             f"There is separation: the model predicts {model.endog_names!r} exactly in "
-            f"{counted(int(found.separated.sum()), 'row')}, as when an arm or a level "
-            f"has no events with weight. The coefficients of {listing(names)} have no "
-            "finite estimate, and their standard errors are set very large. Merge "
-            "levels, drop terms, or estimate a difference in means.",
+            f"{counted(count, 'row')}, as when an arm or a level has no events with "
+            f"weight. The coefficients of {listing(names)} have no finite estimate, "
+            "and their standard errors are set very large. Merge levels, drop terms, "
+            "or estimate a difference in means.",
             InferenceWarning,
         )
-
-    _count_parameters(model, basis.rank, 1)
-    with np.errstate(all="ignore"):
-        results = model.fit(found.params, maxiter=0, use_t=use_t)
-    inner = results._results
-    inner.converged, inner.fit_history["iteration"] = True, found.iterations
-    inner.normalized_cov_params, inner.unbounded_cov = found.unscaled, found.unbounded
-    if cov_type == "nonrobust":
-        covariance, description = (
-            inner.scale * found.unscaled,
-            inner.cov_kwds["description"],
-        )
-    else:
-        covariance = _sandwich(weights[:, None] * found.psi, sampling, basis.rank)
-        description = _DESCRIPTIONS[cov_type]
-    set_covariance(results, covariance, cov_type, description)
+    results = internals.glm_results(model, solution, basis.rank, use_t=use_t)
+    if cov_type != "nonrobust":
+        # statsmodels' own sandwich is NaN if one fitted probability rounds to 1, and
+        # an aliased column corrupts the errors of the other coefficients.
+        _set_sandwich(results, weights[:, None] * solution.psi, cov_type, sampling)
     if sampling is not None and sampling.clusters:
-        inner.n_groups = min(sampling.counts())
-        inner.df_resid_inference = inner.n_groups - 1
+        internals.set_cluster_count(results, min(sampling.counts()))
     return results
+
+
+def _set_sandwich(
+    results: Any, influences: Array, cov_type: str, sampling: Sampling | None
+) -> None:
+    """Give `results` HC0, or the clustered covariance with statsmodels' correction."""
+    if sampling is not None and sampling.clusters:
+        correction = (results.nobs - 1) / results.df_resid
+        covariance = sampling.covariance(influences) * correction
+    else:
+        covariance = influences.T @ influences
+    set_covariance(results, covariance, cov_type, _DESCRIPTIONS[cov_type])
 
 
 def wls_statistic(regression: Regression) -> LinearCoefficients:
     """Return the coefficients as a statistic, to be refitted under other weights."""
-    return LinearCoefficients(*_over_design(regression))
+    return LinearCoefficients(*_statistic_arrays(regression))
 
 
 def glm_statistic(
@@ -183,91 +161,19 @@ def glm_statistic(
     offset: Array | None = None,
     exposure: Array | None = None,
     maxiter: int = 100,
-) -> Any:
+) -> Statistic:
     """Return the coefficients as a statistic. The arguments are those of `fit_glm`."""
+    from kbalstats.regression.families import read_family, total_offset
     from kbalstats.regression.generalized import GeneralizedCoefficients
 
-    family, shift = _family_and_shift(regression, family, link, offset, exposure)
-    shift = _spread(shift, regression)
-    return GeneralizedCoefficients(*_over_design(regression), shift, family, maxiter)
+    family = read_family(family, link, regression.outcome)
+    shift = total_offset(family, offset, exposure, len(regression.rows))
+    return GeneralizedCoefficients(
+        *_statistic_arrays(regression), regression.spread(shift), family, maxiter
+    )
 
 
-def set_covariance(
-    results: Any,
-    covariance: Array,
-    cov_type: str,
-    description: str,
-    df: float | None = None,
-) -> None:
-    """Make every error, test and interval of statsmodels' `results` use `covariance`.
-
-    With `df`, they use Student's t on that many degrees of freedom.
-    """
-    inner = results._results
-    inner.cov_params_default = covariance + getattr(inner, "unbounded_cov", 0.0)
-    inner.cov_type, inner.cov_kwds = cov_type, {"description": description}
-    for stale in ("bse", "tvalues", "pvalues", "fvalue", "f_pvalue"):
-        inner._cache.pop(stale, None)
-    if df is not None:
-        # get_prediction and marginaleffects read df_resid, and not df_resid_inference.
-        # What describes the fit is cached first, while it still counts rows.
-        for name in ("scale", "mse_resid", "mse_total", "rsquared_adj"):
-            getattr(inner, name, None)
-        inner.use_t, inner.df_resid, inner.df_resid_inference = True, df, df
-
-
-def _family_and_shift(
-    regression: Regression,
-    family: Any,
-    link: Any,
-    offset: Array | None,
-    exposure: Array | None,
-) -> tuple[Any, Array]:
-    """Return the checked family, and all that is added to the linear predictor."""
-    from statsmodels.genmod.families.links import Log
-
-    from kbalstats.regression.families import check_range, read_family
-
-    family = read_family(family, link)
-    check_range(family, regression.outcome.to_numpy(), str(regression.outcome.name))
-    shift = np.zeros(len(regression.rows)) if offset is None else offset
-    if exposure is None:
-        return family, shift
-    if not isinstance(family.link, Log):
-        raise OptionError(
-            "exposure= needs the log link, as family='poisson' has. With any other, "
-            "give offset= on the scale of the link."
-        )
-    if count := int(np.sum(exposure <= 0)):
-        raise DataError(
-            f"The exposure is zero or negative in {counted(count, 'row')}. Drop them "
-            "before the weights are found."
-        )
-    return family, shift + np.log(exposure)
-
-
-def _sandwich(influences: Array, sampling: Sampling | None, rank: int) -> Array:
-    """Return HC0, or the clustered covariance with statsmodels' correction."""
-    if sampling is None or not sampling.clusters:
-        return influences.T @ influences
-    rows = len(influences)
-    return sampling.covariance(influences) * (rows - 1) / (rows - rank)
-
-
-def _count_parameters(model: Any, rank: int, constants: int) -> None:
-    model.df_model = float(rank - constants)
-    model.df_resid = float(len(model.endog) - rank)
-
-
-def _over_design(regression: Regression) -> tuple[tuple[str, ...], Array, Array]:
-    from kbalstats.regression.model_data import design_matrix
-
-    matrix = design_matrix(regression)
-    arrays = (_spread(a.to_numpy(), regression) for a in (matrix, regression.outcome))
-    return tuple(matrix.columns), next(arrays), next(arrays)
-
-
-def _spread(values: Array, regression: Regression) -> Array:
-    result = np.full((regression.size, *values.shape[1:]), np.nan)
-    result[regression.rows] = values
-    return result
+def _statistic_arrays(regression: Regression) -> tuple[tuple[str, ...], Array, Array]:
+    """Return the coefficients' names, and the matrix and outcome on every row."""
+    matrix, spread = regression.design_matrix(), regression.spread
+    return tuple(matrix.columns), spread(matrix), spread(regression.outcome)

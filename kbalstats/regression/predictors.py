@@ -16,6 +16,7 @@ from kbalstats.data.source import Source, Use
 from kbalstats.exceptions import DataError, listing
 from kbalstats.formula import engines
 from kbalstats.formula.variables import Variable
+from kbalstats.storage import Storable
 
 
 @dataclass(frozen=True)
@@ -33,9 +34,11 @@ class Reading:
             known = {str(level): code for code, level in enumerate(levels)}
             codes = [known.get(str(label)) for label in labels.categories]
             if None in codes:
-                raise _unknown(name, labels.categories[pd.isna(codes)], levels)
-            found = np.array([*codes, -1])[labels.codes]
-            return pd.Series(pd.Categorical.from_codes(found, dtype=self.dtype))
+                raise _unknown_level_error(
+                    name, labels.categories[pd.isna(codes)], levels
+                )
+            row_codes = np.array([*codes, -1])[labels.codes]
+            return pd.Series(pd.Categorical.from_codes(row_codes, dtype=self.dtype))
         if mode == "raw":
             return column.astype(object) if self.dtype == object else column
         if not isinstance(column.dtype, pd.CategoricalDtype):
@@ -56,7 +59,7 @@ class ArmReading:
         arms = [self._arm(key(label)) for label in labels.categories]
         if None in arms:
             unknown = labels.categories[[arm is None for arm in arms]]
-            raise _unknown(self.name, unknown, self.levels)
+            raise _unknown_level_error(self.name, unknown, self.levels)
         return self.of_arms(np.array([*arms, np.nan])[labels.codes])
 
     def of_arms(self, arms: Array) -> pd.Series:
@@ -87,7 +90,7 @@ class ArmReading:
 
 
 @dataclass(frozen=True, eq=False)
-class Predictor:
+class Predictor(Storable):
     """A variable, in patsy's protocol for a factor.
 
     Attributes
@@ -121,13 +124,13 @@ class Predictor:
         if self.arms and self.label in source.names:
             return self.arms(source.raw(self.label)).array
         if self.variable.is_sequential and self.label in source.names:
-            return _values(source.raw(self.label))
+            return _unindexed(source.raw(self.label))
         columns = {
             alias: self.readings[alias](source.raw(source.require(use.name)))
             for alias, use in self.variable.uses.items()
         }
         if self.variable.column is not None:
-            return _values(columns[self.variable.code])
+            return _unindexed(columns[self.variable.code])
         present = np.ones(len(source), dtype=bool)
         # A row with a gap is still its neighbour's neighbour.
         for column in () if self.variable.is_sequential else columns.values():
@@ -141,11 +144,11 @@ class Predictor:
         value = engines.as_columns(value)
         is_coded = hasattr(value, "contrast")  # what C() returns
         if self.arms or not present.all():
-            value = _spread(value.data if is_coded else value, present)
-            return _values(self.arms(pd.Series(value))) if self.arms else value
+            value = spread(value.data if is_coded else value, present, len(present))
+            return _unindexed(self.arms(pd.Series(value))) if self.arms else value
         if is_coded:
-            value.data = _values(value.data)
-        return _values(value)
+            value.data = _unindexed(value.data)
+        return _unindexed(value)
 
 
 def _as_table(table: Any) -> pd.DataFrame:
@@ -154,23 +157,24 @@ def _as_table(table: Any) -> pd.DataFrame:
     return table if isinstance(table, pd.DataFrame) else pd.DataFrame(table)
 
 
-def _values(value: Any) -> Any:
-    """Take off the index, which patsy would compare with the table's."""
+def _unindexed(value: Any) -> Any:
+    """Return `value` without its index, which patsy would compare with the table's."""
     if not isinstance(value, pd.Series | pd.DataFrame):
         return value
     is_factor = isinstance(value.dtypes, pd.CategoricalDtype)
     return value.array if is_factor else value.to_numpy()
 
 
-def _spread(value: Any, present: Array) -> Array:
+def spread(value: Any, rows: Array, size: int) -> Array:
+    """Return `size` rows, which hold `value` at `rows` and NaN elsewhere."""
     value = np.asarray(value)
     kind = float if value.dtype.kind in "fiu" else object
-    result = np.full((len(present), *value.shape[1:]), np.nan, dtype=kind)
-    result[present] = value
+    result = np.full((size, *value.shape[1:]), np.nan, dtype=kind)
+    result[rows] = value
     return result
 
 
-def _unknown(name: str, labels: Any, levels: Any) -> DataError:
+def _unknown_level_error(name: str, labels: Any, levels: Any) -> DataError:
     return DataError(
         f"{name!r} holds {listing(labels)}, which the model has not seen. Its levels "
         f"in the rows that have weight are {listing(levels, 12)}."

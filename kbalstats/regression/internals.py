@@ -23,6 +23,9 @@ from kbalstats.storage import Storable
 if TYPE_CHECKING:
     from kbalstats.regression.generalized import GLMSolution
 
+# What statsmodels computes from df_resid, taking it for rows less coefficients.
+_USE_DF_RESID = "scale", "mse_resid", "mse_total", "rsquared_adj", "cov_HC1", "bic_llf"
+
 
 def wls_results(model: Any, basis: Basis, **settings: Any) -> Any:
     """Return what `model.fit(**settings)` would, but solved in `basis`."""
@@ -72,8 +75,9 @@ def set_covariance(
     if df is not None:
         # get_prediction and marginaleffects read df_resid, and not df_resid_inference.
         # What describes the fit is cached first, while it still counts rows.
-        for name in ("scale", "mse_resid", "mse_total", "rsquared_adj"):
-            getattr(inner, name, None)
+        with np.errstate(all="ignore"):
+            for name in _USE_DF_RESID:
+                getattr(inner, name, None)
         inner.use_t, inner.df_resid, inner.df_resid_inference = True, df, df
 
 

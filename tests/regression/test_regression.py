@@ -193,3 +193,12 @@ def test_weights_alone_need_a_formula(data, numeric):
     with pytest.raises(NoOutcomeError, match="give a formula"):
         fit.wls()
     pd.testing.assert_series_equal(fit.wls("re78 ~ treat").bse, numeric.wls().bse)
+
+
+def test_clusters_do_not_stand_for_rows_in_the_bic_or_hc1(data, numeric):
+    clustered = {"cov_type": "linearized", "cov_kwds": {"groups": data.index % 20}}
+    glm, wls = numeric.glm(**clustered), numeric.wls(**clustered)
+    assert max(glm.df_resid, wls.df_resid) < 20
+    assert glm.bic_llf == pytest.approx(-2 * glm.llf + 2 * np.log(len(data)))
+    expected = numeric.wls(cov_type="HC1", totals="equal").bse
+    np.testing.assert_allclose(wls.HC1_se, expected)

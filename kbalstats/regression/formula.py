@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import infer_dtype
+from pandas.api.types import infer_dtype, is_numeric_dtype
 
 from kbalstats._typing import Array
 from kbalstats.data.hints import is_plain_name
@@ -245,9 +245,13 @@ class _PredictorBuilder:
             if Use(name, "value") in self._recoded and not modes & {"raw", "compared"}:
                 columns[name] = self._treatment_column(group)
                 continue
-            column = evaluator.read(Use(name, "raw"))
-            if not (modes & {"raw", "label"} or infer_dtype(column).startswith(_TIMES)):
-                column = evaluator.read(Use(name, "compared"))
+            is_raw = bool(modes & {"raw", "label"})
+            # A raw reading labels every distinct value, which is slow for numbers.
+            if not is_raw and not is_numeric_dtype(self.source.raw(name)):
+                is_raw = infer_dtype(evaluator.read(Use(name, "raw"))).startswith(
+                    _TIMES
+                )
+            column = evaluator.read(Use(name, "raw" if is_raw else "compared"))
             is_text = infer_dtype(column) == "string"
             columns[name] = (column.astype("category") if is_text else column).array
         return columns

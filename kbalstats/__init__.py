@@ -7,7 +7,7 @@ from kbalstats.comparison.results import Comparison
 from kbalstats.confounding.results import HiddenConfounding
 from kbalstats.dose.api import kdose
 from kbalstats.dose.results import DoseResults
-from kbalstats.effect.api import kbal
+from kbalstats.effect.api import from_weights, kbal
 from kbalstats.effect.model import KernelBalance
 from kbalstats.effect.results import BootstrapResults, KernelBalanceResults
 from kbalstats.exceptions import (
@@ -26,9 +26,9 @@ from kbalstats.exceptions import (
 )
 from kbalstats.panel.api import kpanel
 from kbalstats.panel.results import PanelResults
-from kbalstats.results.curves import CurveEstimates
-from kbalstats.results.estimates import Estimates
-from kbalstats.results.pooled import PooledEstimates, pool
+from kbalstats.results.composition import PooledEstimates, combine, pool
+from kbalstats.results.estimates import CurveEstimates, Estimates
+from kbalstats.storage import load
 from kbalstats.survey.api import kpop
 from kbalstats.survey.results import SurveyResults
 from kbalstats.survival.results import Survival
@@ -59,11 +59,14 @@ __all__ = [
     "SurveyResults",
     "Survival",
     "__version__",
+    "combine",
     "compare",
     "datasets",
+    "from_weights",
     "kbal",
     "kdose",
     "kpanel",
     "kpop",
+    "load",
     "pool",
 ]

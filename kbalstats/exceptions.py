@@ -45,7 +45,7 @@ class OverlapError(KbalError):
 
 
 class NoOutcomeError(KbalError, AttributeError):
-    """An estimate was asked of weights that were fitted without an outcome."""
+    """A result lacks what was asked of it, as weights alone lack an estimate."""
 
 
 class SizeError(KbalError):

@@ -6,14 +6,14 @@ import dataclasses
 import difflib
 import math
 import numbers
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import OptionError, suggest
+from kbalstats.exceptions import KbalWarning, OptionError, suggest, warn
 
 FIXED_WEIGHT_COV_TYPES = ("fixed", "HC0", "HC1", "HC2", "HC3", "nonrobust", "cluster")
 LINEARIZED_COV_TYPES = ("linearized", "conditional")
@@ -69,6 +69,7 @@ class Options:
     max_weight: float | None = None
     sample_weights: Any = None
     base_weights: Any = None
+    cluster: Any = None
     cov_type: str | None = None
     cov_kwds: Mapping[str, Any] = field(default_factory=dict)
     missing: Literal["drop", "raise", "indicator"] = "drop"
@@ -97,7 +98,9 @@ class Options:
         }
         for name, value in clean.items():
             object.__setattr__(self, name, value)
-        keywords = cov_keywords(self.standard_error, self.cov_kwds)
+        has_cluster = self.cluster is not None
+        keywords = cov_keywords(self.standard_error, self.cov_kwds, has_cluster)
+        named_clusters(keywords, self.cluster)
         object.__setattr__(self, "cov_kwds", keywords)
         self._check_combinations()
 
@@ -139,7 +142,21 @@ class Options:
     @property
     def standard_error(self) -> str:
         """The `cov_type` that was given, or else the method's own."""
-        return self.cov_type or ("linearized" if self.method == "guided" else "fixed")
+        kind = self.cov_type or ("linearized" if self.method == "guided" else "fixed")
+        return "cluster" if kind == "fixed" and self.cluster is not None else kind
+
+    @property
+    def clusters(self) -> Any:
+        """The columns or values that were given as clusters, in either way."""
+        return named_clusters(self.cov_kwds, self.cluster)
+
+    def changed(self, names: Iterable[str]) -> list[str]:
+        """Return "name=value" for those of these options that are not the default."""
+        return [
+            f"{name}={value!r}"
+            for name in names
+            if (value := getattr(self, name)) != getattr(Options, name)
+        ]
 
 
 # What other packages call our options.
@@ -153,6 +170,7 @@ _SYNONYMS = {
     "random_state": "seed",
     "bandwidth": "b",
     "ids": "cluster",
+    "groups": "cluster",
     "clusters": "cluster",
 }
 
@@ -163,17 +181,33 @@ def unknown_option(name: str, valid: Collection[str]) -> OptionError:
     # A slip of a letter or two, and not merely a name with a word in common.
     if close := difflib.get_close_matches(meant.casefold(), valid, 1, 0.8):
         is_other = meant.split("_")[0] in ("min", "max") and meant[:3] != close[0][:3]
-        hint = f" Did you mean {close[0]!r}?" * (not is_other)
-    elif meant in ("cluster", "groups") and "cov_kwds" in valid:
-        hint = " For clusters, use cov_type='cluster', cov_kwds={'groups': column}."
+        hint = "" if is_other else f" Did you mean {close[0]!r}?"
     return OptionError(
         f"Unknown option {name!r}.{hint} The options are {', '.join(valid)}."
     )
 
 
-def named_clusters(keywords: Mapping[str, Any]) -> Any:
-    """Return the columns or values that `cov_kwds` gives as clusters, if any."""
-    return keywords.get("groups", keywords.get("cluster"))
+def named_clusters(keywords: Mapping[str, Any], cluster: Any = None) -> Any:
+    """Return the clusters that are given, by `cov_kwds` or by `cluster`, if any."""
+    groups = keywords.get("groups", keywords.get("cluster"))
+    if groups is not None and cluster is not None:
+        raise OptionError("Give cluster= or cov_kwds={'groups': ...}, and not both.")
+    return cluster if groups is None else groups
+
+
+def without_clusters(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Return `cov_kwds` less any clusters."""
+    return {k: v for k, v in keywords.items() if k not in ("groups", "cluster")}
+
+
+def warn_of_unused(given: Sequence[str], reason: str) -> None:
+    """Warn that some options, written as "name=value", have no effect."""
+    if given:
+        verb, pronoun = ("has", "it") if len(given) == 1 else ("have", "them")
+        warn(
+            f"{', '.join(given)} {verb} no effect with {reason}. Leave {pronoun} out.",
+            KbalWarning,
+        )
 
 
 def choice(name: str, value: Any, valid: Collection[Any], other: str = "") -> Any:
@@ -232,13 +266,15 @@ def cov_keywords(
     for key in keywords:
         if key not in valid:
             takes = ", ".join(map(repr, valid)) or (
-                "none; for clusters use cov_type='cluster', 'linearized' or 'bootstrap'"
+                "none; for clusters use cluster=, or cov_type='cluster'"
             )
             raise OptionError(
                 f"cov_kwds has {key!r}, but cov_type={cov_type!r} takes {takes}."
             )
     if cov_type == "cluster" and keywords.get("groups") is None and not has_clusters:
-        raise OptionError("cov_type='cluster' needs cov_kwds={'groups': column}.")
+        raise OptionError(
+            "cov_type='cluster' needs cov_kwds={'groups': column}, or cluster=."
+        )
     if "groups" in keywords and "cluster" in keywords:
         raise OptionError("cov_kwds takes 'groups' or 'cluster', not both.")
     return keywords

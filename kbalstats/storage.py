@@ -11,12 +11,15 @@ pandas objects and whatever the user supplied are left to pickle.
 from __future__ import annotations
 
 import importlib
+import pickle
 import pkgutil
 import sys
 from functools import cache, cached_property
+from pathlib import Path
 from typing import Any, Self
 
 from kbalstats.exceptions import KbalError
+from kbalstats.legacy import Reader
 
 FORMAT = 3
 _COLLECTIONS = (list, tuple, set, frozenset)
@@ -62,7 +65,8 @@ def _new_record(value: Any, seen: dict[int, tuple[Any, Any]]) -> Any:
         return {"kind": "class", "state": value.__name__}
     if not _is_ours(kind):
         return value
-    state = value._asdict() if isinstance(value, tuple) else value.__getstate__() or {}
+    is_named_tuple = hasattr(value, "_asdict")
+    state = value._asdict() if is_named_tuple else value.__getstate__() or {}
     fields = {
         name: to_record(field, seen)
         for name, field in state.items()
@@ -110,3 +114,57 @@ def class_named(name: str) -> type:
 
 def _is_ours(kind: type) -> bool:
     return kind.__module__.startswith("kbalstats.")
+
+
+def save(result: Any, file: Any) -> None:
+    """Write a result to a path or a binary file."""
+    import cloudpickle  # a user's kernel or statistic may be a lambda
+
+    # Nothing is opened until all is known to pickle.
+    content = cloudpickle.dumps(result)
+    if hasattr(file, "write"):
+        file.write(content)
+    else:
+        Path(file).write_bytes(content)
+
+
+def load(path: Any) -> Any:
+    """Read a result that `save` wrote, in this release or any earlier one.
+
+    The file is a pickle, which can run any code. Load only files that you trust.
+
+    Parameters
+    ----------
+    path
+        A path, or a binary file.
+
+    Examples
+    --------
+    >>> import io
+    >>> from kbalstats import datasets, kbal, load
+    >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
+    >>> results.save(file := io.BytesIO())
+    >>> load(io.BytesIO(file.getvalue())).effect == results.effect
+    True
+    """
+    if not hasattr(path, "read"):
+        with open(path, "rb") as file:
+            return load(file)
+    reader = Reader(path)
+    try:
+        result = reader.load()
+    except (pickle.UnpicklingError, EOFError) as error:
+        raise KbalError(
+            f"The file was not written by save(), or is cut short: {error}."
+        ) from error
+    if reader.version is None:
+        return result
+
+    def upgraded(old: Any) -> Any:
+        return _from_record(to_record(reader.upgrade(old), {}), {})
+
+    if not hasattr(result, "model"):
+        return upgraded(result)
+    # Of statsmodels' results, only the model's data were ours.
+    result.model.data = upgraded(result.model.data)
+    return result

@@ -1,16 +1,23 @@
-"""The layout that docs/architecture.md describes."""
+"""The layout and the recipes that docs/architecture.md describes."""
 
 import ast
 import graphlib
+import re
 from pathlib import Path
 
-import kbalstats
+import numpy as np
+import pytest
 
-from support import ROOT, run_python
+import kbalstats
+from kbalstats import OptionError, OverlapError, kbal
+from kbalstats.kernels.functions import KERNELS
+
+from support import ROOT, ignoring, run_python
 
 # A module of the core imports only from its own stage and those before it.
 CORE = [
-    {"_typing", "_version", "exceptions", "options", "runtime", "storage"},
+    {"_typing", "_version", "exceptions", "options", "runtime"},
+    {"legacy", "storage"},
     {"data", "datasets"},
     {"formula"},
     {"kernels"},
@@ -32,6 +39,7 @@ SUBJECTS = {
     "comparison",
 }
 
+SMALL = "re78 ~ treat | age + educ"
 PACKAGE = Path(kbalstats.__file__).parent
 
 
@@ -67,7 +75,7 @@ def test_the_core_imports_one_way_and_no_subject():
     stage = {name: i for i, names in enumerate(CORE) for name in names}
     assert ("results", "inference") in folders()
     for name, other in folders():
-        if name not in {*SUBJECTS, "legacy", "__init__"}:
+        if name not in {*SUBJECTS, "__init__"}:
             assert stage.get(other, len(CORE)) <= stage[name], (name, other)
 
 
@@ -89,3 +97,75 @@ str(kbalstats.kbal("re78 ~ treat | age", kbalstats.datasets.load_lalonde()).summ
 print(sorted(heavy & set(sys.modules)))
 """
     assert run_python("-c", script).split() == ["[]", "[]"]
+
+
+def test_no_two_classes_share_a_name():
+    """A stored record finds each class by its name alone."""
+    sources = (path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
+    names = re.findall(r"^class (\w+)", "\n".join(sources), re.M)
+    assert {name for name in names if names.count(name) > 1} == set()
+
+
+def recipe(name):
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    namespace = {"__name__": __name__}
+    for block in re.findall(r"^```python\n(.*?)^```", page, re.M | re.S):
+        exec(block, namespace)
+    return namespace[name]
+
+
+@pytest.mark.parametrize("estimand", ["ATT", "ATE"])
+def test_the_recipe_for_a_kind_of_weights(data, estimand):
+    model = recipe("Stratification").from_formula(
+        "re78 ~ treat | married + nodegree", data
+    )
+    fit = model.fit(estimand=estimand, cov_type="linearized")
+
+    # The stratified estimator and its variance, in closed form.
+    cells = data.groupby(["married", "nodegree", "treat"]).re78
+    means, variances, sizes = (cells.agg(f).unstack() for f in ("mean", "var", "size"))
+    target = sizes[1] if estimand == "ATT" else sizes.sum(axis=1)
+    shares, effects = target / target.sum(), means[1] - means[0]
+    within = shares**2 @ (variances / sizes).sum(axis=1)
+    between = shares @ (effects - shares @ effects) ** 2 / target.sum()
+    assert fit.effect == pytest.approx(shares @ effects)
+    assert fit.bse.treat == pytest.approx(np.sqrt(within + between), rel=0.05)
+    assert fit.bootstrap(200).bse.treat == pytest.approx(fit.bse.treat, rel=0.15)
+
+    assert fit.balance().smd_after.abs().max() < 1e-12
+    assert fit.adjust("married").effect == pytest.approx(fit.effect)
+    assert "exact stratification" in str(fit.summary())
+    assert fit.plot_balance().has_data()
+    with ignoring():
+        assert "No. Clusters" in str(fit.estimate(cluster="age").summary())
+    with pytest.raises(OverlapError, match="stratum"):
+        type(model).from_formula("re78 ~ treat | re74", data).fit()
+
+
+def test_the_recipe_for_a_statistic(data):
+    fit = kbal(SMALL, data, max_components=8)
+    ratios = recipe("variance_ratio")(fit, by="married", cov_type="HC0")
+    logs, variances = [], []
+    for _, arm in data.assign(w=fit.weights).query("married == 1").groupby("treat"):
+        w = arm.w / arm.w.sum()
+        squares = (arm.re78 - w @ arm.re78) ** 2
+        logs.append(np.log(w @ squares))
+        variances.append(w**2 @ (squares / (w @ squares) - 1) ** 2)
+    assert ratios.tvalues.iloc[1] == pytest.approx(
+        np.diff(logs)[0] / sum(variances) ** 0.5
+    )
+
+
+def test_the_recipe_for_a_kernel(data, monkeypatch):
+    kind = recipe("Cauchy")
+    monkeypatch.setitem(KERNELS, kind.name, kind)
+    fit = kbal(SMALL, data, kernel="cauchy", n_components=5, trimratio=2)
+
+    def cauchy(a, b):
+        return 1 / (1 + np.sum((a[:, None] - b) ** 2, axis=2))
+
+    expected = kbal(SMALL, data, kernel=cauchy, n_components=5, trimratio=2)
+    np.testing.assert_allclose(fit.weights, expected.weights, atol=1e-6)
+    assert "Cauchy" in str(fit.summary())
+    with pytest.raises(OptionError, match="cauchy kernel has no such option"):
+        kbal(SMALL, data, kernel="cauchy", b=1)

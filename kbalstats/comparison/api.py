@@ -18,26 +18,34 @@ from kbalstats.comparison.weights import (
 from kbalstats.data.frames import snapshot
 from kbalstats.data.source import Source
 from kbalstats.diagnostics.assessment import Assessment
-from kbalstats.diagnostics.support import absent_levels
-from kbalstats.effect.main_effect import effect_of_fit
+from kbalstats.diagnostics.concerns import announce
+from kbalstats.diagnostics.support import absent_in_design
+from kbalstats.effect.estimates import effect_of_fit
 from kbalstats.exceptions import OptionError, OverlapError, OverlapWarning, warn
 from kbalstats.formula.design import Design, build
 from kbalstats.formula.parser import parse
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.influences import estimate_with_influences
-from kbalstats.inference.requests import Inference
+from kbalstats.inference.requests import Inference, sampled_as
 from kbalstats.inference.statistics import Mean
 from kbalstats.inference.study import Study
-from kbalstats.options import FIXED_WEIGHT_COV_TYPES, Options, choice, named_clusters
+from kbalstats.options import (
+    FIXED_WEIGHT_COV_TYPES,
+    Options,
+    choice,
+    warn_of_unused,
+)
 from kbalstats.report import facts
 from kbalstats.runtime.caller import user_namespace
 from kbalstats.runtime.memory import within_memory
+from kbalstats.weighting.balancing import KernelWeighting
+from kbalstats.weighting.base import FixedWeighting
 from kbalstats.weighting.estimand import Estimand
 from kbalstats.weighting.keywords import EffectKeywords, read_options, showing
 from kbalstats.weighting.problem import Problem
 
 METHODS = ("unadjusted", "ols", "ipw", "matching", "entropy", "kernel")
-_RIVALS = {
+_OTHER_WEIGHTS = {
     "unadjusted": unadjusted,
     "ipw": inverse_propensity,
     "matching": nearest_neighbours,
@@ -100,18 +108,18 @@ def compare(
     if not (names := dict.fromkeys(choice("methods", name, valid) for name in given)):
         raise OptionError(f"methods is empty. It takes any of {', '.join(valid)}.")
     source = Source(snapshot(data), user_namespace())
-    clusters = named_clusters(checked.cov_kwds)
-    design = build(parse(formula), source, checked, clusters=clusters)
-    estimand, found = Estimand.of_treatment(checked.estimand, design), {}
-    for concern in absent_levels(design, estimand):
-        warn(*concern)
+    if "kernel" not in names:
+        warn_of_unused(checked.changed(_KERNEL_OPTIONS), "methods that lack 'kernel'")
+    design = build(parse(formula), source, checked, clusters=checked.clusters)
+    estimand, results = Estimand.of_treatment(checked.estimand, design), {}
+    announce(absent_in_design(design, estimand))
     for name in names:
         try:
-            found[name] = _run(name, design, estimand, checked)
+            results[name] = _run(name, design, estimand, checked)
         except OverlapError as error:
             warn(f"The method {name!r} has no solution. {error}", OverlapWarning)
-            found[name] = Method(None, None, str(error))
-    return Comparison(design, estimand, found)
+            results[name] = Method(None, None, str(error))
+    return Comparison(design, estimand, results)
 
 
 def _run(name: str, design: Design, estimand: Estimand, options: Options) -> Method:
@@ -119,28 +127,32 @@ def _run(name: str, design: Design, estimand: Estimand, options: Options) -> Met
         changes = _BALANCING[name]
         if options.cov_kwds:  # which were checked against the method's default
             changes = changes | {"cov_type": options.standard_error}
-        study = Study.of(design, options.replace(**changes), estimand)
-        assessment = Assessment.of(study).announce(f"Method {name!r}. ")
+        study = Study.fit(KernelWeighting, design, options.replace(**changes), estimand)
+        assessment = Assessment.of(study)
+        announce(assessment.concerns, f"Method {name!r}. ")
         notes = " ".join(facts.notes(study, assessment))
-        return Method(study.weights, effect_of_fit(study), notes)
+        return Method(study.weighting, effect_of_fit(study), notes)
+
     problem, cov_type = Problem.of(design, estimand, None), options.standard_error
     cov_type = cov_type if cov_type in FIXED_WEIGHT_COV_TYPES else "fixed"
-    study = Study(design, options, _RIVALS.get(name, unadjusted)(problem))
-    weights = study.weights if name in _RIVALS else None
+    mass = _OTHER_WEIGHTS.get(name, unadjusted)(problem)
+    study = Study(design, FixedWeighting.from_mass(problem, options, mass))
+    weighting = study.weighting if name in _OTHER_WEIGHTS else None
     if design.outcome is None:
-        return Method(weights, None)
+        return Method(weighting, None)
+    study = sampled_as(study, cov_type)
     n_clusters, sampling = study.checked_clusters(), study.sampling
-    if weights is None:
+    if weighting is None:
         kind = cov_type.replace("fixed", "HC2")
-        found = linear_regression(problem, design.outcome, kind, sampling)
+        estimates = linear_regression(problem, design.outcome, kind, sampling)
     else:
         estimator = Estimator((Mean("", design.outcome),))
-        found = estimate_with_influences(
-            estimator, weights, sampling, cov_type, options
+        estimates, _ = estimate_with_influences(
+            weighting, sampling, estimator, cov_type
         )
-    note = "One row holds all the weight of its group, so there is no standard error."
-    return Method(
-        weights,
-        Inference(found, cov_type, n_clusters),
-        note * bool(np.isnan(found.errors).any()),
-    )
+    note = ""
+    if np.isnan(estimates.errors).any():
+        note = (
+            "One row holds all the weight of its group, so there is no standard error."
+        )
+    return Method(weighting, Inference(estimates, cov_type, n_clusters), note)

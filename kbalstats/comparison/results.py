@@ -8,12 +8,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from kbalstats.diagnostics.balance import Measured, standardized_differences
-from kbalstats.diagnostics.terms import measure_terms_each
+from kbalstats.diagnostics.balance import (
+    Measured,
+    measure_terms_each,
+    standardized_differences,
+)
 from kbalstats.exceptions import NoOutcomeError, OptionError
 from kbalstats.formula.design import Design
 from kbalstats.inference.requests import Inference
-from kbalstats.options import as_alpha, positive
+from kbalstats.options import as_alpha
 from kbalstats.report import axes, estimate_plots, facts, plots
 from kbalstats.report.coefficient_tables import limits
 from kbalstats.report.grid import Facts, Grid
@@ -21,8 +24,9 @@ from kbalstats.report.labels import Labels
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.report.text import alike, number
+from kbalstats.results.base import Summarized
+from kbalstats.weighting.base import Weighting
 from kbalstats.weighting.estimand import Estimand
-from kbalstats.weighting.procedure import Weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,12 +45,12 @@ _INFERENCE = ["effect", "std_error", "p_value", "conf_low", "conf_high"]
 class Method(NamedTuple):
     """One method's weights over the rows used and its estimate, where it has them."""
 
-    weights: Weights | None
+    weights: Weighting | None
     inference: Inference | None
     note: str = ""
 
 
-class Comparison:
+class Comparison(Summarized):
     """One effect by several methods, from :func:`compare`."""
 
     def __init__(
@@ -56,12 +60,6 @@ class Comparison:
         self._weights = {
             n: m.weights for n, m in methods.items() if m.weights is not None
         }
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
     @property
     def effects(self) -> Table:
@@ -83,13 +81,6 @@ class Comparison:
         `ess`, of the reweighted group that has the least; `cov_type`, the kind of
         standard error; and `note`. With three or more arms, a method has a row for each
         contrast.
-
-        Examples
-        --------
-        >>> from kbalstats import compare, datasets
-        >>> data = datasets.load_nhefs()
-        >>> compare("death ~ qsmk | age", data, ["ols", "kernel"]).tidy().shape
-        (2, 8)
         """
         if self._design.outcome is None:
             raise NoOutcomeError(
@@ -97,11 +88,8 @@ class Comparison:
             )
         alpha, contrasts, rows = as_alpha(alpha), self._estimand.contrast_names(), []
         for weights, inference, note in self._methods.values():
-            values, ess, kind = (
-                np.full((len(contrasts), len(_INFERENCE)), np.nan),
-                np.nan,
-                "",
-            )
+            values = np.full((len(contrasts), len(_INFERENCE)), np.nan)
+            ess, kind = np.nan, ""
             if inference is not None:
                 one, kind = inference.coefficients, inference.error_name
                 values = np.column_stack(
@@ -113,7 +101,11 @@ class Comparison:
         index = pd.MultiIndex.from_product(
             [list(self._methods), contrasts], names=["method", "contrast"]
         )
-        index = index if self._estimand.has_arms else index.droplevel("contrast")
+        index = (
+            index
+            if self._estimand.has_several_contrasts
+            else index.droplevel("contrast")
+        )
         return Table(rows, index, [*_INFERENCE, "ess", "cov_type", "note"])
 
     def balance(self, extra: str | None = None) -> Table:
@@ -123,48 +115,8 @@ class Comparison:
         ----------
         extra
             More terms to describe, such as ``"I(age**2) + re74:educ"``.
-
-        Examples
-        --------
-        >>> from kbalstats import compare, datasets
-        >>> data = datasets.load_nhefs()
-        >>> compare("qsmk ~ age", data, ["ipw", "kernel"]).balance().columns.tolist()
-        ['ipw', 'kernel']
         """
         return self._differences(self._terms(extra))
-
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the effects and the balance, to print or export.
-
-        Examples
-        --------
-        >>> from kbalstats import compare, datasets
-        >>> data = datasets.load_nhefs()
-        >>> compare("death ~ qsmk | age", data).summary().title
-        'Comparison of Methods'
-        """
-        design, estimand, alpha = self._design, self._estimand, as_alpha(alpha)
-        outcome = design.outcome_variable.label if design.outcome_variable else None
-        sizes = design.rows.by_group().tolist()
-        tables: list[Grid] = [Facts(*facts.question(design, estimand, outcome, sizes))]
-        notes = []
-        if outcome is not None:
-            tables.append(_effects_grid(self.tidy(alpha), alpha))
-            notes.append(
-                "Standard errors marked fixed treat the weights or matches as fixed."
-            )
-            if "ols" in self._methods:
-                notes.append(
-                    f"ols estimates the {estimand.name} only if the effect is constant."
-                )
-        notes += [f"{name}: {m.note}" for name, m in self._methods.items() if m.note]
-        if self._weights:
-            balance = self.balance()
-            rows = [
-                [name, *map(number, values)] for name, *values in balance.itertuples()
-            ]
-            tables.append(Grid(["Std. difference", *balance.columns], rows))
-        return Summary("Comparison of Methods", tables, notes)
 
     def plot_effects(
         self,
@@ -173,14 +125,7 @@ class Comparison:
         benchmark: float | None = None,
         ax: Axes | None = None,
     ) -> Axes:
-        """Plot each method's effect and interval, and any `benchmark` as a line.
-
-        Examples
-        --------
-        >>> from kbalstats import compare, datasets
-        >>> data = datasets.load_nhefs()
-        >>> ax = compare("wt82_71 ~ qsmk | age", data).plot_effects(benchmark=3)
-        """
+        """Plot each method's effect and interval, and any `benchmark` as a line."""
         table = self.tidy(alpha)
         label = facts.effect_label(self._design, self._estimand, alpha)
         ends = table[["conf_low", "conf_high"]].to_numpy()
@@ -202,24 +147,44 @@ class Comparison:
         """Plot `balance`, as :meth:`KernelBalanceResults.plot_balance` does.
 
         `sort` names the method by which to sort; ``True`` is the first.
-
-        Examples
-        --------
-        >>> from kbalstats import compare, datasets
-        >>> data = datasets.load_nhefs()
-        >>> ax = compare("qsmk ~ age + wt71", data).plot_balance(absolute=True)
         """
         if not self._weights:
             raise OptionError(
                 "None of these methods has weights, so there is no balance to plot."
             )
         styles = [_STYLES[name] for name in self._weights]
-        threshold = positive("threshold", threshold, (None,))
         terms = self._terms(extra)
-        names = Labels(labels, self._design, (column for column, _ in terms[0]))
+        names = Labels.of(labels, self._design, (column for column, _ in terms[0]))
         differences = self._differences(terms)
         shown = plots.arranged(differences, names.rows(), sort, differences.columns[0])
-        return plots.love(shown, styles, tuple(names.arms()), threshold, absolute, ax)
+        label = plots.difference_label(names.arms(), absolute=absolute)
+        return plots.love(
+            shown, styles, label, threshold=threshold, absolute=absolute, ax=ax
+        )
+
+    def _summarize(self, alpha: float) -> Summary:
+        design, estimand = self._design, self._estimand
+        outcome = design.outcome_variable.label if design.outcome_variable else None
+        sizes = design.rows.by_group().tolist()
+        tables: list[Grid] = [Facts(*facts.question(design, estimand, outcome, sizes))]
+        notes = []
+        if outcome is not None:
+            tables.append(_effects_grid(self.tidy(alpha), alpha))
+            notes.append(
+                "Standard errors marked fixed treat the weights or matches as fixed."
+            )
+            if "ols" in self._methods:
+                notes.append(
+                    f"ols estimates the {estimand.name} only if the effect is constant."
+                )
+        notes += [f"{name}: {m.note}" for name, m in self._methods.items() if m.note]
+        if self._weights:
+            balance = self.balance()
+            rows = [
+                [name, *map(number, values)] for name, *values in balance.itertuples()
+            ]
+            tables.append(Grid(["Std. difference", *balance.columns], rows))
+        return Summary("Comparison of Methods", tables, notes)
 
     def _terms(self, extra: str | None) -> list[list[Measured]]:
         cases = [(weights.stored, None) for weights in self._weights.values()]

@@ -15,14 +15,21 @@ from kbalstats._typing import Array
 from kbalstats.data.rows import Rows
 from kbalstats.exceptions import OverlapError
 from kbalstats.inference.coefficients import Coefficients
+from kbalstats.inference.rules import Wald
 from kbalstats.inference.sampling import Sampling
 from kbalstats.kernels.coordinates import coordinates
 from kbalstats.regression.models import treatment_regression
 from kbalstats.runtime.threads import blocks, own_threads, thread_map
 from kbalstats.weighting.cells import CellProblem
 from kbalstats.weighting.estimand import Estimand
-from kbalstats.weighting.problem import Problem, occupied, share_out
-from kbalstats.weighting.procedure import Weights, naming, require_groups, subproblems
+from kbalstats.weighting.problem import (
+    Problem,
+    naming,
+    occupied,
+    require_groups,
+    share_out,
+    subproblems,
+)
 
 # Distances that differ by less than this are tied. Covariates have unit variance.
 _TIE = 1e-7
@@ -32,12 +39,12 @@ _TOLERANCE = 1e-11
 _MOST_ITERATIONS = 200
 
 
-def unadjusted(problem: Problem) -> Weights:
+def unadjusted(problem: Problem) -> Array:
     """Return the sample weights alone."""
-    return Weights.from_mass(problem, problem.rows.sample_weights)
+    return problem.rows.sample_weights
 
 
-def inverse_propensity(problem: Problem) -> Weights:
+def inverse_propensity(problem: Problem) -> Array:
     """Return normalised inverse propensity weights from a logit."""
 
     def weigh(points: Array, rows: Rows, estimand: Estimand) -> Array:
@@ -48,7 +55,7 @@ def inverse_propensity(problem: Problem) -> Weights:
     return _within_subgroups(problem, weigh)
 
 
-def nearest_neighbours(problem: Problem) -> Weights:
+def nearest_neighbours(problem: Problem) -> Array:
     """Return the weights of matching with replacement, in Mahalanobis distance."""
 
     def weigh(points: Array, rows: Rows, estimand: Estimand) -> Array:
@@ -63,14 +70,14 @@ def linear_regression(
 ) -> Coefficients:
     """Return the treatment's coefficients, averaged over any subgroups."""
     estimand, table = problem.estimand, problem.rows
-    target, units = estimand.target_of(table), np.eye(table.n_groups)
-    signs = np.array([units[a] - units[b] for a, b in estimand.contrasts])
+    target, identity = estimand.target_of(table), np.eye(table.n_groups)
+    signs = np.array([identity[a] - identity[b] for a, b in estimand.contrasts])
     order, matrices, contrasts = [], [], []
-    for _, members, own in subproblems(problem):
-        points, rows = _whitened(own)
+    for _, members, subproblem in subproblems(problem):
+        points, rows = _whitened(subproblem)
         held = rows.sample_weights > 0
         order.append(members[held])
-        matrices.append(np.hstack([units[rows.group], points[rows.cell]])[held])
+        matrices.append(np.hstack([identity[rows.group], points[rows.cell]])[held])
         contrasts.append(
             np.pad(signs * target[members].sum(), ((0, 0), (0, points.shape[1])))
         )
@@ -87,22 +94,22 @@ def linear_regression(
         tuple(estimand.contrast_names()),
         combination @ results.params,
         combination @ results.cov_params() @ combination.T,
-        results.df_resid if results.use_t else np.inf,
+        Wald(results.df_resid if results.use_t else np.inf),
     )
 
 
 def _within_subgroups(
     problem: Problem, weigh: Callable[[Array, Rows, Estimand], Array]
-) -> Weights:
+) -> Array:
     target = problem.estimand.target_of(problem.rows)
     mass = np.zeros(len(target))
-    for label, members, own in subproblems(problem):
+    for label, members, subproblem in subproblems(problem):
         with naming(label):
-            require_groups(own)
-            points, rows = _whitened(own)
-            found = rows.normalize(weigh(points, rows, problem.estimand))
-        mass[members] = found * target[members].sum()
-    return Weights.from_mass(problem, mass)
+            require_groups(subproblem)
+            points, rows = _whitened(subproblem)
+            shares = rows.normalize(weigh(points, rows, problem.estimand))
+        mass[members] = shares * target[members].sum()
+    return mass
 
 
 def _whitened(problem: Problem) -> tuple[Array, Rows]:
@@ -111,9 +118,8 @@ def _whitened(problem: Problem) -> tuple[Array, Rows]:
     rows, cells, counts = occupied(
         replace(problem.rows, base_weights=problem.rows.sample_weights)
     )
-    return coordinates(problem.covariates.take(cells), counts, scale="mahalanobis")[
-        0
-    ], rows
+    points, _ = coordinates(problem.covariates.take(cells), counts, scale="mahalanobis")
+    return points, rows
 
 
 def matching(points: Array, problem: CellProblem) -> Array:
@@ -130,8 +136,8 @@ def matching(points: Array, problem: CellProblem) -> Array:
             match = partial(
                 _match, KDTree(points[cells]), cells, points, problem, group
             )
-            for found, masses in thread_map(match, parts):
-                np.add.at(weights[group], found, masses)
+            for matches, masses in thread_map(match, parts):
+                np.add.at(weights[group], matches, masses)
     return weights
 
 
@@ -142,9 +148,9 @@ def _match(
     nearest = tree.query(points[at])[0]
     ties = tree.query_ball_point(points[at], nearest + _TIE)
     owner = np.repeat(np.arange(len(at)), [len(tie) for tie in ties])
-    found = cells[np.concatenate(list(ties))]
-    base = problem.base[group, found]
-    return found, base / np.bincount(owner, base)[owner] * problem.target[at][owner]
+    matches = cells[np.concatenate(list(ties))]
+    base = problem.base[group, matches]
+    return matches, base / np.bincount(owner, base)[owner] * problem.target[at][owner]
 
 
 def propensity(points: Array, masses: Array) -> Array:

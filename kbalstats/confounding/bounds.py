@@ -19,11 +19,9 @@ from kbalstats.data.rows import Covariates
 from kbalstats.exceptions import OptionError
 from kbalstats.formula.design import Design
 from kbalstats.inference.study import Study
-from kbalstats.options import Options
-from kbalstats.weighting.linearization import linearize
-from kbalstats.weighting.outcome_models import default_model
+from kbalstats.runtime.threads import own_threads
+from kbalstats.weighting.base import FixedWeighting, Weighting
 from kbalstats.weighting.problem import Problem
-from kbalstats.weighting.procedure import Weights, balance
 
 _ALMOST_ONE = 1 - 1e-9
 
@@ -40,52 +38,53 @@ class Variances(NamedTuple):
         return np.sqrt(self.outcome * self.weights)
 
 
-def variance_parts(psi: Array, weights: Weights, options: Options) -> Variances:
+def variance_parts(psi: Array, weighting: Weighting) -> Variances:
     """Return both variances for `psi`, a column that is NaN at rows without a value."""
-    problem, rows = weights.problem, weights.problem.rows
+    problem, rows = weighting.problem, weighting.problem.rows
     known = ~np.isnan(psi[:, 0])
     mass = np.where(known, rows.sample_weights, 0) / rows.sample_weights[known].sum()
-    even, residuals = rows.normalize(mass), psi[known, 0]
-    if weights.parts:
-        # A conditional influence is a row's weight times its held-out residual.
-        influences = linearize(
+    values = np.nan_to_num(psi[:, 0])
+    # Without a model, as without covariates, the arm's mean is the prediction.
+    expected = rows.by_group(rows.normalize(mass) * values)[rows.group]
+    with own_threads():
+        for at, group, _, model in weighting.predict(
             psi,
-            replace(weights, values=even),
-            default_model(options),
-            rows=np.flatnonzero(np.ones(len(rows))),
-            units=problem.holdout,
-            seed=options.seed,
-            conditional=True,
-        ).influences
-        residuals = influences[known, 0].sum(axis=1) / even[known]
-    else:
-        residuals = (
-            residuals
-            - rows.by_group(even * np.nan_to_num(psi[:, 0]))[rows.group[known]]
-        )
-    own = rows.normalize(weights.values * known)
-    squares = rows.by_group(own**2 / np.where(known, mass, 1))
+            weighting.default_model(),
+            problem.estimand.observed,
+            holdout=problem.holdout,
+        ):
+            is_member = rows.group[at] == group
+            expected[at[is_member]] = model.held_out[is_member, 0]
+    shares = rows.normalize(weighting.values * known)
+    squares = rows.by_group(shares**2 / np.where(known, mass, 1))
     by_contrast = [squares[list(pair)].sum() for pair in problem.estimand.contrasts]
-    return Variances(float(mass[known] @ residuals**2), np.array(by_contrast))
+    return Variances(float(mass @ (values - expected) ** 2), np.array(by_contrast))
 
 
 def strength(
     psi: Array, study: Study, full: Variances, omitted: Collection[str]
 ) -> tuple[float, Array]:
     """Return the r2_y and r2_d of some covariates, from a fit without their columns."""
-    kept = study.weights.kept
-    problem = _without(study.weights.problem, study.design, omitted).take(kept)
+    if study.weighting.is_fixed:
+        raise OptionError(
+            "benchmark finds the weights again without some covariates, which cannot "
+            "be done for weights that are given. Use bounds() on the result."
+        )
+    kept = study.weighting.kept
+    problem = _without(study.weighting.problem, study.design, omitted).take(kept)
     # The rows stay those of the fit, and an r that suited more covariates is let go.
     options = replace(study.options, trimratio=None, n_components=None)
     if problem.covariates.numeric.size + problem.covariates.factors.size:
-        weights = balance(problem, options)
+        weighting = study.weighting.fit(problem, options)
     elif problem.subgroups is None:
-        weights = Weights.from_mass(problem, problem.estimand.before(problem.rows))
+        weighting = FixedWeighting.from_mass(
+            problem, options, problem.estimand.before(problem.rows)
+        )
     else:
         raise OptionError(
             "After a fit with by=, a benchmark must leave some covariate."
         )
-    short = variance_parts(psi[kept], weights, options)
+    short = variance_parts(psi[kept], weighting)
     r2_y = short.outcome / full.outcome - 1 if full.outcome else 0.0
     r2_d = full.weights / short.weights - 1
     return float(np.clip(r2_y, 0, _ALMOST_ONE)), np.clip(r2_d, 0, _ALMOST_ONE)
@@ -113,8 +112,8 @@ def _without(problem: Problem, design: Design, names: Collection[str]) -> Proble
     """Return the problem less the design's columns of these names."""
 
     def rest(matrix: Array, are_factors: bool) -> Array:
-        own = [c for c in design.columns if (c.levels is not None) == are_factors]
-        return matrix[:, [c.name not in names for c in own[: matrix.shape[1]]]]
+        columns = [c for c in design.columns if (c.levels is not None) == are_factors]
+        return matrix[:, [c.name not in names for c in columns[: matrix.shape[1]]]]
 
     numeric, factors = problem.covariates.numeric, problem.covariates.factors
     gone = [v for c in design.columns if c.name in names for _, v in c.written_out()]

@@ -25,13 +25,14 @@ from kbalstats.confounding.report import (
     plot_contours,
 )
 from kbalstats.exceptions import OptionError
-from kbalstats.inference.requests import infer
+from kbalstats.inference.requests import Inference, infer
 from kbalstats.inference.study import Study
 from kbalstats.options import as_alpha, choice
 from kbalstats.report import coefficient_tables
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
-from kbalstats.results.estimates import Estimates
+from kbalstats.results.base import Saved
+from kbalstats.results.estimates import Caption
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +44,7 @@ _UNEVEN = (
 )
 
 
-class HiddenConfounding:
+class HiddenConfounding(Saved):
     """Bounds on an effect under confounders that were not measured.
 
     Made by :meth:`KernelBalanceResults.sensitivity`. A confounder's strength is two
@@ -61,29 +62,39 @@ class HiddenConfounding:
     """
 
     def __init__(
-        self, study: Study, effect: Estimates, benchmark: Any, alpha: float
+        self,
+        study: Study,
+        inference: Inference,
+        caption: Caption,
+        benchmark: Any,
+        alpha: float,
     ) -> None:
         omitted, self._alpha = read_benchmarks(benchmark, study.design), as_alpha(alpha)
-        self._estimates, self._estimand = effect, study.estimand
-        estimator = effect._estimator
-        self._outcome = estimator.statistics[0].names[0]
-        self._effects = effect._coefficients.values
-        self._limits = effect._coefficients.interval(self._alpha)
-        rows = np.arange(len(study.design.used))
-        levels, psi, _ = estimator.evaluate(study.weights, rows)
-        variances = variance_parts(psi, study.weights, study.options)
-        self._scale, self._strengths = variances.scale, {}
-        for name, columns in omitted.items():
-            self._strengths[name] = strength(psi, study, variances, columns)
-        self._notes = list(effect._caption.notes)
-        fit = study.weights.parts[0].fit
-        if fit.ridge is None and not fit.scaled.kernel.is_linear:
-            self._notes.insert(0, _UNEVEN)
+        self._estimand, estimator = study.estimand, inference.estimator
+        assert estimator is not None
+        statistic, weighting = estimator.statistics[0], study.weighting
+        left, right = coefficient_tables.error_facts(inference)
+        self._sides = (
+            [("Outcome", statistic.names[0]), *caption.left, *left],
+            [*caption.right, *right],
+        )
+        self._effects = inference.coefficients.values
+        self._limits = inference.coefficients.interval(self._alpha)
+        levels, psi, _ = estimator.evaluate(weighting, np.arange(len(weighting.values)))
+        variances = variance_parts(psi, weighting)
+        self._scale = variances.scale
+        self._strengths = {
+            name: strength(psi, study, variances, columns)
+            for name, columns in omitted.items()
+        }
+        self._notes = list(caption.notes)
+        for part in weighting.parts[:1]:
+            if part.fit.ridge is None and not part.fit.scaled.kernel.is_linear:
+                self._notes.insert(0, _UNEVEN)
         self._ratios = None
-        is_risk = getattr(estimator.statistics[0], "scale", None) == "logit"
-        if is_risk and (levels > 1e-12).all():
+        if getattr(statistic, "scale", None) == "logit" and (levels > 1e-12).all():
             ratio = replace(estimator, contrast="ratio")
-            self._ratios = infer(study, ratio, effect.cov_type).coefficients
+            self._ratios = infer(study, ratio, inference.cov_type).coefficients
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -129,7 +140,7 @@ class HiddenConfounding:
             for strength in finding.benchmarks
         }
         index = pd.MultiIndex.from_tuples(list(lines), names=["benchmark", "contrast"])
-        index = index if self._estimand.has_arms else index.droplevel(1)
+        index = index if self._estimand.has_several_contrasts else index.droplevel(1)
         return Table(
             list(lines.values()), index, list(Strength._fields[1:]), dtype=float
         )
@@ -148,14 +159,6 @@ class HiddenConfounding:
             up: a correlation, of which 1 is the worst case.
         interval
             Whether to bound the confidence interval, to allow for chance too.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
-        >>> lower, upper = results.sensitivity().bounds(0.05, 0.05)
-        >>> 0 < lower < results.effect < upper
-        True
         """
         for name, value, least in (
             ("r2_y", r2_y, 0),
@@ -166,7 +169,7 @@ class HiddenConfounding:
             if not (is_number and least <= value <= 1) or (name, value) == ("r2_d", 1):
                 raise OptionError(
                     f"{name}={value!r:.60} is not valid. It takes {least} "
-                    f"to {'under ' * (name == 'r2_d')}1."
+                    f"to {'under 1' if name == 'r2_d' else 1}."
                 )
         bias = abs(rho) * greatest_bias(self._scale, r2_y, r2_d)
         is_interval = choice("interval", interval, (False, True))
@@ -174,22 +177,10 @@ class HiddenConfounding:
         return self._each(low - bias), self._each(high + bias)
 
     def summary(self) -> Summary:
-        """Return the numbers, and what they mean in words that can go into a paper.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
-        >>> results.sensitivity().summary().notes[0][:24]
-        'An unmeasured confounder'
-        """
-        caption = self._estimates._caption
-        left, right = coefficient_tables.error_facts(self._estimates._inference)
-        sides = (
-            [("Outcome", self._outcome), *caption.left, *left],
-            [*caption.right, *right],
+        """Return the numbers, and what they mean in words that can go into a paper."""
+        return confounding_summary(
+            self._sides, self._findings(), self._alpha, self._notes
         )
-        return confounding_summary(sides, self._findings(), self._alpha, self._notes)
 
     def plot(self, *, contrast: str | None = None, ax: Axes | None = None) -> Axes:
         """Plot contours of the bound that is nearer to zero, with the benchmarks.
@@ -200,20 +191,19 @@ class HiddenConfounding:
             With three or more arms, which to show; by default, the first.
         ax
             The axes to draw on; by default, those of a new figure.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
-        >>> ax = results.sensitivity(benchmark="age").plot()
         """
         names = self._estimand.contrast_names()
         at = 0 if contrast is None else names.index(choice("contrast", contrast, names))
-        found = self._findings()[at]
-        points = {one.name: (one.r2_d, one.r2_y) for one in found.benchmarks}
-        numbers = found.effect, self._scale[at], self._margins[at], found.robustness[0]
+        finding = self._findings()[at]
+        points = {one.name: (one.r2_d, one.r2_y) for one in finding.benchmarks}
+        numbers = (
+            finding.effect,
+            self._scale[at],
+            self._margins[at],
+            finding.robustness[0],
+        )
         ax = plot_contours(*numbers, points, f"{100 * (1 - self._alpha):g}%", ax)
-        if self._estimand.has_arms:
+        if self._estimand.has_several_contrasts:
             ax.get_legend().set_title(names[at])  # type: ignore[union-attr]
         return ax
 
@@ -231,7 +221,7 @@ class HiddenConfounding:
         return e_value(np.array([self._ratios.values, nearest]))
 
     def _each(self, values: Array) -> Any:
-        if self._estimand.has_arms:
+        if self._estimand.has_several_contrasts:
             return pd.Series(values, self._estimand.contrast_names())
         return float(values[0])
 
@@ -252,7 +242,7 @@ class HiddenConfounding:
             ratio = None
             if self._ratios is not None:
                 ratio = self._ratios.values[at], *self._e_values()[:, at]
-            name = name if self._estimand.has_arms else ""
+            name = name if self._estimand.has_several_contrasts else ""
             findings.append(
                 Finding(name, effect, limits, robustness[:, at], strengths, ratio)
             )

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import sys
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,12 +14,16 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from kbalstats._typing import Array
 from kbalstats.data.hints import refuse_mistaken_table
+from kbalstats.data.levels import key
 from kbalstats.exceptions import DataError, listing
 from kbalstats.runtime.memory import within_memory
 
 # Floats hold every whole number only as far as this.
 _EXACT = 2**53
+
+_PROBED_ROWS = 64
 
 
 @dataclass(frozen=True)
@@ -31,8 +37,9 @@ class Snapshot:
     table: Any
     index: pd.Index
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Snapshot, (self.rows(), self.index)  # to load without polars or Arrow
+    def __getstate__(self) -> dict[str, Any]:
+        # In pandas, to load without polars or Arrow.
+        return {"table": self.rows(), "index": self.index}
 
     def column(self, position: int) -> pd.Series:
         """Return one column."""
@@ -47,6 +54,58 @@ class Snapshot:
         part = self.table[positions, :]
         columns = {name: _to_pandas(part[:, [name]]).array for name in part.columns}
         return pd.DataFrame(columns, self.index[positions])
+
+
+class SamplingUnits:
+    """The units that estimates rest on, by which two sets of them are lined up.
+
+    The units are a table's rows, unless `labels` names others that it describes.
+    `used` says which of them a fit used.
+    """
+
+    def __init__(
+        self, table: Snapshot, used: Array, labels: pd.Index | None = None
+    ) -> None:
+        self.used = used
+        self.labels = table.index if labels is None else labels
+        self._table: Snapshot | None = table
+        self._checksums: dict[str, int] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_table": None, "_checksums": self.checksums()}
+
+    def checksums(self) -> dict[str, int]:
+        """Return a checksum of each column, at some rows that their labels choose."""
+        if self._table is None:
+            return self._checksums
+        hashes = pd.util.hash_pandas_object(self._table.index).to_numpy()
+        probe = self._table.rows(np.argsort(hashes, kind="stable")[:_PROBED_ROWS])
+        return {
+            str(name): zlib.crc32(ascii([key(value) for value in column]).encode())
+            for name, column in probe.items()
+        }
+
+    def all(self) -> SamplingUnits:
+        """Return the same units, with every one of them used."""
+        every = copy.copy(self)
+        every.used = np.arange(len(self.labels))
+        return every
+
+    def locate(self, other: SamplingUnits) -> Array | None:
+        """Return where each of the other's units is here; `None` if they are others.
+
+        A few columns may differ, as when one was recoded between two fits.
+        """
+        ours, theirs = self.checksums(), other.checksums()
+        differ = [ours[name] != theirs[name] for name in ours.keys() & theirs.keys()]
+        if 2 * sum(differ) > len(differ) or len(self.labels) != len(other.labels):
+            return None
+        if self.labels.equals(other.labels):
+            return np.arange(len(self.labels))
+        if not (self.labels.is_unique and other.labels.is_unique):
+            return None
+        positions = self.labels.get_indexer(other.labels)
+        return positions if (positions >= 0).all() else None
 
 
 @within_memory()
@@ -118,10 +177,10 @@ def _series(values: Any) -> Any:
         is_large = any(isinstance(v, int) and abs(v) > _EXACT for v in values)
         return np.fromiter(values, object) if is_large else values
     if isinstance(values, pd.Series) or not isinstance(
-        found := _wrap(values), nw.Series
+        wrapped := _wrap(values), nw.Series
     ):
         return values
-    return _to_pandas(found.to_frame()).rename(found.name or None)
+    return _to_pandas(wrapped.to_frame()).rename(wrapped.name or None)
 
 
 def _wrap(data: Any) -> Any:
@@ -132,18 +191,18 @@ def _wrap(data: Any) -> Any:
         elif isinstance(data, arrow.RecordBatch):
             data = arrow.table(data)
     try:
-        found = nw.from_native(data, allow_series=True, pass_through=True)
+        wrapped = nw.from_native(data, allow_series=True, pass_through=True)
     except nw.exceptions.DuplicateError:  # pandas allows a name twice
         return data
-    return found.collect() if isinstance(found, nw.LazyFrame) else found
+    return wrapped.collect() if isinstance(wrapped, nw.LazyFrame) else wrapped
 
 
 def columns_of(table: Any) -> list[Any]:
     """Return the columns of any two-dimensional thing, ready to be `aligned`."""
     if isinstance(table, pd.DataFrame):
         return [column for _, column in table.items()]
-    if isinstance(found := _wrap(table), nw.DataFrame):
-        return list(found.iter_columns())
+    if isinstance(wrapped := _wrap(table), nw.DataFrame):
+        return list(wrapped.iter_columns())
     return list(np.asarray(table).T)
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kbalstats._typing import Array
+from kbalstats.data.scaling import varies
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,10 @@ class Covariates:
     def take(self, cells: Array) -> Covariates:
         """Return the given cells."""
         return Covariates(self.numeric[cells], self.factors[cells])
+
+    def vary(self) -> bool:
+        """Tell whether any covariate differs between cells."""
+        return bool(varies(self.numeric).any() or varies(self.factors).any())
 
 
 @dataclass(frozen=True)

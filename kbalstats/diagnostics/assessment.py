@@ -1,18 +1,36 @@
-"""Measure the balance of a fit once, and find what there is to say about it."""
+"""Measure the balance of groups once, and find what there is to say about it."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
-from kbalstats.diagnostics.balance import standardized_differences
-from kbalstats.diagnostics.concerns import Concern, concerns
-from kbalstats.diagnostics.guidance import covariate_columns, irrelevant_terms
-from kbalstats.diagnostics.support import distant_distributions
-from kbalstats.diagnostics.terms import measure_terms
-from kbalstats.exceptions import warn
+from kbalstats._typing import Array
+from kbalstats.diagnostics.balance import measure_terms, standardized_differences
+from kbalstats.diagnostics.concerns import (
+    REAL,
+    Concern,
+    Remainder,
+    announce,
+    rough_kernel,
+    share_left,
+)
+from kbalstats.diagnostics.guidance import (
+    covariate_columns,
+    irrelevant_terms,
+    too_small,
+    unbalanced_scores,
+)
+from kbalstats.diagnostics.support import absent_in_design, distant_distributions
+from kbalstats.exceptions import DataWarning, OverlapError
+from kbalstats.formula.design import Design
+from kbalstats.inference.sampling import Strata
 from kbalstats.inference.study import Study
+from kbalstats.options import Options
+from kbalstats.weighting.base import Part, Weighting
+from kbalstats.weighting.estimand import Estimand
 from kbalstats.weighting.guided import GuidedFit
 
 # The usual threshold of a love plot.
@@ -21,7 +39,7 @@ _VISIBLE = 0.1
 
 @dataclass(frozen=True)
 class Assessment:
-    """Standardised differences by term, before and after, and the concerns.
+    """Differences by term, before and after weighting, and the concerns.
 
     `spared` names the terms that a guided fit left unbalanced, having found them of
     little relevance.
@@ -32,35 +50,72 @@ class Assessment:
     spared: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, study: Study) -> Assessment:
-        """Assess each subgroup as if it were the whole data."""
-        design, weights, estimand = study.design, study.weights, study.estimand
-        overall = standardized_differences(
-            measure_terms(design, weights.stored), estimand
-        )
-        found, spared = [], []
-        for code, part in enumerate(weights.parts):
-            own, prefix = overall, ""
+    def of(cls, study: Study, known: Sequence[Concern] = ()) -> Assessment:
+        """Assess each subgroup by itself. Any `known` concerns come first."""
+        design, weighting, estimand = study.design, study.weighting, study.estimand
+
+        def differences(among: Array | None) -> pd.DataFrame:
+            terms = measure_terms(design, weighting.stored, among=among)
+            return standardized_differences(terms, estimand)
+
+        overall, concerns, spared = differences(None), list(known), []
+        if not weighting.parts:
+            ess = {estimand.names[g]: weighting.ess[g] for g in estimand.reweighted}
+            remainder = Remainder(differences=overall["after"], ess=ess)
+            concerns += remainder.concerns(weighting.advice)
+        for code, part in enumerate(weighting.parts):
+            after, prefix = overall["after"], ""
             if design.subgroups is not None:
-                terms = measure_terms(
-                    design, weights.stored, among=design.subgroups.codes == code
-                )
-                own = standardized_differences(terms, estimand)
+                after = differences(design.subgroups.codes == code)["after"]
                 prefix = f"In the subgroup {part.label}: "
-            after, fit, distances = own["after"], part.fit, {}
-            if isinstance(fit, GuidedFit) and not fit.unlearned:
-                is_spared = after.index.isin(irrelevant_terms(design, fit))
+            if isinstance(part.fit, GuidedFit) and not part.fit.unlearned:
+                is_spared = after.index.isin(irrelevant_terms(design, part.fit))
                 spared += list(after.index[is_spared & (after.abs() > _VISIBLE)])
                 after = after[~is_spared]
-            elif not fit.scaled.kernel.is_linear:  # which promises only means
-                distances = distant_distributions(
-                    covariate_columns(design), weights, part
-                )
-            found += [c.prefixed(prefix) for c in concerns(fit, after, distances)]
-        return cls(overall, tuple(found), tuple(dict.fromkeys(spared)))
+            concerns += [c.prefixed(prefix) for c in _of_kernel_fit(study, part, after)]
+        return cls(overall, tuple(concerns), tuple(dict.fromkeys(spared)))
 
-    def announce(self, prefix: str = "") -> Assessment:
-        """Warn of each concern, and return the assessment."""
-        for concern in self.concerns:
-            warn(*concern.prefixed(prefix))
-        return self
+
+def assess(
+    kind: type[Weighting],
+    design: Design,
+    options: Options,
+    estimand: Estimand,
+    strata: Strata | None = None,
+) -> tuple[Study, Assessment]:
+    """Find weights of some kind for groups, assess them, and warn of each concern."""
+    try:
+        study = Study.fit(kind, design, options, estimand, strata)
+    except OverlapError as error:  # an absent level may be why
+        causes = [concern.message for concern in absent_in_design(design, estimand)]
+        error.args = (" ".join([str(error), *causes]),)
+        raise
+    absent = absent_in_design(design, estimand, study.weighting.kept)
+    assessment = Assessment.of(study, absent)
+    announce(assessment.concerns)
+    return study, assessment
+
+
+def _of_kernel_fit(study: Study, part: Part, after: pd.Series) -> list[Concern]:
+    """Return the concerns of one part, given the differences that it leaves."""
+    fit, estimand, concerns = part.fit, study.estimand, []
+    ess = {estimand.names[group]: fit.step.ess[group] for group in estimand.reweighted}
+    if isinstance(fit, GuidedFit) and fit.unlearned:
+        concerns.append(Concern(too_small(fit), DataWarning))
+    if isinstance(fit, GuidedFit) and fit.stacks:
+        remainder = Remainder(
+            differences=after, ess=ess, symptoms=unbalanced_scores(fit)
+        )
+    else:
+        stages = (getattr(stage, fit.criterion) for stage in (fit.before, fit.after))
+        is_real = fit.before.bias_bound > REAL * fit.chance.bias_bound
+        remainder = Remainder(
+            differences=after, ess=ess, share=share_left(*stages, is_real=is_real)
+        )
+    concerns += remainder.concerns(study.weighting.advice)
+    # Guided weights promise only what is relevant, and the linear kernel only means.
+    is_guided = isinstance(fit, GuidedFit) and not fit.unlearned
+    if not (is_guided or fit.scaled.kernel.is_linear):
+        columns = covariate_columns(study.design)
+        concerns += distant_distributions(columns, study.weighting, part)
+    return concerns + rough_kernel(fit)

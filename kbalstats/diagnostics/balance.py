@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,9 @@ import pandas as pd
 from kbalstats._typing import Array
 from kbalstats.data.columns import Column
 from kbalstats.data.rows import Rows
-from kbalstats.exceptions import DataError
-from kbalstats.formula.treatment import TWO_ARMS
+from kbalstats.exceptions import DataError, FormulaError, listing
+from kbalstats.formula.design import Design
+from kbalstats.formula.followup import extra_columns
 from kbalstats.weighting.estimand import Estimand
 
 _STAGES = ("before", "after")
@@ -89,12 +90,13 @@ class Moments:
 
 
 def _gap(values: Array, estimand: Estimand) -> Array:
-    """Return treated less control, along the second axis.
+    """Return the difference within the estimand's pair, along the second axis.
 
-    Of three or more arms, it is the widest gap between one in the target and another.
+    Without a pair, it is the widest gap between a group in the target and another.
     """
-    if not estimand.has_arms:
-        return values[:, 1] - values[:, 0]
+    if estimand.pair is not None:
+        first, second = estimand.pair
+        return values[:, first] - values[:, second]
     gaps = [
         np.abs(values - values[:, [group]]).max(axis=1) for group in estimand.target
     ]
@@ -102,13 +104,8 @@ def _gap(values: Array, estimand: Estimand) -> Array:
 
 
 def column_names(estimand: Estimand) -> tuple[str, ...]:
-    """Return what stands for each group in the names of columns."""
-    return estimand.groups if estimand.has_arms else TWO_ARMS
-
-
-def shown_order(estimand: Estimand) -> slice:
-    """Return the order of the groups in a table: arms in theirs, or treated first."""
-    return slice(None, None, 1 if estimand.has_arms else -1)
+    """Return what stands for each group that is shown, in the names of columns."""
+    return estimand.names if estimand.pair is None else ("treated", "control")
 
 
 Measured = tuple[Column, Masses]
@@ -118,15 +115,15 @@ def standardized_differences(
     terms: Iterable[Measured], estimand: Estimand
 ) -> pd.DataFrame:
     """Return only the standardised differences, which need no sorting."""
-    found = {name: m.standardized for name, _, _, m in _moments(terms, estimand)}
-    return pd.DataFrame(list(found.values()), index=list(found), columns=_STAGES)
+    by_term = {name: m.standardized for name, _, _, m in _moments(terms, estimand)}
+    return pd.DataFrame(list(by_term.values()), list(by_term), _STAGES, dtype=float)
 
 
 def balance_table(
     terms: Iterable[Measured], estimand: Estimand, raw_binary: bool
 ) -> pd.DataFrame:
     """Return a line for each term, and for each level of a factor."""
-    lines, order = {}, shown_order(estimand)
+    lines, order = {}, estimand.shown
     for name, values, masses, moments in _moments(terms, estimand):
         means = moments.low + moments.range * moments.means
         if moments.is_binary:
@@ -140,7 +137,7 @@ def balance_table(
         differences = moments.differences if raw else moments.standardized
         lines[name] = [*means[:, order].ravel(), *differences, *ratios, *distances]
     columns = [
-        f"mean_{g}{w}" for w in ("", "_weighted") for g in column_names(estimand)[order]
+        f"mean_{g}{w}" for w in ("", "_weighted") for g in column_names(estimand)
     ]
     columns += [
         f"{s}_{stage}" for s in ("smd", "variance_ratio", "ks") for stage in _STAGES
@@ -163,3 +160,76 @@ def _moments(
     for column, masses in terms:
         for name, values in column.written_out():
             yield name, values, masses, Moments(values, masses, estimand)
+
+
+def measure_terms(
+    design: Design, weights: Array, extra: str | None = None, among: Array | None = None
+) -> list[Measured]:
+    """Return the covariates, then the `extra` terms, `among` some of the rows used."""
+    return next(measure_terms_each(design, [(weights, among)], extra))
+
+
+def measure_terms_each(
+    design: Design, cases: Iterable[tuple[Array, Array | None]], extra: str | None
+) -> Iterator[list[Measured]]:
+    """Yield the same terms for each pair of weights and rows."""
+    known = {column.name for column in design.columns}
+    extras = [] if extra is None else list(extra_columns(extra, design))
+    for weights, among in cases:
+        rows = design.rows if among is None else design.rows.take(among)
+        masses = Masses.of(
+            rows, weights if among is None else weights[among], len(design.exact)
+        )
+        terms = [(column, masses) for column in design.columns]
+        by_rows: dict[bytes, Masses] = {}
+        for column, present in extras:
+            if among is not None:
+                column, present = column.take(among[present]), present & among
+            if column.name not in known:
+                if (key := present.tobytes()) not in by_rows:
+                    by_rows[key] = row_masses(design, weights, present)
+                terms.append((column, by_rows[key]))
+        yield terms
+
+
+def row_masses(design: Design, weights: Array, present: Array) -> Masses:
+    """Return the distributions over the rows that are `present`."""
+    rows = design.rows.take(present)
+    return Masses.of(
+        replace(rows, cell=np.arange(len(rows))), weights[present], len(rows)
+    )
+
+
+def find_term(term: str, design: Design) -> tuple[Column, Array]:
+    """Return one term by row, and the rows used at which it has a value."""
+    cell = design.rows.cell
+    for column in design.columns:
+        if column.name == term:
+            return column.take(cell), np.ones(len(cell), dtype=bool)
+        if term in (column.levels or ()):
+            indicator = next(v for name, v in column.written_out() if name == term)
+            return Column(term, indicator[cell]), np.ones(len(cell), dtype=bool)
+    columns = list(extra_columns(term, design))
+    if len(columns) > 1:
+        names = listing(column.name for column, _ in columns)
+        raise FormulaError(f"{term!r} has several columns, {names}. Name one term.")
+    return columns[0]
+
+
+def trimmed_table(design: Design, kept: Array, target: tuple[int, ...]) -> pd.DataFrame:
+    """Set the trimmed rows of the target beside the rest of it."""
+    rows = design.rows
+    members = np.isin(rows.group, target)
+    rows = replace(rows, group=(~kept).astype(np.intp), n_groups=2).take(members)
+    names = {
+        "mean_treated": "mean_trimmed",
+        "mean_control": "mean_kept",
+        "smd_before": "smd",
+    }
+    terms: list[Measured] = []
+    if rows.sample_weights @ rows.group > 0:
+        masses = Masses.of(rows, rows.sample_weights, len(design.exact))
+        terms = [(column, masses) for column in design.columns]
+    both = Estimand.of_arms("ATE", ("kept", "trimmed"), focal=0)
+    table = balance_table(terms, both, raw_binary=False)
+    return table[list(names)].rename(columns=names)

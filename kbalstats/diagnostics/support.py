@@ -13,11 +13,12 @@ import pandas as pd
 
 from kbalstats._typing import Array
 from kbalstats.data.columns import Column
+from kbalstats.data.rows import Rows
 from kbalstats.diagnostics.concerns import Concern
-from kbalstats.exceptions import OverlapWarning
+from kbalstats.exceptions import OverlapWarning, listing
 from kbalstats.formula.design import Design
+from kbalstats.weighting.base import Part, Weighting
 from kbalstats.weighting.estimand import Estimand
-from kbalstats.weighting.procedure import Part, Weights
 
 _SHOWN = 10
 # Among many covariates, some rare level falls in one arm alone by chance. Levels that
@@ -29,13 +30,10 @@ _BINS = 32
 _SAMPLE = 2048
 
 
-def absent_levels(
+def absent_in_design(
     design: Design, estimand: Estimand, kept: Array | None = None
 ) -> list[Concern]:
-    """Name each level, or value of a binary covariate, that no weights can represent.
-
-    `kept` tells which rows are left after trimming.
-    """
+    """Return `absent_levels` of each subgroup, among the rows `kept` by trimming."""
     kept = np.ones(len(design.used), dtype=bool) if kept is None else kept
     parts = {"": kept}
     if (by := design.subgroups) is not None:
@@ -43,25 +41,36 @@ def absent_levels(
             f"In the subgroup {label}: ": kept & (by.codes == code)
             for code, label in enumerate(by.labels)
         }
-    found, least = [], 0 if estimand.name == "population" else _NEGLIGIBLE
-    for prefix, among in parts.items():
-        rows, cells = design.rows.take(among), len(design.exact)
-        if not rows.by_group().all():  # which is refused for its own reason
-            continue
-        target = np.bincount(rows.cell, estimand.target_of(rows), cells)
-        held = rows.by_cell(rows.base_weights, cells)
-        for group in estimand.reweighted:
-            if absent := sorted(_absent(design, target, held[group], least)):
-                message = _message(absent[::-1], estimand, group)
-                found.append(Concern(prefix + message, OverlapWarning))
-    return found
+    return [
+        concern.prefixed(prefix)
+        for prefix, among in parts.items()
+        for concern in absent_levels(design.columns, design.rows.take(among), estimand)
+    ]
+
+
+def absent_levels(
+    columns: Sequence[Column], rows: Rows, estimand: Estimand
+) -> list[Concern]:
+    """Name each level, or value of a binary term, that no weights can represent."""
+    if not columns or not rows.by_group().all():  # which is refused for its own reason
+        return []
+    cells, concerns = len(columns[0].values), []
+    target = np.bincount(rows.cell, estimand.target_of(rows), cells)
+    held = rows.by_cell(rows.base_weights, cells)
+    for group in estimand.reweighted:
+        least = _NEGLIGIBLE if estimand.contrasts else 0
+        if absent := sorted(_absent(columns, target, held[group], least)):
+            concerns.append(
+                Concern(_message(absent[::-1], estimand, group), OverlapWarning)
+            )
+    return concerns
 
 
 def _absent(
-    design: Design, target: Array, held: Array, least: float
+    columns: Sequence[Column], target: Array, held: Array, least: float
 ) -> Iterator[tuple[float, str]]:
     """Yield the share and the name of each level, given two measures over the cells."""
-    for column in design.columns:
+    for column in columns:
         # The first cells show most numbers not to be binary, at no cost.
         if column.levels is None and len(np.unique(column.values[:100])) > 2:
             continue
@@ -77,10 +86,14 @@ def _message(absent: list[tuple[float, str]], estimand: Estimand, group: int) ->
     levels = ", ".join(
         f"{name} ({100 * share:.3g}%)" for share, name in absent[:_SHOWN]
     )
-    more = f" and {len(absent) - _SHOWN} more" * (len(absent) > _SHOWN)
-    who, target = f"{estimand.groups[group]} group", "target"
-    if estimand.name == "population":
-        who, target = "sample", "population"
+    more = f" and {len(absent) - _SHOWN} more" if len(absent) > _SHOWN else ""
+    who = (
+        f"{estimand.names[group]} group"
+        if estimand.contrasts
+        else estimand.names[group]
+    )
+    # A group that is there only to be the target lends it its name.
+    target = next((g.name for g in estimand.groups if not g.has_outcomes), "target")
     return (
         f"The {who} has no row at these levels, given with their share of the "
         f"{target}: {levels}{more}. No weights can represent them. Merge them with "
@@ -89,10 +102,10 @@ def _message(absent: list[tuple[float, str]], estimand: Estimand, group: int) ->
 
 
 def distant_distributions(
-    columns: Sequence[Column], weights: Weights, part: Part
-) -> dict[str, float]:
-    """Return the Kolmogorov-Smirnov distances that chance cannot explain, by name."""
-    problem = weights.problem.take(part.rows)
+    columns: Sequence[Column], weighting: Weighting, part: Part
+) -> list[Concern]:
+    """Name the columns whose Kolmogorov-Smirnov distance chance cannot explain."""
+    problem = weighting.problem.take(part.rows)
     rows, estimand = problem.rows, problem.estimand
     target = estimand.target_of(rows)
     gaps = [part.fit.weights * (rows.group == g) - target for g in estimand.reweighted]
@@ -103,7 +116,7 @@ def distant_distributions(
     cells = np.empty(len(part.fit.scaled.kernel), int)
     cells[part.fit.scaled.rows.cell] = rows.cell
     sample = cells[:: -(-len(cells) // _SAMPLE)]
-    found: dict[str, float] = {}
+    distant: dict[str, float] = {}
     for column in columns:
         if column.levels is not None or len(edges := _edges(column.values[sample])) < 2:
             continue
@@ -116,8 +129,21 @@ def distant_distributions(
                 totals = np.bincount(problem.holdout, gap * (sides - target @ sides))
                 variance = max(variance, totals @ totals)
             if distances.max() > critical * np.sqrt(variance):
-                found[column.name] = max(distances.max(), found.get(column.name, 0.0))
-    return dict(sorted(found.items(), key=lambda pair: -pair[1]))
+                distant[column.name] = max(
+                    distances.max(), distant.get(column.name, 0.0)
+                )
+    if not distant:
+        return []
+    names = sorted(distant, key=lambda name: -distant[name])
+    message = (
+        f"The weights leave the distribution of {listing(names, 8)} further "
+        "from the target's than chance allows (a KS distance of up to "
+        f"{distant[names[0]]:.2g}), which can bias the estimate by several "
+        "standard errors. An extreme value or a long tail does this, and so do "
+        "many covariates. See plot_distribution(); the remedies are scale='rank' "
+        "and method='guided'."
+    )
+    return [Concern(message, OverlapWarning)]
 
 
 def _edges(values: Array) -> Array:

@@ -7,36 +7,35 @@ from typing import Any, Literal, Unpack
 
 from kbalstats.data.frames import snapshot
 from kbalstats.data.source import Source
+from kbalstats.diagnostics.concerns import announce
+from kbalstats.dose.balance import assess_dose
+from kbalstats.dose.report import DoseAnalysis
 from kbalstats.dose.results import DoseResults
-from kbalstats.dose.weights import EVERYONE, make_independent
+from kbalstats.dose.weights import EVERYONE, DoseWeighting
 from kbalstats.formula.design import build
 from kbalstats.formula.parser import parse
-from kbalstats.inference.sampling import Sampling
 from kbalstats.inference.study import Study
 from kbalstats.options import positive
 from kbalstats.runtime.caller import user_namespace
 from kbalstats.runtime.memory import within_memory
-from kbalstats.runtime.progress import status_line
 from kbalstats.weighting.keywords import (
-    DoseKeywords,
+    KernelKeywords,
     read_errors,
     read_options,
     showing,
 )
-from kbalstats.weighting.problem import Problem
 
 
-@showing(DoseKeywords)
+@showing(KernelKeywords)
 @within_memory()
 def kdose(
     formula: str,
     data: Any,
     *,
     ridge: float | Literal["auto"] = "auto",
-    cluster: Any = None,
     cov_type: str | None = None,
     cov_kwds: Mapping[str, Any] | None = None,
-    **options: Unpack[DoseKeywords],
+    **options: Unpack[KernelKeywords],
 ) -> DoseResults:
     """Find weights under which a dose is independent of the covariates.
 
@@ -54,11 +53,9 @@ def kdose(
         The penalty that trades independence for even weights. ``"auto"`` never looks
         at the outcome, and with ``kernel="linear"`` is no penalty at all, which gives
         entropy balancing for a continuous treatment.
-    cluster
-        A column, or two, within whose levels rows are not independent.
     cov_type, cov_kwds
-        The curve's errors are ``"linearized"``. As in :func:`kbal`, clusters may also
-        be given as ``cov_kwds={"groups": column}``.
+        The curve's errors are ``"linearized"``, unless you call `bootstrap`. As in
+        :func:`kbal`, ``cov_kwds={"groups": column}`` is the same as `cluster`.
     **options
         As in :func:`kbal`. The kernel is that of the covariates, `max_components` is
         the number of features balanced, and `exact` names terms that must keep their
@@ -78,13 +75,14 @@ def kdose(
     """
     ridge = positive("ridge", ridge, ("auto",))
     checked = read_options({**options, "ridge": ridge}, kdose)
-    _, clusters = read_errors(cov_type, cov_kwds, cluster, ("linearized",))
-    source, groups = Source(snapshot(data), user_namespace()), EVERYONE.groups
+    _, clusters = read_errors(cov_type, cov_kwds, checked.cluster, ("linearized",))
+    source, groups = Source(snapshot(data), user_namespace()), EVERYONE.names
     design = build(
         parse(formula), source, checked, clusters=clusters, groups=groups, is_dose=True
     )
-    assert design.treatment.doses is not None
-    problem = Problem.of(design, EVERYONE, Sampling.of(design).holdout)
-    with status_line(checked.progress):
-        fit = make_independent(problem, design.treatment.doses, checked)
-    return DoseResults(Study(design, checked, fit.weights), fit)
+    study = Study.fit(DoseWeighting, design, checked, EVERYONE)
+    assert isinstance(study.weighting, DoseWeighting)
+    study.checked_clusters()
+    assessment = assess_dose(design, study.weighting)
+    announce(assessment.concerns)
+    return DoseResults(DoseAnalysis(study, assessment))

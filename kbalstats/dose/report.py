@@ -2,77 +2,96 @@
 
 from __future__ import annotations
 
-import pandas as pd
-
 from kbalstats.dose.splines import DoseRange, Spline
-from kbalstats.dose.weights import DoseFit
+from kbalstats.dose.weights import DoseWeighting
 from kbalstats.exceptions import listing
-from kbalstats.inference.study import Study
-from kbalstats.options import Options
+from kbalstats.inference.requests import Inference
 from kbalstats.report import facts
-from kbalstats.report.facts import weights_given
-from kbalstats.report.grid import Facts
+from kbalstats.report.coefficient_tables import coefficient_grid, error_facts
+from kbalstats.report.grid import Facts, Grid
+from kbalstats.report.summary import Summary
 from kbalstats.report.text import number
+from kbalstats.results.analysis import Analysis
+from kbalstats.results.estimates import CurveEstimates, contents
+
+_SETTINGS = ("scale", "categorical", "divergence", "exact", "max_weight", "missing")
 
 
-def dose_question(study: Study) -> facts.Sides:
-    """Return what is estimated and from which rows."""
-    design, outcome = study.design, study.design.outcome_variable
-    left = [
-        ("Dep. Variable", outcome.label if outcome else "none"),
-        ("Dose", design.treatment.variable.label),
+class DoseAnalysis(Analysis):
+    """A study of a dose."""
+
+    @property
+    def weighting(self) -> DoseWeighting:
+        """The study's weights, as what they are."""
+        assert isinstance(self.study.weighting, DoseWeighting)
+        return self.study.weighting
+
+    def header(self) -> facts.Sides:
+        design = self.study.design
+        dropped = len(design.source) - len(design.used) - len(design.weightless)
+        right = [
+            ("No. Observations", str(len(design.used))),
+            ("Rows dropped", str(dropped)),
+        ]
+        return [("Dose", design.treatment.variable.label)], right
+
+    def notes(self, inference: Inference | None = None) -> list[str]:
+        settings = facts.settings_note(self.study.options, _SETTINGS)
+        return settings + [concern.message for concern in self.assessment.concerns]
+
+
+def dose_summary(
+    analysis: DoseAnalysis, curve: CurveEstimates | None, alpha: float
+) -> Summary:
+    """Return the summary of a fit, with the curve at a few doses if there is one."""
+    weighting, outcome = analysis.weighting, analysis.study.design.outcome_variable
+    kernel, (left, right) = weighting.model.scaled.kernel, analysis.header()
+    left.insert(0, ("Dep. Variable", outcome.label if outcome else "none"))
+    tables: list[Grid] = []
+    notes = analysis.notes()
+    if curve is not None:
+        inference, notes = contents(curve)[0], curve.summary().notes
+        kind, counts = error_facts(inference)
+        left, right = left + kind, right + counts
+        tables.append(
+            coefficient_grid(inference.coefficients, alpha, "mean", tests=False)
+        )
+    left.append(("Kernel", kernel.label))
+    if kernel.b is not None:
+        left.append(("Bandwidth (b)", f"{kernel.b:.4g}"))
+    left += facts.weights_given(weighting.options)
+    right.append(("Features balanced", str(weighting.n_features)))
+    right.append(facts.penalty(weighting.ridge, weighting.options))
+    largest = analysis.assessment.differences.abs().max()
+    dependence = [
+        ("Dependence before", number(weighting.before, 4)),
+        ("Dependence after", number(weighting.after, 4)),
+        ("Largest |corr| before", number(largest["before"], 4)),
+        ("Largest |corr| after", number(largest["after"], 4)),
     ]
-    dropped = len(design.source) - len(design.used) - len(design.weightless)
-    return left, [
-        ("No. Observations", str(len(design.used))),
-        ("Rows dropped", str(dropped)),
-    ]
+    spread = list(zip(facts.SPREAD, facts.spread(weighting, 0), strict=True))
+    tables = [Facts(left, right), *tables, Facts(dependence, spread)]
+    return Summary("Kernel Dose-Response Results", tables, notes)
 
 
-def dose_method(fit: DoseFit, options: Options) -> facts.Sides:
-    """Return what was solved."""
-    left = [("Kernel", fit.kernel.label)]
-    if fit.kernel.b is not None:
-        left.append(("Bandwidth (b)", f"{fit.kernel.b:.4g}"))
-    ridge = "none"
-    if fit.ridge is not None:
-        ridge = f"{fit.ridge:g}{' (auto)' * (options.ridge == 'auto')}"
-    right = [("Features balanced", str(fit.n_features)), ("Ridge penalty", ridge)]
-    return left + weights_given(options), right
-
-
-def dose_diagnostics(fit: DoseFit, correlations: pd.DataFrame) -> Facts:
-    """Return the dependence before and after, and how uneven the weights are."""
-    weights, largest = fit.weights, correlations.abs().max()
-    left = [
-        ("Dependence before", number(fit.before, 4)),
-        ("Dependence after", number(fit.after, 4)),
-        ("Largest |corr| before", number(largest.corr_before, 4)),
-        ("Largest |corr| after", number(largest.corr_after, 4)),
-    ]
-    right = [
-        ("ESS", number(weights.ess[0], 1)),
-        ("min90", str(weights.min90[0])),
-        ("Largest weight", f"{number(100 * weights.values.max(), 1, 2)}%"),
-    ]
-    return Facts(left, right)
-
-
-def curve_notes(spline: Spline, doses: DoseRange, name: str, adjust: bool) -> list[str]:
+def curve_notes(
+    spline: Spline, doses: DoseRange, name: str, inference: Inference
+) -> list[str]:
     """Return how the curve was made."""
+    is_linearized = inference.cov_type == "linearized"
     if doses.is_discrete and spline.df + 1 == len(doses.values):
         shape = (
             f"The dose has only {len(doses.values)} values, and each has its own mean. "
             f"To compare them as arms, use kbal with C({name}) and estimand='ATE'."
         )
     else:
-        shape = (
-            f"The curve is a natural spline with df={spline.df}. Its distance from a "
-            "finer one counts as error."
-        )
+        shape = f"The curve is a natural spline with df={spline.df}."
+        if is_linearized:
+            shape += " Its distance from a finer one counts as error."
         if len(spline.steps):
             heaped = listing(f"{dose:g}" for dose in spline.steps)
             shape += f" Rows pile up at the dose {heaped}, which has its own mean."
-    adjusted = "The curve is doubly robust, adjusted by kernel ridge regression."
-    plain = "The curve is not adjusted. The bias that an outcome model sees is error."
-    return [shape, adjusted if adjust else plain]
+    if inference.adjustment:
+        return [shape]
+    bias = " The bias that an outcome model sees is error." if is_linearized else ""
+    return [shape, f"The curve is not adjusted.{bias}"]

@@ -6,37 +6,43 @@ the dose's distribution and the covariates'.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.dose.features import MainEffects, Products, margins
+from kbalstats.dose.features import MainEffects, Products
+from kbalstats.dose.outcome_model import ProductModel
 from kbalstats.exceptions import OverlapError
-from kbalstats.kernels.functions import Kernel
+from kbalstats.kernels.functions import Kernel, kernel_class
 from kbalstats.options import Options
 from kbalstats.runtime.memory import require_memory
 from kbalstats.runtime.threads import own_threads
+from kbalstats.weighting.base import Weighting
 from kbalstats.weighting.cells import Caps
 from kbalstats.weighting.divergences import DIVERGENCES
-from kbalstats.weighting.estimand import Estimand
-from kbalstats.weighting.problem import Problem, ScaledProblem
-from kbalstats.weighting.procedure import Weights
-from kbalstats.weighting.ridge import AUTO_GRID
+from kbalstats.weighting.estimand import Estimand, Group
+from kbalstats.weighting.outcome_models import OutcomeModel
+from kbalstats.weighting.problem import Problem, ScaledProblem, ScaledWeights
+from kbalstats.weighting.ridge import AUTO_GRID, Trial, choose_ridge
 from kbalstats.weighting.solver import Solver
 
-EVERYONE = Estimand("dose-response", ("weighted",), (0,), (0,), (), (0,))
+EVERYONE = Estimand(
+    "dose-response", (Group("weighted", in_target=True, is_reweighted=True),)
+)
 _SINGLE_PRECISION_FROM = 20_001
 
 
-@dataclass(frozen=True)
-class DoseFit:
-    """Weights, and an account of how they were found.
+@dataclass(frozen=True, kw_only=True)
+class DoseWeighting(Weighting):
+    """A dose's weights, and an account of how they were found.
 
     Attributes
     ----------
-    cell
-        Each row's point of the kernel.
+    model
+        The kernel and the doses, from which features are made.
     ridge
         `None` where the linear kernel's features were balanced exactly.
     before, after
@@ -46,63 +52,79 @@ class DoseFit:
         What `before` would be if the doses had been assigned at random.
     """
 
-    weights: Weights
-    doses: Array
-    kernel: Kernel
-    cell: Array
-    seed: int
-    ridge: float | None = None
-    n_features: int = 0
-    before: float = np.nan
-    after: float = np.nan
-    chance: float = np.nan
+    model: ProductModel
+    ridge: float | None
+    n_features: int
+    before: float
+    after: float
+    chance: float
 
-    def margins(self) -> tuple[MainEffects, MainEffects]:
-        """Return the features anew, since they are too large to keep."""
-        target = self.weights.target
-        return margins(self.kernel, self.cell, self.doses, target, self.seed)
-
-
-def make_independent(problem: Problem, doses: Array, options: Options) -> DoseFit:
-    """Return the weights. With the linear kernel, `ridge="auto"` is no penalty."""
-    rows = problem.rows
-    with own_threads():
-        scaled = ScaledProblem.of(problem, options)
-        start = Weights.from_mass(problem, rows.base_weights)
-        fit = DoseFit(start, doses, scaled.kernel, scaled.rows.cell, options.seed)
-        most = None if fit.kernel.is_linear else options.max_components
-        products = Products.leading(*fit.margins(), most)
-        exact = _exact(scaled.exact, fit)
-        support = np.flatnonzero(start.values)
-        features = _stack(exact, products, support, fit.kernel)
-        base, penalized = (
-            start.values[support],
-            features[len(features) - len(products) :],
-        )
-        ridge, found = _solve(features, len(products), base, fit, options)
-    mass = np.zeros(len(rows))
-    mass[support] = found
-    joint = products.pairs[:, products.pairs.all(axis=0)]
-    spread = products.covariates.variances[joint[0]] @ products.dose.variances[joint[1]]
-    return replace(
-        fit,
-        weights=Weights.from_mass(problem, mass),
-        ridge=ridge,
-        n_features=len(features) - 1,
-        before=_dependence(penalized, base),
-        after=_dependence(penalized, found),
-        chance=float(np.sqrt(spread * (base @ base))),
+    label = "independence weights"
+    advice = (
+        "The adjusted curve then leans on its outcome model. See balance(), and "
+        "consider ridge, exact or a narrower range of doses."
     )
+    df_from_weights = True
+
+    @classmethod
+    def fit(cls, problem: Problem, options: Options, *, rough: bool = False) -> Self:
+        """Return the weights. With the linear kernel, `ridge="auto"` is no penalty."""
+        rows, doses = problem.rows, problem.amounts
+        if doses is None or len(np.unique(doses)) < 3:
+            raise OverlapError("A dose needs three values or more.")
+        start = rows.normalize(rows.base_weights)
+        support = np.flatnonzero(start)
+        with own_threads():
+            model = ProductModel(
+                ScaledProblem.of(problem, options), doses, options.seed
+            )
+            kernel = model.scaled.kernel
+            most = None if kernel.is_linear else options.max_components
+            products = Products.leading(*model.margins(), most)
+            features = _stack(_exact(model), products, support, kernel)
+            base, penalized = start[support], features[len(features) - len(products) :]
+            best = _solve(features, len(products), base, model, options)
+        mass = np.zeros(len(rows))
+        mass[support] = best.weights
+        joint = products.pairs[:, products.pairs.all(axis=0)]
+        spread = (
+            products.covariates.variances[joint[0]] @ products.dose.variances[joint[1]]
+        )
+        return cls(
+            problem,
+            options,
+            rows.normalize(mass),
+            np.ones(len(rows), dtype=bool),
+            model=model,
+            ridge=best.ridge or None,
+            n_features=len(features) - 1,
+            before=_dependence(penalized, base),
+            after=best.imbalance,
+            chance=float(np.sqrt(spread * (base @ base))),
+        )
+
+    @classmethod
+    def unused_options(cls, options: Options) -> dict[str, tuple[str, ...]]:
+        if kernel_class(options).is_linear:
+            return {"the linear kernel, which balances every mean": ("max_components",)}
+        return {}
+
+    def default_model(self, *, quick: bool = False) -> OutcomeModel:
+        return self.model
+
+    def scaled_parts(self) -> Iterator[tuple[Array, ScaledWeights]]:
+        yield np.arange(len(self.values)), ScaledWeights(self.model.scaled, self.values)
 
 
-def _exact(columns: Array, fit: DoseFit) -> Products | None:
-    """Return what keeps the means of the dose and `columns`, and no correlation."""
-    if not columns.size:
+def _exact(model: ProductModel) -> Products | None:
+    """Return what keeps the dose's and the exact terms' means, and no correlation."""
+    scaled, doses = model.scaled, model.doses
+    if not scaled.exact.size:
         return None
-    target, every = fit.weights.target, np.arange(len(fit.doses))
+    target = scaled.estimand.target_of(scaled.rows)
     return Products.leading(
-        MainEffects.spanning(columns, fit.cell, target),
-        MainEffects.spanning(fit.doses[:, None], every, target),
+        MainEffects.spanning(scaled.exact, scaled.rows.cell, target),
+        MainEffects.spanning(doses[:, None], np.arange(len(doses)), target),
         None,
     )
 
@@ -129,38 +151,44 @@ def _stack(
 
 
 def _solve(
-    features: Array, count: int, base: Array, fit: DoseFit, options: Options
-) -> tuple[float | None, Array]:
-    """Return the penalty on the last `count` features, and the weights.
-
-    "auto" lowers it while the dependence falls faster than Σw² rises, as for two arms.
-    """
-    size, total, caps = len(base), len(fit.doses), None
+    features: Array, count: int, base: Array, model: ProductModel, options: Options
+) -> Trial:
+    """Return the weights, with a penalty on the last `count` features."""
+    size, caps = len(base), None
     if options.max_weight is not None:
-        caps = Caps.of(np.arange(size), base, np.ones(size), options.max_weight / total)
+        most = options.max_weight / len(model.doses)
+        caps = Caps.of(np.arange(size), base, np.ones(size), most)
     means = np.eye(1, len(features))[0]
     solver = Solver(features, means, base, DIVERGENCES[options.divergence], caps)
     is_penalized = np.arange(len(features)) >= len(features) - count
-    grid: tuple[float, ...] = (0.0,) if fit.kernel.is_linear else AUTO_GRID
-    best, least, start = None, np.inf, None
-    for ridge in (options.ridge,) if isinstance(options.ridge, float) else grid:
+    start = None
+
+    def attempt(ridge: float) -> Trial | None:
+        nonlocal start
         solution = solver.solve(start=start, penalty=is_penalized * ridge / size)
         if solution is None:
-            break
+            return None
         weights, start = solution.weights, solution.multipliers
-        loss = _dependence(features[-count:], weights) * (weights @ weights)
-        if not loss < least:
-            break
-        best, least = (ridge or None, weights), loss
-    if best is None:
-        remedies = ["a ridge penalty" if ridge == 0 else "a larger ridge"]
-        remedies += ["fewer terms in exact"] * (options.exact is not None)
-        remedies += ["a larger max_weight"] * (caps is not None)
-        raise OverlapError(
-            "No weights make the dose independent of the covariates, which come too "
-            f"near to determining it. Try {' or '.join(remedies)}."
+        return Trial(
+            ridge,
+            weights,
+            _dependence(features[-count:], weights),
+            float(weights @ weights),
         )
-    return best
+
+    grid: Sequence[float] = [0.0] if model.scaled.kernel.is_linear else AUTO_GRID
+    grid = [options.ridge] if isinstance(options.ridge, float) else grid
+    if (best := choose_ridge(attempt, grid)) is not None:
+        return best
+    remedies = ["a larger ridge" if grid[0] else "a ridge penalty"]
+    if options.exact is not None:
+        remedies.append("fewer terms in exact")
+    if caps is not None:
+        remedies.append("a larger max_weight")
+    raise OverlapError(
+        "No weights make the dose independent of the covariates, which come too "
+        f"near to determining it. Try {' or '.join(remedies)}."
+    )
 
 
 def _dependence(features: Array, weights: Array) -> float:

@@ -1,12 +1,17 @@
-"""The one call that most users need."""
+"""The call that most users need, and the same for weights found elsewhere."""
 
 from __future__ import annotations
 
 from typing import Any, Unpack
 
-from kbalstats.effect.model import KernelBalance
+from kbalstats.effect.model import GivenWeights, KernelBalance
 from kbalstats.effect.results import KernelBalanceResults
-from kbalstats.weighting.keywords import EffectKeywords, showing
+from kbalstats.weighting.keywords import (
+    ContrastKeywords,
+    EffectKeywords,
+    read_options,
+    showing,
+)
 
 
 @showing(EffectKeywords)
@@ -80,14 +85,17 @@ def kbal(
         The largest weight allowed, as a multiple of its group's mean.
     sample_weights, base_weights : column name or array, optional
         Survey weights, which also define the target; and weights to start from.
+    cluster : column name or array, optional
+        Clusters, or a list of two kinds, within which rows are not independent. They
+        hold for the standard error and for all that follows.
     cov_type : str, optional
         ``"fixed"`` (HC2), ``"HC0"`` to ``"HC3"``, ``"nonrobust"`` and ``"cluster"``
         hold the weights fixed. ``"linearized"`` and ``"bootstrap"`` do not, and nor
         does ``"conditional"``, which is for the effect among these very rows. The
         default is ``"fixed"``, or ``"linearized"`` for a guided fit.
     cov_kwds : dict, optional
-        ``{"groups": column}``, or two columns, for clusters, which then hold for all
-        that follows; and any arguments of the bootstrap.
+        Any arguments of the bootstrap. As in statsmodels, ``{"groups": column}`` gives
+        clusters too.
     missing : {"drop", "raise", "indicator"}
         What to do with missing values. ``"indicator"`` fills covariates in and
         balances on where they were missing.
@@ -117,3 +125,44 @@ def kbal(
     1807
     """
     return KernelBalance.from_formula(formula, data, **options).fit()
+
+
+@showing(ContrastKeywords, estimand="ATE")
+def from_weights(
+    formula: str, data: Any, weights: Any, **options: Unpack[ContrastKeywords]
+) -> KernelBalanceResults:
+    """Give weights that were found elsewhere the tables, estimates and plots of a fit.
+
+    Every standard error treats them as fixed, and a bootstrap carries each row's along.
+
+    Parameters
+    ----------
+    formula
+        ``"y ~ treat"``; ``"y ~ treat | x1 + x2"`` to check balance too; or, without an
+        outcome, ``"~ treat | x1 + x2"``.
+    data
+        A table, as in :func:`kbal`.
+    weights
+        A column's name, or a value for each row. They are scaled to average 1 in each
+        arm. A row may have 0, as after matching; one with NaN is dropped.
+    **options
+        As in :func:`kbal`, but `estimand`, which says what the weights are for, is
+        ``"ATE"`` by default.
+
+    Returns
+    -------
+    KernelBalanceResults
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from kbalstats import datasets, from_weights
+    >>> data = datasets.load_nhefs()
+    >>> share = data.groupby("sex", observed=True).qsmk.transform("mean")
+    >>> inverse = 1 / np.where(data.qsmk == 1, share, 1 - share)
+    >>> results = from_weights("wt82_71 ~ qsmk | sex", data, inverse)
+    >>> bool(results.balance().smd_after.abs().max() < 1e-9)
+    True
+    """
+    checked = read_options({"estimand": "ATE", **options}, from_weights)
+    return GivenWeights(formula, data, weights, checked).fit()

@@ -12,7 +12,7 @@ import pandas as pd
 from kbalstats._typing import Array
 from kbalstats.diagnostics.assessment import Assessment
 from kbalstats.exceptions import OptionError
-from kbalstats.inference.bootstrap import sweep
+from kbalstats.inference.bootstrap import Refits, portable
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.influences import estimate_with_influences
@@ -21,7 +21,9 @@ from kbalstats.inference.study import Study
 from kbalstats.options import Options, positive
 from kbalstats.report import estimate_plots, facts
 from kbalstats.report.table import Table
-from kbalstats.weighting.procedure import Weights
+from kbalstats.weighting.balancing import KernelWeighting
+from kbalstats.weighting.base import Weighting
+from kbalstats.weighting.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,14 +42,7 @@ class Sensitivity(Table):
     """
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
-        """Plot the effect and its interval against b; without an outcome, L1.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
-        >>> ax = results.bandwidth_sensitivity([2, 8]).plot()
-        """
+        """Plot the effect and its interval against b; without an outcome, L1."""
         return estimate_plots.by_bandwidth(
             self, self.attrs["label"], self.attrs["b"], ax
         )
@@ -59,35 +54,36 @@ def bandwidth_sensitivity(
     cov_type: str,
     b: Any,
     alpha: float,
-    n_jobs: int | None,
-    progress: bool | None,
+    refits: Refits,
 ) -> Sensitivity:
     """Refit at each of `b`."""
-    estimand, parts = study.estimand, study.weights.parts
-    if None in (own := [part.fit.scaled.kernel.b for part in parts]):
+    estimand, parts = study.estimand, study.weighting.parts
+    by_part = [part.fit.scaled.kernel.b for part in parts]
+    if not parts or None in by_part:
         raise OptionError("Only the Gaussian kernel has a bandwidth to vary.")
-    fitted = float(np.mean(np.array(own)))
+    fitted = float(np.mean(np.array(by_part)))
     given = (
         fitted * _MULTIPLES if b is None else b if pd.api.types.is_list_like(b) else [b]
     )
     if not (bandwidths := list(dict.fromkeys(positive("b", value) for value in given))):
         raise OptionError("b is empty. Give at least one bandwidth.")
-    assess = partial(_estimate, estimator, study.sampling, cov_type, study.options)
-    variants = [{"b": value} for value in bandwidths]
-    found = sweep(study, variants, assess, n_jobs=n_jobs, progress=progress)
+    problem, options = study.weighting.problem, portable(study.options)
+    work = partial(_refit, problem, options, study.sampling, estimator, cov_type)
+    size = len(problem.exact)
+    results = refits.run(work, bandwidths, options, size=size, description="Refits")
 
     setting = "n_components" if parts[0].fit.ridge is None else "ridge"
     inference = ["effect", "std_error", "conf_low", "conf_high"] if estimator else []
     columns = [*inference, setting, "l1_after", "ess", "min90"]
     contrasts = estimand.contrast_names() if estimator else [""]
     blocks, notes = [], []
-    for result in found:
+    for result in results:
         if isinstance(result, str):
             blocks.append(np.full((len(contrasts), len(columns)), np.nan))
             notes.append(result)
             continue
-        blocks.append(_lines(*result, alpha))
-        concerns = Assessment.of(replace(study, weights=result[0])).concerns
+        blocks.append(_lines(result[0], result[1], alpha))
+        concerns = Assessment.of(replace(study, weighting=result[0])).concerns
         notes.append(" ".join(concern.message for concern in concerns))
     index = pd.Index(bandwidths, name="b").repeat(len(contrasts))
     table = Sensitivity(np.vstack(blocks), index, columns)
@@ -95,9 +91,9 @@ def bandwidth_sensitivity(
         {name: "Int64" for name in ("n_components", "min90") if name in columns}
     )
     if len(contrasts) > 1:
-        table.insert(0, "contrast", contrasts * len(found))
+        table.insert(0, "contrast", contrasts * len(results))
     table["feasible"] = np.repeat(
-        [not isinstance(r, str) for r in found], len(contrasts)
+        [not isinstance(r, str) for r in results], len(contrasts)
     )
     table["note"] = np.repeat(notes, len(contrasts))
     label = "L1 imbalance after weighting"
@@ -107,29 +103,38 @@ def bandwidth_sensitivity(
     return table
 
 
-def _estimate(
-    estimator: Estimator | None,
-    sampling: Sampling,
-    cov_type: str,
+def _refit(
+    problem: Problem,
     options: Options,
-    weights: Weights,
-) -> Coefficients | None:
+    sampling: Sampling,
+    estimator: Estimator | None,
+    cov_type: str,
+    b: float,
+) -> tuple[Weighting, Coefficients | None]:
+    weighting = KernelWeighting.fit(problem, options.replace(b=b))
     if estimator is None:
-        return None
-    return estimate_with_influences(estimator, weights, sampling, cov_type, options)
+        return weighting, None
+    return weighting, estimate_with_influences(
+        weighting, sampling, estimator, cov_type
+    )[0]
 
 
-def _lines(weights: Weights, found: Coefficients | None, alpha: float) -> Array:
-    moved, fits = (
-        weights.problem.estimand.reweighted,
-        [part.fit for part in weights.parts],
+def _lines(weighting: Weighting, estimates: Coefficients | None, alpha: float) -> Array:
+    reweighted, fits = (
+        weighting.problem.estimand.reweighted,
+        [part.fit for part in weighting.parts],
     )
     shared = [
         max(fit.step.setting for fit in fits),
         max(fit.after.l1 for fit in fits),
-        *(min(values[g] for g in moved) for values in (weights.ess, weights.min90)),
+        *(
+            min(values[g] for g in reweighted)
+            for values in (weighting.ess, weighting.min90)
+        ),
     ]
-    if found is None:
+    if estimates is None:
         return np.array([shared])
-    lines = np.column_stack([found.values, found.errors, found.interval(alpha)])
+    lines = np.column_stack(
+        [estimates.values, estimates.errors, estimates.interval(alpha)]
+    )
     return np.hstack([lines, np.tile(shared, (len(lines), 1))])

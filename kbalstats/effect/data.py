@@ -1,7 +1,8 @@
-"""Turn the arrays that `KernelBalance` takes into a frame and a formula."""
+"""Turn arrays, or a formula whose covariates are optional, into what a model reads."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from kbalstats.data.frames import aligned, as_frame
 from kbalstats.exceptions import DataError
-from kbalstats.formula.parser import Formula, of_columns
+from kbalstats.formula.parser import Formula, of_columns, parse, sides
 
 
 def from_arrays(endog: Any, treatment: Any, exog: Any) -> tuple[Formula, pd.DataFrame]:
@@ -45,3 +46,11 @@ def from_arrays(endog: Any, treatment: Any, exog: Any) -> tuple[Formula, pd.Data
 
     outcome = None if endog is None else add(endog, "endog", "y")
     return of_columns(outcome, add(treatment, "treatment", "treat"), covariates), frame
+
+
+def parse_for_weights(formula: str) -> Formula:
+    """Read any of the forms that `kbal` takes, or 'y ~ treat' without covariates."""
+    left, right = sides(formula, "Write 'y ~ treat', or 'y ~ treat | x1 + x2'.")
+    if right.algebra.strip("() ") in right.atoms:
+        return Formula(left, right, replace(right, algebra=""))
+    return parse(formula)

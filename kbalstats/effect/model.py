@@ -5,29 +5,43 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, ClassVar, Unpack
 
 import pandas as pd
 
 from kbalstats.data.frames import Snapshot, snapshot
+from kbalstats.data.scaling import varies
 from kbalstats.data.source import Source
-from kbalstats.diagnostics.assessment import Assessment
-from kbalstats.diagnostics.support import absent_levels
-from kbalstats.effect.data import from_arrays
-from kbalstats.effect.main_effect import effect_of_fit
+from kbalstats.diagnostics.assessment import assess
+from kbalstats.effect.data import from_arrays, parse_for_weights
+from kbalstats.effect.estimates import effect_of_fit
 from kbalstats.effect.results import BootstrapResults, KernelBalanceResults
-from kbalstats.exceptions import NoOutcomeError, OverlapError
-from kbalstats.formula.design import DESIGN_OPTIONS, build
+from kbalstats.exceptions import NoOutcomeError, OptionError
+from kbalstats.formula.design import DESIGN_OPTIONS, Design, build
 from kbalstats.formula.parser import Formula, parse
-from kbalstats.inference.study import Study
-from kbalstats.options import FIXED_WEIGHT_COV_TYPES, Options, named_clusters
+from kbalstats.inference.requests import refuse_linearizing
+from kbalstats.options import (
+    FIXED_WEIGHT_COV_TYPES,
+    Options,
+    named_clusters,
+    without_clusters,
+)
+from kbalstats.results.analysis import Analysis
 from kbalstats.runtime.caller import user_namespace
 from kbalstats.runtime.memory import within_memory
+from kbalstats.storage import Storable
+from kbalstats.weighting.balancing import KernelWeighting
+from kbalstats.weighting.base import FixedWeighting, Weighting
 from kbalstats.weighting.estimand import Estimand
-from kbalstats.weighting.keywords import EffectKeywords, read_options, showing
+from kbalstats.weighting.keywords import (
+    ContrastKeywords,
+    EffectKeywords,
+    read_options,
+    showing,
+)
 
 
-class KernelBalance:
+class KernelBalance(Storable):
     """Kernel balancing (Hazlett 2016), from arrays or pandas objects.
 
     Parameters
@@ -59,6 +73,8 @@ class KernelBalance:
     'ATE'
     """
 
+    _weighting: ClassVar[type[Weighting]] = KernelWeighting
+
     @showing(EffectKeywords)
     def __init__(
         self, endog: Any, treatment: Any, exog: Any, **options: Unpack[EffectKeywords]
@@ -71,15 +87,7 @@ class KernelBalance:
     def from_formula(
         cls, formula: str, data: Any, **options: Unpack[EffectKeywords]
     ) -> KernelBalance:
-        """Make a model from the arguments of :func:`kbal`.
-
-        Examples
-        --------
-        >>> from kbalstats import KernelBalance, datasets
-        >>> data = datasets.load_nhefs()
-        >>> KernelBalance.from_formula("death ~ qsmk | age", data).endog_names
-        'death'
-        """
+        """Make a model from the arguments of :func:`kbal`."""
         model, checked = cls.__new__(cls), read_options(options, cls.from_formula)
         model._prepare(formula, parse(formula), snapshot(data), checked)
         return model
@@ -93,63 +101,66 @@ class KernelBalance:
         ----------
         **options
             Any option of :func:`kbal`, for this fit only. The model's clusters hold
-            unless `cov_kwds` gives other ``"groups"``, or `None` for them.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
-        >>> results.model.fit(b=1).b
-        1.0
+            unless `cluster` or `cov_kwds` gives others, or `None` for them.
         """
         checked, clusters = self._refit_options(options)
         design, cov_type = self._design, checked.standard_error
-        if design.outcome is None and checked.cov_type not in (
-            None,
-            *FIXED_WEIGHT_COV_TYPES,
-        ):
+        needs_outcome = checked.cov_type not in (None, *FIXED_WEIGHT_COV_TYPES)
+        if design.outcome is None and needs_outcome:
             raise NoOutcomeError(
                 f"cov_type={cov_type!r} needs an outcome, and there is none. "
                 "Write 'y ~ treat | x1 + x2', or call bootstrap(formula=...) later."
             )
+        if self._weighting.is_fixed:
+            refuse_linearizing(cov_type)
         if DESIGN_OPTIONS & set(options) or clusters is not self._built_with:
-            source = design.source.for_caller()
-            design = build(
-                self._parsed, source, checked, clusters=clusters, apart=self._clusters
-            )
-        estimand = Estimand.of_treatment(checked.estimand, design)
-        try:
-            study = Study.of(design, checked, estimand)
-        except OverlapError as error:  # an absent level may be why
-            said = [concern.message for concern in absent_levels(design, estimand)]
-            error.args = (" ".join([str(error), *said]),)
-            raise
-        absent = absent_levels(design, estimand, study.weights.kept)
-        assessment = Assessment.of(study)
-        assessment = replace(assessment, concerns=(*absent, *assessment.concerns))
-        assessment.announce()
-        kind = BootstrapResults if cov_type == "bootstrap" else KernelBalanceResults
+            design = self._build(design.source.for_caller(), checked, clusters)
+        estimand = self._estimand(checked.estimand, design)
+        study, assessment = assess(self._weighting, design, checked, estimand)
         inference = effect_of_fit(study)
         names = inference.coefficients.names if inference else self.exog_names
         outcome = design.outcome_variable.label if design.outcome_variable else None
-        declared = None if clusters is self._clusters else clusters
-        return kind(
-            self._for_results(outcome, names, declared), study, assessment, inference
+        model = self._renamed(
+            outcome, names, None if clusters is self._clusters else clusters
         )
+        kind = BootstrapResults if cov_type == "bootstrap" else KernelBalanceResults
+        return kind(model, Analysis(study, assessment), inference)
 
     def _refit_options(self, given: Mapping[str, Any]) -> tuple[Options, Any]:
         """Return the options of one fit, and its clusters."""
-        changes, clusters = dict(given), self._clusters
-        cov_type = changes.get("cov_type", self._options.cov_type)
-        if cov_type != self._options.cov_type or "cov_kwds" in changes:
+        base, changes, clusters = self._options, dict(given), self._clusters
+        cov_type = changes.get("cov_type", base.cov_type)
+        if cov_type != base.cov_type or "cov_kwds" in changes:
             keywords = changes.get("cov_kwds") or {}
-            if isinstance(keywords, Mapping) and {"groups", "cluster"} & set(keywords):
-                clusters = named_clusters(keywords)
-                keywords = {k: v for k, v in keywords.items() if v is not None}
-            elif str(cov_type).lower() == "cluster" and not keywords:
-                keywords = {"groups": clusters}
-            changes["cov_kwds"] = keywords
-        return read_options(changes, self.fit, self._options), clusters
+        elif "cluster" in changes:
+            keywords = without_clusters(base.cov_kwds)
+        else:
+            return read_options(changes, self.fit, base), clusters
+        if "cluster" in changes:
+            clusters = changes["cluster"]
+        elif (
+            isinstance(keywords, Mapping)
+            and without_clusters(keywords).keys() != keywords.keys()
+        ):
+            clusters, changes["cluster"] = named_clusters(keywords), None
+            keywords = {k: v for k, v in keywords.items() if v is not None}
+        elif str(cov_type).lower() == "cluster" and not keywords:
+            changes["cluster"] = clusters
+        options = read_options(changes | {"cov_kwds": keywords}, self.fit, base)
+        return options, options.clusters if clusters is None else clusters
+
+    def _estimand(self, name: str, design: Design) -> Estimand:
+        return Estimand.of_treatment(name, design)
+
+    def _build(self, source: Source, options: Options, clusters: Any) -> Design:
+        return build(
+            self._parsed,
+            source,
+            options,
+            clusters=clusters,
+            apart=self._clusters,
+            base_option=self._weighting.base_option,
+        )
 
     def _prepare(
         self,
@@ -159,28 +170,58 @@ class KernelBalance:
         options: Options,
     ) -> None:
         self._parsed, self._options = parsed, options
-        self._clusters = self._built_with = clusters = named_clusters(options.cov_kwds)
+        self._clusters = self._built_with = clusters = options.clusters
         source = Source(table, user_namespace())
-        self._design = design = build(parsed, source, options, clusters=clusters)
+        self._design = design = self._build(source, options, clusters)
         self.formula = formula
         self.endog_names = (
             design.outcome_variable.label if design.outcome_variable else None
         )
         self.exog_names = [design.treatment.variable.label]
 
-    def _for_results(
+    def _renamed(
         self, outcome: str | None, coefficients: Sequence[str], clusters: Any = None
     ) -> KernelBalance:
         """Return the model under the names that table makers should find on it.
 
         Any `clusters` were declared since it was made, and hold for its later fits.
         """
-        if (outcome, list(coefficients)) == (
-            self.endog_names,
-            self.exog_names,
-        ) and clusters is None:
+        is_same = (outcome, list(coefficients)) == (self.endog_names, self.exog_names)
+        if is_same and clusters is None:
             return self
         model = copy.copy(self)
         model.endog_names, model.exog_names = outcome, list(coefficients)
         model._clusters = self._clusters if clusters is None else clusters
         return model
+
+
+class GivenWeights(KernelBalance):
+    """The model of :func:`from_weights`, whose weights no option changes."""
+
+    _weighting = FixedWeighting
+
+    def __init__(self, formula: str, data: Any, weights: Any, options: Options) -> None:
+        if weights is None:
+            raise OptionError(
+                "weights takes a column's name, or one value for each row."
+            )
+        parsed = parse_for_weights(formula)
+        self._prepare(
+            formula, parsed, snapshot(data), options.replace(base_weights=weights)
+        )
+
+    @showing(ContrastKeywords)
+    def fit(self, **options: Unpack[ContrastKeywords]) -> KernelBalanceResults:  # type: ignore[override]
+        """Estimate the effect, with any option of :func:`from_weights`."""
+        return super().fit(**options)
+
+    def _estimand(self, name: str, design: Design) -> Estimand:
+        """Count as reweighted even a group of the target, if its weights are uneven."""
+        estimand, rows = super()._estimand(name, design), design.rows
+        groups = tuple(
+            replace(group, is_reweighted=True)
+            if varies(rows.base_weights[rows.group == code])
+            else group
+            for code, group in enumerate(estimand.groups)
+        )
+        return replace(estimand, groups=groups)

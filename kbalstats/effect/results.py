@@ -2,76 +2,56 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
-from statsmodels.base.wrapper import ResultsWrapper
 
 from kbalstats._typing import Array
-from kbalstats.diagnostics.assessment import Assessment
+from kbalstats.confounding.results import HiddenConfounding
+from kbalstats.diagnostics.balance import measure_terms
 from kbalstats.effect.bandwidth import Sensitivity, bandwidth_sensitivity
-from kbalstats.effect.bias import EarlierStop, earlier_stops, estimated_bias, worst_bias
-from kbalstats.effect.clinical import ClinicalResults
-from kbalstats.effect.main_effect import effect
+from kbalstats.effect.estimates import (
+    EarlierStop,
+    earlier_stops,
+    effect,
+    estimated_bias,
+    worst_bias,
+)
 from kbalstats.effect.report import effect_summary
 from kbalstats.exceptions import NoOutcomeError, OptionError, listing
-from kbalstats.inference.coefficients import INTERVALS, Coefficients
+from kbalstats.inference.bootstrap import Refits
 from kbalstats.inference.estimator import CONTRASTS, Estimator
-from kbalstats.inference.requests import Inference, resampled
-from kbalstats.inference.statistics import Mean
+from kbalstats.inference.requests import Errors, Inference, infer, resampled
+from kbalstats.inference.rules import INTERVALS
 from kbalstats.inference.study import Study
 from kbalstats.options import as_alpha, choice
-from kbalstats.regression import api as regressions
+from kbalstats.report.labels import Labels
 from kbalstats.report.summary import Summary
-from kbalstats.results.estimates import Estimates, HasEstimates
-from kbalstats.results.relevance import GuidedResults
-from kbalstats.weighting.outcome_models import read_model
+from kbalstats.report.table import Table
+from kbalstats.report.table_one import table_one
+from kbalstats.results.analysis import Analysis
+from kbalstats.results.estimates import Caption, Estimates
+from kbalstats.results.kernel import KernelResults
+from kbalstats.survival.results import Survival
 
 if TYPE_CHECKING:
     from kbalstats.effect.model import KernelBalance
 
 
-class _Tabulated(ResultsWrapper):
-    """Table makers such as stargazer know a result by this base class alone."""
+class KernelBalanceResults(KernelResults):
+    """Weights for two or more arms, their diagnostics, and the estimated effect.
 
-    __getattribute__ = object.__getattribute__
-    __dir__ = object.__dir__
-
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        if remove_data:
-            raise OptionError(
-                "remove_data is not offered: every follow-up reads the data. To keep "
-                "only the numbers, save weights and tidy() as CSV."
-            )
-        super().save(fname)
-
-
-class KernelBalanceResults(ClinicalResults, GuidedResults, HasEstimates, _Tabulated):
-    """Kernel balancing weights, their diagnostics, and the estimated effect.
-
-    Made by :func:`kbal` and :meth:`KernelBalance.fit`. Results never change: a method
-    that changes the inference returns new ones. They can be pickled, for the same
-    version of the package only.
-
-    Examples
-    --------
-    >>> from kbalstats import datasets, kbal
-    >>> data = datasets.load_nhefs()
-    >>> results = kbal("wt82_71 ~ qsmk | age + sex + wt71", data)
-    >>> results.params.index.tolist(), results.nobs
-    (['qsmk'], 1566)
+    Made by :func:`kbal`, :func:`from_weights` and :meth:`KernelBalance.fit`. Results
+    never change: a method that changes the inference returns new ones.
     """
 
     def __init__(
-        self,
-        model: KernelBalance,
-        study: Study,
-        assessment: Assessment,
-        inference: Inference | None,
+        self, model: KernelBalance, analysis: Analysis, inference: Inference | None
     ) -> None:
-        super().__init__(study, assessment)
+        super().__init__(analysis)
         self._model, self._inference = model, inference
 
     def __repr__(self) -> str:
@@ -81,9 +61,6 @@ class KernelBalanceResults(ClinicalResults, GuidedResults, HasEstimates, _Tabula
                 f"{name} = {value:.6g}" for name, value in self.params.items()
             )
         return f"<{type(self).__name__}: {self.estimand}, {self.nobs} rows, {what}>"
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
     @property
     def model(self) -> KernelBalance:
@@ -106,7 +83,7 @@ class KernelBalanceResults(ClinicalResults, GuidedResults, HasEstimates, _Tabula
     def effect(self) -> float:
         """The estimate, where one number is the effect; otherwise see `params`."""
         name, params = self._design.treatment.variable.label, self.params
-        if self._study.estimand.has_arms:
+        if self._study.estimand.has_several_contrasts:
             raise NoOutcomeError(
                 f"Three or more arms have no single effect. See params, which has "
                 f"{listing(params.index)}."
@@ -130,22 +107,8 @@ class KernelBalanceResults(ClinicalResults, GuidedResults, HasEstimates, _Tabula
         of confounders that were not measured. Three or more arms have a Series.
         """
         bias = self._series(self._remaining_bias)
-        return bias if self._study.estimand.has_arms else float(bias.iloc[0])
-
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the summary, with a confidence interval of level 1 - `alpha`.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
-        >>> results.summary().title
-        'Kernel Balancing Results'
-        """
-        alpha, inference = as_alpha(alpha), self._inference
-        outcome = self._model.endog_names if inference else None
-        return effect_summary(
-            self._study, self._assessment, inference, outcome, *self._doubts, alpha
+        return (
+            bias if self._study.estimand.has_several_contrasts else float(bias.iloc[0])
         )
 
     def estimate(
@@ -154,9 +117,10 @@ class KernelBalanceResults(ClinicalResults, GuidedResults, HasEstimates, _Tabula
         *,
         contrast: Literal["difference", "ratio", "odds_ratio"] = "difference",
         by: Any = None,
-        adjust: Any = False,
-        cov_type: str = "linearized",
+        adjust: Any = None,
+        cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
+        cluster: Any = None,
     ) -> Estimates:
         """Estimate the effect on any outcomes, overall or in subgroups.
 
@@ -173,9 +137,11 @@ class KernelBalanceResults(ClinicalResults, GuidedResults, HasEstimates, _Tabula
             that they are equal.
         adjust
             Whether to subtract the imbalance that an outcome model still sees; or the
-            model, as the method `adjust` takes it.
-        cov_type, cov_kwds
-            As in :func:`kbal`. The fit's clusters hold unless others are given.
+            model, as the method `adjust` takes it. By default there is none, or that
+            of results that came from `adjust`.
+        cov_type, cov_kwds, cluster
+            As in :func:`kbal`, but ``"linearized"`` by default. The fit's clusters hold
+            unless others are given.
 
         Examples
         --------
@@ -186,12 +152,41 @@ class KernelBalanceResults(ClinicalResults, GuidedResults, HasEstimates, _Tabula
         {'death': 1.0}
         """
         contrast = choice("contrast", contrast, CONTRASTS)
-        statistics = [Mean(*found) for found in self._outcomes(outcome)]
-        are_risks = all(statistic.scale == "logit" for statistic in statistics)
+        means, errors = (
+            self._analysis.means(outcome),
+            Errors(cov_type, cov_kwds, cluster),
+        )
+        are_risks = all(mean.scale == "logit" for mean in means)
         quantity = f"Risk {contrast}" if are_risks else f"{contrast.title()} of means"
         quantity = "Odds ratio" if contrast == "odds_ratio" else quantity
-        return self._estimates(
-            quantity, statistics, contrast, by, adjust, cov_type, cov_kwds
+        return Estimates(
+            *self._analysis.estimate(
+                quantity, means, contrast, errors, by=by, adjust=adjust
+            )
+        )
+
+    def means(
+        self,
+        outcome: str | None = None,
+        *,
+        by: Any = None,
+        adjust: Any = None,
+        cov_type: str | None = None,
+        cov_kwds: dict[str, Any] | None = None,
+        cluster: Any = None,
+    ) -> Estimates:
+        """Estimate each group's mean in the target, control first.
+
+        The arguments are those of `estimate`.
+        """
+        means, errors = (
+            self._analysis.means(outcome),
+            Errors(cov_type, cov_kwds, cluster),
+        )
+        return Estimates(
+            *self._analysis.estimate(
+                "Mean", means, "each", errors, by=by, adjust=adjust
+            )
         )
 
     def quantiles(
@@ -200,92 +195,28 @@ class KernelBalanceResults(ClinicalResults, GuidedResults, HasEstimates, _Tabula
         q: Any = (0.25, 0.5, 0.75),
         *,
         by: Any = None,
-        cov_type: str = "linearized",
+        cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
+        cluster: Any = None,
     ) -> Estimates:
         """Estimate differences between the groups' quantiles at the shares `q`.
 
         The other arguments are those of `estimate`.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
-        >>> results.quantiles(q=0.5).params.index.tolist()
-        ['wt82_71, q=0.5']
         """
-        settings = by, False, cov_type, cov_kwds
-        return self._quantiles(
-            "Difference of quantiles", outcome, q, "difference", *settings
+        quantity, errors = (
+            "Difference of quantiles",
+            Errors(cov_type, cov_kwds, cluster),
         )
-
-    def bootstrap(
-        self,
-        n_boot: int = 500,
-        *,
-        seed: int | None = None,
-        n_jobs: int | None = None,
-        cluster: Any = None,
-        formula: str | None = None,
-        statistic: Callable[[pd.DataFrame, pd.Series], Any] | None = None,
-        progress: bool | None = None,
-    ) -> BootstrapResults:
-        """Resample the rows, and redo the whole procedure on each sample.
-
-        Parameters
-        ----------
-        n_boot
-            The number of replicates.
-        seed
-            Fixes the draws, whatever `n_jobs` is. By default, the seed of the fit.
-        n_jobs
-            The number of processes, as in joblib. By default, whatever
-            ``joblib.parallel_config`` says, or else every core for long work.
-        cluster
-            One or two columns of clusters to resample whole; by default, the fit's.
-            Without clusters, rows are resampled within each group.
-        formula
-            An outcome model for `wls`, to bootstrap every one of its coefficients.
-        statistic
-            A function ``f(data, weights)`` that returns a number or a Series. It gets
-            each replicate's rows, on a fresh index, and their new weights.
-        progress
-            Whether to show a bar; by default, as for the fit.
-
-        Returns
-        -------
-        BootstrapResults
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
-        >>> def share_of_gainers(data, weights):
-        ...     return ((data.wt82_71 > 0) * weights).groupby(data.qsmk).mean()
-        >>> results.bootstrap(5, statistic=share_of_gainers).draws.shape
-        (5, 2)
-        """
-        study, outcome = self._study.clustered(cluster), self._model.endog_names
-        if formula is None and statistic is None:
-            start = self._estimated
-        elif self._inference and self._inference.adjustment:
-            raise OptionError(
-                "formula= and statistic= would replace the outcome model of adjust(). "
-                "Leave them out, or call bootstrap on the results from before adjust()."
-            )
-        else:
-            outcome, start = regressions.to_bootstrap(study, formula, statistic)
-        found = resampled(
-            study, start, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress
+        return Estimates(
+            *self._analysis.quantiles(quantity, outcome, q, "difference", errors, by=by)
         )
-        model = self._model._for_results(outcome, found.coefficients.names, cluster)
-        return BootstrapResults(model, study, self._assessment, found)
 
     def adjust(self, model: Any = "kernel") -> KernelBalanceResults:
         """Return the doubly robust estimate, with a linearized standard error.
 
         This is the weighted estimate, less the imbalance that remains in the
-        predictions of an outcome model fitted within each reweighted group.
+        predictions of an outcome model fitted within each reweighted group. The model
+        holds for `estimate`, `means`, `sensitivity` and `bootstrap` of these results.
 
         Parameters
         ----------
@@ -293,19 +224,18 @@ class KernelBalanceResults(ClinicalResults, GuidedResults, HasEstimates, _Tabula
             ``"kernel"`` for kernel ridge regression; ``"auto"`` for the stack of
             regressions and trees that guided balancing uses; terms such as
             ``"age + re74"`` for least squares; or a regressor with `fit` and
-            `predict`, which is cross-fitted on the scaled covariates.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
-        >>> results.adjust("age + wt71").cov_type
-        'linearized'
+            `predict`, which is cross-fitted on the scaled covariates. ``True`` is the
+            model of the fit's linearized errors, and ``False`` is none.
         """
         self._require_difference()
-        cov_type = "conditional" if self.cov_type == "conditional" else "linearized"
-        found = effect(self._study, cov_type, model=read_model(model, self._design))
-        return KernelBalanceResults(self._model, self._study, self._assessment, found)
+        analysis = replace(
+            self._analysis,
+            adjustment=self._analysis.model(False if model is None else model),
+        )
+        inference = effect(
+            self._study, self._modelled_error(analysis), model=analysis.adjustment
+        )
+        return KernelBalanceResults(self._model, analysis, inference)
 
     def bandwidth_sensitivity(
         self,
@@ -332,29 +262,102 @@ class KernelBalanceResults(ClinicalResults, GuidedResults, HasEstimates, _Tabula
         Sensitivity
             A table with `plot()`. Where there is no solution, `feasible` is false
             and `note` says why.
+        """
+        study, inference = self._study, self._inference
+        cov_type, estimator = self.cov_type, None
+        if inference is not None and inference.is_difference:
+            estimator = self._require_difference()
+            study = study if inference.n_clusters else study.unclustered()
+            if cov_type == "bootstrap":
+                is_plain = not inference.adjustment and study.options.method != "guided"
+                cov_type = "fixed" if is_plain else "linearized"
+        refits = Refits(n_jobs=n_jobs, progress=progress)
+        return bandwidth_sensitivity(
+            study, estimator, cov_type, b, as_alpha(alpha), refits
+        )
+
+    def table_one(
+        self, labels: Mapping[Any, str] | None = None, *, extra: str | None = None
+    ) -> Table:
+        """Describe each arm before and after weighting, as a paper's first table does.
+
+        Parameters
+        ----------
+        labels
+            What to call terms, levels and arms, as in ``{"age": "Age, years",
+            "sex[female]": "Women", "treated": "Quit smoking"}``.
+        extra
+            More terms to describe, as in `balance`.
+
+        Returns
+        -------
+        Table
+            N, effective N, and mean (SD) or n (%) as text, with the standardised
+            differences of `balance`. A factor of two levels takes one row.
 
         Examples
         --------
         >>> from kbalstats import datasets, kbal
         >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
-        >>> results.bandwidth_sensitivity([2, 8]).feasible.tolist()
-        [True, True]
+        >>> table = results.table_one({"age": "Age"})
+        >>> table.loc["Age, mean (SD)", ("Before weighting", "Treated")].item()
+        '46.2 (12.2)'
         """
-        study, found, cov_type, estimator = (
-            self._study,
-            self._inference,
-            self.cov_type,
-            None,
-        )
-        if found is not None and found.is_difference:
-            estimator = self._require_difference()
-            study = study if found.n_clusters else study.unclustered()
-            if cov_type == "bootstrap":
-                is_plain = not found.adjustment and study.options.method != "guided"
-                cov_type = "fixed" if is_plain else "linearized"
-        return bandwidth_sensitivity(
-            study, estimator, cov_type, b, as_alpha(alpha), n_jobs, progress
-        )
+        if not self._design.columns:
+            raise OptionError(
+                "table_one needs covariates. Write 'y ~ treat | x1 + x2'."
+            )
+        terms = measure_terms(self._design, self._weighting.stored, extra)
+        names = Labels.of(labels, self._design, (column for column, _ in terms))
+        return table_one(self._study, terms, names)
+
+    def survival(self, time: str, event: str) -> Survival:
+        """Compare the arms' times to an event, which may be censored.
+
+        Censoring is taken to be independent of the event within each arm.
+
+        Parameters
+        ----------
+        time
+            The length of follow-up: a column, or a term such as ``"I(days / 365.25)"``.
+        event
+            1 or yes where follow-up ended in the event, and 0 or no where it was
+            censored: a column, or a term such as ``"I(status == 2)"``.
+        """
+        self._analysis.warn_unadjusted("survival()")
+        return Survival(self._analysis, time, event)
+
+    def sensitivity(
+        self,
+        outcome: str | None = None,
+        *,
+        benchmark: Any = None,
+        alpha: float = 0.05,
+    ) -> HiddenConfounding:
+        """Ask how strong a confounder that was not measured must be to undo the effect.
+
+        The effect is the difference in means, with its linearized interval; after
+        `adjust`, the adjusted one.
+
+        Parameters
+        ----------
+        outcome
+            One column or term; by default, the formula's outcome.
+        benchmark
+            Covariates whose strength to measure, by finding the weights without them:
+            ``"age"``, a group such as ``"age + sex"``, a list of those, or a dict
+            that names them.
+        alpha
+            Intervals have level 1 - `alpha`.
+        """
+        analysis = self._analysis
+        if len(means := analysis.means(outcome)) > 1:
+            names = listing(mean.name for mean in means)
+            raise OptionError(f"sensitivity takes one outcome at a time, not {names}.")
+        estimator = Estimator(means, model=analysis.adjustment)
+        inference = infer(self._study, estimator, self._modelled_error(analysis))
+        caption = analysis.caption("Difference", inference)
+        return HiddenConfounding(self._study, inference, caption, benchmark, alpha)
 
     @property
     def _estimated(self) -> Inference:
@@ -367,27 +370,52 @@ class KernelBalanceResults(ClinicalResults, GuidedResults, HasEstimates, _Tabula
             )
         return self._inference
 
-    @property
-    def _coefficients(self) -> Coefficients:
-        return self._estimated.coefficients
+    def _describe(self) -> Caption:
+        inference, outcome = self._estimated, str(self._model.endog_names)
+        quantity = "Effect" if inference.is_difference else "Estimates"
+        caption = self._analysis.caption(quantity, inference, outcome=outcome)
+        return replace(caption, left=[("Dep. Variable", outcome), *caption.left])
+
+    def _summarize(self, alpha: float) -> Summary:
+        inference = self._inference
+        outcome = self._model.endog_names if inference else None
+        return effect_summary(self._analysis, inference, outcome, *self._caveats, alpha)
+
+    def _bootstrap_main(self, refits: Refits, cluster: Any) -> BootstrapResults:
+        study = self._study.clustered(cluster)
+        inference = resampled(study, self._estimated, refits)
+        return self._from_replicates(inference, self._model.endog_names, study, cluster)
+
+    def _from_replicates(
+        self, inference: Inference, outcome: str | None, study: Study, cluster: Any
+    ) -> BootstrapResults:
+        model = self._model._renamed(outcome, inference.coefficients.names, cluster)
+        return BootstrapResults(model, replace(self._analysis, study=study), inference)
+
+    def _modelled_error(self, analysis: Analysis) -> str:
+        """Return the `cov_type` that comes nearest to allowing for the weights."""
+        if self._weighting.is_fixed and analysis.adjustment is None:
+            return "fixed"
+        return "conditional" if self.cov_type == "conditional" else "linearized"
 
     @cached_property
     def _remaining_bias(self) -> Array:
-        return worst_bias(self._study, self._require_difference())
+        return worst_bias(self._study, self._parts, self._require_difference())
 
     @cached_property
-    def _doubts(self) -> tuple[Array | None, list[EarlierStop]]:
+    def _caveats(self) -> tuple[Array | None, list[EarlierStop]]:
         """The bias that an outcome model sees, and where the search could end."""
         study, inference, estimator, bias = self._study, self._inference, None, None
         if inference and inference.is_difference:
             estimator = self._require_difference()
-            if not inference.adjustment and study.options.method != "guided":
+            is_modelled = inference.adjustment or study.options.method == "guided"
+            if not is_modelled and study.design.covariates.vary():
                 bias = estimated_bias(study, estimator)
         return bias, earlier_stops(study, estimator)
 
     def _require_difference(self) -> Estimator:
         estimator = self._estimated.estimator
-        if not (self._estimated.is_difference and isinstance(estimator, Estimator)):
+        if estimator is None or not self._estimated.is_difference:
             raise NoOutcomeError(
                 "These results are for an outcome model or a statistic. Ask this of "
                 "results that were fitted as 'y ~ treat | x1 + x2'."
@@ -401,30 +429,13 @@ class BootstrapResults(KernelBalanceResults):
     The estimates are those of the whole sample, and p-values are normal.
     """
 
-    @property
-    def draws(self) -> pd.DataFrame:
-        """The estimates, with a row for each replicate that had a solution."""
-        return pd.DataFrame(
-            self._coefficients.draws, columns=list(self._coefficients.names), copy=True
-        )
-
-    @property
-    def n_failed(self) -> int:
-        """The number of replicates that had no solution."""
-        return self._estimated.n_failed
-
     def conf_int(
         self,
         alpha: float = 0.05,
         method: Literal["percentile", "basic", "normal"] = "percentile",
     ) -> pd.DataFrame:
-        """Return the lower and upper confidence limits, in columns 0 and 1.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
-        >>> results.bootstrap(5).conf_int(method="basic").shape
-        (1, 2)
-        """
-        return self._limits(alpha, choice("method", method, INTERVALS))
+        """Return the lower and upper confidence limits, in columns 0 and 1."""
+        limits = self._coefficients.interval(
+            as_alpha(alpha), choice("method", method, INTERVALS)
+        )
+        return pd.DataFrame(limits, self._labels)

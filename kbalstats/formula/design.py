@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -57,6 +57,8 @@ class Design:
         The columns that `.` never stands for.
     dotted
         The columns that the covariates read, if they were given with `.`.
+    outcome_source
+        The table that holds the outcomes, if it has only the first rows of `source`.
     """
 
     source: Source
@@ -75,16 +77,29 @@ class Design:
     clusters: tuple[Array, ...]
     reserved: frozenset[str]
     dotted: frozenset[str]
+    outcome_source: Source | None = None
 
     @property
     def roles(self) -> dict[str, Variable]:
         """The treatment, and the outcome if there is one."""
         return _roles(self.treatment.variable, self.outcome_variable)
 
+    @property
+    def positions(self) -> Array:
+        """The positions of the rows used that the source has."""
+        return self.used[self.used < len(self.source)]
+
+    def for_outcomes(self) -> Design:
+        """Return the design on the table from which outcomes are read."""
+        if self.outcome_source is None:
+            return self
+        return replace(self, source=self.outcome_source, outcome_source=None)
+
     def spread(self, values: Array, weightless: float = 0.0) -> Array:
-        """Return values at the rows used over all the rows; a dropped one has NaN."""
-        result = np.full(len(self.source), np.nan)
-        result[self.used], result[self.weightless] = values, weightless
+        """Return values at the rows used over the source's; a dropped row has NaN."""
+        result, positions = np.full(len(self.source), np.nan), self.positions
+        result[positions] = values[: len(positions)]
+        result[self.weightless[self.weightless < len(result)]] = weightless
         return result
 
 
@@ -100,12 +115,14 @@ def build(
     groups: tuple[str, ...] | None = None,
     gaps: Gaps | None = None,
     is_dose: bool = False,
+    base_option: str = "base_weights",
 ) -> Design:
     """Clean and check everything.
 
     `clusters` is as the user gave it, and so is `apart`, which `.` passes over too.
     `counts` is how many units each row stands for, and `gaps` holds any missing
-    values that are known already. `is_dose` has the treatment read as a number.
+    values that are known already. `is_dose` has the treatment read as a number, and
+    `base_option` is what the user calls the base weights.
     """
     outcome = formula.outcome.variable(source, "outcome") if formula.outcome else None
     treatment = formula.treatment.variable(source, "treatment")
@@ -115,9 +132,9 @@ def build(
         treatment = Variable.of_column(treatment.column, "label")
     roles = _roles(treatment, outcome)
     gaps = gaps or Gaps(len(source))
-    sample = _weights(source, options, "sample_weights", gaps)
+    sample = _weights(source, options.sample_weights, "sample_weights", gaps)
     gaps.ignore(weightless := np.flatnonzero((sample == 0) & gaps.complete()))
-    base = _weights(source, options, "base_weights", gaps)
+    base = _weights(source, options.base_weights, base_option, gaps)
     ways = read_clusters(source, clusters)
     for codes, name in ways:
         gaps.add(name, codes < 0)
@@ -129,8 +146,9 @@ def build(
     has_dot = "." in formula.covariates.algebra
     for given in (options.sample_weights, options.base_weights, clusters, apart):
         reserved |= columns_named(source, given, by_value=has_dot)
-    terms = formula.covariates.terms(source, options.engine, reserved)
-    exact = []
+    terms, exact = [], []
+    if formula.covariates:
+        terms = formula.covariates.terms(source, options.engine, reserved)
     if options.exact is not None:
         exact = right_side(options.exact).terms(source, options.engine, reserved)
     check_roles(terms + exact, roles)
@@ -150,13 +168,13 @@ def build(
         y = plain.outcome(outcome) if outcome else None
         evaluator = Evaluator(source.with_columns(filled), used, options.engine)
         columns, exact_columns = evaluator.columns(terms), evaluator.columns(exact)
-        found = {c.name: c.missing() for c in columns + exact_columns}
-        found[treatment.label] = (
+        missing = {c.name: c.missing() for c in columns + exact_columns}
+        missing[treatment.label] = (
             is_missing(levels, treatment.label) if doses is None else np.isnan(doses)
         )
         if outcome and y is not None:
-            found[outcome.label] = np.isnan(y)
-        if not sum(gaps.add(name, mask, used) for name, mask in found.items()):
+            missing[outcome.label] = np.isnan(y)
+        if not sum(gaps.add(name, mask, used) for name, mask in missing.items()):
             break
     gaps.report(source, options.missing)
 
@@ -172,20 +190,20 @@ def build(
             has_weightless=len(weightless) > 0,
         )
     groups = groups or read.groups
-    units = np.ones(len(used)) if counts is None else counts[used]
-    sample_weights = units * sample[used]
+    counts = np.ones(len(used)) if counts is None else counts[used]
+    sample_weights = counts * sample[used]
     base_weights = sample_weights * base[used]
-    _check_groups(group, units, base_weights, groups)
-    columns = screen(
-        columns + indicators, group if doses is None else doses, treatment.label
-    )
+    _check_groups(group, counts, base_weights, groups)
+    if columns:
+        assigned = group if doses is None else doses
+        columns = screen(columns + indicators, assigned, treatment.label)
     if has_dot:
         _check_identifiers(formula.covariates, source, columns)
     if outcome and y is not None:
         check_copies(outcome.label, y, columns)
     named = {column.name for column in columns}
     others = [column for column in exact_columns if column.name not in named]
-    cell, first = _merge_identical(columns + others)
+    cell, first = _merge_identical(columns + others, len(used))
     columns = [column.take(first) for column in columns]
     numeric = [c.values for c in columns if c.levels is None]
     factors = [c.values for c in columns if c.levels is not None]
@@ -202,7 +220,7 @@ def build(
         columns=(*columns, *(column.take(first) for column in others)),
         covariates=Covariates(_stack(numeric, len(first)), _stack(factors, len(first))),
         exact=_stack(constraints, len(first)),
-        rows=Rows(cell, group, units, sample_weights, base_weights, len(groups)),
+        rows=Rows(cell, group, counts, sample_weights, base_weights, len(groups)),
         subgroups=subgroups and subgroups.take(used).present(),
         clusters=tuple(codes[used] for codes, _ in ways),
         reserved=reserved,
@@ -257,9 +275,9 @@ def _roles(treatment: Variable, outcome: Variable | None) -> dict[str, Variable]
     return {"treatment": treatment} | ({"outcome": outcome} if outcome else {})
 
 
-def _weights(source: Source, options: Options, option: str, gaps: Gaps) -> Array:
+def _weights(source: Source, value: Any, option: str, gaps: Gaps) -> Array:
     """Return a column of weights that is at most 1, noting where it is missing."""
-    if (value := getattr(options, option)) is None:
+    if value is None:
         return np.ones(len(source))
     weights, name = read_weights(source, value, option)
     gaps.add(name, np.isnan(weights))
@@ -267,11 +285,14 @@ def _weights(source: Source, options: Options, option: str, gaps: Gaps) -> Array
 
 
 def _check_groups(
-    group: Array, units: Array, weights: Array, names: tuple[str, ...]
+    group: Array, counts: Array, weights: Array, names: tuple[str, ...]
 ) -> None:
     for index, name in enumerate(names):
         members = group == index
-        size, weighted = int(units[members].sum()), units[members & (weights > 0)].sum()
+        size, weighted = (
+            int(counts[members].sum()),
+            counts[members & (weights > 0)].sum(),
+        )
         if size < 2:
             raise DataError(
                 f"The {name} group has {counted(size, 'usable row')}; it needs at "
@@ -284,9 +305,9 @@ def _check_groups(
             )
 
 
-def _merge_identical(columns: list[Column]) -> tuple[Array, Array]:
+def _merge_identical(columns: list[Column], length: int) -> tuple[Array, Array]:
     """Return the cell of each row, and one row of each cell."""
-    cell = np.zeros(len(columns[0].values), dtype=np.intp)
+    cell, cells = np.zeros(length, dtype=np.intp), [0]
     for column in columns:
         codes, distinct = pd.factorize(column.values)
         cell, cells = pd.factorize(cell * len(distinct) + codes)

@@ -76,13 +76,11 @@ def regressors(text: str, design: Design) -> Array:
     return np.column_stack([v for column in columns for _, v in column.written_out()])
 
 
-def outcomes(
-    text: str | None, design: Design, source: Source, rows: Array
-) -> list[tuple[str, Array]]:
+def outcomes(text: str | None, design: Design) -> list[tuple[str, Array]]:
     """Return outcomes by name over the rows used; by default, the formula's.
 
-    They are read from `source` at `rows`, which are the first of the rows used, and
-    are NaN elsewhere and where missing. A factor gives an indicator of each level.
+    They are NaN where missing, and in a group that has none. A factor gives an
+    indicator of each level.
     """
     if text is None:
         if design.outcome is None or design.outcome_variable is None:
@@ -90,14 +88,15 @@ def outcomes(
                 "The formula has no outcome, so name a column, as in outcome='y'."
             )
         return [(design.outcome_variable.label, design.outcome)]
-    found = []
+    design, columns = design.for_outcomes(), []
+    source, rows = design.source.for_caller(), design.positions
     for term in read_terms(text, design, source):
         pairs, present = _outcome(term, source, rows, design.engine)
         for name, values in pairs:
-            found.append((name, np.full(len(design.used), np.nan)))
-            found[-1][1][present] = values
+            columns.append((name, np.full(len(design.used), np.nan)))
+            columns[-1][1][present] = values
             check_not_balanced(name, values, design, present)
-    return found
+    return columns
 
 
 def _outcome(
@@ -135,7 +134,7 @@ def _outcome(
 
 def check_not_balanced(name: str, outcome: Array, design: Design, rows: Array) -> None:
     """Point out an outcome, at some rows used, that 'treat ~ .' made a covariate."""
-    if design.dotted and design.outcome is None and "population" not in design.groups:
+    if design.dotted and design.outcome is None:
         known = ~np.isnan(outcome)
         cells = design.rows.cell[rows[known]]
         check_copies(name, outcome[known], (c.take(cells) for c in design.columns))
@@ -146,11 +145,10 @@ def _is_yes_or_no(column: Column) -> bool:
     return bool(keys) and any(keys <= set(pair) for pair in YES_NO)
 
 
-def subgroups_of(
-    value: object, design: Design, source: Source, rows: Array
-) -> Subgroups:
-    """Return subgroups over the rows used, read as `outcomes` are."""
-    subgroups = read_subgroups(source, value).take(rows).present()
+def subgroups_of(value: object, design: Design) -> Subgroups:
+    """Return subgroups over the rows used; any that the source lacks are in none."""
+    rows = design.positions
+    subgroups = read_subgroups(design.source, value).take(rows).present()
     if not subgroups.labels:
         raise DataError(f"by={subgroups.name!r} is missing in every row.")
     if lost := int((subgroups.codes < 0).sum()):
@@ -173,7 +171,7 @@ def with_clusters(design: Design, value: object, required: Array) -> Design:
     for name in sorted(names & design.dotted):
         warn(
             f"The cluster {name!r} was balanced as a covariate, since '.' stood for "
-            f"it. To leave it out, fit with cov_kwds={{'groups': {name!r}}} or write "
+            f"it. To leave it out, fit with cluster={name!r} or write "
             f"'. - {name}'.",
             DataWarning,
         )

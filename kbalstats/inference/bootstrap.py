@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import zlib
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,138 +21,148 @@ from kbalstats.exceptions import (
     SizeError,
     warn,
 )
-from kbalstats.inference.resampling import Resampler, Rescaler, resampler_for
+from kbalstats.inference.resampling import Resample, Resampler, Rescaler, resampler_for
+from kbalstats.inference.rules import Bootstrap
+from kbalstats.inference.sampling import Sampling
 from kbalstats.inference.study import Study
 from kbalstats.kernels.routes import working_memory
 from kbalstats.options import Options, as_seed, choice, whole
 from kbalstats.runtime.parallel import run_all
-from kbalstats.weighting.condense import condense
+from kbalstats.weighting.base import Weighting
 from kbalstats.weighting.problem import Problem, place
-from kbalstats.weighting.procedure import Weights, balance
 
 _FAILURES_TOLERATED = 0.05
 
-
-# Takes weights, the rows of the data that they cover, and a seed.
-Measure = Callable[[Weights, Array, int], Array]
+# Takes a weighting and the rows of the data that it covers, and returns some numbers.
+Measure = Callable[[Weighting, Array], Array]
 
 
 @dataclass(frozen=True)
-class _Replicate:
-    problem: Problem
-    options: Options
-    resampler: Resampler | Rescaler
-    measure: Measure
-    seed: int
+class Refits:
+    """How many refits to make, and how, as the user gave it."""
 
-    def __call__(self, number: int) -> Array | str:
-        """Return the measure, or why there is none."""
-        rng = np.random.default_rng([self.seed, number])
-        problem, rows = self.resampler.replicate(self.problem, rng)
-        try:
-            weights = balance(problem, self.options, rough=True)
-            values = self.measure(weights, rows, self.options.seed)
-        except SizeError:
-            raise
-        except (KbalError, np.linalg.LinAlgError) as error:
-            return str(error)
-        return values if np.isfinite(values).any() else "No coefficient is determined."
+    n_boot: int = 500
+    seed: int | None = None
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+    def run(
+        self,
+        work: Callable[[Any], Any],
+        items: Sequence[Any],
+        options: Options,
+        *,
+        size: int,
+        description: str,
+    ) -> list[Any]:
+        """Return `work(item)` for each item, or as text why it has no solution.
+
+        Each is a fit to about `size` distinct rows.
+        """
+        n_jobs = self.n_jobs
+        if not (isinstance(n_jobs, int) and n_jobs < 0):
+            n_jobs = whole("n_jobs", n_jobs, (None, -1))
+        progress = choice("progress", self.progress, (None, True, False))
+        return run_all(
+            partial(_attempt, work),
+            items,
+            n_jobs=n_jobs,
+            progress=options.progress if progress is None else progress,
+            description=description,
+            bytes_each=working_memory(size),
+        )
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """The rows to draw, and how they were sampled.
+
+    Attributes
+    ----------
+    order
+        Ranks the rows, which frees the draws from how they are sorted.
+    group
+        Rows are drawn within each.
+    size
+        How many distinct rows a refit has.
+    """
+
+    order: Array
+    group: Array
+    sampling: Sampling
+    size: int
+
+    def bootstrap(
+        self, refit: Callable[[Resample], Array], options: Options, refits: Refits
+    ) -> Bootstrap:
+        """Return what `refit` gives on each replicate that has a solution."""
+        n_boot = whole("n_boot", refits.n_boot, least=2)
+        seed = options.seed if refits.seed is None else as_seed(refits.seed)
+        resampler = resampler_for(self.order, self.group, self.sampling)
+        work = partial(_replicate, refit, resampler, seed)
+        results = refits.run(
+            work, range(n_boot), options, size=self.size, description="Bootstrap"
+        )
+        reasons = Counter(result for result in results if isinstance(result, str))
+        if failed := reasons.total():
+            message = (
+                f"{failed:,} of {n_boot:,} bootstrap replicates had no solution. Most "
+                f"often: {reasons.most_common(1)[0][0]}"
+            )
+            if n_boot - failed < 2:
+                raise OverlapError(message)
+            if failed > _FAILURES_TOLERATED * n_boot:
+                warn(
+                    f"{message} The rest may understate the uncertainty.",
+                    InferenceWarning,
+                )
+        solved = [n for n, result in enumerate(results) if not isinstance(result, str)]
+        design = self.order, self.group, *self.sampling.clusters
+        return Bootstrap(
+            draws=np.array([results[number] for number in solved]),
+            n_failed=failed,
+            key=checksum(seed, solved, *design),
+        )
+
+
+def checksum(*arrays: Any) -> int:
+    """Return a number that tells these arrays from others."""
+    return zlib.crc32(b"".join(np.asarray(array, float).tobytes() for array in arrays))
 
 
 def bootstrap(
-    study: Study,
-    measure: Measure,
-    outcome: Array | None,
-    *,
-    n_boot: int = 500,
-    seed: int | None = None,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-) -> tuple[Array, int]:
-    """Return a row of draws for each replicate that succeeded, and how many failed.
+    study: Study, measure: Measure, outcome: Array | None, refits: Refits
+) -> Bootstrap:
+    """Measure weights that are found anew in each replicate of a study.
 
     `outcome` orders the rows that are otherwise alike.
     """
-    n_boot = whole("n_boot", n_boot, least=2)
-    seed = study.options.seed if seed is None else as_seed(seed)
-    problem = replace(study.weights.problem, holdout=study.sampling.holdout)
-    problem = condense(problem, study.options)
-    rows = place(problem, study.options)[3]
-    keys = rows.base_weights, outcome, rows.cell, rows.group
+    kind, options = type(study.weighting), portable(study.options)
+    problem = replace(study.weighting.problem, holdout=study.sampling.holdout)
+    problem = kind.simplify(problem, options)
+    rows = place(problem, options)[3] if problem.covariates.vary() else problem.rows
+    keys = rows.base_weights, outcome, problem.amounts, rows.cell, rows.group
     order = np.lexsort([key for key in keys if key is not None])
-    resampler = resampler_for(order, rows.group, study.sampling)
-    work = _Replicate(problem, _portable(study.options), resampler, measure, seed)
-    found = _run(work, range(n_boot), n_jobs, progress, "Bootstrap")
-    reasons = Counter(result for result in found if isinstance(result, str))
-    if failed := reasons.total():
-        message = (
-            f"{failed:,} of {n_boot:,} bootstrap replicates had no solution. Most "
-            f"often: {reasons.most_common(1)[0][0]}"
-        )
-        if n_boot - failed < 2:
-            raise OverlapError(message)
-        if failed > _FAILURES_TOLERATED * n_boot:
-            warn(
-                f"{message} The rest may understate the uncertainty.", InferenceWarning
-            )
-    return np.array([result for result in found if not isinstance(result, str)]), failed
+    resampling = Resampling(order, rows.group, study.sampling, len(problem.exact))
+    refit = partial(_refit, kind, problem, options, measure)
+    return resampling.bootstrap(refit, options, refits)
 
 
-@dataclass(frozen=True)
-class _Variant:
-    problem: Problem
-    options: Options
-    assess: Callable[[Weights], Any]
-
-    def __call__(self, changes: dict[str, Any]) -> tuple[Weights, Any] | str:
-        try:
-            weights = balance(self.problem, self.options.replace(**changes))
-            return weights, self.assess(weights)
-        except SizeError:
-            raise
-        except KbalError as error:
-            return str(error)
-
-
-def sweep(
-    study: Study,
-    variants: Sequence[dict[str, Any]],
-    assess: Callable[[Weights], Any],
-    *,
-    n_jobs: int | None,
-    progress: bool | None,
-) -> list[tuple[Weights, Any] | str]:
-    """Return weights and their assessment under each change of options, or why not."""
-    work = _Variant(study.weights.problem, _portable(study.options), assess)
-    return _run(work, variants, n_jobs, progress, "Refits")
-
-
-def _portable(options: Options) -> Options:
-    """Drop the columns that the problem already holds, so they are not sent twice."""
+def portable(options: Options) -> Options:
+    """Drop the columns that a problem already holds, so they are not sent twice."""
     return options.replace(
-        sample_weights=None, base_weights=None, by=None, cov_type="fixed", cov_kwds={}
+        sample_weights=None,
+        base_weights=None,
+        by=None,
+        cluster=None,
+        cov_type="fixed",
+        cov_kwds={},
     )
 
 
-def _run(
-    work: _Replicate | _Variant,
-    items: Sequence[Any],
-    n_jobs: int | None,
-    progress: bool | None,
-    description: str,
-) -> list[Any]:
-    if not (isinstance(n_jobs, int) and n_jobs < 0):
-        n_jobs = whole("n_jobs", n_jobs, (None, -1))
-    if (progress := choice("progress", progress, (None, True, False))) is None:
-        progress = work.options.progress
-    return run_all(
-        work,
-        items,
-        n_jobs=n_jobs,
-        progress=progress,
-        description=description,
-        bytes_each=working_memory(len(work.problem.exact)),
-    )
+def row_weights(size: int, weighting: Weighting, rows: Array) -> Array:
+    """Return the total weight of the copies of each of the first `size` rows used."""
+    return np.bincount(rows, weighting.stored, size)[:size].copy()
 
 
 @dataclass(frozen=True)
@@ -161,44 +173,70 @@ class UserStatistic:
     frame: pd.DataFrame
     labels: pd.Index | None = None
 
-    def series(self, weights: Weights, rows: Array) -> pd.Series:
+    def series(self, weighting: Weighting, rows: Array) -> pd.Series:
         """Return the function's result under its own names."""
-        group, observed = weights.problem.rows.group, weights.problem.estimand.observed
-        shown = np.flatnonzero(weights.kept & np.isin(group, observed))
+        problem = weighting.problem
+        observed = np.isin(problem.rows.group, problem.estimand.observed)
+        shown = np.flatnonzero(weighting.kept & observed)
         # Copies of a row would share a label, and pandas would pair each with each.
         data = self.frame.iloc[rows[shown]].reset_index(drop=True)
-        try:
-            found = self.function(
-                data, pd.Series(weights.stored[shown], name="weights")
-            )
-        except Exception as error:
-            raise OptionError(f"statistic(data, weights) failed: {error!r}") from error
-        try:
-            if found is None:
-                raise TypeError("it returned None")
-            result = pd.Series(
-                {"statistic": found}
-                if np.ndim(found) == 0 and not isinstance(found, dict)
-                else found,
-                dtype=float,
-            )
-            if result.empty or not result.index.is_unique:
-                raise ValueError("it has no values, or repeats a name")
-        except (TypeError, ValueError) as error:
-            raise OptionError(
-                f"statistic must return a number or a Series of numbers: {error}"
-            ) from error
-        return result.mask(np.isinf(result))
+        weights = pd.Series(weighting.stored[shown], name="weights")
+        return call_for_numbers(
+            "statistic(data, weights)", self.function, data, weights
+        )
 
-    def __call__(self, weights: Weights, rows: Array, seed: int) -> Array:
-        return self.series(weights, rows).reindex(self.labels).to_numpy()
+    def __call__(self, weighting: Weighting, rows: Array) -> Array:
+        return self.series(weighting, rows).reindex(self.labels).to_numpy()
 
 
-@dataclass(frozen=True)
-class RowWeights:
-    """The total weight of the copies of each of the first `size` rows used."""
+def call_for_numbers(call: str, function: Any, *arguments: Any) -> pd.Series:
+    """Return what a user's function gives, as named numbers. `call` is for messages."""
+    name = call.partition("(")[0]
+    if not callable(function):
+        raise OptionError(f"{name} takes a function, which is called as {call}.")
+    try:
+        returned = function(*arguments)
+    except Exception as error:
+        raise OptionError(f"{call} failed: {error!r}") from error
+    try:
+        if returned is None:
+            raise TypeError("it returned None")
+        is_number = np.ndim(returned) == 0 and not isinstance(returned, dict)
+        result = pd.Series({name: returned} if is_number else returned, dtype=float)
+        if result.empty or not result.index.is_unique:
+            raise ValueError("it has no values, or repeats a name")
+    except (TypeError, ValueError) as error:
+        raise OptionError(
+            f"{name} must return a number or a Series of numbers: {error}"
+        ) from error
+    return result.mask(np.isinf(result))
 
-    size: int
 
-    def __call__(self, weights: Weights, rows: Array, seed: int) -> Array:
-        return np.bincount(rows, weights.stored, self.size)[: self.size].copy()
+def _attempt(work: Callable[[Any], Any], item: Any) -> Any:
+    try:
+        return work(item)
+    except SizeError:
+        raise
+    except (KbalError, np.linalg.LinAlgError) as error:
+        return str(error)
+
+
+def _replicate(
+    refit: Callable[[Resample], Array],
+    resampler: Resampler | Rescaler,
+    seed: int,
+    number: int,
+) -> Array | str:
+    values = refit(resampler.replicate(np.random.default_rng([seed, number])))
+    return values if np.isfinite(values).any() else "No coefficient is determined."
+
+
+def _refit(
+    kind: type[Weighting],
+    problem: Problem,
+    options: Options,
+    measure: Measure,
+    resample: Resample,
+) -> Array:
+    weighting = kind.fit(problem.resample(*resample), options, rough=True)
+    return measure(weighting, resample.rows)

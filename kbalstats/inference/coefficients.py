@@ -1,51 +1,81 @@
-"""Estimates with their covariance, and the tests and intervals that follow."""
+"""Estimates with their influences, their covariance and the rule they are judged by."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from kbalstats._typing import Array
+from kbalstats.inference.rules import Bootstrap, Transformation, Wald, covariance_of
+from kbalstats.inference.sampling import Sampling
 
-INTERVALS = ("percentile", "basic", "normal")
 # A share is rare if its error is that of fewer events than this.
 _FEW_EVENTS = 10
 
 
 @dataclass(frozen=True)
-class Coefficients:
-    """Named estimates. Any attribute after `covariance` may be one value for all.
+class Influences:
+    """What a covariance is made of.
 
     Attributes
     ----------
-    df
-        Degrees of freedom; infinite where the reference is the normal.
+    values
+        By sampling unit and estimate.
+    positions
+        Which of the units that the fit used those are.
+    sampling
+        How they were drawn.
+    allowances
+        Errors that no unit accounts for, such as an estimated bias. Each has some
+        lines, with a column for each estimate, whose cross-product adds to the
+        covariance.
+    """
+
+    values: Array
+    positions: Array
+    sampling: Sampling
+    allowances: Mapping[str, Array] = field(default_factory=dict)
+
+    def covariance(self) -> Array:
+        """Return the covariance of the estimates."""
+        extra = sum(lines.T @ lines for lines in self.allowances.values())
+        return self.sampling.covariance(self.values) + extra
+
+    def mapped(self, jacobian: Array) -> Influences:
+        """Return the influences on a function of the estimates."""
+        allowances = {name: a @ jacobian.T for name, a in self.allowances.items()}
+        return replace(self, values=self.values @ jacobian.T, allowances=allowances)
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """Named estimates. Each of `scales`, `sizes` and `wholes` may be one value for all.
+
+    Attributes
+    ----------
     scales
         "log" for a ratio, whose interval and test of 1 are made on that scale; "logit"
         for a share, whose interval is; or "identity".
     sizes
         Effective sample sizes, which bound a share that is estimated at 0 or 1.
+    wholes
+        The most that a share can be: 1, or for a count the population's size.
     influences
-        By row used and estimate, where the covariance came from them.
-    draws
-        By replicate and estimate, where it came from a bootstrap.
-    whole
-        What a share of 1 comes to: the population's size, for a count.
+        Present where the covariance came from them.
     """
 
     names: tuple[str, ...]
     values: Array
     covariance: Array
-    df: Array | float = np.inf
+    rule: Wald = field(default_factory=Wald)
     scales: Array | str = "identity"
     sizes: Array | float = np.inf
-    influences: Array | None = None
-    draws: Array | None = None
-    whole: float = 1.0
+    wholes: Array | float = 1.0
+    influences: Influences | None = None
 
     @classmethod
     def without_errors(cls, names: Sequence[str], values: Array) -> Coefficients:
@@ -58,14 +88,28 @@ class Coefficients:
         return np.sqrt(self.covariance.diagonal())
 
     @property
+    def df(self) -> Array:
+        """The degrees of freedom; infinite where Student's t is not used."""
+        return self.each(self.rule.df)
+
+    @property
+    def draws(self) -> Array | None:
+        """The estimates in each replicate, if they were bootstrapped."""
+        return self.rule.draws if isinstance(self.rule, Bootstrap) else None
+
+    @property
     def is_ratio(self) -> Array:
         """Which estimates are tested against 1, on the log scale."""
-        return np.broadcast_to(np.asarray(self.scales) == "log", len(self.names))
+        return self.each(self.scales) == "log"
 
     @property
     def is_normal(self) -> bool:
         """Whether no test uses Student's t."""
         return bool(np.isinf(self.df).all())
+
+    def each(self, values: Array | float | str) -> Array:
+        """Return one of `values` for each estimate."""
+        return np.broadcast_to(values, len(self.names))
 
     def tested(self) -> tuple[Array, Array]:
         """Return the values and their covariance, with ratios as logarithms."""
@@ -86,65 +130,80 @@ class Coefficients:
     @property
     def p_values(self) -> Array:
         """Two-sided p-values."""
-        return two_sided(self.statistics, self.df)
+        return self.rule.p_values(self.statistics)
 
     def interval(self, alpha: float, method: str | None = None) -> Array:
-        """Return a line of limits for each estimate; of draws, percentiles."""
-        if self.draws is not None and method != "normal":
-            return self._from_draws(self.draws, alpha, method == "basic")
-        values, covariance = self.tested()
-        df = np.where(np.isinf(self.df), 1.0, self.df)
-        tail = np.where(
-            np.isinf(self.df), special.ndtri(alpha / 2), special.stdtrit(df, alpha / 2)
+        """Return a line of limits for each estimate; of a bootstrap, percentiles."""
+        if not isinstance(self.rule, Bootstrap) or method == "normal":
+            return self._limits(self.rule.critical(alpha), alpha)
+        limits = self.rule.percentiles(alpha)
+        return (
+            2 * self.values[:, None] - limits[:, ::-1] if method == "basic" else limits
         )
-        reach = np.outer(tail * np.sqrt(covariance.diagonal()), [1, -1])
+
+    def band(self, alpha: float) -> Array:
+        """Return limits that all cover together with chance 1 - `alpha`."""
+        band = self._limits(self.rule.critical_together(alpha, self.tested()[1]), alpha)
+        # Percentiles may be skewed beyond a symmetric band.
+        low, high = self.interval(alpha).T
+        return np.column_stack(
+            [np.minimum(band[:, 0], low), np.maximum(band[:, 1], high)]
+        )
+
+    def mapped(
+        self,
+        names: Sequence[str],
+        jacobian: Array,
+        function: Transformation | None = None,
+    ) -> Coefficients:
+        """Return a function of the estimates, by default the linear one of `jacobian`.
+
+        An estimate that passes through unchanged keeps its scale.
+        """
+        function = function or partial(_linear, jacobian)
+        values, rule = (
+            function(self.values[None])[0],
+            self.rule.mapped(jacobian, function),
+        )
+        if isinstance(rule, Bootstrap):
+            covariance = rule.covariance()
+        else:
+            covariance = jacobian @ np.nan_to_num(self.covariance) @ jacobian.T
+            np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0.0))
+            unknown = (jacobian != 0) @ np.isnan(self.errors) | np.isnan(values)
+            covariance[unknown] = covariance[:, unknown] = np.nan
+        origin = np.abs(jacobian).argmax(axis=1)
+        is_same = np.isclose(jacobian, np.eye(len(self.names))[origin]).all(axis=1)
+        is_same &= values == self.values[origin]
+        return Coefficients(
+            tuple(names),
+            values,
+            covariance,
+            rule,
+            np.where(is_same, self.each(self.scales)[origin], "identity"),
+            self.each(self.sizes)[origin],
+            self.each(self.wholes)[origin],
+            self.influences and self.influences.mapped(jacobian),
+        )
+
+    def _limits(self, critical: Array, alpha: float) -> Array:
+        values, covariance = self.tested()
+        errors = np.where(np.isinf(critical), 1.0, np.sqrt(covariance.diagonal()))
+        reach = np.outer(critical * errors, [-1, 1])
         limits = values[:, None] + reach
         with np.errstate(over="ignore"):
             limits[self.is_ratio] = np.exp(limits[self.is_ratio])
-        sizes = np.broadcast_to(self.sizes, len(values))
-        for i in np.flatnonzero(np.broadcast_to(self.scales, len(values)) == "logit"):
-            share, margin = values[i] / self.whole, reach[i] / self.whole
-            limits[i] = self.whole * _share_limits(share, margin, sizes[i], alpha)
+        sizes, wholes = self.each(self.sizes), self.each(self.wholes)
+        for i in np.flatnonzero(self.each(self.scales) == "logit"):
+            share, margin = values[i] / wholes[i], reach[i] / wholes[i]
+            limits[i] = wholes[i] * _share_limits(share, margin, sizes[i], alpha)
         return limits
 
-    def _from_draws(self, draws: Array, alpha: float, is_basic: bool) -> Array:
-        limits = np.full((len(self.names), 2), np.nan)
-        for line, column in zip(limits, draws.T, strict=True):
-            if len(column := column[~np.isnan(column)]) > 1:
-                line[:] = np.quantile(column, [alpha / 2, 1 - alpha / 2])
-        return 2 * self.values[:, None] - limits[:, ::-1] if is_basic else limits
 
-
-@dataclass(frozen=True)
-class Ranked(Coefficients):
-    """Estimates whose tests and intervals come from the placebos' `ratios` to scale."""
-
-    ratios: Array = field(kw_only=True)
-
-    @property
-    def p_values(self) -> Array:
-        as_large = self.ratios >= np.nan_to_num(np.abs(self.statistics))
-        return (1 + as_large.sum(axis=0)) / (1 + len(self.ratios))
-
-    def interval(self, alpha: float, method: str | None = None) -> Array:
-        """Return the effects that the test would not reject, which may be all."""
-        rank = int(alpha * (1 + len(self.ratios)) + 1e-9)
-        reach = np.full(len(self.values), np.inf)
-        if rank:
-            reach = np.sort(self.ratios, axis=0)[-rank] * self.errors
-        return self.values[:, None] + np.outer(reach, [-1, 1])
-
-
-def two_sided(statistics: Array, df: Array | float) -> Array:
-    """Return p-values from Student's t, or from the normal where `df` is infinite."""
-    tail, is_normal = -np.abs(statistics), np.isinf(df)
-    student = special.stdtr(np.where(is_normal, 1.0, df), tail)
-    return 2 * np.where(is_normal, special.ndtr(tail), student)
-
-
-def covariance_of(draws: Array) -> Array:
-    """Return the covariance of the columns, each pair over the draws that have both."""
-    return pd.DataFrame(draws).cov().to_numpy()
+def _linear(matrix: Array, lines: Array) -> Array:
+    """Return `lines @ matrix.T`, in which a NaN spoils only what depends on it."""
+    is_spoilt = np.isnan(lines) @ (matrix != 0).T
+    return np.where(is_spoilt, np.nan, np.nan_to_num(lines) @ matrix.T)
 
 
 def _share_limits(share: float, reach: Array, size: float, alpha: float) -> Array:

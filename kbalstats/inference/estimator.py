@@ -11,10 +11,9 @@ from kbalstats._typing import Array
 from kbalstats.data.rows import Subgroups
 from kbalstats.exceptions import DataError
 from kbalstats.inference.statistics import Statistic
+from kbalstats.weighting.base import Linearization, Weighting
 from kbalstats.weighting.estimand import Estimand
-from kbalstats.weighting.linearization import Linearization, linearize
 from kbalstats.weighting.outcome_models import OutcomeModel
-from kbalstats.weighting.procedure import Weights
 
 # A row without weight still shows a model what ψ is at its covariates.
 _LEAST_WEIGHT = 1e-200
@@ -44,7 +43,7 @@ class Evaluation(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimator:
-    """A question, as a function of the weights.
+    """Takes a weighting, and returns contrasts of statistics between its groups.
 
     Attributes
     ----------
@@ -85,25 +84,38 @@ class Estimator:
         size = len(self.names(estimand))
         if self.contrast in CONTRASTS:
             return np.full(size, "identity" if self.contrast == "difference" else "log")
-        own = [
+        by_value = [
             getattr(s, "scale", "identity") for s in self.statistics for _ in s.names
         ]
-        return np.repeat(own, size // len(own))
+        return np.repeat(by_value, size // len(by_value))
 
-    def __call__(self, weights: Weights, rows: Array, seed: int) -> Array:
-        """Return the estimates. `rows` says which rows of the data `weights` cover."""
-        levels, psi, _ = self.evaluate(weights, rows)
+    def __call__(self, weighting: Weighting, rows: Array) -> Array:
+        """Return the estimates. `rows` says which rows of the data have the weights."""
+        return self.estimate(weighting, rows)[0]
+
+    def estimate(
+        self, weighting: Weighting, rows: Array
+    ) -> tuple[Array, tuple[str, ...]]:
+        """Return the estimates, and what to call any models that adjusted them."""
+        levels, psi, _ = self.evaluate(weighting, rows)
+        labels: tuple[str, ...] = ()
         if self.model is not None:
-            units = weights.problem.holdout
-            found = linearize(
-                psi, weights, self.model, rows=rows, units=units, seed=seed
-            )
-            levels = self.augmented(levels, found)
-        return self.contrasted(levels, weights.problem.estimand).values.ravel()
+            holdout = weighting.problem.holdout
+            linear = weighting.influence(psi, self.model, holdout=holdout, rows=rows)
+            levels, labels = self.augmented(levels, linear), linear.labels
+        return self.contrasted(
+            levels, weighting.problem.estimand
+        ).values.ravel(), labels
 
-    def evaluate(self, weights: Weights, rows: Array) -> Evaluation:
+    def unused_rows(self, among: Array) -> tuple[int, ...]:
+        """Count, for each statistic, the rows that lack a value or a subgroup."""
+        outside = self.subgroups.codes < 0 if self.subgroups else False
+        lacking = (np.isnan(s.outcome) | outside for s in self.statistics)
+        return tuple(int(np.count_nonzero(rows & among)) for rows in lacking)
+
+    def evaluate(self, weighting: Weighting, rows: Array) -> Evaluation:
         """Return the statistics of the weighted rows, before any contrast."""
-        table, estimand = weights.problem.rows, weights.problem.estimand
+        table, estimand = weighting.problem.rows, weighting.problem.estimand
         width = len(self.columns())
         levels = np.full((width, table.n_groups), np.nan)
         psi, blocks, first = np.zeros((len(rows), width), order="F"), [], 0
@@ -111,21 +123,21 @@ class Estimator:
         count = len(self.subgroups.labels) if self.subgroups else 1
         pools = [[group] for group in estimand.observed]
         pools = [list(estimand.observed)] if self.contrast == "pooled" else pools
-        eligible = weights.kept & (table.base_weights > 0)
-        masses = weights.values if self.equal_totals else weights.stored
+        eligible = weighting.kept & (table.base_weights > 0)
+        masses = weighting.values if self.equal_totals else weighting.stored
         members = [
             (code, pool, np.flatnonzero((codes == code) & np.isin(table.group, pool)))
             for code in range(count)
             for pool in pools
         ]
         for statistic in self.statistics:
-            own = first + count * np.arange(len(statistic.names))
+            starts = first + count * np.arange(len(statistic.names))
             usable = eligible & ~np.isnan(statistic.outcome[rows])
-            psi[~usable, first : own[-1] + count] = np.nan
+            psi[~usable, first : starts[-1] + count] = np.nan
             totals = table.by_group(masses * usable)
             for code, pool, inside in members:
                 at = inside[usable[inside]]
-                mass, group, columns = masses[at], table.group[at], own + code
+                mass, group, columns = masses[at], table.group[at], starts + code
                 if np.count_nonzero(mass) < 1 + bool(self.subgroups):
                     continue
                 shares = mass / mass.sum()
@@ -136,9 +148,9 @@ class Estimator:
                 for column, score in zip(columns, scores.T, strict=True):
                     psi[:, column][at] = score
                 for g in pool:
-                    if (mine := (group == g) & (shares > 0)).any():
-                        blocks.append(Block(columns, g, at[mine], shares[mine]))
-            first = own[-1] + count
+                    if (held := (group == g) & (shares > 0)).any():
+                        blocks.append(Block(columns, g, at[held], shares[held]))
+            first = starts[-1] + count
         return Evaluation(levels, psi, blocks)
 
     def augmented(self, levels: Array, linearization: Linearization) -> Array:
@@ -171,7 +183,7 @@ def contrast_names(kind: str, estimand: Estimand) -> list[str]:
     if kind == "pooled":
         return [""]
     if kind == "each":
-        names = [estimand.groups[group] for group in estimand.observed]
+        names = [estimand.names[group] for group in estimand.observed]
     else:
         names = estimand.contrast_names()
     return names if len(names) > 1 else [""]
@@ -183,14 +195,16 @@ def contrast(kind: str, levels: Array, estimand: Estimand) -> Contrasted:
     "each" reports every group's own value. A "pooled" statistic has one value, which
     stands in every group and which the rows of every group move.
     """
-    units = np.eye(levels.shape[1])
+    identity = np.eye(levels.shape[1])
     if kind in ("pooled", "each"):
         shown = list(estimand.observed)
-        matrix = units[shown] if kind == "each" else units[shown].sum(0, keepdims=True)
+        matrix = (
+            identity[shown] if kind == "each" else identity[shown].sum(0, keepdims=True)
+        )
         values = levels[:, shown[: len(matrix)]]
         return Contrasted(values, np.broadcast_to(matrix, (len(levels), *matrix.shape)))
     top, bottom = map(list, zip(*estimand.contrasts, strict=True))
-    signs = units[top] - units[bottom]
+    signs = identity[top] - identity[bottom]
     if kind == "difference":
         values = levels[:, top] - levels[:, bottom]
         return Contrasted(values, np.broadcast_to(signs, (len(levels), *signs.shape)))
@@ -211,6 +225,6 @@ def require_defined(
         needs = "above 0" if kind == "ratio" else "between 0 and 1"
         raise DataError(
             f"contrast={kind!r} needs values {needs}, and {names[index]!r} is "
-            f"{round(levels[index, group], 12):.4g} in the {estimand.groups[group]} "
+            f"{round(levels[index, group], 12):.4g} in the {estimand.names[group]} "
             "group. Use contrast='difference'."
         )

@@ -1,28 +1,29 @@
-"""Wald tests of linear hypotheses on estimates."""
+"""Read linear hypotheses on estimates, and test them by the estimates' rule."""
 
 from __future__ import annotations
 
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import OptionError, listing
+from kbalstats.exceptions import InferenceWarning, OptionError, listing, warn
 from kbalstats.inference.coefficients import Coefficients
+from kbalstats.inference.rules import Placebos, Wald
+
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+# What may stand before an operand, and after one.
+_BEFORE, _AFTER = r"(^|[-+*/=,(])\s*", r"(?=\s*($|[-+*/=,)]))"
 
 
-class Departure(NamedTuple):
-    """Combinations of estimates, their values under the null, and their covariance."""
+class JointTest(NamedTuple):
+    """A chi-squared statistic; or, with finite `df_denom`, `df` times an F.
 
-    values: Array
-    null: Array
-    covariance: Array
-    df: float
-
-
-class Test(NamedTuple):
-    """A chi-squared statistic; or, with finite `df_denom`, `df` times an F."""
+    By ranks, it is the largest of `df` squared t statistics.
+    """
 
     statistic: float
     df: int
@@ -30,64 +31,108 @@ class Test(NamedTuple):
     p_value: float
 
 
-def departure(found: Coefficients, hypothesis: Any) -> Departure:
-    """Read a hypothesis as statsmodels does. `None` is that there is no effect at all.
+def restrict(coefficients: Coefficients, hypothesis: Any) -> tuple[Coefficients, Array]:
+    """Return the combinations that a hypothesis names, and their values under it.
 
-    Ratios are tested as logarithms, against 1 unless another value is given.
+    It is read as statsmodels does, and `None` is that there is no effect at all. Ratios
+    are tested as logarithms, against 1 unless another value is given.
     """
-    from patsy import DesignInfo, PatsyError
-
-    count = len(found.names)
-    try:
-        given = np.eye(count) if hypothesis is None else hypothesis
-        read = DesignInfo(list(found.names)).linear_constraint(given)
-    except (PatsyError, ValueError, TypeError) as error:
-        raise OptionError(
-            f"The hypothesis {hypothesis!r:.60} cannot be read. Give a matrix with "
-            f"{count} columns, or equations in the names {listing(found.names)}."
-        ) from error
-    matrix, null = np.array(read.coefs), np.array(read.constants[:, 0])
-    for i in np.flatnonzero((matrix != 0) @ found.is_ratio):
+    matrix, null = _read(hypothesis, coefficients.names)
+    for i in np.flatnonzero((matrix != 0) @ coefficients.is_ratio):
         terms = matrix[i, matrix[i] != 0]
         if len(terms) == 1 and null[i] / terms[0] >= 0:
             null[i] = terms[0] * np.log(null[i] / terms[0] or 1.0)
-        elif len(terms) != 2 or terms.sum() or null[i]:
+        elif (
+            len(terms) != 2
+            or terms.sum()
+            or null[i]
+            or not coefficients.is_ratio[matrix[i] != 0].all()
+        ):
             raise OptionError(
                 "A ratio can be tested against a positive number or against another "
-                "ratio, as in 'a = 2' or 'a = b'."
+                "ratio, as in 'a = 2' or 'a = b'. For anything else, use transform()."
             )
-    used = matrix.any(axis=0)
-    values, covariance = found.tested()
-    matrix, covariance = matrix[:, used], covariance[np.ix_(used, used)]
-    df = np.broadcast_to(found.df, count)[used].min()
-    return Departure(matrix @ values[used], null, matrix @ covariance @ matrix.T, df)
+    # A bootstrap's tests are normal, whatever its intervals.
+    rule = coefficients.rule if coefficients.draws is None else Wald()
+    tested = Coefficients(coefficients.names, *coefficients.tested(), rule)
+    return tested.mapped([f"c{i}" for i in range(len(matrix))], matrix), null
 
 
-def wald(found: Departure) -> Test:
+def joint_test(combinations: Coefficients, null: Array) -> JointTest:
     """Test all the combinations at once. Any that repeat others are not counted."""
-    lengths = np.sqrt(np.abs(found.covariance.diagonal()))
-    if not np.isfinite(lengths).all() or not (varied := lengths > 0).any():
-        return Test(np.nan, len(lengths), found.df, np.nan)
-    lengths = lengths[varied]
-    scaled = found.covariance[np.ix_(varied, varied)] / np.outer(lengths, lengths)
-    variances, directions = np.linalg.eigh(scaled)
+    errors, df_denom = combinations.errors, float(combinations.df.min())
+    if not np.isfinite(errors).all() or not (varied := errors > 0).any():
+        return JointTest(np.nan, len(errors), df_denom, np.nan)
+    gaps = (combinations.values - null)[varied] / errors[varied]
+    if isinstance(rule := combinations.rule, Placebos) and rule.is_ranked:
+        largest = float(np.max(gaps**2))
+        return JointTest(largest, len(gaps), np.inf, rule.p_value_together(gaps))
+    scaled = combinations.covariance[np.ix_(varied, varied)]
+    variances, directions = np.linalg.eigh(scaled / np.outer(*[errors[varied]] * 2))
     kept = variances > 1e-10 * variances[-1]
-    gaps = ((found.values - found.null)[varied] / lengths) @ directions[:, kept]
-    statistic, rank = float(gaps**2 @ (1 / variances[kept])), int(kept.sum())
-    if np.isinf(found.df):
-        return Test(statistic, rank, np.inf, special.chdtrc(rank, statistic))
-    return Test(
-        statistic, rank, found.df, special.fdtrc(rank, found.df, statistic / rank)
+    statistic = float((gaps @ directions[:, kept]) ** 2 @ (1 / variances[kept]))
+    rank = int(kept.sum())
+    if np.isinf(df_denom):
+        return JointTest(statistic, rank, np.inf, special.chdtrc(rank, statistic))
+    return JointTest(
+        statistic, rank, df_denom, special.fdtrc(rank, df_denom, statistic / rank)
     )
 
 
-def equal_across(found: Coefficients, positions: Array) -> Test:
+def equal_across(coefficients: Coefficients, positions: Array) -> JointTest:
     """Test that the lines of `positions`, each a subgroup's estimates, are equal."""
-    positions = positions[
-        np.isfinite((found.errors + found.values)[positions]).all(axis=1)
-    ]
+    is_known = np.isfinite(coefficients.errors + coefficients.values)
+    positions = positions[is_known[positions].all(axis=1)]
     if len(positions) < 2:
-        return Test(np.nan, 0, np.inf, np.nan)
-    units = np.eye(len(found.names))
-    matrix = (units[positions[1:]] - units[positions[0]]).reshape(-1, len(units))
-    return wald(departure(found, matrix))
+        return JointTest(np.nan, 0, np.inf, np.nan)
+    identity = np.eye(len(coefficients.names))
+    matrix = identity[positions[1:]] - identity[positions[0]]
+    return joint_test(*restrict(coefficients, matrix.reshape(-1, len(identity))))
+
+
+def _read(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
+    """Return the matrix and the values of a hypothesis.
+
+    patsy reads the equations, but under aliases: it would take the name "-1" for minus
+    the name "1".
+    """
+    from patsy import DesignInfo, PatsyError
+
+    aliases = {name: f"<{position}>" for position, name in enumerate(names)}
+    given = np.eye(len(names)) if hypothesis is None else hypothesis
+    if isinstance(given, Mapping):
+        given = {aliases.get(str(name), name): value for name, value in given.items()}
+    elif isinstance(given, str):
+        given = _with_aliases(given, aliases)
+    elif isinstance(given, list | tuple) and all(isinstance(g, str) for g in given):
+        given = [_with_aliases(equation, aliases) for equation in given]
+    try:
+        info = DesignInfo([f"<{position}>" for position in range(len(names))])
+        constraint = info.linear_constraint(given)
+    except (PatsyError, ValueError, TypeError) as error:
+        raise OptionError(
+            f"The hypothesis {hypothesis!r:.60} cannot be read. Give a matrix with "
+            f"{len(names)} columns, or equations in the names {listing(names)}."
+        ) from error
+    return np.array(constraint.coefs), np.array(constraint.constants[:, 0])
+
+
+def _with_aliases(text: str, aliases: Mapping[str, str]) -> str:
+    """Replace each name that stands as an operand, bare or in back-ticks."""
+    longest_first = "|".join(map(re.escape, sorted(aliases, key=len, reverse=True)))
+
+    def replace_name(match: re.Match[str]) -> str:
+        name, after = match["name"], text[match.end() :].strip()
+        is_value = match[1] == "=" and after[:1] in ("", ",")
+        if is_value and not match["tick"] and _NUMBER.fullmatch(name):
+            if float(name) == 0:
+                return match[0]
+            warn(
+                f"In {text!r}, {name} is read as the estimate of that name. To say so, "
+                f"write `{name}`; for the number, write {float(name):e}.",
+                InferenceWarning,
+            )
+        return match[1] + aliases[name]
+
+    operand = rf"{_BEFORE}(?P<tick>`?)(?P<name>{longest_first})(?P=tick){_AFTER}"
+    return re.sub(operand, replace_name, text)

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from kbalstats._typing import Array
+from kbalstats.data.frames import SamplingUnits
 from kbalstats.exceptions import InferenceWarning, OptionError, listing, warn
-from kbalstats.inference import bootstrap as refit
-from kbalstats.inference.bootstrap import UserStatistic
-from kbalstats.inference.coefficients import Coefficients, covariance_of
+from kbalstats.inference.bootstrap import Measure, Refits, UserStatistic, bootstrap
+from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.influences import estimate_with_influences
 from kbalstats.inference.study import Study
@@ -23,12 +23,12 @@ from kbalstats.options import (
     choice,
     cov_keywords,
     named_clusters,
+    without_clusters,
 )
 from kbalstats.runtime.progress import status_line
-from kbalstats.weighting.procedure import Weights
 
 # These are statsmodels' names for covariances that know nothing of clusters.
-UNCLUSTERED = ("HC0", "HC1", "HC2", "HC3", "nonrobust")
+_UNCLUSTERED = ("HC0", "HC1", "HC2", "HC3", "nonrobust")
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,20 @@ class Inference:
     ----------
     n_clusters
         How many clusters of each kind the standard errors allow for.
-    estimator
+    measure
         What a bootstrap of these estimates computes in each replicate.
+    units
+        What the influences are keyed by.
+    nobs, unused
+        The rows with an outcome to be weighted, and how many each statistic lacked.
+    adjustment
+        The outcome models that the estimates were augmented by, if any.
+    ignores_clusters
+        Whether clusters were declared that this kind of error sets aside.
+    holds_weights
+        Whether the weights were given, so that even a bootstrap cannot find them anew.
+    drawn
+        What a bootstrap resamples where there are no clusters.
     has_effect
         Whether a coefficient that is named after the treatment is its effect.
     """
@@ -48,47 +60,138 @@ class Inference:
     coefficients: Coefficients
     cov_type: str
     n_clusters: tuple[int, ...] = ()
-    estimator: Estimator | UserStatistic | None = None
-    n_failed: int = 0
+    measure: Measure | None = None
+    units: SamplingUnits | None = None
+    nobs: int | None = None
+    unused: tuple[int, ...] = ()
+    adjustment: str | None = None
+    ignores_clusters: bool = False
+    holds_weights: bool = False
+    drawn: str = "rows within groups"
     has_effect: bool = True
+
+    @classmethod
+    def of(
+        cls,
+        study: Study,
+        coefficients: Coefficients,
+        cov_type: str,
+        measure: Measure,
+        labels: Sequence[str] = (),
+    ) -> Inference:
+        """Record a study's estimates. `labels` name any models that adjusted them."""
+        among = study.has_outcomes
+        return cls(
+            coefficients,
+            cov_type,
+            measure=measure,
+            units=study.units,
+            nobs=int(among.sum()),
+            unused=measure.unused_rows(among) if isinstance(measure, Estimator) else (),
+            adjustment=" and by ".join(labels) or None,
+            holds_weights=study.weighting.is_fixed,
+            drawn=cls.drawn if len(study.estimand.groups) > 1 else "rows",
+        )
+
+    @property
+    def estimator(self) -> Estimator | None:
+        """The statistics and their contrast, if the estimates are of that kind."""
+        return self.measure if isinstance(self.measure, Estimator) else None
 
     @property
     def is_difference(self) -> bool:
         """Whether the estimates are differences between the groups."""
-        return getattr(self.estimator, "contrast", None) == "difference"
-
-    @property
-    def adjustment(self) -> str | None:
-        """The outcome model that the estimates are augmented by, if any."""
-        model = getattr(self.estimator, "model", None)
-        return model and model.label
+        return self.estimator is not None and self.estimator.contrast == "difference"
 
     @property
     def error_name(self) -> str:
         """The kind of standard error, in a few words."""
         if self.cov_type not in FIXED_WEIGHT_COV_TYPES:
-            return f"{'cluster ' * bool(self.n_clusters)}{self.cov_type}"
+            return f"cluster {self.cov_type}" if self.n_clusters else self.cov_type
         kind = "cluster" if self.n_clusters else self.cov_type.replace("fixed", "HC2")
         return f"fixed, {kind}"
 
 
-def requested(
-    study: Study, estimator: Estimator, cov_type: Any, cov_kwds: Any
-) -> Inference:
-    """Return the inference that a user's own `cov_type` and `cov_kwds` ask for."""
-    cov_type = choice("cov_type", cov_type, [c for c in COV_TYPES if c != "nonrobust"])
-    keywords = cov_keywords(cov_type, cov_kwds, bool(study.design.clusters))
-    if estimator.model is not None and cov_type not in (
-        *LINEARIZED_COV_TYPES,
-        "bootstrap",
-    ):
-        raise OptionError(
-            f"adjust does not hold the weights fixed, so it has no cov_type="
-            f"{cov_type!r}. Use 'linearized', 'conditional' or 'bootstrap'."
+@dataclass(frozen=True)
+class Errors:
+    """The standard error that a user asks of a follow-up, not yet checked."""
+
+    cov_type: str | None = None
+    cov_kwds: Mapping[str, Any] | None = None
+    cluster: Any = None
+
+    def read(
+        self,
+        study: Study,
+        valid: Collection[str],
+        *,
+        is_adjusted: bool = False,
+        needed: Array | None = None,
+    ) -> tuple[Study, str, dict[str, Any]]:
+        """Return the study with any new clusters, the `cov_type`, and its keywords.
+
+        The default is "linearized", or for given weights "fixed". Clusters may be
+        missing outside the rows `needed`.
+        """
+        cannot_linearize = study.weighting.is_fixed and not is_adjusted
+        default = "fixed" if cannot_linearize else "linearized"
+        kind = choice("cov_type", self.cov_type or default, valid)
+        if is_adjusted and kind in FIXED_WEIGHT_COV_TYPES:
+            raise OptionError(
+                f"adjust does not hold the weights fixed, so it has no cov_type="
+                f"{kind!r}. Use 'linearized', 'conditional' or 'bootstrap'."
+            )
+        if cannot_linearize:
+            refuse_linearizing(kind)
+        if study.strata is not None and (
+            kind == "conditional"
+            or (study.strata.is_declared and kind in FIXED_WEIGHT_COV_TYPES)
+        ):
+            raise OptionError(
+                f"cov_type={kind!r} does not follow this survey's design. Use "
+                "'linearized', or the bootstrap."
+            )
+        if self.cluster is not None and kind in _UNCLUSTERED:
+            raise OptionError(
+                f"cov_type={kind!r} ignores cluster=. Leave one of them out."
+            )
+        has_clusters = bool(study.design.clusters) or self.cluster is not None
+        spelt = "cluster" if kind == "fixed" and has_clusters else kind
+        keywords = cov_keywords(spelt, self.cov_kwds, has_clusters)
+        return (
+            study.clustered(named_clusters(keywords, self.cluster), needed),
+            kind,
+            keywords,
         )
-    return infer(
-        study.clustered(named_clusters(keywords)), estimator, cov_type, keywords
-    )
+
+    def infer(self, study: Study, estimator: Estimator) -> Inference:
+        """Return the estimates, with these standard errors."""
+        valid = [kind for kind in COV_TYPES if kind != "nonrobust"]
+        is_adjusted = estimator.model is not None
+        study, kind, keywords = self.read(study, valid, is_adjusted=is_adjusted)
+        return infer(study, estimator, kind, keywords)
+
+
+def refuse_linearizing(cov_type: str) -> None:
+    """Refuse, for given weights, errors that allow for how they were found."""
+    if cov_type in LINEARIZED_COV_TYPES:
+        raise OptionError(
+            f"cov_type={cov_type!r} allows for how weights were found, which is not "
+            "known of weights that are given. Leave cov_type out, to hold them fixed."
+        )
+
+
+def sampled_as(study: Study, cov_type: str) -> Study:
+    """Return the study without any clusters that `cov_type` sets aside."""
+    if cov_type not in _UNCLUSTERED or not study.design.clusters:
+        return study
+    if study.strata is not None:
+        warn(
+            f"cov_type={cov_type!r} sets aside the clusters of cluster=, so the "
+            "standard errors may be far too small. Leave cov_type out to use them.",
+            InferenceWarning,
+        )
+    return study.unclustered()
 
 
 def infer(
@@ -99,78 +202,79 @@ def infer(
 ) -> Inference:
     """Return the estimates. `keywords` are those of a bootstrap."""
     if cov_type == "bootstrap":
-        settings = {
-            k: v for k, v in (keywords or {}).items() if k not in ("groups", "cluster")
-        }
-        return resampled(study, point_estimates(study, estimator), **settings)
-    if cov_type in UNCLUSTERED:
-        study = study.unclustered()
-    n_clusters = study.checked_clusters()
+        return resampled(study, point_estimates(study, estimator), refits_of(keywords))
+    sampled = sampled_as(study, cov_type)
+    n_clusters = sampled.checked_clusters()
     with status_line(study.options.progress and None):
-        found = estimate_with_influences(
-            estimator, study.weights, study.sampling, cov_type, study.options
+        coefficients, labels = estimate_with_influences(
+            study.weighting, sampled.sampling, estimator, cov_type
         )
-    names = np.array(found.names, dtype=object)
-    if (absent := np.isnan(found.values)).any() and estimator.contrast != "pooled":
+    names = np.array(coefficients.names, dtype=object)
+    absent = np.isnan(coefficients.values)
+    if absent.any() and estimator.contrast != "pooled":
         warn(
             f"There is no estimate for {listing(names[absent])}: a group has under two "
             "rows with both weight and a value there.",
             InferenceWarning,
         )
-    if (np.isnan(found.errors) & ~absent).any():
+    if (np.isnan(coefficients.errors) & ~absent).any():
         warn(
             "One row holds all the weight of its group, so there is no standard error. "
             "Balance fewer components, or use ridge.",
             InferenceWarning,
         )
-    return Inference(found, cov_type, n_clusters, estimator)
+    inference = Inference.of(study, coefficients, cov_type, estimator, labels)
+    return replace(
+        inference, n_clusters=n_clusters, ignores_clusters=sampled is not study
+    )
+
+
+def refits_of(keywords: Mapping[str, Any] | None) -> Refits:
+    """Return the settings of a bootstrap that are among some `cov_kwds`."""
+    return Refits(**without_clusters(keywords or {}))
 
 
 def point_estimates(study: Study, estimator: Estimator) -> Inference:
     """Return the estimates alone, for a bootstrap to give them a covariance."""
     estimand, rows = study.estimand, np.arange(len(study.design.used))
-    values = estimator(study.weights, rows, study.options.seed)
-    found = Coefficients.without_errors(estimator.names(estimand), values)
-    found = replace(found, scales=estimator.scales(estimand))
-    return Inference(found, "bootstrap", estimator=estimator)
+    values, labels = estimator.estimate(study.weighting, rows)
+    coefficients = Coefficients.without_errors(estimator.names(estimand), values)
+    coefficients = replace(coefficients, scales=estimator.scales(estimand))
+    return Inference.of(study, coefficients, "bootstrap", estimator, labels)
 
 
-def user_estimates(function: Any, frame: pd.DataFrame, weights: Weights) -> Inference:
-    """Return what a user's function gives on `frame`, which has the rows used."""
-    if not callable(function):
-        raise OptionError("statistic takes a function, called as f(data, weights).")
-    values = UserStatistic(function, frame).series(weights, np.arange(len(frame)))
-    found = Coefficients.without_errors(
-        [str(n) for n in values.index], values.to_numpy()
+def user_estimates(study: Study, function: Any) -> Inference:
+    """Return what a user's `function(data, weights)` gives on all the rows."""
+    design = study.design.for_outcomes()
+    statistic = UserStatistic(function, design.source.table.rows(design.positions))
+    values = statistic.series(study.weighting, np.arange(len(design.used)))
+    coefficients = Coefficients.without_errors(
+        list(map(str, values.index)), values.to_numpy()
     )
-    return Inference(
-        found, "bootstrap", estimator=UserStatistic(function, frame, values.index)
-    )
+    statistic = replace(statistic, labels=values.index)
+    return Inference.of(study, coefficients, "bootstrap", statistic)
 
 
-def resampled(study: Study, start: Inference, **settings: Any) -> Inference:
-    """Return the estimates of `start`, with the covariance of their bootstrap draws."""
-    assert start.estimator is not None
-    n_clusters, names = study.checked_clusters(), start.coefficients.names
-    outcome = getattr(start.estimator, "outcome", study.design.outcome)
-    draws, n_failed = refit.bootstrap(study, start.estimator, outcome, **settings)
-    if len(partial := np.flatnonzero(np.isnan(draws).any(axis=0))):
+def resampled(study: Study, start: Inference, refits: Refits) -> Inference:
+    """Return the estimates of `start`, judged by their bootstrap draws."""
+    assert start.measure is not None
+    n_clusters = study.checked_clusters()
+    outcome = getattr(start.measure, "outcome", study.design.outcome)
+    rule = bootstrap(study, start.measure, outcome, refits)
+    if len(partly := np.flatnonzero(np.isnan(rule.draws).any(axis=0))):
+        names = listing(start.coefficients.names[i] for i in partly)
         warn(
-            f"Some replicates do not determine {listing(names[i] for i in partial)}, "
-            "as when a rare level is not drawn. Each standard error uses the rest.",
+            f"Some replicates do not determine {names}, as when a rare level is not "
+            "drawn. Each standard error uses the rest.",
             InferenceWarning,
         )
-    found = replace(
-        start.coefficients,
-        covariance=covariance_of(draws),
-        df=np.inf,
-        influences=None,
-        draws=draws,
+    coefficients = replace(
+        start.coefficients, covariance=rule.covariance(), rule=rule, influences=None
     )
     return replace(
         start,
-        coefficients=found,
+        coefficients=coefficients,
         cov_type="bootstrap",
         n_clusters=n_clusters,
-        n_failed=n_failed,
+        ignores_clusters=False,
     )

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
 from kbalstats.inference.sampling import Sampling, Strata
-from kbalstats.weighting.problem import Problem
+
+
+class Resample(NamedTuple):
+    """The rows of a replicate: with repeats, or each once and with a multiplier."""
+
+    rows: Array
+    factors: Array | None
 
 
 def resampler_for(
@@ -18,7 +25,7 @@ def resampler_for(
     """`order` ranks the rows, which frees the draws from how they are sorted."""
     ways = sampling.clusters or (np.arange(len(order)),)
     if sampling.strata is None:
-        return Resampler([_Units(order, group, codes) for codes in ways])
+        return Resampler([_Clusters(order, group, codes) for codes in ways])
     return Rescaler([_Multipliers(order, sampling.strata, codes) for codes in ways])
 
 
@@ -31,7 +38,7 @@ class Resampler:
     (Owen 2007).
     """
 
-    ways: list[_Units]
+    ways: list[_Clusters]
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Return the rows of one replicate."""
@@ -40,14 +47,9 @@ class Resampler:
             rows = np.repeat(rows, np.bincount(other, minlength=rows.max() + 1)[rows])
         return rows
 
-    def replicate(
-        self, problem: Problem, rng: np.random.Generator
-    ) -> tuple[Problem, Array]:
-        """Return one replicate of `problem`, and which of its rows that has."""
-        problem = problem.take(rows := self.draw(rng))
-        if problem.holdout is None:  # or each copy of a row would predict the others
-            problem = replace(problem, holdout=rows)
-        return problem, rows
+    def replicate(self, rng: np.random.Generator) -> Resample:
+        """Return one replicate."""
+        return Resample(self.draw(rng), None)
 
 
 @dataclass(frozen=True)
@@ -56,17 +58,11 @@ class Rescaler:
 
     ways: list[_Multipliers]
 
-    def replicate(
-        self, problem: Problem, rng: np.random.Generator
-    ) -> tuple[Problem, Array]:
-        """Return one replicate of `problem`, and which of its rows that has."""
+    def replicate(self, rng: np.random.Generator) -> Resample:
+        """Return one replicate."""
         factors = np.prod([way.draw(rng) for way in self.ways], axis=0)
-        problem = problem.take(rows := np.flatnonzero(factors))
-        masses = {
-            name: getattr(problem.rows, name) * factors[rows]
-            for name in ("counts", "sample_weights", "base_weights")
-        }
-        return replace(problem, rows=replace(problem.rows, **masses)), rows
+        rows = np.flatnonzero(factors)
+        return Resample(rows, factors[rows])
 
 
 class _Multipliers:
@@ -81,9 +77,9 @@ class _Multipliers:
         self._length = len(order)
         self._rows = order[strata.unsampled[strata.codes[order]] > 0]
         self._unit = pd.factorize(codes[self._rows])[0]
-        own = strata.codes[self._rows[np.unique(self._unit, return_index=True)[1]]]
-        self._reach = np.sqrt(strata.unsampled[own])
-        self._strata = [np.flatnonzero(own == code) for code in pd.unique(own)]
+        stratum = strata.codes[self._rows[np.unique(self._unit, return_index=True)[1]]]
+        self._reach = np.sqrt(strata.unsampled[stratum])
+        self._strata = [np.flatnonzero(stratum == code) for code in pd.unique(stratum)]
 
     def draw(self, rng: np.random.Generator) -> Array:
         times = np.empty(len(self._reach))
@@ -98,7 +94,7 @@ class _Multipliers:
         return factors
 
 
-class _Units:
+class _Clusters:
     """One kind of sampling unit, and the strata within which it is drawn."""
 
     def __init__(self, order: Array, group: Array, codes: Array) -> None:

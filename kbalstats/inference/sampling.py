@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import DataError, InferenceWarning, warn
-from kbalstats.formula.design import Design
+from kbalstats.exceptions import DataError, InferenceWarning, OptionError, warn
 
 FEW_CLUSTERS = 10
 
@@ -50,11 +50,6 @@ class Sampling:
 
     clusters: tuple[Array, ...] = ()
     strata: Strata | None = None
-
-    @classmethod
-    def of(cls, design: Design) -> Sampling:
-        """Return what was declared of the design's rows."""
-        return cls(design.clusters)
 
     @property
     def holdout(self) -> Array | None:
@@ -110,6 +105,34 @@ class Sampling:
             )
 
 
+def merge_samplings(
+    samplings: Sequence[Sampling], places: Sequence[Array], size: int
+) -> Sampling:
+    """Return one design for `size` rows, of which each sampling has some `places`."""
+    different = OptionError(
+        "The estimates allow for different clusters or strata, so they have no joint "
+        "covariance. Give each the same cluster=, and a cov_type that uses it."
+    )
+
+    def merged(codes: Iterable[Array]) -> Array:
+        every = np.full(size, -1)
+        for known, rows in zip(codes, places, strict=True):
+            if ((every[rows] >= 0) & (every[rows] != known)).any():
+                raise different
+            every[rows] = known
+        return every
+
+    declared = [s.strata for s in samplings if s.strata and s.strata.is_declared]
+    if len({len(s.clusters) for s in samplings}) > 1 or 0 < len(declared) < len(places):
+        raise different
+    clusters = tuple(map(merged, zip(*(s.clusters for s in samplings), strict=True)))
+    if not declared:
+        return Sampling(clusters)
+    return Sampling(
+        clusters, replace(declared[0], codes=merged(s.codes for s in declared))
+    )
+
+
 def totals(codes: Array, columns: Array) -> Array:
     """Return the sums of `columns` over the rows of each code that occurs."""
     labels = np.unique(codes, return_inverse=True)[1]
@@ -122,15 +145,15 @@ def _between(codes: Array, influences: Array) -> Array:
     return sums.T @ sums * len(sums) / (len(sums) - 1)
 
 
-def _within(strata: Strata, units: Array | None, influences: Array) -> Array:
+def _within(strata: Strata, clusters: Array | None, influences: Array) -> Array:
     """Sum (1 - f) n / (n - 1) times the scatter of the n units of each stratum.
 
     A unit that was drawn, but is not among these rows, has an influence of zero.
     """
     sums, codes, sizes = influences, strata.codes, strata.sizes
-    if units is not None:
-        sums = totals(units, influences)
-        codes = codes[np.unique(units, return_index=True)[1]]
+    if clusters is not None:
+        sums = totals(clusters, influences)
+        codes = codes[np.unique(clusters, return_index=True)[1]]
     present = np.bincount(codes, minlength=len(sizes))
     means = np.zeros((len(sizes), sums.shape[1]))
     means[present > 0] = totals(codes, sums)

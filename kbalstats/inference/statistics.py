@@ -86,8 +86,8 @@ class Quantiles:
 
         def quantile(shares: Array) -> Array:
             # A share that is met exactly stays met, however the sum was rounded.
-            found = np.searchsorted(below, shares - 1e-12)
-            return outcome[order[np.minimum(found, len(order) - 1)]]
+            position = np.searchsorted(below, shares - 1e-12)
+            return outcome[order[np.minimum(position, len(order) - 1)]]
 
         reach = _reach(levels, weights)
         low, high = np.maximum(levels - reach, 1e-9), np.minimum(levels + reach, 1)
@@ -101,15 +101,18 @@ class Quantiles:
 
     def heaped(self, group: Array, weights: Array) -> list[str]:
         """Name the quantiles at which, in some group, ties outweigh the interval."""
-        found, levels = np.zeros(len(self.levels), dtype=bool), np.array(self.levels)
+        is_heaped, levels = (
+            np.zeros(len(self.levels), dtype=bool),
+            np.array(self.levels),
+        )
         present = (group >= 0) & ~np.isnan(self.outcome)
         for code in np.unique(group[present]):
             rows = np.flatnonzero(present & (group == code))
-            own = weights[rows] / weights[rows].sum()
-            ties = self.outcome[rows, None] == self(rows, own)[0]
-            others = own @ ties - (own[:, None] * ties).max(axis=0)
-            found |= others > 2 * _reach(levels, own)
-        return [name for name, hit in zip(self.names, found, strict=True) if hit]
+            shares = weights[rows] / weights[rows].sum()
+            ties = self.outcome[rows, None] == self(rows, shares)[0]
+            others = shares @ ties - (shares[:, None] * ties).max(axis=0)
+            is_heaped |= others > 2 * _reach(levels, shares)
+        return [name for name, hit in zip(self.names, is_heaped, strict=True) if hit]
 
 
 def _reach(levels: Array, weights: Array) -> Array:

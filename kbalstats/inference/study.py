@@ -1,4 +1,4 @@
-"""A design with its weights: what every later question starts from."""
+"""A design with its weighting: what every follow-up starts from."""
 
 from __future__ import annotations
 
@@ -8,44 +8,52 @@ from typing import Any
 import numpy as np
 
 from kbalstats._typing import Array
+from kbalstats.data.frames import SamplingUnits
+from kbalstats.exceptions import OptionError
 from kbalstats.formula.design import Design
 from kbalstats.formula.followup import with_clusters
 from kbalstats.inference.sampling import Sampling, Strata
-from kbalstats.options import Options
+from kbalstats.options import Options, warn_of_unused
 from kbalstats.runtime.progress import status_line
-from kbalstats.weighting.condense import condense
+from kbalstats.weighting.base import Weighting
 from kbalstats.weighting.estimand import Estimand
 from kbalstats.weighting.problem import Problem
-from kbalstats.weighting.procedure import Weights, balance
 
 
 @dataclass(frozen=True)
 class Study:
-    """What all the results of one fit share."""
+    """What all the results of one fit share. Only a survey has `strata`."""
 
     design: Design
-    options: Options
-    weights: Weights
+    weighting: Weighting
     strata: Strata | None = None
 
     @classmethod
-    def of(
+    def fit(
         cls,
+        kind: type[Weighting],
         design: Design,
         options: Options,
         estimand: Estimand,
         strata: Strata | None = None,
     ) -> Study:
-        """Find the weights."""
-        problem = Problem.of(design, estimand, Sampling.of(design).holdout)
+        """Find weights of some kind, warning of any option that it has no use for."""
+        problem = Problem.of(design, estimand, Sampling(design.clusters).holdout)
         with status_line(options.progress):
-            weights = balance(condense(problem, options), options)
-        return cls(design, options, replace(weights, problem=problem), strata)
+            weighting = kind.fit(kind.simplify(problem, options), options)
+        for reason, names in kind.unused_options(options).items():
+            warn_of_unused(options.changed(names), reason)
+        return cls(design, replace(weighting, problem=problem), strata)
+
+    @property
+    def options(self) -> Options:
+        """The options of the fit."""
+        return self.weighting.options
 
     @property
     def estimand(self) -> Estimand:
         """The groups, their target and the contrasts."""
-        return self.weights.problem.estimand
+        return self.weighting.problem.estimand
 
     @property
     def sampling(self) -> Sampling:
@@ -53,10 +61,17 @@ class Study:
         return Sampling(self.design.clusters, self.strata)
 
     @property
-    def weighted(self) -> Array:
-        """Which rows have both weight and an outcome to be weighted."""
+    def has_outcomes(self) -> Array:
+        """Which rows were kept and belong to a group with outcomes."""
         observed = np.isin(self.design.rows.group, self.estimand.observed)
-        return observed & (self.weights.values > 0)
+        return observed & self.weighting.kept
+
+    @property
+    def units(self) -> SamplingUnits:
+        """The rows that were sampled, which those of a known population were not."""
+        is_sampled = self.estimand.target_is_sampled
+        design = self.design if is_sampled else self.design.for_outcomes()
+        return SamplingUnits(design.source.table, design.used)
 
     def clustered(self, clusters: Any, needed: Array | None = None) -> Study:
         """Return the study with other clusters, if any are given.
@@ -65,6 +80,8 @@ class Study:
         """
         if clusters is None:
             return self
+        if self.strata is not None:
+            raise OptionError("A survey's clusters are given to kpop, as cluster=.")
         needed = np.ones(len(self.design.used), bool) if needed is None else needed
         return replace(self, design=with_clusters(self.design, clusters, needed))
 
@@ -76,6 +93,6 @@ class Study:
         """Count the clusters that have weight, refusing or warning of too few."""
         if not self.design.clusters:
             return ()
-        sampling = self.sampling.take(self.weighted)
-        sampling.check(self.design.rows.group[self.weighted])
+        sampling = self.sampling.take(self.weighting.weighted)
+        sampling.check(self.design.rows.group[self.weighting.weighted])
         return sampling.counts()

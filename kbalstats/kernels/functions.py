@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -42,6 +43,14 @@ class Kernel(ABC):
 
     def __len__(self) -> int:
         return len(self.points)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Keep the points and the options, and nothing that follows from them."""
+        return {name: getattr(self, name) for name in ("points", *self.takes)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        arguments = (state[name] for name in ("points", *self.takes))
+        vars(self).update(vars(type(self)(*arguments)))
 
     @classmethod
     def of(
@@ -151,7 +160,7 @@ class Polynomial(Kernel):
 
     @property
     def label(self) -> str:
-        return super().label + f", degree {self.degree}" * bool(self.takes)
+        return f"{super().label}, degree {self.degree}" if self.takes else super().label
 
     @property
     def nonnegative(self) -> bool:

@@ -29,6 +29,11 @@ class Prediction:
     attenuation
         By outcome, the bias in the group's weighted mean that the model's own error
         may leave. It counts as error.
+    in_target, target_mean
+        What each row adds to the model's mean in the target, and that mean. They are
+        needed only where the target is not simply some of the rows.
+    labels
+        What to call the models that were used, if not the one that was asked for.
     """
 
     fitted: Array
@@ -37,12 +42,15 @@ class Prediction:
     members: tuple[Array, ...] = ()
     slopes: Array | None = None
     attenuation: Array | None = None
+    in_target: Array | None = None
+    target_mean: Array | None = None
+    labels: tuple[str, ...] = ()
 
     def within(self, low: Array, high: Array) -> Prediction:
         """Return the predictions held to these limits."""
         fitted, held_out, *members = (
-            np.clip(one, low, high)
-            for one in (self.fitted, self.held_out, *self.members)
+            np.clip(predicted, low, high)
+            for predicted in (self.fitted, self.held_out, *self.members)
         )
         return replace(self, fitted=fitted, held_out=held_out, members=tuple(members))
 

@@ -7,19 +7,33 @@ from typing import Any, Literal, Unpack
 
 from kbalstats.data.frames import snapshot
 from kbalstats.data.source import Source
-from kbalstats.options import choice, whole
+from kbalstats.diagnostics.concerns import announce
+from kbalstats.options import choice, warn_of_unused, whole
+from kbalstats.panel.balance import panel_concerns
 from kbalstats.panel.data import parse_panel, read_panel
 from kbalstats.panel.results import PanelResults
 from kbalstats.panel.study import PanelStudy, require_history
-from kbalstats.panel.weights import Recipe
+from kbalstats.panel.weights import CohortWeighting, Recipe
 from kbalstats.runtime.caller import user_namespace
 from kbalstats.runtime.memory import within_memory
 from kbalstats.weighting.keywords import (
-    PanelKeywords,
+    ComponentKeywords,
     read_errors,
     read_options,
     showing,
 )
+
+_PLACEBOS = 99
+_OF_THE_WEIGHTS = (
+    *("kernel", "degree", "b", "scale", "categorical", "divergence", "max_weight"),
+    *("n_components", "max_components", "criterion", "stop", "center", "approx"),
+)
+
+
+class PanelKeywords(ComponentKeywords, total=False):
+    """The options of `kbal` that `kpanel` takes."""
+
+    treated: Any
 
 
 @showing(PanelKeywords)
@@ -33,10 +47,9 @@ def kpanel(
     demean: bool = True,
     n_pre: int | None = None,
     ridge: float | Literal["auto"] | None = "auto",
-    cluster: Any = None,
     cov_type: str | None = None,
     cov_kwds: Mapping[str, Any] | None = None,
-    n_placebos: int = 99,
+    n_placebos: int = _PLACEBOS,
     **options: Unpack[PanelKeywords],
 ) -> PanelResults:
     """Balance the histories of treated and never-treated units (Hazlett and Xu 2018).
@@ -61,8 +74,6 @@ def kpanel(
         0 and no covariates, this is difference-in-differences.
     ridge
         As in :func:`kbal`. `None`, or `n_components`, balances components exactly.
-    cluster
-        A column that groups whole units; by default each unit stands alone.
     cov_type
         ``"linearized"``, or ``"placebo"``, which refits with the treatment given to
         controls. The second is the default with under ten treated units or clusters,
@@ -70,10 +81,11 @@ def kpanel(
     cov_kwds
         ``{"groups": column}`` is the same as `cluster`.
     n_placebos
-        The most refits that placebo inference makes.
+        The most refits that placebo inference makes. They run through joblib, as those
+        of a bootstrap do.
     **options
-        As in :func:`kbal`. Weights must be constant within a unit, and `missing` drops
-        whole units.
+        As in :func:`kbal`. Weights and `cluster` must be constant within a unit, and
+        `missing` drops whole units.
 
     Returns
     -------
@@ -94,11 +106,31 @@ def kpanel(
         choice("demean", demean, (True, False)),
         whole("n_pre", n_pre, (None,), least=0),
     )
-    kind, clusters = read_errors(cov_type, cov_kwds, cluster, ("linearized", "placebo"))
+    kind, clusters = read_errors(
+        cov_type, cov_kwds, recipe.options.cluster, ("linearized", "placebo")
+    )
     count = whole("n_placebos", n_placebos, least=2)
     source = Source(snapshot(data), user_namespace())
-    panel = read_panel(
+    panel, long_data = read_panel(
         parse_panel(formula), source, recipe.options, unit, time, clusters
     )
     require_history(panel, recipe.n_pre)
-    return PanelResults(PanelStudy.of(panel, panel.cohorts(), recipe, kind, count))
+    study = PanelStudy.of(
+        long_data, panel, panel.cohorts(), recipe, cov_type=kind, n_placebos=count
+    )
+    _warn_of_unused(study)
+    announce(concerns := panel_concerns(study))
+    return PanelResults(study, concerns)
+
+
+def _warn_of_unused(study: PanelStudy) -> None:
+    options = study.recipe.options
+    unused = CohortWeighting.unused_options(options)
+    if not any(paths.weighting.parts for paths in study.paths):
+        unused = {"nothing to balance": _OF_THE_WEIGHTS}
+        if isinstance(options.ridge, float):
+            unused["nothing to balance"] += ("ridge",)
+    for reason, names in unused.items():
+        warn_of_unused(options.changed(names), reason)
+    if study.placebos is None and study.n_placebos != _PLACEBOS:
+        warn_of_unused([f"n_placebos={study.n_placebos}"], "cov_type='linearized'")

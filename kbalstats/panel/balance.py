@@ -5,26 +5,27 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from kbalstats._typing import Array
 from kbalstats.data.columns import Column
-from kbalstats.diagnostics.concerns import Concern
-from kbalstats.exceptions import DataWarning, OverlapWarning
+from kbalstats.diagnostics.concerns import (
+    LARGE_DIFFERENCE,
+    SMALL_SAMPLE,
+    Concern,
+    Remainder,
+    rough_kernel,
+    share_left,
+)
+from kbalstats.diagnostics.support import absent_levels
+from kbalstats.exceptions import DataWarning
+from kbalstats.panel.cohorts import PanelData, as_matrix
 from kbalstats.panel.study import PanelStudy, units_of
-from kbalstats.panel.weights import Trajectories, matrix
+from kbalstats.panel.weights import Trajectories
 
 MEANS = ["treated", "control", "control_weighted"]
 # An imbalance is real if it is this many times what chance would give.
 _REAL = 3.0
 
 
-def masses(found: Trajectories) -> Array:
-    """Return a line of weights over a cohort's units for each of `MEANS`."""
-    rows, weights = found.weights.problem.rows, found.weights.values
-    before, is_control = rows.normalize(rows.sample_weights), rows.group == 0
-    return np.array([weights * ~is_control, before * is_control, weights * is_control])
-
-
-def paths(study: PanelStudy) -> pd.DataFrame:
+def mean_paths(study: PanelStudy) -> pd.DataFrame:
     """Return the means by time since treatment. Each gap is that of the event study.
 
     Any means that were taken off are replaced by the treated units' own.
@@ -33,23 +34,24 @@ def paths(study: PanelStudy) -> pd.DataFrame:
     members = np.concatenate([cohort.members for cohort in study.cohorts])
     earlier = [panel.outcome[c.members, : c.start].mean(axis=1) for c in study.cohorts]
     level = np.average(np.concatenate(earlier), weights=panel.sample_weights[members])
-    means = np.array([masses(found) @ found.outcome for found in study.found])
+    means = np.array([path.masses @ path.outcome for path in study.paths])
     table = np.einsum("cmt,cte->em", means, study.averages.shares[..., -len(times) :])
     index = pd.Index(times, name="event_time")
-    return pd.DataFrame(table + level * study.recipe.demean, index, MEANS)
+    return pd.DataFrame(table + level if study.recipe.demean else table, index, MEANS)
 
 
-def cohort_balance(study: PanelStudy, found: Trajectories) -> pd.DataFrame:
-    """Compare a cohort with its controls on all that is balanced.
+def cohort_columns(panel: PanelData, paths: Trajectories) -> list[Column]:
+    """Return all that is balanced: the earlier outcomes, and then the covariates."""
+    names = (f"{panel.outcome_name}[{panel.periods[t]}]" for t in paths.balanced)
+    return [*map(Column, names, paths.outcome[:, paths.balanced].T), *paths.covariates]
+
+
+def cohort_balance(paths: Trajectories, columns: list[Column]) -> pd.DataFrame:
+    """Compare a cohort with its controls on some columns.
 
     A cohort may be one unit, so differences are in standard deviations of the controls.
     """
-    panel = study.panel
-    columns = [
-        Column(f"{panel.outcome_name}[{panel.periods[t]}]", found.outcome[:, t])
-        for t in found.balanced
-    ] + found.covariates
-    values, weights = matrix(columns, len(found.outcome)), masses(found)
+    values, weights = as_matrix(columns, len(paths.outcome)), paths.masses
     treated, control, weighted = means = weights @ values
     spread = np.sqrt(
         weights[1] @ (values - control) ** 2 / (1 - weights[1] @ weights[1])
@@ -63,27 +65,39 @@ def cohort_balance(study: PanelStudy, found: Trajectories) -> pd.DataFrame:
 
 
 def panel_concerns(study: PanelStudy) -> list[Concern]:
-    """Name the cohorts that could not be balanced, or had nothing to balance."""
-    unmatched, unweighted, concerns = [], [], []
-    for cohort, found in zip(study.cohorts, study.found, strict=True):
-        if found.weights.parts:
-            table = cohort_balance(study, found)[["smd_before", "smd_after"]]
-            before, after = (table**2).mean() ** 0.5
-            chance = np.linalg.norm(masses(found)[:2])
-            unmatched += [cohort] * bool(after > max(before / 2, _REAL * chance))
-        elif study.recipe.n_pre != 0:
+    """Return what a reader must be told of each cohort's weights."""
+    panel, unweighted, concerns = study.panel, [], []
+    for cohort, paths in zip(study.cohorts, study.paths, strict=True):
+        weighting, problem = paths.weighting, paths.weighting.problem
+        if not weighting.parts:
             unweighted.append(cohort)
-    if unmatched:
-        message = (
-            f"Poor overlap: for {units_of(study.panel, unmatched)}, the weights leave "
-            "over half of the imbalance in the periods before treatment. See "
-            "plot_trajectories() and balance(), and consider a smaller ridge or "
-            "adjust()."
+            continue
+        table = cohort_balance(paths, cohort_columns(panel, paths))
+        before, after = (table[["smd_before", "smd_after"]] ** 2).mean() ** 0.5
+        # A cohort of a few units is far from any controls by chance alone.
+        noise = _REAL * np.linalg.norm(paths.masses[:2])
+        remainder = Remainder(
+            differences=table.smd_after,
+            ess={"control": weighting.ess[0]},
+            share=share_left(before or after, after, is_real=after > noise),
+            limit=max(LARGE_DIFFERENCE, float(noise)),
+            least_ess=min(SMALL_SAMPLE, len(cohort.members)),
         )
-        concerns.append(Concern(message, OverlapWarning))
-    if unweighted:
+        prefix = f"In the cohort of {panel.periods[cohort.adoption]}: "
+        absent = absent_levels(paths.covariates, problem.rows, problem.estimand)
+        concerns += [c.prefixed(prefix) for c in absent]
+        concerns += remainder.concerns(
+            weighting.advice, f"for {units_of(panel, [cohort])}, "
+        )
+        if (
+            study.recipe.options.approx != "auto"
+        ):  # or else the rank is part of the method
+            concerns += [
+                c.prefixed(prefix) for c in rough_kernel(weighting.parts[0].fit)
+            ]
+    if unweighted and study.recipe.n_pre != 0:
         message = (
-            f"There is nothing to balance for {units_of(study.panel, unweighted)}, as "
+            f"There is nothing to balance for {units_of(panel, unweighted)}, as "
             "when one earlier period is demeaned. Their controls are not reweighted."
         )
         concerns.append(Concern(message, DataWarning))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,6 +39,18 @@ class Cohort:
         """The controls, then the members."""
         return np.append(self.controls, self.members)
 
+    def among(self, units: Array) -> Cohort:
+        """Return the cohort as it lies among a bootstrap's units."""
+        members, controls = (
+            np.flatnonzero(np.isin(units, group))
+            for group in (self.members, self.controls)
+        )
+        return replace(self, members=members, controls=controls)
+
+    def baselines(self, columns: Iterable[Column]) -> list[Column]:
+        """Return terms at `units` as they stood before adoption, with gaps filled."""
+        return _filled([baseline(c.take(self.units), self.adoption) for c in columns])
+
 
 @dataclass(frozen=True)
 class PanelData:
@@ -44,8 +58,9 @@ class PanelData:
 
     Attributes
     ----------
-    outcome, columns, exact
-        By unit and period. Only the outcome is sure to have no gaps.
+    outcome, columns, exact, regressors
+        By unit and period; the last are the terms of an outcome model. Only the
+        outcome is sure to have no gaps.
     start
         The first treated period, or the number of periods if there is none.
     base_weights
@@ -64,11 +79,24 @@ class PanelData:
     base_weights: Array
     clusters: Array | None
     n_dropped: int
+    regressors: tuple[Column, ...] = ()
 
     @property
     def independent(self) -> Array:
         """A code for each unit, which is shared within a cluster."""
         return np.arange(len(self.units)) if self.clusters is None else self.clusters
+
+    def take(self, units: Array) -> PanelData:
+        """Return a bootstrap's units, among which copies share a cluster."""
+        terms: dict[str, Any] = {
+            name: tuple(column.take(units) for column in getattr(self, name))
+            for name in ("columns", "exact", "regressors")
+        }
+        arrays = {
+            name: getattr(self, name)[units]
+            for name in ("units", "outcome", "start", "sample_weights", "base_weights")
+        }
+        return replace(self, **terms, **arrays, clusters=self.independent[units])
 
     def cohorts(self) -> list[Cohort]:
         """Return the cohorts, earliest first."""
@@ -96,18 +124,24 @@ def baseline(column: Column, before: Array | int) -> Column:
     return replace(column, values=last + total / np.where(counts, counts, np.nan))
 
 
-def filled(columns: list[Column]) -> list[Column]:
+def _filled(columns: list[Column]) -> list[Column]:
     """Give gaps in numbers the median and an indicator, and gaps in factors a level."""
-    found = []
+    filled = []
     for column in columns:
         missing = column.missing()
         if not missing.any():
-            found.append(column)
+            filled.append(column)
         elif column.levels is not None:
             levels = (*column.levels, f"{column.name}[(missing)]")
-            found.append(Column(column.name, column.values % len(levels), levels))
+            filled.append(Column(column.name, column.values % len(levels), levels))
         elif not missing.all():
             values = np.where(missing, np.nanmedian(column.values), column.values)
-            found.append(replace(column, values=values))
-            found.append(Column(f"{column.name}_missing", missing.astype(float)))
-    return found
+            filled.append(replace(column, values=values))
+            filled.append(Column(f"{column.name}_missing", missing.astype(float)))
+    return filled
+
+
+def as_matrix(columns: list[Column], length: int) -> Array:
+    """Return the columns side by side, with an indicator for each level of a factor."""
+    written = (values for column in columns for _, values in column.written_out())
+    return np.column_stack([np.empty((length, 0)), *written])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from kbalstats._typing import Array
 from kbalstats.data.columns import Column, read_labels, read_values, require_finite
+from kbalstats.data.frames import SamplingUnits
 from kbalstats.data.levels import check_labels, key
 from kbalstats.data.missing import Gaps
 from kbalstats.data.roles import columns_named, read_clusters, read_weights
@@ -39,6 +40,65 @@ _FORMS = "Write 'y ~ treated', or 'y ~ treated | x1 + x2' with covariates."
 _UNEVEN = 1.5
 
 
+@dataclass(frozen=True)
+class PanelLayout:
+    """The table's `rows` that are used, and the unit and period that each is `at`."""
+
+    units: pd.Index
+    n_periods: int
+    rows: Array
+    at: tuple[Array, Array]
+
+    def spread(
+        self, values: Array, present: Array | slice = slice(None), empty: float = np.nan
+    ) -> Array:
+        """Return by unit and period some values at the rows that are `present`."""
+        result = np.full((len(self.units), self.n_periods), empty)
+        result[self.at[0][present], self.at[1][present]] = values
+        return result
+
+    def columns(self, terms: list[Term], source: Source, engine: str) -> list[Column]:
+        """Return the terms by unit and period, missing wherever they cannot be had."""
+        wide = []
+        for term in terms:
+            columns, present, _ = available([term], source, self.rows, engine)
+            wide += [
+                replace(
+                    c, values=self.spread(c.values, present, -1 if c.levels else np.nan)
+                )
+                for c in columns
+            ]
+        return wide
+
+
+@dataclass(frozen=True)
+class PanelSource:
+    """The long table, from which follow-ups read more terms for the units `kept`."""
+
+    source: Source
+    layout: PanelLayout
+    kept: Array
+    roles: dict[str, Variable]
+    reserved: frozenset[str]
+    engine: str
+
+    @property
+    def units(self) -> SamplingUnits:
+        """The panel's units, by which estimates are lined up."""
+        return SamplingUnits(
+            self.source.table, np.flatnonzero(self.kept), self.layout.units
+        )
+
+    def columns(self, text: str) -> tuple[Column, ...]:
+        """Return some terms by unit and period."""
+        source = self.source.for_caller()
+        terms = right_side(text).terms(source, self.engine, self.reserved)
+        _check_terms(terms, self.roles)
+        return tuple(
+            c.take(self.kept) for c in self.layout.columns(terms, source, self.engine)
+        )
+
+
 def parse_panel(formula: str) -> Formula:
     """Read a formula whose covariates are optional."""
     left, right = sides(formula, _FORMS)
@@ -57,20 +117,32 @@ def read_panel(
     unit: Any,
     time: Any,
     cluster: Any,
-) -> PanelData:
+) -> tuple[PanelData, PanelSource]:
     """Clean and check everything. The last three are as the user gave them."""
     outcome = formula.outcome.variable(source, "outcome")
     treatment = formula.treatment.variable(source, "treatment")
     if treatment.column is not None:
         treatment = Variable.of_column(treatment.column, "label")
     given = unit, time, cluster, options.sample_weights, options.base_weights
-    terms, exact = _terms(formula, source, options, outcome, treatment, given)
+    reserved = frozenset({*outcome.names, *treatment.names})
+    for value in given:
+        reserved |= columns_named(
+            source, value, by_value="." in formula.covariates.algebra
+        )
+    parts = (
+        formula.covariates,
+        None if options.exact is None else right_side(options.exact),
+    )
+    terms, exact = (
+        p.terms(source, options.engine, reserved) if p else [] for p in parts
+    )
+    _check_terms(terms + exact, {"treatment": treatment, "outcome": outcome})
     gaps = Gaps(len(source))
     constants = _unit_constants(source, options, cluster, gaps)
-    grid = _Grid(source, unit, time, gaps)
+    grid = PanelGrid(source, unit, time, gaps)
     y, is_treated = _read_rows(outcome, treatment, source, options, gaps)
     grid.place(gaps.rows())
-    treated = grid.spread(is_treated)
+    treated = grid.layout.spread(is_treated)
     is_reversed: Array = np.fmax.accumulate(treated, axis=1) > treated
     grid.refuse(
         is_reversed.sum(axis=1) > 0,
@@ -78,9 +150,11 @@ def read_panel(
         "adoption onward. Drop those units, or the periods after it ends.",
     )
     by_unit = {name: grid.constant(v, name) for name, v in constants.items()}
-    y, periods = grid.spread(y), len(grid.periods)
+    y, periods = grid.layout.spread(y), len(grid.periods)
     start = periods - np.nansum(treated, axis=1).astype(int)
-    columns, exact_columns = (grid.columns(t, options.engine) for t in (terms, exact))
+    columns, exact_columns = (
+        grid.layout.columns(t, source, options.engine) for t in (terms, exact)
+    )
 
     sample = by_unit.get("sample_weights", np.ones(len(start)))
     counts = sample > 0
@@ -88,12 +162,12 @@ def read_panel(
     _check_adoption(grid, start, kept)
     # Controls serve the first cohort too, so they need their covariates by then.
     window = np.where(start < periods, start, start[kept].min())
-    for column in (columns + exact_columns) * (options.missing != "indicator"):
+    for column in [] if options.missing == "indicator" else columns + exact_columns:
         cause = f"There is no value of {column.name!r} before treatment"
         kept &= ~grid.drop(baseline(column, window).missing(), kept, cause, options)
     _check_adoption(grid, start, kept)
     clusters = by_unit.get("cluster")
-    return PanelData(
+    panel = PanelData(
         outcome_name=outcome.label,
         treatment_name=treatment.label,
         units=grid.units[kept],
@@ -107,57 +181,39 @@ def read_panel(
         clusters=None if clusters is None else clusters[kept].astype(np.intp),
         n_dropped=int(np.sum(counts & ~kept)),
     )
+    roles = {"treatment": treatment, "outcome": outcome}
+    held = source.keeping(formula.covariates.text, options.exact)
+    return panel, PanelSource(held, grid.layout, kept, roles, reserved, options.engine)
 
 
-def _terms(
-    formula: Formula,
-    source: Source,
-    options: Options,
-    outcome: Variable,
-    treatment: Variable,
-    given: tuple[Any, ...],
-) -> tuple[list[Term], list[Term]]:
-    """Return the covariates and the exact terms. `.` passes over what is `given`."""
-    reserved, has_dot = (
-        {*outcome.names, *treatment.names},
-        "." in formula.covariates.algebra,
-    )
-    for value in given:
-        reserved |= columns_named(source, value, by_value=has_dot)
-    parts = (
-        formula.covariates,
-        None if options.exact is None else right_side(options.exact),
-    )
-    terms, exact = (
-        p.terms(source, options.engine, reserved) if p else [] for p in parts
-    )
-    for variable in (outcome, treatment, *(v for t in terms + exact for v in t)):
+def _check_terms(terms: list[Term], roles: dict[str, Variable]) -> None:
+    """Refuse terms that read other rows, or that give away one of the roles."""
+    for variable in (*roles.values(), *(v for term in terms for v in term)):
         if variable.is_sequential:
             raise FormulaError(
                 f"{variable.label} would reach from one unit's rows into the next's. "
                 "Make it a column of the data first, with groupby."
             )
-    check_roles(terms + exact, {"treatment": treatment, "outcome": outcome})
-    return terms, exact
+    check_roles(terms, roles)
 
 
 def _unit_constants(
     source: Source, options: Options, cluster: Any, gaps: Gaps
 ) -> dict[str, Array]:
     """Return by row the weights and the clusters that were given, noting their gaps."""
-    found = {}
+    constants = {}
     for option in ("sample_weights", "base_weights"):
         if (value := getattr(options, option)) is not None:
-            found[option], name = read_weights(source, value, option)
-            gaps.add(name, np.isnan(found[option]))
+            constants[option], name = read_weights(source, value, option)
+            gaps.add(name, np.isnan(constants[option]))
     ways = read_clusters(source, cluster)
     if len(ways) > 1:
         raise OptionError(
             "A panel takes one column of clusters, which hold whole units."
         )
-    for found["cluster"], name in ways:
-        gaps.add(name, found["cluster"] < 0)
-    return found
+    for constants["cluster"], name in ways:
+        gaps.add(name, constants["cluster"] < 0)
+    return constants
 
 
 def _read_rows(
@@ -188,11 +244,10 @@ def _read_rows(
     )[0]
 
 
-class _Grid:
+class PanelGrid:
     """Where each row of the table lies among the units and the periods."""
 
     def __init__(self, source: Source, unit: Any, time: Any, gaps: Gaps) -> None:
-        self._source = source
         series, self._unit_name = source.option(unit, "unit")
         self._labels = read_labels(series, self._unit_name).cat
         check_labels(self._unit_name, self._labels.categories)
@@ -215,14 +270,13 @@ class _Grid:
         self.periods = pd.Index(
             list(self._dates.iloc[rows[first]]), name=self._time_name
         )
-        self._rows, self._at = rows, (units, periods)
-        self._shape = len(codes), len(times)
+        self.layout = PanelLayout(self.units, len(times), rows, (units, periods))
         require_memory(
             32.0 * len(codes) * len(times),
             f"A panel of {len(codes):,} units by {len(times):,} periods",
             "Check unit= and time=. Every unit needs the same periods.",
         )
-        repeats = np.bincount(np.ravel_multi_index(self._at, self._shape)) > 1
+        repeats = np.bincount(units * len(times) + periods) > 1
         self.refuse(
             np.isin(np.arange(len(codes)), np.flatnonzero(repeats) // len(times)),
             f"Some {self._time_name!r} has more than one row in {{}}. Keep one row for "
@@ -236,36 +290,15 @@ class _Grid:
                 DataWarning,
             )
 
-    def spread(
-        self, values: Array, present: Array | slice = slice(None), empty: float = np.nan
-    ) -> Array:
-        """Return by unit and period some values at the rows that are `present`."""
-        result = np.full(self._shape, empty)
-        result[self._at[0][present], self._at[1][present]] = values
-        return result
-
     def constant(self, values: Array, name: str) -> Array:
         """Return by unit a column of the table that must not change within any."""
-        wide = self.spread(values[self._rows])
+        wide = self.layout.spread(values[self.layout.rows])
         first = np.nanmin(wide, axis=1)
         self.refuse(
             np.nanmax(wide, axis=1) > first,
             f"{name} changes over time in {{}}. It needs one value for each unit.",
         )
         return first
-
-    def columns(self, terms: list[Term], engine: str) -> list[Column]:
-        """Return the terms by unit and period, missing wherever they cannot be had."""
-        found = []
-        for term in terms:
-            columns, present, _ = available([term], self._source, self._rows, engine)
-            found += [
-                replace(
-                    c, values=self.spread(c.values, present, -1 if c.levels else np.nan)
-                )
-                for c in columns
-            ]
-        return found
 
     def named(self, which: Array) -> str:
         """Count and list some units."""
@@ -308,7 +341,7 @@ def _read_times(series: pd.Series, name: str) -> Array:
     return values.to_numpy()
 
 
-def _gaps_in(outcome: Array, grid: _Grid) -> str:
+def _gaps_in(outcome: Array, grid: PanelGrid) -> str:
     """Say that the panel has gaps, and in which periods most."""
     counts = np.isnan(outcome).sum(axis=0)
     worst = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
@@ -317,7 +350,7 @@ def _gaps_in(outcome: Array, grid: _Grid) -> str:
     )
 
 
-def _check_adoption(grid: _Grid, start: Array, kept: Array) -> None:
+def _check_adoption(grid: PanelGrid, start: Array, kept: Array) -> None:
     """Refuse units that are never seen untreated, and the want of either group."""
     grid.refuse(
         kept & (start == 0),
@@ -329,10 +362,10 @@ def _check_adoption(grid: _Grid, start: Array, kept: Array) -> None:
         raise DataError("No treated unit is left once those with gaps are dropped.")
     if never.sum() < 2:
         last = start[kept & ~never].max()
-        found = f"only {grid.named(never)}" if never.any() else "none"
+        there = f"only {grid.named(never)}" if never.any() else "none"
         raise DataError(
             f"The controls are the never-treated units. Two are needed, and there is "
-            f"{found}. To use as controls the last to be treated, "
+            f"{there}. To use as controls the last to be treated, "
             f"{grid.named(kept & (start == last))}, keep only the periods before "
             f"{grid.periods[last]}."
         )

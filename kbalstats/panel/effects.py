@@ -1,34 +1,29 @@
-"""Average the cohorts' gaps: over all, by time since treatment, and by cohort."""
+"""The cohorts' gaps and their biases, averaged: over all, by cohort, by event time."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import KbalError
-from kbalstats.inference.coefficients import Coefficients
+from kbalstats.inference.coefficients import Coefficients, Influences
+from kbalstats.inference.rules import Wald, reference_df, satterthwaite
 from kbalstats.inference.sampling import Sampling, totals
-from kbalstats.panel.cohorts import Cohort, PanelData
-from kbalstats.panel.reversion import reversion
-from kbalstats.panel.weights import Recipe, Trajectories, weigh
+from kbalstats.panel.cohorts import Cohort, PanelData, as_matrix
+from kbalstats.panel.reversion import Reversion, reversion
+from kbalstats.panel.weights import Recipe, Trajectories
 from kbalstats.runtime.memory import require_memory
-from kbalstats.weighting.imbalance import effective_size
-from kbalstats.weighting.linearization import linearize
-from kbalstats.weighting.outcome_models import KernelModel
-
-# From this many degrees of freedom on, the reference distribution is the normal.
-_MANY = 30
+from kbalstats.weighting.outcome_models import outcome_model
+from kbalstats.weighting.path import effective_size
 
 
 @dataclass(frozen=True)
 class Averages:
     """What is reported: the effect, then one for each cohort, then the event study.
 
-    `shares` says by cohort and period how much that gap counts in each of them.
+    `shares` says by cohort and period how much that gap counts in each of them. It is
+    NaN in an average of cohorts without members, as a bootstrap can give.
     """
 
     shares: Array
@@ -46,14 +41,17 @@ class Averages:
             "Merge periods, as days into months.",
         )
         shares = np.zeros(shape)
-        for number, (own, cohort) in enumerate(zip(shares, cohorts, strict=True)):
+        for number, cohort in enumerate(cohorts):
             size, seen = (
                 panel.sample_weights[cohort.members].sum(),
                 periods[: cohort.end],
             )
-            own[cohort.start : cohort.end, [0, 1 + number]] = size
-            own[seen, 1 + len(cohorts) + seen - cohort.start - times[0]] = size
-        return cls(shares / shares.sum(axis=(0, 1)), times)
+            shares[number, cohort.start : cohort.end, [0, 1 + number]] = size
+            shares[number, seen, 1 + len(cohorts) + seen - cohort.start - times[0]] = (
+                size
+            )
+        sums = shares.sum(axis=(0, 1))
+        return cls(shares / np.where(sums > 0, sums, np.nan), times)
 
 
 @dataclass(frozen=True)
@@ -64,100 +62,53 @@ class Effects:
     ----------
     bias
         Its estimate, and as `clear_bias` the part that is beyond its own noise.
-    covariance, adjusted_covariance
-        From sampling alone: of the values, and of the values less the bias.
+    influences, on_reversion
+        Each unit's, on the values and on the bias from regression to the mean.
+    labels
+        What to call the outcome models.
     """
 
     values: Array
     bias: Array
     clear_bias: Array
-    covariance: Array
-    adjusted_covariance: Array
+    influences: Influences
+    on_reversion: Array
     df: Array
+    labels: tuple[str, ...]
 
-    def linearized(self, adjust: bool) -> Coefficients:
-        """Return the estimates less the bias, or else with the bias as an error."""
+    def centre(self, *, adjust: bool) -> tuple[Array, Array]:
+        """Return the estimates, and the bias in them that counts as error."""
         if adjust:
-            values, covariance = self.values - self.bias, self.adjusted_covariance
-        else:
-            values = self.values
-            covariance = self.covariance + np.outer(self.clear_bias, self.clear_bias)
-        return Coefficients(("",) * len(values), values, covariance, self.df)
+            return self.values - self.bias, np.zeros(len(self.values))
+        return self.values, self.clear_bias
 
-
-def estimate(
-    panel: PanelData, cohorts: list[Cohort], recipe: Recipe, averages: Averages
-) -> tuple[Effects, list[Trajectories]]:
-    """Return the effects, and each cohort's weights.
-
-    Cohorts share controls, so influences are summed by unit before they are squared.
-    """
-    width = averages.shares.shape[2]
-    values, imbalance, reversion = np.zeros((3, width))
-    influences, on_reversion = np.zeros((2, len(panel.units), width))
-    borrowed, found, sizes = np.zeros((width, width)), [], []
-    for cohort, shares in zip(cohorts, averages.shares, strict=True):
-        with _naming(panel, cohort):
-            own = CohortGaps.of(panel, cohort, recipe)
-        values += own.gaps @ shares
-        imbalance += own.imbalance @ shares
-        reversion += own.reversion @ shares
-        influences[cohort.units] += own.influences @ shares
-        on_reversion[cohort.units] += own.on_reversion @ shares
-        borrowed += shares.T @ (own.borrowed.T @ own.borrowed) @ shares
-        found.append(own.found)
-        sizes.append(own.sizes)
-    used = np.unique(np.concatenate([cohort.units for cohort in cohorts]))
-    sampling = Sampling(() if panel.clusters is None else (panel.clusters[used],))
-    noise = sampling.covariance(on_reversion[used]).diagonal()
-    clear = np.sign(reversion) * np.sqrt(np.maximum(reversion**2 - noise, 0.0))
-    return Effects(
-        values,
-        imbalance + reversion,
-        imbalance + clear,
-        sampling.covariance(influences[used]) + borrowed,
-        sampling.covariance((influences - on_reversion)[used]) + borrowed,
-        _degrees_of_freedom(
-            averages.shares.sum(axis=1), np.array(sizes), panel, cohorts
-        ),
-    ), found
-
-
-def _degrees_of_freedom(
-    shares: Array, sizes: Array, panel: PanelData, cohorts: list[Cohort]
-) -> Array:
-    """Return Satterthwaite's from the cohorts' shares and effective sizes alone."""
-    controls = len(totals(panel.independent[cohorts[0].controls], cohorts[0].controls))
-    parts = np.vstack([(1 / sizes[:, 0]) @ shares, shares**2 / sizes[:, 1:]])
-    own = np.where(sizes[:, 1] > 1 + 1e-9, sizes[:, 1], controls)
-    each = np.maximum(np.append(sizes[:, 0].mean(), own) - 1, 1.0)
-    df = parts.sum(axis=0) ** 2 / ((1 / each) @ parts**2)
-    df = np.minimum(df, len(np.unique(panel.independent)) - 1)
-    return np.where(df < _MANY, df, np.inf)
-
-
-@contextmanager
-def _naming(panel: PanelData, cohort: Cohort) -> Iterator[None]:
-    try:
-        yield
-    except KbalError as error:
-        period = panel.periods[cohort.adoption]
-        raise type(error)(f"In the cohort of {period}: {error}") from error
+    def linearized(self, *, adjust: bool) -> Coefficients:
+        """Return the estimates less the bias, or else with the bias as an error."""
+        (values, bias), influences = self.centre(adjust=adjust), self.influences
+        influences = replace(
+            influences,
+            values=influences.values - self.on_reversion
+            if adjust
+            else influences.values,
+            allowances={**influences.allowances, "bias": bias[None]},
+        )
+        names, covariance = ("",) * len(values), influences.covariance()
+        return Coefficients(
+            names, values, covariance, Wald(self.df), influences=influences
+        )
 
 
 @dataclass(frozen=True)
-class CohortGaps:
+class CohortErrors:
     """Arrays end in an axis for the period, and units are those of `Cohort.units`.
 
     Attributes
     ----------
-    gaps
-        The cohort's mean less the weighted controls'.
     imbalance, reversion
         Two estimated biases: from what the weights leave unbalanced, and from
         regression to the mean.
-    influences, on_reversion
-        Each unit's, on the gaps and on the second bias.
+    influences
+        Each unit's, on the gaps.
     borrowed
         A cohort that lies in one cluster shows nothing of its own variance. It is
         given that of a cluster of controls, as the cross-product of these lines.
@@ -165,52 +116,107 @@ class CohortGaps:
         The effective number of clusters among the controls, and in the cohort.
     """
 
-    found: Trajectories
-    gaps: Array
     imbalance: Array
-    reversion: Array
+    reversion: Reversion
     influences: Array
-    on_reversion: Array
     borrowed: Array
     sizes: tuple[float, float]
+    labels: tuple[str, ...]
 
     @classmethod
-    def of(cls, panel: PanelData, cohort: Cohort, recipe: Recipe) -> CohortGaps:
-        """Find the weights, and all that follows from them."""
-        found, codes = weigh(panel, cohort, recipe), panel.independent[cohort.units]
-        weights, rows = found.weights, found.weights.problem.rows
-        after = np.eye(2)[:, rows.group] * weights.values
-        drift = reversion(found, cohort.start * recipe.demean, codes)
+    def of(
+        cls, panel: PanelData, cohort: Cohort, paths: Trajectories, recipe: Recipe
+    ) -> CohortErrors:
+        """Return all that follows from a cohort's weights."""
+        weighting, codes = paths.weighting, panel.independent[cohort.units]
+        treated, _, control = paths.masses
+        drift = reversion(paths, cohort.start if recipe.demean else 0, codes)
         # A kernel model falls back to the mean away from the controls, and would miss
         # most of a trend. So it is given only what the factor model leaves.
-        rest = found.outcome - drift.expected
-        linear = linearize(
-            rest - after[0] @ rest,
-            weights,
-            KernelModel(),
-            rows=np.arange(len(rows)),
-            units=None if panel.clusters is None else codes,
-            seed=recipe.options.seed,
+        rest = paths.outcome - drift.expected
+        model = outcome_model(
+            recipe.model,
+            weighting.problem,
+            lambda _: as_matrix(cohort.baselines(panel.regressors), len(codes)),
         )
-        influences = after[1][:, None] * (rest - after[1] @ rest)
-        influences -= linear.influences[..., 0]
-        borrowed, is_member = rest[:0], rows.group == 1
+        linear = weighting.influence(
+            rest - control @ rest, model, holdout=weighting.problem.holdout
+        )
+        influences = linear.influences[..., 1] - linear.influences[..., 0]
+        borrowed, is_member = rest[:0], weighting.problem.rows.group == 1
         if (count := len(np.unique(codes[is_member]))) > 1:
             influences[is_member] *= np.sqrt(count / (count - 1))
         else:
-            borrowed = _of_one_cluster(influences, after[0], codes)
-        control, treated = (effective_size(totals(codes, mass)) for mass in after)
-        contrast = after[1] - after[0]
+            borrowed = _of_one_cluster(influences, control, codes)
         return cls(
-            found,
-            contrast @ found.outcome,
-            contrast @ drift.expected - linear.imbalance[:, 0],
-            drift.bias,
+            (treated - control) @ drift.expected - linear.imbalance[:, 0],
+            drift,
             influences,
-            drift.influences,
             borrowed,
-            (control, treated),
+            (
+                effective_size(totals(codes, control)),
+                effective_size(totals(codes, treated)),
+            ),
+            linear.labels if weighting.parts else (),
         )
+
+
+def estimate_effects(
+    panel: PanelData,
+    cohorts: list[Cohort],
+    paths: list[Trajectories],
+    recipe: Recipe,
+    shares: Array,
+) -> Effects:
+    """Average the cohorts' gaps by `shares`, which are as `Averages` has them.
+
+    Cohorts share controls, so influences are summed by unit before they are squared.
+    """
+    width = shares.shape[2]
+    imbalance, reversion = np.zeros((2, width))
+    influences, on_reversion = np.zeros((2, len(panel.units), width))
+    borrowed, sizes = {}, []
+    labels: list[str] = []
+    for cohort, path, share in zip(cohorts, paths, shares, strict=True):
+        errors = CohortErrors.of(panel, cohort, path, recipe)
+        imbalance += errors.imbalance @ share
+        reversion += errors.reversion.bias @ share
+        influences[cohort.units] += errors.influences @ share
+        on_reversion[cohort.units] += errors.reversion.influences @ share
+        borrowed[f"cohort {cohort.adoption}"] = errors.borrowed @ share
+        sizes.append(errors.sizes)
+        labels += errors.labels
+
+    used = np.unique(np.concatenate([cohort.units for cohort in cohorts]))
+    sampling = Sampling(() if panel.clusters is None else (panel.clusters[used],))
+    noise = sampling.covariance(on_reversion[used]).diagonal()
+    clear = np.sign(reversion) * np.sqrt(np.maximum(reversion**2 - noise, 0.0))
+    return Effects(
+        mean_gaps(paths, shares),
+        imbalance + reversion,
+        imbalance + clear,
+        Influences(influences[used], used, sampling, borrowed),
+        on_reversion[used],
+        _degrees_of_freedom(shares.sum(axis=1), np.array(sizes), panel, cohorts),
+        tuple(dict.fromkeys(labels)),
+    )
+
+
+def mean_gaps(paths: list[Trajectories], shares: Array) -> Array:
+    """Return the averages of the cohorts' gaps alone."""
+    return np.einsum("ct,cte->e", [path.gaps for path in paths], shares)
+
+
+def _degrees_of_freedom(
+    shares: Array, sizes: Array, panel: PanelData, cohorts: list[Cohort]
+) -> Array:
+    """Return them from the cohorts' shares and effective sizes alone."""
+    controls = len(np.unique(panel.independent[cohorts[0].controls]))
+    variances = np.vstack([(1 / sizes[:, 0]) @ shares, shares**2 / sizes[:, 1:]])
+    members = np.where(sizes[:, 1] > 1 + 1e-9, sizes[:, 1], controls)
+    dfs = np.maximum(np.append(sizes[:, 0].mean(), members) - 1, 1.0)
+    clusters = len(np.unique(panel.independent))
+    return reference_df(satterthwaite(variances, dfs[:, None]), clusters)
 
 
 def _of_one_cluster(influences: Array, weights: Array, codes: Array) -> Array:

@@ -5,15 +5,29 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from kbalstats.inference.requests import Inference
+from kbalstats.inference.rules import Bootstrap, Placebos
 from kbalstats.panel.study import PanelStudy
 from kbalstats.report import facts
+from kbalstats.report.coefficient_tables import (
+    coefficient_grid,
+    error_facts,
+    error_notes,
+)
 from kbalstats.report.facts import settings_note, weights_given
-from kbalstats.report.grid import Grid
+from kbalstats.report.grid import Facts, Grid
+from kbalstats.report.summary import Summary
 from kbalstats.report.text import alike, number
 
 _SETTINGS = (
     *("b", "scale", "categorical", "divergence", "n_components", "criterion"),
     *("center", "exact", "max_weight", "missing"),
+)
+
+_GRID = (
+    "For each cohort: the earlier periods that are balanced, the controls' effective "
+    "sample size, and the root mean square gap until treatment, before and after "
+    "weighting."
 )
 
 
@@ -40,35 +54,43 @@ def panel_question(study: PanelStudy) -> facts.Sides:
     return left, right
 
 
-def panel_method(study: PanelStudy) -> facts.Sides:
-    """Return how the cohorts were weighted."""
-    recipe = study.recipe
-    kernels = [p.fit.scaled.kernel.label for f in study.found for p in f.weights.parts]
-    left = [
+def panel_summary(
+    study: PanelStudy, inference: Inference, notes: list[str], alpha: float
+) -> Summary:
+    """Return the effect with its interval, and how well each cohort is matched."""
+    recipe, (left, right) = study.recipe, panel_question(study)
+    kernels = [
+        p.fit.scaled.kernel.label for c in study.paths for p in c.weighting.parts
+    ]
+    left += [
         ("Kernel", kernels[0] if kernels else "none"),
         *weights_given(recipe.options),
     ]
-    return left, [("Demeaned", "yes" if recipe.demean else "no")]
+    right.append(("Demeaned", "yes" if recipe.demean else "no"))
+    kind, counts = error_facts(inference)
+    tables = [
+        Facts(left + kind, right + counts),
+        coefficient_grid(inference.coefficients, alpha),
+        _cohort_grid(study),
+    ]
+    return Summary(
+        "Trajectory Balancing Results", tables, [*error_notes(inference), *notes, _GRID]
+    )
 
 
-def cohort_grid(study: PanelStudy) -> Grid:
+def _cohort_grid(study: PanelStudy) -> Grid:
     """Return each cohort's size, its weights' spread, and its earlier gaps."""
     names, rows = period_names(study.panel.periods), []
-    for cohort, found in zip(study.cohorts, study.found, strict=True):
-        problem, fits = found.weights.problem, [p.fit for p in found.weights.parts]
-        signs = 2 * problem.rows.group - 1
-        stages = (
-            problem.rows.normalize(problem.rows.sample_weights),
-            found.weights.values,
-        )
-        gaps = (signs * np.array(stages)) @ found.outcome[:, : cohort.start]
+    for cohort, paths in zip(study.cohorts, study.paths, strict=True):
+        masses, parts = paths.masses, paths.weighting.parts
+        gaps = (masses[0] - masses[1:]) @ paths.outcome[:, : cohort.start]
         rows.append(
             [
                 names[cohort.adoption],
                 str(len(cohort.members)),
-                str(len(found.balanced)),
-                f"{fits[0].step.setting:g}" if fits else "",
-                number(found.weights.ess[0], 1),
+                str(len(paths.balanced)),
+                f"{parts[0].fit.step.setting:g}" if parts else "",
+                number(paths.weighting.ess[0], 1),
                 *alike(np.sqrt(np.mean(gaps**2, axis=1))),
             ]
         )
@@ -77,28 +99,35 @@ def cohort_grid(study: PanelStudy) -> Grid:
     return Grid(header, rows)
 
 
-def panel_notes(study: PanelStudy, adjust: bool) -> list[str]:
+def panel_notes(
+    study: PanelStudy, inference: Inference, *, adjusted: bool
+) -> list[str]:
     """Return what the estimates and their errors rest on."""
-    (bias,), notes = alike(study.effects.bias[:1]), []
+    (bias,), notes, rule = (
+        alike(study.effects.bias[:1]),
+        [],
+        inference.coefficients.rule,
+    )
     source = (
         f"Regression to the mean and imbalance bias the effect by an estimated {bias}"
     )
-    if adjust:
+    if adjusted:
         notes.append(f"{source}, which has been taken off.")
-    elif any(found.weights.parts for found in study.found):
+    elif any(paths.weighting.parts for paths in study.paths):
+        counts = "do not count" if isinstance(rule, Bootstrap) else "count"
         notes.append(
-            f"{source}. The standard errors count that; adjust() takes it off."
+            f"{source}. The standard errors {counts} that; adjust() takes it off."
         )
-    if (placebos := study.placebos) is not None:
-        failed = f" ({placebos.n_failed} more had no weights)" * bool(placebos.n_failed)
+    if study.recipe.model != "kernel" and study.effects.labels:
         notes.append(
-            f"There are {len(placebos.effects)} placebos{failed}. "
-            + (
-                "P-values and intervals come from the estimate's rank among them."
-                if placebos.is_ranked
-                else "The controls are too few for a test by ranks."
-            )
+            f"The imbalance is judged by {' and by '.join(study.effects.labels)}."
         )
+    if isinstance(rule, Placebos):
+        failed = f" ({rule.n_failed} more had no weights)" if rule.n_failed else ""
+        use = "The controls are too few for a test by ranks."
+        if rule.is_ranked:
+            use = "P-values and intervals come from the estimate's rank among them."
+        notes.append(f"There are {len(rule.draws)} placebos{failed}. {use}")
     if held := study.cohorts[0].adoption - study.cohorts[0].start:
         notes.append(
             f"This is a placebo test: treatment is dated {held} earlier than it was, "

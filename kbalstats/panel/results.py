@@ -2,29 +2,48 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from kbalstats.exceptions import warn
-from kbalstats.inference.coefficients import Coefficients
-from kbalstats.options import as_alpha, whole
-from kbalstats.panel.balance import cohort_balance, panel_concerns, paths
+from kbalstats._typing import Array
+from kbalstats.data.columns import Column
+from kbalstats.diagnostics.concerns import Concern, announce
+from kbalstats.exceptions import InferenceWarning, OptionError, listing, warn
+from kbalstats.formula.treatment import TWO_ARMS
+from kbalstats.inference.bootstrap import Refits
+from kbalstats.inference.requests import Inference
+from kbalstats.inference.sampling import FEW_CLUSTERS
+from kbalstats.options import whole
+from kbalstats.panel.balance import (
+    cohort_balance,
+    cohort_columns,
+    mean_paths,
+    panel_concerns,
+)
+from kbalstats.panel.cohorts import PanelData
+from kbalstats.panel.refits import replicate_weights, resample_units
 from kbalstats.panel.report import (
-    cohort_grid,
-    panel_method,
     panel_notes,
     panel_question,
+    panel_summary,
     period_names,
 )
 from kbalstats.panel.study import PanelStudy
-from kbalstats.report import axes, coefficient_tables, estimate_plots
-from kbalstats.report.grid import Facts
+from kbalstats.report import axes, estimate_plots, plots
+from kbalstats.report.labels import Labels
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
-from kbalstats.results.curves import CurveEstimates
-from kbalstats.results.estimates import Caption, HasEstimates
+from kbalstats.results.analysis import warn_unadjusted
+from kbalstats.results.estimates import Caption, CurveEstimates
+from kbalstats.results.fit import Differences, FitResults
+from kbalstats.runtime.threads import own_threads
+from kbalstats.weighting.outcome_models import read_adjustment
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,38 +52,27 @@ _BALANCED = (
     "Gaps in the periods that were balanced are small by construction, so they test "
     "nothing. Use placebo(periods)."
 )
-_GRID = (
-    "For each cohort: the earlier periods that are balanced, the controls' effective "
-    "sample size, and the root mean square gap until treatment, before and after "
-    "weighting."
-)
 
 
-class PanelResults(HasEstimates):
+class PanelResults(FitResults):
     """The effect of a treatment that units adopt over time, from :func:`kpanel`.
 
     `params` and the like hold one estimate: the mean over treated units and periods.
-
-    Examples
-    --------
-    >>> from kbalstats import datasets, kpanel
-    >>> data = datasets.load_castle()
-    >>> kpanel("np.log(homicide) ~ law", data, unit="state", time="year").nobs
-    550
     """
 
-    def __init__(self, study: PanelStudy, adjusted: bool = False) -> None:
-        self._study, self._panel, self._adjusted = study, study.panel, adjusted
-        self._inference = study.inference(0, [study.panel.treatment_name], adjusted)
-        self._concerns = panel_concerns(study)
-        for concern in () if adjusted else self._concerns:
-            warn(*concern)
+    def __init__(
+        self,
+        study: PanelStudy,
+        concerns: Sequence[Concern],
+        *,
+        adjusted: bool = False,
+        refits: Refits | None = None,
+    ) -> None:
+        self._study, self._concerns, self._adjusted = study, concerns, adjusted
+        self._averages = study.inference(adjust=adjusted, refits=refits)
 
     def __repr__(self) -> str:
         return f"<PanelResults: effect {self.effect:.6g} ({self.bse.iloc[0]:.4g})>"
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
     @property
     def effect(self) -> float:
@@ -75,11 +83,6 @@ class PanelResults(HasEstimates):
     def bias(self) -> float:
         """The estimated bias of the unadjusted effect; see `adjust`."""
         return float(self._study.effects.bias[0])
-
-    @property
-    def cov_type(self) -> str:
-        """The kind of inference: "linearized" or "placebo"."""
-        return self._study.cov_type
 
     @property
     def nobs(self) -> int:
@@ -94,14 +97,14 @@ class PanelResults(HasEstimates):
         """
         study = self._study
         table = np.zeros((len(study.cohorts), len(self._panel.units)))
-        for line, cohort, found in zip(table, study.cohorts, study.found, strict=True):
-            line[cohort.units] = found.weights.stored
-        return pd.DataFrame(table.T, self._panel.units.copy(), self._cohorts)
+        for line, cohort, paths in zip(table, study.cohorts, study.paths, strict=True):
+            line[cohort.units] = paths.weighting.stored
+        return self._by_unit(table)
 
     @property
     def ess(self) -> pd.Series:
         """For each cohort, its controls' effective sample size, (Σw)² / Σw²."""
-        sizes = [found.weights.ess[0] for found in self._study.found]
+        sizes = [paths.weighting.ess[0] for paths in self._study.paths]
         return pd.Series(sizes, self._cohorts, name="ess")
 
     def event_study(self) -> CurveEstimates:
@@ -117,21 +120,15 @@ class PanelResults(HasEstimates):
         >>> results.event_study().params.index[-5:].tolist()
         [0, 1, 2, 3, 4]
         """
-        times = pd.Index(self._study.averages.event_times, name="event_time")
-        notes = [_BALANCED] * any(len(found.balanced) for found in self._study.found)
-        return self._along(1 + len(self._study.cohorts), times, notes)
+        study = self._study
+        times = pd.Index(study.averages.event_times, name="event_time")
+        is_balanced = any(len(paths.balanced) for paths in study.paths)
+        return self._along(
+            1 + len(study.cohorts), times, [_BALANCED] if is_balanced else []
+        )
 
     def by_cohort(self) -> CurveEstimates:
-        """Estimate each cohort's mean effect, indexed by its first treated period.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kpanel
-        >>> data = datasets.load_castle()
-        >>> results = kpanel("homicide ~ law", data, unit="state", time="year")
-        >>> results.by_cohort().params.index.tolist()
-        [2006, 2007, 2008, 2009, 2010]
-        """
+        """Estimate each cohort's mean effect, indexed by its first treated period."""
         return self._along(1, self._cohorts, [])
 
     def placebo(self, periods: int = 1) -> PanelResults:
@@ -143,55 +140,47 @@ class PanelResults(HasEstimates):
         -------
         PanelResults
             Whose `effect` should be zero. Its `event_study` has each period's gap.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kpanel
-        >>> data = datasets.load_castle()
-        >>> results = kpanel("homicide ~ law", data, unit="state", time="year")
-        >>> results.placebo(2).event_study().params.index[-2:].tolist()
-        [0, 1]
         """
         study = self._study.held_out(whole("periods", periods))
-        return PanelResults(study, self._adjusted)
+        announce(concerns := panel_concerns(study))
+        return PanelResults(study, concerns, adjusted=self._adjusted)
 
-    def adjust(self) -> PanelResults:
+    def adjust(self, model: Any = "kernel") -> PanelResults:
         """Return the results less their estimated bias, with errors to match.
 
         Controls that resemble a cohort partly by chance drift back to their own mean
-        afterwards. A factor model of the controls says how far, and kernel ridge
-        regression says what the imbalance that is left does. This assumes that the
-        cohort differs from the controls in lasting ways, and not by a passing shock.
+        afterwards. A factor model of the controls says how far, and an outcome model
+        says what the imbalance that is left does. This assumes that the cohort differs
+        from the controls in lasting ways, and not by a passing shock.
 
-        Examples
-        --------
-        >>> from kbalstats import datasets, kpanel
-        >>> data = datasets.load_castle()
-        >>> results = kpanel("homicide ~ law", data, unit="state", time="year")
-        >>> round(results.effect - results.bias - results.adjust().effect, 9) == 0
-        True
+        Parameters
+        ----------
+        model
+            As in :meth:`KernelBalanceResults.adjust`. It learns from the earlier
+            outcomes and the covariates, or from the terms that you name.
         """
-        return PanelResults(self._study, adjusted=True)
+        if (model := read_adjustment(model)) is None:
+            return PanelResults(self._study, self._concerns)
+        return PanelResults(
+            self._study.with_model(model), self._concerns, adjusted=True
+        )
 
-    def balance(self) -> Table:
+    def balance(self, extra: str | None = None) -> Table:
         """Compare each cohort with its controls on earlier outcomes and covariates.
+
+        Parameters
+        ----------
+        extra
+            More terms to describe, as they stood before each cohort's adoption.
 
         Returns
         -------
         Table
             By cohort and term: `mean_treated`, `mean_control`, `mean_control_weighted`,
             and `smd_before` and `smd_after` in standard deviations of the controls.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kpanel
-        >>> data = datasets.load_castle()
-        >>> results = kpanel("homicide ~ law", data, unit="state", time="year", n_pre=2)
-        >>> results.balance().loc[2007].index.tolist()
-        ['homicide[2005]', 'homicide[2006]']
+            `plot_balance` shows each term in the cohort where it differs most.
         """
-        tables = [cohort_balance(self._study, f) for f in self._study.found]
-        return Table(pd.concat(tables, keys=self._cohorts))
+        return self._balance(self._terms(extra))
 
     def trajectories(self) -> Table:
         """Return the mean outcomes by periods since treatment.
@@ -201,84 +190,141 @@ class PanelResults(HasEstimates):
         Table
             `treated`, `control` and `control_weighted`. After demeaning, all three are
             shifted to the treated units' level before treatment.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kpanel
-        >>> data = datasets.load_castle()
-        >>> results = kpanel("homicide ~ law", data, unit="state", time="year")
-        >>> results.trajectories().columns.tolist()
-        ['treated', 'control', 'control_weighted']
         """
-        return Table(paths(self._study))
+        return Table(mean_paths(self._study))
 
     def plot_trajectories(self, *, ax: Axes | None = None) -> Axes:
-        """Plot the mean outcome of the treated, and of the controls weighted or not.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kpanel
-        >>> data = datasets.load_castle()
-        >>> results = kpanel("homicide ~ law", data, unit="state", time="year")
-        >>> ax = results.plot_trajectories()
-        """
+        """Plot the mean outcome of the treated, and of the controls weighted or not."""
         label = f"Mean {self._panel.outcome_name}"
         return estimate_plots.trajectories(self.trajectories(), label, ax)
 
     def plot_event_study(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
-        """Plot the event study, with pointwise intervals and a simultaneous band.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kpanel
-        >>> data = datasets.load_castle()
-        >>> results = kpanel("homicide ~ law", data, unit="state", time="year")
-        >>> ax = results.plot_event_study()
-        """
+        """Plot the event study, with pointwise intervals and a simultaneous band."""
         ax = estimate_plots.mark_adoption(self.event_study().plot(alpha=alpha, ax=ax))
         return axes.finish(ax, estimate_plots.EVENT_TIME, ax.get_ylabel())
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the effect with its interval, and how well each cohort is matched.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kpanel
-        >>> data = datasets.load_castle()
-        >>> kpanel("homicide ~ law", data, unit="state", time="year").summary().title
-        'Trajectory Balancing Results'
-        """
-        study, inference = self._study, self._inference
-        sides = (
-            panel_question(study),
-            panel_method(study),
-            coefficient_tables.error_facts(inference),
-        )
-        tables = [
-            Facts(*([fact for side in sides for fact in side[i]] for i in (0, 1))),
-            coefficient_tables.coefficient_grid(self._coefficients, as_alpha(alpha)),
-            cohort_grid(study),
-        ]
-        notes = [*coefficient_tables.error_notes(inference), *self._notes(), _GRID]
-        return Summary("Trajectory Balancing Results", tables, notes)
-
     @property
-    def _coefficients(self) -> Coefficients:
-        return self._inference.coefficients
+    def _panel(self) -> PanelData:
+        return self._study.panel
 
     @property
     def _cohorts(self) -> pd.Index:
         adoptions = [cohort.adoption for cohort in self._study.cohorts]
         return self._panel.periods[adoptions].rename("cohort")
 
-    def _notes(self) -> list[str]:
-        notes = panel_notes(self._study, self._adjusted)
-        return notes + [concern.message for concern in self._concerns]
+    @cached_property
+    def _estimated(self) -> Inference:
+        return self._some_averages(0, [self._panel.treatment_name])
+
+    def _some_averages(self, first: int, names: list[str]) -> Inference:
+        """Return as many of the averages as there are `names`, from the `first` on."""
+        every = self._averages.coefficients
+        chosen = np.eye(len(names), len(every.names), first)
+        return replace(self._averages, coefficients=every.mapped(names, chosen))
 
     def _along(self, first: int, axis: pd.Index, notes: list[str]) -> CurveEstimates:
-        names = period_names(axis)
-        left, right = panel_question(self._study)
-        quantity = f"Effect on {self._panel.outcome_name}"
-        caption = Caption(quantity, left[1:], right, notes + self._notes())
-        inference = self._study.inference(first, names, self._adjusted)
-        return CurveEstimates(inference, caption, axis)
+        names, caption = period_names(axis), self._describe()
+        counts = self._study.treated_clusters()[first : first + len(names)]
+        if self.cov_type == "bootstrap" and (counts < FEW_CLUSTERS).any():
+            few = listing(itertools.compress(names, counts < FEW_CLUSTERS))
+            message = (
+                f"The estimates for {few} rest on under {FEW_CLUSTERS} treated units "
+                "or clusters. A bootstrap of so few gives errors that are too small, "
+                "and of one gives none. Use the results from before bootstrap()."
+            )
+            warn(message, InferenceWarning)
+            notes = [message, *notes]
+        caption = replace(caption, notes=[*notes, *caption.notes])
+        return CurveEstimates(self._some_averages(first, names), caption, axis)
+
+    def _describe(self) -> Caption:
+        study, outcome = self._study, self._panel.outcome_name
+        notes = panel_notes(study, self._averages, adjusted=self._adjusted)
+        notes += [concern.message for concern in self._concerns]
+        left, right = panel_question(study)
+        subject = {
+            "adjusted": self._adjusted,
+            "periods held out": study.cohorts[0].adoption - study.cohorts[0].start,
+        }
+        return Caption(
+            f"Effect on {outcome}",
+            left[1:],
+            right,
+            notes,
+            outcome=outcome,
+            subject=subject,
+        )
+
+    def _summarize(self, alpha: float) -> Summary:
+        return panel_summary(
+            self._study, self._estimated, list(self._describe().notes), alpha
+        )
+
+    def _terms(self, extra: str | None) -> list[list[Column]]:
+        """Return, for each cohort, what is balanced and then any `extra` terms."""
+        study, terms = self._study, []
+        more = () if extra is None else study.source.columns(extra)
+        for cohort, paths in zip(study.cohorts, study.paths, strict=True):
+            columns = cohort_columns(self._panel, paths) + cohort.baselines(more)
+            terms.append(list({column.name: column for column in columns}.values()))
+        return terms
+
+    def _balance(self, terms: list[list[Column]]) -> Table:
+        tables = map(cohort_balance, self._study.paths, terms)
+        return Table(pd.concat(tables, keys=self._cohorts))
+
+    def _differences(
+        self, extra: str | None, labels: Any, *, absolute: bool
+    ) -> Differences:
+        terms = self._terms(extra)
+        table = pd.DataFrame(self._balance(terms)[["smd_before", "smd_after"]])
+        by_term = table.set_axis(["before", "after"], axis=1).groupby("term")
+        worst = by_term.max().where(by_term.max() >= -by_term.min(), by_term.min())
+        columns = {column.name: column for cohort in terms[::-1] for column in cohort}
+        arms = {arm: arm for arm in TWO_ARMS}
+        names = Labels(labels, columns.values(), arms, self._study.source.source.names)
+        label = plots.difference_label(names.arms(), absolute=absolute)
+        if len(terms) > 1:
+            label += ", in the cohort where it is largest"
+        return Differences(worst, names.rows(), label)
+
+    def _weight_traces(self) -> dict[plots.Trace, Array]:
+        traces = {}
+        names = period_names(self._cohorts)
+        for code, (name, paths) in enumerate(
+            zip(names, self._study.paths, strict=True)
+        ):
+            weights = paths.weighting.by_group()[0]
+            trace = plots.Trace(
+                f"Cohort of {name}", code, "after", is_paired=False, rows="controls"
+            )
+            traces[trace] = weights * len(weights)
+        return traces
+
+    def _bootstrap(
+        self, refits: Refits, *, cluster: Any, formula: str | None, statistic: Any
+    ) -> PanelResults:
+        if cluster is not None:
+            raise OptionError("A panel's clusters are given to kpanel, as cluster=.")
+        if formula is not None or statistic is not None:
+            raise OptionError(
+                "A panel has weights for each cohort, so its bootstrap takes no "
+                "formula= or statistic=. Use replicate_weights(), or transform()."
+            )
+        return PanelResults(
+            self._study, self._concerns, adjusted=self._adjusted, refits=refits
+        )
+
+    def _replicate_weights(self, refits: Refits) -> Iterator[pd.DataFrame]:
+        study = self._study
+        if self._adjusted:
+            warn_unadjusted("replicate_weights()")
+        measure = partial(replicate_weights, len(self._panel.units))
+        with own_threads():
+            rule = resample_units(
+                study.panel, study.cohorts, study.recipe, measure, refits
+            )
+        return map(self._by_unit, rule.draws)
+
+    def _by_unit(self, weights: Array) -> pd.DataFrame:
+        return pd.DataFrame(weights.T, self._panel.units.copy(), self._cohorts)

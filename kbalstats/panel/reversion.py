@@ -24,7 +24,8 @@ import numpy as np
 from kbalstats._typing import Array
 from kbalstats.data.scaling import whiten
 from kbalstats.inference.sampling import totals
-from kbalstats.panel.weights import Trajectories, matrix
+from kbalstats.panel.cohorts import as_matrix
+from kbalstats.panel.weights import Trajectories
 
 _FEWEST_DF = 3
 # The correlation is sought as tanh(z): on a coarse grid, and then about the best.
@@ -44,17 +45,17 @@ class Reversion(NamedTuple):
     expected: Array
 
 
-def reversion(found: Trajectories, origin: int, codes: Array) -> Reversion:
+def reversion(paths: Trajectories, origin: int, codes: Array) -> Reversion:
     """Fit the factor model to the controls.
 
     `origin` is the number of periods whose mean was taken off, and units with one of
     the `codes` share a cluster.
     """
-    problem, balanced = found.weights.problem, found.balanced
-    is_control, periods = problem.rows.group == 0, found.outcome.shape[1]
-    residuals, df = _beyond_covariates(found, is_control)
+    problem, balanced = paths.weighting.problem, paths.balanced
+    is_control, periods = problem.rows.group == 0, paths.outcome.shape[1]
+    residuals, df = _beyond_covariates(paths, is_control)
     largest = np.abs(residuals[is_control]).max()
-    if df < _FEWEST_DF or not len(balanced) or largest < 1e-10 * np.ptp(found.outcome):
+    if df < _FEWEST_DF or not len(balanced) or largest < 1e-10 * np.ptp(paths.outcome):
         return Reversion(np.zeros(periods), *np.zeros((2, *residuals.shape)))
     signal, noise = fit_factors(residuals[is_control], df, origin > 0)
     demean = np.eye(periods) - (np.arange(periods) < origin) / max(origin, 1)
@@ -69,30 +70,34 @@ def reversion(found: Trajectories, origin: int, codes: Array) -> Reversion:
     share, of_unit = np.sum(totals(codes, before.T) ** 2), slopes(1.0)
     by_unit = residuals[:, balanced] @ (slopes(min(share, 1.0)) - of_unit)
     means, contrast = before @ by_unit, before[1] - before[0]
-    bias, expected = contrast @ by_unit, found.outcome[:, balanced] @ of_unit
+    bias, expected = contrast @ by_unit, paths.outcome[:, balanced] @ of_unit
     influences = contrast[:, None] * (by_unit - means[problem.rows.group])
     # β is estimated too. All that it predicts errs in proportion to the slope of the
     # controls' later outcomes on their expected ones.
-    signed = found.weights.values * np.where(is_control, -1, 1)
-    own = residuals[is_control][:, balanced] @ of_unit
-    squares = np.sum(own**2, axis=0)
-    on_slope = own * (residuals[is_control] - own) / np.where(squares, squares, np.inf)
+    signed = paths.weighting.values * np.where(is_control, -1, 1)
+    predicted = residuals[is_control][:, balanced] @ of_unit
+    squares = np.sum(predicted**2, axis=0)
+    on_slope = (
+        predicted
+        * (residuals[is_control] - predicted)
+        / np.where(squares, squares, np.inf)
+    )
     influences[is_control] += (bias + signed @ expected) * on_slope
     return Reversion(bias, influences, expected)
 
 
-def _beyond_covariates(found: Trajectories, is_control: Array) -> tuple[Array, int]:
+def _beyond_covariates(paths: Trajectories, is_control: Array) -> tuple[Array, int]:
     """Return the outcomes less their regression among the controls, and its df.
 
     The covariates have no noise, so what they explain is balanced in full.
     """
     ones = np.ones(len(is_control))
-    columns = whiten(matrix(found.covariates, len(ones)), ones)
+    columns = whiten(as_matrix(paths.covariates, len(ones)), ones)
     columns = np.column_stack([ones, columns])
     slopes, _, rank, _ = np.linalg.lstsq(
-        columns[is_control], found.outcome[is_control], rcond=1e-7
+        columns[is_control], paths.outcome[is_control], rcond=1e-7
     )
-    return found.outcome - columns @ slopes, int(is_control.sum() - rank)
+    return paths.outcome - columns @ slopes, int(is_control.sum() - rank)
 
 
 class FactorModel(NamedTuple):

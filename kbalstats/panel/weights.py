@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.data.columns import Column
 from kbalstats.data.rows import Covariates, Rows
-from kbalstats.data.scaling import varies
 from kbalstats.formula.treatment import TWO_ARMS
 from kbalstats.options import Options
-from kbalstats.panel.cohorts import Cohort, PanelData, baseline, filled
+from kbalstats.panel.cohorts import Cohort, PanelData, as_matrix
+from kbalstats.weighting.balancing import KernelWeighting
 from kbalstats.weighting.estimand import Estimand
-from kbalstats.weighting.kernel_fit import fit_kernel
-from kbalstats.weighting.problem import Problem, ScaledProblem
-from kbalstats.weighting.procedure import Part, Weights
+from kbalstats.weighting.problem import Problem, naming
 
-_ATT = Estimand("ATT", TWO_ARMS, (1,), (0,), ((1, 0),), (0, 1))
+_ATT = Estimand.of_arms("ATT", TWO_ARMS, focal=1)
 # Differences under this share of the outcome's size are what demeaning has rounded.
 _ROUNDING = 1e-13
 # A history is a few factors and much noise. Past this rank a kernel's components are
@@ -26,13 +25,46 @@ _ROUNDING = 1e-13
 _MANY_UNITS, _RANK = 2_000, 768
 
 
+class CohortWeighting(KernelWeighting):
+    """The weights of a cohort's controls. With nothing to balance, it has no parts."""
+
+    advice = (
+        "See plot_trajectories() and balance(), and consider a smaller ridge or "
+        "adjust()."
+    )
+    least_rows = 1
+
+    @classmethod
+    def fit(cls, problem: Problem, options: Options, *, rough: bool = False) -> Self:
+        if not problem.covariates.vary():
+            return cls.from_mass(
+                problem, options, problem.estimand.before(problem.rows)
+            )
+        if (
+            options.approx == "auto"
+            and options.ridge
+            and len(problem.rows) > _MANY_UNITS
+        ):
+            options = options.replace(approx=_RANK)
+        return super().fit(problem, options, rough=rough)
+
+
 @dataclass(frozen=True)
 class Recipe:
-    """How each cohort is weighted. `n_pre` is the most periods to balance, if any."""
+    """How each cohort is weighted, and how its bias is estimated.
+
+    Attributes
+    ----------
+    n_pre
+        The most periods to balance, if any.
+    model
+        The outcome model, as `adjust` takes it.
+    """
 
     options: Options
     demean: bool
     n_pre: int | None
+    model: Any = "kernel"
 
 
 @dataclass(frozen=True)
@@ -47,31 +79,42 @@ class Trajectories:
         The periods that the weights balance.
     covariates
         As they stood before adoption.
-    weights
-        Without parts if there was nothing to balance.
     """
 
     outcome: Array
     balanced: Array
     covariates: list[Column]
-    weights: Weights
+    weighting: CohortWeighting
+
+    @property
+    def masses(self) -> Array:
+        """A line of weights each for the cohort, its controls, and those weighted."""
+        rows, weights = self.weighting.problem.rows, self.weighting.values
+        before, is_control = rows.normalize(rows.sample_weights), rows.group == 0
+        return np.array(
+            [weights * ~is_control, before * is_control, weights * is_control]
+        )
+
+    @property
+    def gaps(self) -> Array:
+        """By period, the cohort's mean less the weighted controls'."""
+        treated, _, weighted = self.masses
+        return (treated - weighted) @ self.outcome
 
 
 def weigh(panel: PanelData, cohort: Cohort, recipe: Recipe) -> Trajectories:
     """Return the weights that give the controls the cohort's history."""
-    units, start, options = cohort.units, cohort.start, recipe.options
+    units, start = cohort.units, cohort.start
     outcome = panel.outcome[units]
     size = np.abs(outcome).max()
     if recipe.demean:
         outcome = outcome - outcome[:, :start].mean(axis=1, keepdims=True)
     balanced = np.arange(start)[::-1][: recipe.n_pre][::-1]
     balanced = balanced[np.ptp(outcome[:, balanced], axis=0) > _ROUNDING * size]
-    covariates, exact = (
-        filled([baseline(column.take(units), cohort.adoption) for column in columns])
-        for columns in (panel.columns, panel.exact)
-    )
+    covariates, exact = cohort.baselines(panel.columns), cohort.baselines(panel.exact)
     numeric = [column.values for column in covariates if column.levels is None]
     factors = [column.values for column in covariates if column.levels is not None]
+
     every, none = np.arange(len(units)), np.empty((len(units), 0))
     points = Covariates(
         np.column_stack([outcome[:, balanced], *numeric]),
@@ -80,21 +123,12 @@ def weigh(panel: PanelData, cohort: Cohort, recipe: Recipe) -> Trajectories:
     group = (every >= len(cohort.controls)).astype(np.intp)
     masses = panel.sample_weights[units], panel.base_weights[units]
     rows = Rows(every, group, np.ones(len(units)), *masses)
-    constraints = matrix(exact, len(units))
-    if not (varies(points.numeric).any() or varies(points.factors).any()):
+    constraints = as_matrix(exact, len(units))
+    if not points.vary():
         points = Covariates(constraints, none)
-    problem = Problem(points, constraints, rows, _ATT)
-    weights = Weights.from_mass(problem, _ATT.before(rows))
-    if varies(points.numeric).any() or varies(points.factors).any():
-        if options.approx == "auto" and options.ridge and len(units) > _MANY_UNITS:
-            options = options.replace(approx=_RANK)
-        fit = fit_kernel(ScaledProblem.of(problem, options), options, rough=False)
-        weights = Weights(problem, fit.weights, weights.kept, (Part("", every, fit),))
+    holdout = None if panel.clusters is None else panel.clusters[units]
+    problem = Problem(points, constraints, rows, _ATT, holdout=holdout)
+    with naming(str(panel.periods[cohort.adoption]), "cohort of"):
+        weighting = CohortWeighting.fit(problem, recipe.options)
     named = {column.name: column for column in covariates + exact}
-    return Trajectories(outcome, balanced, list(named.values()), weights)
-
-
-def matrix(columns: list[Column], length: int) -> Array:
-    """Return the columns side by side, with an indicator for each level of a factor."""
-    written = (values for column in columns for _, values in column.written_out())
-    return np.column_stack([np.empty((length, 0)), *written])
+    return Trajectories(outcome, balanced, list(named.values()), weighting)

@@ -8,7 +8,7 @@ what it needs, and classes that derive from theirs are defined inside functions.
 
 from __future__ import annotations
 
-import pickle
+import io
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +18,7 @@ import pandas as pd
 from kbalstats._typing import Array
 from kbalstats.regression.formula import Regression, design_info
 from kbalstats.regression.least_squares import Basis
-from kbalstats.storage import Storable
+from kbalstats.storage import Storable, load
 
 if TYPE_CHECKING:
     from kbalstats.regression.generalized import GLMSolution
@@ -91,6 +91,11 @@ def set_subject(results: Any, subject: dict[str, Any]) -> None:
     results._results.subject = subject
 
 
+def add_to_description(results: Any, words: str) -> None:
+    """Lengthen the note in which a summary says what the standard errors are."""
+    results.cov_kwds["description"] += words
+
+
 def build_model(model_class: Any, regression: Regression, **arguments: Any) -> Any:
     """Return a statsmodels model of `regression` that predicts from the user's tables.
 
@@ -137,7 +142,7 @@ def _formula_data_class() -> type:
             return vars(self) | {"terms": cloudpickle.dumps(self.terms)}
 
         def __setstate__(self, state: dict[str, Any]) -> None:
-            self.__dict__ = state | {"terms": pickle.loads(state["terms"])}
+            self.__dict__ = state | {"terms": load(io.BytesIO(state["terms"]))}
 
     return FormulaData
 

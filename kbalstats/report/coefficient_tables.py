@@ -6,6 +6,7 @@ import numpy as np
 
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.requests import Inference
+from kbalstats.inference.rules import Bootstrap
 from kbalstats.report.grid import Grid
 from kbalstats.report.text import alike, number
 
@@ -18,18 +19,27 @@ def limits(alpha: float) -> list[str]:
 
 
 def coefficient_grid(
-    found: Coefficients, alpha: float, heading: str = "coef", tests: bool = True
+    coefficients: Coefficients,
+    alpha: float,
+    heading: str = "coef",
+    *,
+    tests: bool = True,
 ) -> Grid:
     """Return a line for each estimate, with or without its test."""
-    symbol = "z" if found.is_normal else "t"
-    tested = [symbol, f"P>|{symbol}|"] * tests
-    columns = found.values, found.errors, found.statistics, found.p_values
+    symbol = "z" if coefficients.is_normal else "t"
+    tested = [symbol, f"P>|{symbol}|"] if tests else []
+    columns = (
+        coefficients.values,
+        coefficients.errors,
+        coefficients.statistics,
+        coefficients.p_values,
+    )
     rows = []
     for name, value, error, statistic, p, ends in zip(
-        found.names, *columns, found.interval(alpha), strict=True
+        coefficients.names, *columns, coefficients.interval(alpha), strict=True
     ):
         first, second, low, high = alike([value, error, *ends])
-        test = [number(statistic), number(p)] * tests
+        test = [number(statistic), number(p)] if tests else []
         rows.append([name, first, second, *test, low, high])
     return Grid(["", heading, "std err", *tested, *limits(alpha)], rows)
 
@@ -39,41 +49,60 @@ def error_facts(inference: Inference) -> tuple[list[Fact], list[Fact]]:
     right = []
     if inference.n_clusters:
         right.append(("No. Clusters", " and ".join(map(str, inference.n_clusters))))
-    if (draws := inference.coefficients.draws) is not None:
-        right.append(("Replicates", f"{len(draws)} ({inference.n_failed} failed)"))
+    if isinstance(rule := inference.coefficients.rule, Bootstrap):
+        right.append(("Replicates", f"{len(rule.draws)} ({rule.n_failed} failed)"))
+    if any(inference.unused):
+        least, most = min(inference.unused), max(inference.unused)
+        right.append(
+            (
+                "Rows without a value",
+                str(most) if least == most else f"{least} to {most}",
+            )
+        )
     return [("Covariance Type", inference.error_name)], right
 
 
 def error_notes(inference: Inference) -> list[str]:
     """Return what the standard errors allow for, and what the intervals rest on."""
-    found, notes = inference.coefficients, [_kind_note(inference)]
-    if not found.is_normal and inference.cov_type != "nonrobust":
+    coefficients, notes = inference.coefficients, [_kind_note(inference)]
+    if not coefficients.is_normal and inference.cov_type != "nonrobust":
         notes.append(
             "A group has few rows or clusters, so tests and intervals use Student's t, "
-            f"with as few as {np.min(found.df):.1f} degrees of freedom."
+            f"with as few as {np.min(coefficients.df):.1f} degrees of freedom."
         )
-    if found.is_ratio.any():
+    if coefficients.is_ratio.any():
+        what = "tests and intervals" if coefficients.draws is None else "tests"
         notes.append(
-            "Ratios are tested against 1. The tests"
-            f"{' and intervals' * (found.draws is None)} are made on the log scale."
+            f"Ratios are tested against 1. The {what} are made on the log scale."
         )
-    if found.draws is None and np.any(np.asarray(found.scales) == "logit"):
+    if coefficients.draws is None and np.any(
+        np.asarray(coefficients.scales) == "logit"
+    ):
         notes.append("The interval of a share is made on the logit scale.")
     if inference.adjustment:
         notes.append(
             f"The estimate is doubly robust, adjusted by {inference.adjustment}."
         )
+    if inference.ignores_clusters:
+        notes.append("It ignores the clusters that the model was given.")
     return notes
 
 
 def _kind_note(inference: Inference) -> str:
     kind, clustered = inference.cov_type, bool(inference.n_clusters)
+    linearized = "linearized and clustered" if clustered else "linearized"
+    if kind == "combined":
+        return "Each estimate keeps its own kind of standard error."
     if kind == "bootstrap":
+        drawn = "whole clusters" if clustered else inference.drawn
+        how = (
+            "holds the weights fixed"
+            if inference.holds_weights
+            else "finds the weights anew each time"
+        )
         return (
-            "The bootstrap resamples "
-            f"{'whole clusters' if clustered else 'rows within groups'} and finds the "
-            "weights anew each time. Intervals are percentile intervals, and p-values "
-            "are normal."
+            f"The bootstrap resamples {drawn} and {how}. Intervals are percentile "
+            "intervals, and p-values are normal."
         )
     if kind == "placebo":
         return (
@@ -83,13 +112,13 @@ def _kind_note(inference: Inference) -> str:
         )
     if kind == "linearized":
         return (
-            f"The standard error is linearized{' and clustered' * clustered}: it "
+            f"The standard error is {linearized}: it "
             "allows for the part of the outcome that balance on the covariates "
             "removes."
         )
     if kind == "conditional":
         return (
-            f"The standard error is linearized{' and clustered' * clustered}, and is "
+            f"The standard error is {linearized}, and is "
             "for the effect among these very rows: it leaves out that they are a "
             "sample of a population."
         )

@@ -104,6 +104,7 @@ def along(
     label: str,
     alpha: float,
     ax: Axes | None,
+    *,
     shows_null: bool,
 ) -> Axes:
     """Draw a tidy table of estimates: a line where `is_joined`, and otherwise points.

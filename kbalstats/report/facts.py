@@ -14,6 +14,7 @@ from kbalstats.options import Options
 from kbalstats.report.coefficient_tables import Fact
 from kbalstats.report.grid import Facts, Grid
 from kbalstats.report.text import number
+from kbalstats.weighting.base import Weighting
 from kbalstats.weighting.estimand import Estimand
 from kbalstats.weighting.guided import GuidedFit
 from kbalstats.weighting.kernel_fit import KernelFit
@@ -22,6 +23,8 @@ Sides = tuple[list[Fact], list[Fact]]
 
 # Under this, an imbalance is the solver's tolerance and an error is rounding.
 _ZERO = 1e-7
+
+SPREAD = ("ESS", "min90", "Largest weight")
 
 
 def question(
@@ -35,14 +38,14 @@ def question(
         ("Dep. Variable", outcome or "none"),
         ("Treatment", treatment.variable.label),
         (level, str(treatment.levels[shown])),
-        ("Estimand", estimand.name + " (trimmed)" * trimmed),
+        ("Estimand", f"{estimand.name} (trimmed)" if trimmed else estimand.name),
     ]
     if design.subgroups is not None:
         left.append(("Balanced within", design.subgroups.name))
     counts = [("No. Treated", str(sizes[1])), ("No. Control", str(sizes[0]))]
     right = [
         ("No. Observations", str(sum(sizes))),
-        *([("No. Arms", str(len(sizes)))] if estimand.has_arms else counts),
+        *(counts if estimand.pair else [("No. Arms", str(len(sizes)))]),
         ("Rows dropped", str(len(design.source) - len(design.used))),
     ]
     return left, right
@@ -50,10 +53,12 @@ def question(
 
 def method(study: Study) -> Sides:
     """Return what was solved. What differs by subgroup is left to `diagnostics`."""
-    options, (first, *others) = study.options, study.weights.parts
+    if not study.weighting.parts:
+        return [("Method", study.weighting.label)], []
+    options, (first, *others) = study.options, study.weighting.parts
     kernel = first.fit.scaled.kernel
-    is_guided = options.method == "guided"
-    left = [("Method", "guided")] * is_guided + [("Kernel", kernel.label)]
+    left = [("Method", "guided")] if options.method == "guided" else []
+    left.append(("Kernel", kernel.label))
     if kernel.b is not None:
         rule = f" ({options.b})" if isinstance(options.b, str) else ""
         is_shared = all(part.fit.scaled.kernel.b == kernel.b for part in others)
@@ -75,9 +80,7 @@ def method(study: Study) -> Sides:
 
 def _setting(fit: KernelFit, options: Options) -> list[Fact]:
     if fit.ridge is not None:
-        return [
-            ("Ridge penalty", f"{fit.ridge:g}{' (auto)' * (options.ridge == 'auto')}")
-        ]
+        return [penalty(fit.ridge, options)]
     share = fit.variance_explained
     places = 4 if 0.9999 < share < 1 - _ZERO else 2
     return [
@@ -88,13 +91,13 @@ def _setting(fit: KernelFit, options: Options) -> list[Fact]:
 
 def diagnostics(study: Study, assessment: Assessment) -> list[Grid]:
     """Return the imbalance before and after, and how uneven the weights are."""
-    weights, estimand = study.weights, study.estimand
+    weighting, estimand = study.weighting, study.estimand
     pairs, tables = {}, []
-    if len(weights.parts) == 1:
-        fit = weights.parts[0].fit
+    if len(weighting.parts) == 1:
+        fit = weighting.parts[0].fit
         pairs["L1"] = fit.before.l1, fit.after.l1
         pairs["Bias bound"] = fit.before.bias_bound, fit.after.bias_bound
-    else:
+    elif weighting.parts:
         tables.append(_subgroups(study))
     pairs["Largest |SMD|"] = tuple(assessment.differences.abs().max())
     left = [
@@ -103,35 +106,44 @@ def diagnostics(study: Study, assessment: Assessment) -> list[Grid]:
         for stage, value in zip(("before", "after"), pair, strict=True)
         if not math.isnan(value)
     ]
-    labels, lines = ["ESS", "min90", "Largest weight"], {}
-    for group in estimand.observed:
-        heaviest = weights.values[study.design.rows.group == group].max()
-        lines[estimand.groups[group]] = [
-            number(weights.ess[group], 1),
-            str(weights.min90[group]),
-            f"{number(100 * heaviest, 1, 2)}%",
-        ]
-    if estimand.has_arms:
+    lines = {estimand.names[g]: spread(weighting, g) for g in estimand.observed}
+    if estimand.pair is None:
         rows = [
             [name, str(size), *line]
-            for (name, line), size in zip(lines.items(), weights.sizes, strict=True)
+            for (name, line), size in zip(lines.items(), weighting.sizes, strict=True)
         ]
         return [
             Facts(left[::2], left[1::2]),
-            Grid(["Arm", "N", *labels], rows),
+            Grid(["Arm", "N", *SPREAD], rows),
             *tables,
         ]
     right = [
         (f"{label}, {name}", value)
         for name, line in lines.items()
-        for label, value in zip(labels, line, strict=True)
+        for label, value in zip(SPREAD, line, strict=True)
     ]
     return [Facts(left, right), *tables]
 
 
+def spread(weighting: Weighting, group: int) -> list[str]:
+    """Return how uneven a group's weights are, as `SPREAD` names it."""
+    heaviest = weighting.values[weighting.problem.rows.group == group].max()
+    return [
+        number(weighting.ess[group], 1),
+        str(weighting.min90[group]),
+        f"{number(100 * heaviest, 1, 2)}%",
+    ]
+
+
+def penalty(ridge: float | None, options: Options) -> Fact:
+    """Return the penalty that was given or chosen."""
+    how = " (auto)" if options.ridge == "auto" else ""
+    return "Ridge penalty", "none" if ridge is None else f"{ridge:g}{how}"
+
+
 def _subgroups(study: Study) -> Grid:
-    rows, first = [], study.weights.parts[0].fit
-    for part in study.weights.parts:
+    rows, first = [], study.weighting.parts[0].fit
+    for part in study.weighting.parts:
         fit = part.fit
         rows.append(
             [
@@ -155,63 +167,55 @@ def _imbalance(value: float) -> str:
 
 def notes(study: Study, assessment: Assessment) -> list[str]:
     """Return what else a reader needs to know of the weights, concerns included."""
-    options, weights, found = study.options, study.weights, _guidance(study, assessment)
-    if trimmed := int((~weights.kept).sum()):
-        found.append(
+    options, weighting, lines = (
+        study.options,
+        study.weighting,
+        _guidance(study, assessment),
+    )
+    if trimmed := int((~weighting.kept).sum()):
+        lines.append(
             f"Trimming at a density ratio of {options.trimratio:g} removed "
             f"{counted(trimmed, 'row')}. This changes the estimand: the results "
             "describe only the rows that remain."
         )
     if options.exact is not None:
-        found.append(f"Means are balanced exactly on {options.exact}.")
+        lines.append(f"Means are balanced exactly on {options.exact}.")
     if options.n_components is None and any(
         part.fit.n_components == options.max_components
         and not part.fit.scaled.kernel.is_linear
-        for part in weights.parts
+        for part in weighting.parts
     ):
-        found.append(f"The search stopped at max_components={options.max_components}.")
-    if any(part.fit.stop == "chance" for part in weights.parts):
-        found.append(
+        lines.append(f"The search stopped at max_components={options.max_components}.")
+    if any(part.fit.stop == "chance" for part in weighting.parts):
+        lines.append(
             "The search over r may stop once the imbalance is far under what chance "
             "would give. stop='never' tries every r, as the paper does."
         )
-    settings = [
-        f"{name}={value!r}"
-        for name in (
-            "scale",
-            "categorical",
-            "criterion",
-            "center",
-            "max_weight",
-            "missing",
-        )
-        if (value := getattr(options, name)) != getattr(type(options), name)
-    ]
-    if settings:
-        found.append(f"Fitted with {', '.join(settings)}.")
-    return found + [concern.message for concern in assessment.concerns]
+    settings = "scale", "categorical", "criterion", "center", "max_weight", "missing"
+    lines += settings_note(options, settings)
+    return lines + [concern.message for concern in assessment.concerns]
 
 
 def _guidance(study: Study, assessment: Assessment) -> list[str]:
     """Say that the outcome chose the weights, and what it left unbalanced."""
-    design, weights = study.design, study.weights
-    if not any(fit.stacks for fit in guided_fits(weights)):
+    design, weighting = study.design, study.weighting
+    if not any(fit.stacks for fit in guided_fits(weighting)):
         return []
     assert design.outcome_variable is not None
-    outcome, shares = design.outcome_variable.label, relevance(design, weights)
+    outcome, shares = design.outcome_variable.label, relevance(design, weighting)
     leading = ", ".join(f"{n} ({v:.0%})" for n, v in shares.nlargest(3).items())
-    found = [
+    lines = [
         f"The outcome {outcome} was used to choose the weights. They balance its "
         "cross-fitted prediction, and each covariate by its relevance; the most "
         f"relevant are {leading}. For another outcome, fit again."
     ]
     if assessment.spared:
-        found.append(
+        lines.append(
             "The standardised difference stays above 0.1 for "
             f"{listing(assessment.spared, 8)}, which showed little relevance to "
             f"{outcome}. To balance a term regardless, name it in exact."
         )
-    return found
+    return lines
 
 
 def named(label: str, option: object) -> list[Fact]:
@@ -241,9 +245,5 @@ def weights_given(options: Options) -> list[Fact]:
 
 def settings_note(options: Options, names: Sequence[str]) -> list[str]:
     """Return a note of those of these options that are not at their defaults."""
-    changed = [
-        f"{name}={value!r}"
-        for name in names
-        if (value := getattr(options, name)) != getattr(Options, name)
-    ]
+    changed = options.changed(names)
     return [f"Fitted with {', '.join(changed)}."] if changed else []

@@ -15,19 +15,22 @@ from kbalstats.formula.treatment import TWO_ARMS
 class Labels:
     """A user's names, with the package's own for whatever they leave out."""
 
-    def __init__(self, given: Any, design: Design, columns: Iterable[Column]) -> None:
+    def __init__(
+        self,
+        given: Any,
+        columns: Iterable[Column],
+        arms: Mapping[str, Any],
+        names: Iterable[str],
+    ) -> None:
+        """`arms` has each arm's level, and `names` are the columns of the data."""
         if not isinstance(given, Mapping | None):
             raise OptionError(
                 f"labels={given!r:.60} is not valid. It takes a dict, such as "
                 "{'age': 'Age, years', 'treated': 'Surgery'}."
             )
         self._given = {str(name): str(label) for name, label in (given or {}).items()}
-        self._design, self._columns = design, list(columns)
-        known = {
-            *design.source.names,
-            *design.groups,
-            *map(str, design.treatment.levels),
-        }
+        self._arms, self._columns = arms, list(columns)
+        known = {*names, *arms, *map(str, arms.values())}
         for column in self._columns:
             levels = column.levels or ()
             known |= {column.name, *levels, *map(column.label, levels)}
@@ -38,13 +41,17 @@ class Labels:
                 DataWarning,
             )
 
+    @classmethod
+    def of(cls, given: Any, design: Design, columns: Iterable[Column]) -> Labels:
+        """Return the labels of some columns, and of a design's arms."""
+        arms = dict(zip(design.groups, design.treatment.levels, strict=False))
+        return cls(given, columns, arms, design.source.names)
+
     def arms(self) -> list[str]:
         """Return each arm's name, which is looked up by its role or by its level."""
         return [
             self._given.get(group, self._given.get(str(level), group))
-            for group, level in zip(
-                self._design.groups, self._design.treatment.levels, strict=True
-            )
+            for group, level in self._arms.items()
         ]
 
     def headings(self) -> list[str]:
@@ -76,15 +83,15 @@ class Labels:
 
     def rows(self) -> dict[str, str]:
         """Return the rows of a balance table that a figure shows, with their names."""
-        found = {}
+        rows = {}
         for column in self._columns:
             if column.levels is None:
-                found[column.name] = self.term(column.name)
+                rows[column.name] = self.term(column.name)
             for level in self.shown_levels(column):
                 names = {column.name, _bare(column.name), level, column.label(level)}
                 is_named = names & set(self._given)
-                found[level] = self.alone(column, level) if is_named else level
-        return found
+                rows[level] = self.alone(column, level) if is_named else level
+        return rows
 
 
 def _bare(name: str) -> str:

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.options import choice
+from kbalstats.exceptions import OptionError
+from kbalstats.options import choice, positive
 from kbalstats.report import axes
 from kbalstats.report.axes import AFTER, BEFORE, GUIDE
+from kbalstats.weighting.path import min90
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,30 +35,35 @@ _BARS: dict[tuple[int, str], dict[str, Any]] = {
 
 
 class Trace(NamedTuple):
-    """A group at a stage: "before", "after", or "target" if it is not reweighted."""
+    """A group at a stage: "before", "after", or "target" if it is not reweighted.
+
+    The two groups of a pair have styles of their own. `rows` is what to call the
+    group's rows, if not by its name.
+    """
 
     name: str
     group: int
     stage: str
-    has_arms: bool
+    is_paired: bool
+    rows: str = ""
 
     @property
     def label(self) -> str:
-        name = self.name if self.has_arms else self.name.capitalize()
+        name = self.name.capitalize() if self.is_paired else self.name
         return name + ("" if self.stage == "target" else f", {self.stage}")
 
     @property
     def line(self) -> dict[str, Any]:
         if self.stage == "target":
             return {"color": "black", "linewidth": 1.1, "zorder": 3}
-        if not self.has_arms:
+        if self.is_paired:
             return _LINES[self.group, self.stage]
         color = axes.COLORS[self.group % len(axes.COLORS)]
         return {"color": color, "linestyle": ":" if self.stage == "before" else "-"}
 
     @property
     def bar(self) -> dict[str, Any]:
-        if self.stage != "target" and not self.has_arms:
+        if self.stage != "target" and self.is_paired:
             return _BARS[self.group, self.stage]
         color = self.line["color"]
         return {
@@ -82,12 +89,18 @@ def arranged(
 def love(
     differences: pd.DataFrame,
     styles: Sequence[Mapping[str, Any]],
-    groups: Sequence[str],
+    label: str,
+    *,
     threshold: float | None,
     absolute: bool,
     ax: Axes | None,
 ) -> Axes:
-    """Draw each column of standardised differences, with a line for each term."""
+    """Draw each column of differences, with a line for each term."""
+    threshold = positive("threshold", threshold, (None,))
+    if differences.empty:
+        raise OptionError(
+            "There is no term whose balance to plot. Name some in extra=."
+        )
     count = len(styles)
     ax = axes.canvas_of_rows(ax, differences.index, 0.26 if count < 3 else 0.42)
     ax.grid(axis="y", color="0.9", linewidth=0.6)
@@ -96,41 +109,62 @@ def love(
     if threshold is not None:
         for edge in (threshold,) if absolute else (-threshold, threshold):
             ax.axvline(edge, linestyle=":", **GUIDE)
-    shifts = np.linspace(-0.25, 0.25, count) * (count > 2)
+    shifts = np.linspace(-0.25, 0.25, count) if count > 2 else np.zeros(count)
     for (name, values), style, shift in zip(
         differences.items(), styles, shifts, strict=True
     ):
         x, y = values.abs() if absolute else values, np.arange(len(values)) + shift
         ax.plot(x.to_numpy(), y, linestyle="", markersize=5, label=name, **style)
-    label = f"Standardised mean difference ({groups[1]} \N{MINUS SIGN} {groups[0]})"
-    if len(groups) > 2:
-        label = "Largest standardised mean difference between arms"
-    elif absolute:
-        label = "Absolute standardised mean difference"
     return axes.finish(ax, label)
 
 
-def weights(groups: Mapping[Trace, tuple[Array, int]], ax: Axes | None) -> Axes:
-    """Draw each group's weights from the largest down, with its min90."""
+def before_and_after(
+    differences: pd.DataFrame,
+    names: Mapping[str, str],
+    label: str,
+    *,
+    threshold: float | None,
+    absolute: bool,
+    sort: Any,
+    ax: Axes | None,
+) -> Axes:
+    """Draw the love plot of one set of weights, from columns "before" and "after"."""
+    shown = arranged(differences, names, sort, "before")
+    shown.columns = ["Before weighting", "After weighting"]
+    return love(
+        shown, (BEFORE, AFTER), label, threshold=threshold, absolute=absolute, ax=ax
+    )
+
+
+def difference_label(arms: Sequence[str], *, absolute: bool) -> str:
+    """Return what the axis of a love plot shows, for these arms."""
+    if len(arms) > 2:
+        return "Largest standardised mean difference between arms"
+    if absolute:
+        return "Absolute standardised mean difference"
+    return f"Standardised mean difference ({arms[1]} \N{MINUS SIGN} {arms[0]})"
+
+
+def weights(groups: Mapping[Trace, Array], ax: Axes | None) -> Axes:
+    """Draw each group's weights from the largest down; of a few groups, with min90."""
     ax = axes.canvas(ax)
-    for curve, (values, min90) in groups.items():
-        name, index = curve.name, curve.group
-        ordered, color = np.sort(values)[::-1], curve.line["color"]
+    for trace, values in groups.items():
+        ordered, color = np.sort(values)[::-1], trace.line["color"]
         ranks = np.unique(np.geomspace(1, len(ordered), 3000).round().astype(int))
-        marker: dict[str, Any] = {
-            "marker": axes.MARKERS[index % len(axes.MARKERS)],
-            "markersize": 3,
-            "linewidth": 0.8,
-        }
         ax.plot(
             ranks,
             ordered[ranks - 1],
             color=color,
-            label=curve.label.removesuffix(", after"),
-            **marker,
+            label=trace.label.removesuffix(", after"),
+            marker=axes.MARKERS[trace.group % len(axes.MARKERS)],
+            markersize=3,
+            linewidth=0.8,
         )
-        label = f"min90 = {min90:,} of {len(ordered):,} {name} rows"
-        ax.axvline(min90, color=color, linestyle=("--", "-.")[index % 2], label=label)
+        if len(groups) <= len(axes.COLORS):
+            held, dashes = min90(values), ("--", "-.")[trace.group % 2]
+            rows = trace.rows or f"{trace.name} rows"
+            label = f"min90 = {held:,} of {len(ordered):,} {rows}"
+            ax.axvline(held, color=color, linestyle=dashes, label=label)
     ax.axhline(1, linestyle=":", **GUIDE)
     ax.set_xscale("log")
     ax.xaxis.set_major_formatter("{x:,.0f}")

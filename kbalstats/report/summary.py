@@ -7,9 +7,10 @@ from typing import Any
 
 from kbalstats.report import latex, text
 from kbalstats.report.grid import WIDTH, Grid
+from kbalstats.storage import Storable
 
 
-class Summary:
+class Summary(Storable):
     """What `summary()` returns. Print it, display it in a notebook, or export it.
 
     Attributes

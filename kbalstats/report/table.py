@@ -11,6 +11,7 @@ import pandas as pd
 from kbalstats.options import whole
 from kbalstats.report import latex, text
 from kbalstats.report.grid import Grid
+from kbalstats.storage import Storable
 
 _PAIRED = {"smd": "Std. diff.", "variance_ratio": "Var. ratio", "ks": "KS"}
 _SHORT = {
@@ -31,7 +32,7 @@ _IN_UNITS = ("mean", "effect", "estimate", "std_error", "conf_", "unweighted")
 _NEAR_ZERO = ("l1", "l2", "bias_bound")
 
 
-class Table(pd.DataFrame):
+class Table(pd.DataFrame, Storable):
     """A DataFrame with the export methods of a summary.
 
     Selecting rows or columns gives another `Table`. Unlike pandas' `to_` methods,
@@ -200,3 +201,8 @@ def _headings(groups: Sequence[str]) -> dict[str, tuple[str, str]]:
         for name, span in _PAIRED.items()
         for stage in ("before", "after")
     }
+
+
+def table_grid(table: Table) -> Grid:
+    """Return a table as it prints, to stand in a summary."""
+    return table._grid(3)

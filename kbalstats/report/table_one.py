@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.diagnostics.balance import Measured, Moments, shown_order
+from kbalstats.diagnostics.balance import Measured, Moments
 from kbalstats.formula.treatment import TWO_ARMS
 from kbalstats.inference.study import Study
 from kbalstats.report.labels import Labels
@@ -42,8 +42,8 @@ class TableOne(Table):
 
 def table_one(study: Study, terms: Sequence[Measured], labels: Labels) -> TableOne:
     """Return the table of `terms`, the first of which is known in every row."""
-    rows, order = study.design.rows, shown_order(study.estimand)
-    sizes = np.array([rows.by_group(rows.sample_weights > 0), study.weights.sizes])
+    rows, order = study.design.rows, study.estimand.shown
+    sizes = np.array([rows.by_group(rows.sample_weights > 0), study.weighting.sizes])
     effective, blank = 1 / terms[0][1].squares, [np.nan] * 2
     lines: list[_Line] = [
         ("N", "", _each("{:.0f}".format, sizes), blank),
@@ -60,11 +60,11 @@ def table_one(study: Study, terms: Sequence[Measured], labels: Labels) -> TableO
         [
             cell
             for arms, smd in zip(*line[2:], strict=True)
-            for cell in (*arms[order], smd)
+            for cell in (*(arms[group] for group in order), smd)
         ]
         for line in lines
     ]
-    arms = labels.headings()[order]
+    arms = [labels.headings()[group] for group in order]
     table = TableOne(
         cells,
         pd.MultiIndex.from_tuples(
@@ -121,7 +121,7 @@ def _notes(study: Study, labels: Labels) -> list[str]:
     if len(estimand.target) == 1:
         target = f"the {arms[estimand.target[0]]} group"
         spread = f"the SD of {target}"
-    gap = "the widest gap between two arms" if estimand.has_arms else "the difference"
+    gap = "the difference" if estimand.pair else "the widest gap between two arms"
     notes = [
         f"The weights match the groups to {target} ({estimand.name}). They average 1 "
         "in each group, and a weighted n is their sum. Effective N is the squared sum "
@@ -134,7 +134,7 @@ def _notes(study: Study, labels: Labels) -> list[str]:
         notes[0] = f"Treated: {name} is {level}. {notes[0]}"
     if options.sample_weights is not None:
         notes.append("The columns before weighting use the sample weights.")
-    if trimmed := int((~study.weights.kept).sum()):
+    if trimmed := int((~study.weighting.kept).sum()):
         notes.append(f"The columns after weighting leave out {trimmed} trimmed rows.")
     if options.missing == "indicator":
         notes.append("A missing number counts as the median, and has an indicator.")

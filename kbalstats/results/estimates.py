@@ -2,37 +2,102 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.wrapper import ResultsWrapper
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import OptionError
-from kbalstats.inference import hypotheses
+from kbalstats.exceptions import InferenceWarning, NoOutcomeError, OptionError, warn
+from kbalstats.inference.bootstrap import call_for_numbers
 from kbalstats.inference.coefficients import Coefficients
-from kbalstats.inference.estimator import Estimator
+from kbalstats.inference.composition import transformed
+from kbalstats.inference.hypotheses import equal_across, restrict
 from kbalstats.inference.requests import Inference
-from kbalstats.options import as_alpha
+from kbalstats.inference.rules import Bootstrap
+from kbalstats.options import as_alpha, choice
 from kbalstats.report import coefficient_tables, estimate_plots, facts
 from kbalstats.report.coefficient_tables import Fact
 from kbalstats.report.grid import Facts, Grid
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.report.text import number
+from kbalstats.results.base import Summarized
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class HasEstimates:
-    """The vocabulary of statsmodels, for anything that holds estimates."""
+@dataclass(frozen=True)
+class Caption:
+    """What a reader needs beside the numbers.
+
+    Attributes
+    ----------
+    quantity
+        What the estimates are, such as "Risk ratio", for a title and an axis.
+    left, right
+        The two sides of the top panel.
+    is_effect
+        Whether there is a value that means no effect, to be tested and drawn.
+    comparable
+        For each name, the positions of its estimates with a line for each subgroup.
+    outcome
+        What table makers head the column with, if not `quantity`.
+    subject
+        What else must be the same in estimates that are pooled, beside `left`.
+    """
+
+    quantity: str
+    left: Sequence[Fact] = ()
+    right: Sequence[Fact] = ()
+    notes: Sequence[str] = ()
+    is_effect: bool = True
+    comparable: Mapping[str, Array] = field(default_factory=dict)
+    outcome: str | None = None
+    subject: Mapping[str, Any] = field(default_factory=dict)
+
+
+class ModelNames(NamedTuple):
+    """What table makers look for on a result's `model`."""
+
+    endog_names: str
+    exog_names: list[str]
+
+
+class HasEstimates(Summarized, ResultsWrapper):
+    """The vocabulary of statsmodels, for anything that holds estimates.
+
+    stargazer knows a result only as a `ResultsWrapper`, though nothing is wrapped here.
+    """
+
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        # stargazer chooses its reader by this attribute. It may be imported at any
+        # time, and is too slow to import here, so this is the moment to register ours.
+        if translators := sys.modules.get("stargazer.translators"):
+            translators.register_class(HasEstimates, _for_stargazer)
+        return type(self)
 
     @property
-    def _coefficients(self) -> Coefficients:
-        raise NotImplementedError
+    def model(self) -> Any:
+        """The names of the outcome and of the estimates, as in statsmodels."""
+        caption = self._describe()
+        return ModelNames(
+            caption.outcome or caption.quantity, list(self._coefficients.names)
+        )
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of standard error."""
+        return self._estimated.cov_type
 
     @property
     def params(self) -> pd.Series:
@@ -54,41 +119,28 @@ class HasEstimates:
         """Two-sided p-values for no effect: a difference of 0, or a ratio of 1."""
         return self._series(self._coefficients.p_values)
 
-    def cov_params(self) -> pd.DataFrame:
-        """Return the covariance matrix of `params`.
+    @property
+    def draws(self) -> pd.DataFrame:
+        """After a bootstrap, the estimates in each replicate that had a solution."""
+        return pd.DataFrame(self._replicates.draws, columns=self._labels, copy=True)
 
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
-        >>> results.means().cov_params().shape
-        (2, 2)
-        """
-        names = list(self._coefficients.names)
-        return pd.DataFrame(self._coefficients.covariance, names, names, copy=True)
+    @property
+    def n_failed(self) -> int:
+        """After a bootstrap, the number of replicates that had no solution."""
+        return self._replicates.n_failed
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance matrix of `params`."""
+        return pd.DataFrame(
+            self._coefficients.covariance, self._labels, self._labels, copy=True
+        )
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the lower and upper confidence limits, in columns 0 and 1.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
-        >>> results.estimate().conf_int(alpha=0.1).columns.tolist()
-        [0, 1]
-        """
-        return self._limits(alpha, None)
+        """Return the lower and upper confidence limits, in columns 0 and 1."""
+        return pd.DataFrame(self._coefficients.interval(as_alpha(alpha)), self._labels)
 
     def tidy(self, alpha: float = 0.05) -> Table:
-        """Return a table with a row for each estimate.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
-        >>> results.tidy().columns.tolist()
-        ['estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
-        """
+        """Return a table with a row for each estimate."""
         limits = self.conf_int(alpha)
         columns = {
             "estimate": self.params,
@@ -109,6 +161,8 @@ class HasEstimates:
             As in statsmodels: equations in the names of `params`, a matrix with a
             column for each estimate, or a pair of a matrix and its values. Ratios are
             tested as logarithms, each against a number (by default 1) or another.
+            A name may go in `back-ticks`. Where the names are numbers, as in an event
+            study, a bare 0 on the right of ``=`` is zero, and not the period.
 
         Returns
         -------
@@ -123,19 +177,9 @@ class HasEstimates:
         >>> round(gap.effect.item(), 6) == round(results.effect, 6)
         True
         """
-        from statsmodels.stats.contrast import ContrastResults
+        from kbalstats.results.contrasts import one_at_a_time
 
-        values, null, covariance, df = hypotheses.departure(
-            self._coefficients, r_matrix
-        )
-        errors = np.sqrt(covariance.diagonal())
-        with np.errstate(divide="ignore", invalid="ignore"):
-            statistics = (values - null) / errors
-        if np.isfinite(df):
-            return ContrastResults(t=statistics, effect=values, sd=errors, df_denom=df)
-        return ContrastResults(
-            effect=values, statistic=statistics, sd=errors, distribution="norm"
-        )
+        return one_at_a_time(*restrict(self._coefficients, r_matrix))
 
     def wald_test(self, r_matrix: Any = None, scalar: bool = True) -> Any:
         """Test several hypotheses at once; by default, that there is no effect at all.
@@ -151,65 +195,107 @@ class HasEstimates:
         -------
         statsmodels ContrastResults
             A chi-squared test, or an F test where a group has few rows or clusters.
+            Among placebos, it is the rank of the largest t statistic.
+        """
+        from kbalstats.results.contrasts import all_at_once
+
+        return all_at_once(*restrict(self._coefficients, r_matrix), scalar=scalar)
+
+    def transform(self, f: Callable[[pd.Series], Any]) -> Estimates:
+        """Estimate any smooth function of the estimates, by the delta method.
+
+        Bootstrap draws are each transformed. The results are tested against 0; for
+        another value, use their `t_test`.
+
+        Parameters
+        ----------
+        f
+            Takes `params`, and returns a number or a Series.
 
         Examples
         --------
         >>> from kbalstats import datasets, kbal
         >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
-        >>> bool(results.estimate("wt82_71 + death").wald_test().pvalue < 0.001)
-        True
+        >>> pounds = results.estimate().transform(lambda kg: 2.2 * kg)
+        >>> round(pounds.params.item() / results.effect, 6)
+        2.2
         """
-        from statsmodels.stats.contrast import ContrastResults
+        inference, labels = self._estimated, self._labels
+        index = call_for_numbers("f(params)", f, self.params).index
 
-        test = hypotheses.wald(hypotheses.departure(self._coefficients, r_matrix))
-        statistic: Any = (
-            np.float64(test.statistic) if scalar else np.array([[test.statistic]])
-        )
-        if np.isfinite(test.df_denom):
-            return ContrastResults(
-                F=statistic / test.df, df_denom=test.df_denom, df_num=test.df
+        def function(lines: Array) -> Array:
+            # A step or a draw may leave the function's domain, which gives NaN.
+            with np.errstate(all="ignore"):
+                given = (pd.Series(line, labels, copy=True) for line in lines)
+                results = [call_for_numbers("f(params)", f, params) for params in given]
+            return np.array([result.reindex(index) for result in results])
+
+        is_aligned = index.equals(labels)
+        names = inference.coefficients.names if is_aligned else list(map(str, index))
+        coefficients = transformed(inference.coefficients, names, function)
+        if (np.isnan(coefficients.errors) & ~np.isnan(coefficients.values)).any():
+            warn(
+                "Some of what f returns has no standard error: it has no derivative at "
+                "the estimates, or uses one that has none.",
+                InferenceWarning,
             )
-        return ContrastResults(
-            chi2=statistic,
-            df_denom=test.df,
-            statistic=statistic,
-            distribution="chi2",
-            distargs=(test.df,),
+        inference = replace(inference, coefficients=coefficients, measure=None)
+        caption = self._describe()
+        how = (
+            "in each replicate"
+            if coefficients.draws is not None
+            else "by the delta method"
         )
+        note = (
+            f"The estimates are a function of others ({caption.quantity}), taken {how}."
+        )
+        caption = replace(
+            caption,
+            quantity="Transformed estimates",
+            notes=[note, *caption.notes],
+            is_effect=True,
+            comparable={},
+        )
+        if is_aligned and labels.name is not None:
+            return CurveEstimates(inference, caption, labels)
+        return Estimates(inference, caption)
+
+    @property
+    def _estimated(self) -> Inference:
+        raise NotImplementedError
+
+    def _describe(self) -> Caption:
+        raise NotImplementedError
+
+    @property
+    def _coefficients(self) -> Coefficients:
+        return self._estimated.coefficients
+
+    @property
+    def _labels(self) -> pd.Index:
+        """The index of `params`. It has a name only if it is an axis, such as time."""
+        return pd.Index(self._coefficients.names)
+
+    @property
+    def _replicates(self) -> Bootstrap:
+        if not isinstance(rule := self._coefficients.rule, Bootstrap):
+            raise NoOutcomeError("These estimates have no replicates. See bootstrap().")
+        return rule
 
     def _series(self, values: Array) -> pd.Series:
-        return pd.Series(values, list(self._coefficients.names), copy=True)
-
-    def _limits(self, alpha: float, method: str | None) -> pd.DataFrame:
-        limits = self._coefficients.interval(as_alpha(alpha), method)
-        return pd.DataFrame(limits, list(self._coefficients.names))
+        return pd.Series(values, self._labels, copy=True)
 
 
-@dataclass(frozen=True)
-class Caption:
-    """What a reader needs beside the numbers.
+def contents(result: HasEstimates) -> tuple[Inference, Caption]:
+    """Return a result's numbers and their description, to build on."""
+    return result._estimated, result._describe()
 
-    Attributes
-    ----------
-    quantity
-        What the estimates are, such as "Risk ratio", for a title and an axis.
-    left, right
-        The two sides of the top panel.
-    is_effect
-        Whether there is a value that means no effect, to be tested and drawn.
-    comparable
-        For each name, the positions of its estimates with a line for each subgroup.
-    subject
-        What else must be the same in estimates that are pooled, beside `left`.
-    """
 
-    quantity: str
-    left: Sequence[Fact] = ()
-    right: Sequence[Fact] = ()
-    notes: Sequence[str] = ()
-    is_effect: bool = True
-    comparable: Mapping[str, Array] = field(default_factory=dict)
-    subject: Mapping[str, Any] = field(default_factory=dict)
+def _for_stargazer(result: HasEstimates) -> dict[str, Any]:
+    """Read a result under names that are text, as doses and periods are not."""
+    from stargazer.translators.statsmodels import extract_model_data
+
+    return extract_model_data(Estimates(*contents(result)))
 
 
 class Estimates(HasEstimates):
@@ -229,16 +315,11 @@ class Estimates(HasEstimates):
     def __init__(self, inference: Inference, caption: Caption) -> None:
         self._inference, self._caption = inference, caption
 
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
-
     @property
-    def cov_type(self) -> str:
-        """The kind of standard error."""
-        return self._inference.cov_type
+    def nobs(self) -> int | None:
+        """The number of rows that the estimates could use."""
+        inference = self._inference
+        return inference.nobs and inference.nobs - min(inference.unused, default=0)
 
     def equality_test(self) -> Table:
         """Test, for each outcome, that the subgroups of `by` have equal values.
@@ -248,42 +329,39 @@ class Estimates(HasEstimates):
         Table
             The Wald `statistic`, its `df` and its `p_value`. Where a group has few
             rows or clusters, the statistic over `df` is referred to an F distribution.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
-        >>> results.estimate(by="sex").equality_test().df.tolist()
-        [1]
         """
         if not self._caption.comparable:
             raise OptionError(
                 "There are no subgroups to compare. Give a column as by=."
             )
         tests = {
-            name: hypotheses.equal_across(self._coefficients, positions)
+            name: equal_across(self._coefficients, positions)
             for name, positions in self._caption.comparable.items()
         }
         rows = [(test.statistic, test.df, test.p_value) for test in tests.values()]
         index = pd.Index(list(tests), name="term")
         return Table(rows, index, ["statistic", "df", "p_value"])
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the estimates with intervals of level 1 - `alpha`, to print or export.
+    def plot(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+        """Draw a forest plot of the estimates, with ratios on a log axis."""
+        coefficients, caption = self._coefficients, self._caption
+        return estimate_plots.forest(
+            coefficients.names,
+            coefficients.values,
+            coefficients.interval(as_alpha(alpha)),
+            facts.with_level(caption.quantity, alpha),
+            ax,
+            is_ratio=bool(coefficients.is_ratio.all()),
+            shows_null=caption.is_effect,
+        )
 
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
-        >>> results.estimate("death", contrast="ratio").summary().title
-        'Risk ratio'
-        """
+    def _summarize(self, alpha: float) -> Summary:
         caption, inference = self._caption, self._inference
         left, right = coefficient_tables.error_facts(inference)
         tables = [
             Facts([*caption.left, *left], [*caption.right, *right]),
             coefficient_tables.coefficient_grid(
-                self._coefficients, as_alpha(alpha), "estimate", caption.is_effect
+                self._coefficients, alpha, "estimate", tests=caption.is_effect
             ),
         ]
         if caption.comparable:
@@ -295,31 +373,54 @@ class Estimates(HasEstimates):
         notes = [*coefficient_tables.error_notes(inference), *caption.notes]
         return Summary(caption.quantity, tables, notes)
 
-    def plot(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
-        """Plot each estimate with its interval (a forest plot); ratios on a log axis.
+    @property
+    def _estimated(self) -> Inference:
+        return self._inference
 
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
-        >>> ax = results.estimate(by="education").plot()
+    def _describe(self) -> Caption:
+        return self._caption
+
+
+class CurveEstimates(Estimates):
+    """Estimates that are indexed by a dose or a time, with simultaneous bands."""
+
+    def __init__(
+        self, inference: Inference, caption: Caption, positions: pd.Index
+    ) -> None:
+        super().__init__(inference, caption)
+        self._positions = positions
+
+    def conf_int(
+        self, alpha: float = 0.05, *, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """Return the lower and upper confidence limits, in columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha
+            One less the level.
+        simultaneous
+            Whether the level holds for all the estimates together (a sup-t band), and
+            not for each by itself.
         """
-        found, caption = self._coefficients, self._caption
-        return estimate_plots.forest(
-            found.names,
-            found.values,
-            found.interval(as_alpha(alpha)),
-            facts.with_level(caption.quantity, alpha),
-            ax,
-            is_ratio=bool(found.is_ratio.all()),
-            shows_null=caption.is_effect,
+        if not choice("simultaneous", simultaneous, (True, False)):
+            return super().conf_int(alpha)
+        return pd.DataFrame(self._coefficients.band(as_alpha(alpha)), self._labels)
+
+    def tidy(self, alpha: float = 0.05) -> Table:
+        """Return the usual table, with the simultaneous `band_low` and `band_high`."""
+        band = self.conf_int(alpha, simultaneous=True)
+        table = super().tidy(alpha).assign(band_low=band[0], band_high=band[1])
+        return Table(table.rename_axis(self._positions.name))
+
+    def plot(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+        """Plot the estimates along their axis, with both kinds of interval."""
+        table, caption = self.tidy(alpha).sort_index(), self._caption
+        is_joined = np.zeros(len(table), dtype=bool)
+        return estimate_plots.along(
+            table, is_joined, caption.quantity, alpha, ax, shows_null=caption.is_effect
         )
 
     @property
-    def _coefficients(self) -> Coefficients:
-        return self._inference.coefficients
-
-    @property
-    def _estimator(self) -> Estimator:
-        assert isinstance(self._inference.estimator, Estimator)
-        return self._inference.estimator
+    def _labels(self) -> pd.Index:
+        return self._positions.copy()

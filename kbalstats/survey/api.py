@@ -4,29 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Literal, Unpack
+from typing import Any, Literal, Self, Unpack
 
 from kbalstats.data.frames import snapshot
 from kbalstats.data.source import Source
-from kbalstats.diagnostics.assessment import Assessment
-from kbalstats.diagnostics.support import absent_levels
-from kbalstats.exceptions import OptionError, OverlapError, warn
+from kbalstats.diagnostics.assessment import Assessment, assess
+from kbalstats.exceptions import OptionError, OverlapError
+from kbalstats.formula.design import Design
 from kbalstats.inference.study import Study
 from kbalstats.options import Options, choice, positive
 from kbalstats.report import facts
 from kbalstats.runtime.caller import user_namespace
 from kbalstats.runtime.memory import within_memory
-from kbalstats.survey.data import Population, Survey, build_survey
+from kbalstats.survey.data import GROUPS, Population, Survey, build_survey
 from kbalstats.survey.margins import read_margins
+from kbalstats.survey.report import SurveyAnalysis
 from kbalstats.survey.results import SurveyResults
 from kbalstats.survey.sampling import LONELY_RULES, Selection, stratify
+from kbalstats.weighting.balancing import KernelWeighting
 from kbalstats.weighting.estimand import Estimand
+from kbalstats.weighting.kernel_fit import WeightCapError
 from kbalstats.weighting.keywords import WeightingKeywords, read_options, showing
+from kbalstats.weighting.problem import Problem
 
 # What still has a meaning where there are only margins, and so no kernel to choose.
 _RAKING_OPTIONS = frozenset(
     {"sample_weights", "base_weights", "max_weight", "divergence", "ridge"}
-    | {"missing", "engine", "seed", "progress"}
+    | {"cluster", "missing", "engine", "seed", "progress"}
 )
 
 
@@ -45,7 +49,6 @@ def kpop(
     population_strata: Any = None,
     population_cluster: Any = None,
     strata: Any = None,
-    cluster: Any = None,
     fpc: Any = None,
     lonely_psu: Literal["raise", "adjust", "certainty"] = "raise",
     **options: Unpack[WeightingKeywords],
@@ -78,9 +81,6 @@ def kpop(
         The design of that survey, as for the sample.
     strata
         One or more columns of the sample that hold its strata.
-    cluster
-        A column of the sample that holds its primary sampling units. The same label
-        in two strata is two units.
     fpc
         The finite population correction, as in R's survey: the number of units in the
         population's stratum, or the share of them that was drawn. It is a column of
@@ -91,7 +91,8 @@ def kpop(
     **options
         As in :func:`kbal`, but for `estimand`, `treated`, `cov_type` and `cov_kwds`.
         `sample_weights` are the sample's design weights, and `by` names columns that
-        both tables have.
+        both tables have. `cluster` holds the sample's primary sampling units; the same
+        label in two strata is two units.
 
     Returns
     -------
@@ -127,7 +128,7 @@ def kpop(
     )
     checked, namespace = read_options(options, kpop), user_namespace()
     source, table = Source(snapshot(sample, "sample"), namespace), None
-    selections = [Selection.read(source, cluster, strata, fpc)]
+    selections = [Selection.read(source, checked.cluster, strata, fpc)]
     if population is None:
         checked = checked.replace(kernel="linear")
     else:
@@ -142,47 +143,53 @@ def kpop(
         positive("population_size", population_size, (None,)),
         is_sample,
     )
-    survey = build_survey(formula, source, target, tuple(selections), checked)
+    design, survey = build_survey(formula, source, target, tuple(selections), checked)
     given = facts.named("Population weights", population_weights)
     given += facts.named("Population counts", population_counts)
-    return SurveyResults(survey, *_weight(survey, checked, lonely), given)
+    study, assessment = _weight(design, survey, checked, lonely)
+    return SurveyResults(SurveyAnalysis(study, assessment, survey=survey, given=given))
 
 
-def _weight(survey: Survey, options: Options, lonely: str) -> tuple[Study, Assessment]:
-    design, population = survey.design, survey.population
+def _weight(
+    design: Design, survey: Survey, options: Options, lonely: str
+) -> tuple[Study, Assessment]:
+    population = survey.population
     if options.method == "guided" and survey.outcome and design.outcome is None:
         raise OptionError(
             f"method='guided' learns from one number, and {survey.outcome.label!r} is "
             "not one. Name the answer that matters most, as in I(vote == 'yes')."
         )
     clusters, strata = stratify(survey.selections, design.rows.by_group(), lonely)
-    estimand = replace(
-        Estimand.of_population(design, population.is_sample),
+    estimand = Estimand(
+        "population",
+        GROUPS,
+        pair=(1, 0),
+        target_is_sampled=population.is_sample,
         has_margins=bool(population.margins) and population.table is not None,
     )
-    # Said before solving, since an absent level may be why there is no solution.
-    absent = absent_levels(design, estimand)
-    for concern in absent:
-        warn(*concern)
-    try:
-        study = Study.of(replace(design, clusters=clusters), options, estimand, strata)
-    except OverlapError as error:
-        if not population.margins:
-            raise
-        raise OverlapError(_unmet(population, error)) from None
-    assessment = Assessment.of(study).announce()
-    return study, replace(assessment, concerns=(*absent, *assessment.concerns))
-
-
-def _unmet(population: Population, error: OverlapError) -> str:
-    """Say in a survey's words why there are no weights."""
-    if population.table is not None or "max_weight" in str(error):
-        message = str(error).replace("exact=None", "margins=")
-        return message.replace("the weights to keep their mean", "the margins")
-    return (
-        "No weights meet all the margins at once. Margins that share a column must "
-        "agree on it exactly. Otherwise merge rare levels, or use ridge to come near."
+    kind = Raking if population.table is None else KernelWeighting
+    study, assessment = assess(
+        kind, replace(design, clusters=clusters), options, estimand, strata
     )
+    study.checked_clusters()
+    return study, assessment
+
+
+class Raking(KernelWeighting):
+    """Mean balance on the indicators of published margins."""
+
+    @classmethod
+    def fit(cls, problem: Problem, options: Options, *, rough: bool = False) -> Self:
+        try:
+            return super().fit(problem, options, rough=rough)
+        except OverlapError as error:
+            if isinstance(error, WeightCapError):
+                raise
+            raise OverlapError(
+                "No weights meet all the margins at once. Margins that share a column "
+                "must agree on it exactly. Otherwise merge rare levels, or use ridge "
+                "to come near."
+            ) from None
 
 
 def _refuse_misfits(

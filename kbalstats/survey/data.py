@@ -34,8 +34,13 @@ from kbalstats.options import Options
 from kbalstats.survey import margins as published
 from kbalstats.survey.margins import Margin
 from kbalstats.survey.sampling import Selection
+from kbalstats.weighting.estimand import Group
 
-GROUPS = ("sample", "population")
+GROUPS = (
+    Group("sample", in_target=False, is_reweighted=True),
+    Group("population", in_target=True, is_reweighted=False, has_outcomes=False),
+)
+
 _FORMS = "Write 'y ~ x1 + x2', or '~ x1 + x2' for weights alone."
 
 
@@ -56,7 +61,7 @@ class Population:
 
 @dataclass(frozen=True)
 class Survey:
-    """The stacked design, whose first rows are the sample's, and what it came from.
+    """What a stacked design, whose first rows are the sample's, came from.
 
     Attributes
     ----------
@@ -66,38 +71,14 @@ class Survey:
         How the rows used of the sample, and of the population, were drawn.
     margins
         Each with the level of the sample's rows that were used.
-    reserved
-        The sample's columns that `.` never stands for.
     """
 
-    design: Design
     sample: Source
     population: Population
     outcome: Variable | None
     size: float | None
     selections: tuple[Selection, ...]
     margins: list[tuple[Margin, Array]]
-    reserved: frozenset[str]
-
-    @property
-    def rows(self) -> Array:
-        """The positions in the sample of its rows that were used."""
-        return self.design.used[self.design.rows.group == 0]
-
-    def of_answers(self, design: Design) -> Design:
-        """Return `design` as a model of answers needs it: on the sample's own table."""
-        fields = vars(replace(design, source=self.sample, reserved=self.reserved))
-        return _Answers(**fields)
-
-
-class _Answers(Design):
-    """A design whose source ends where the population's rows begin."""
-
-    def spread(self, values: Array, weightless: float = 0.0) -> Array:
-        result, inside = np.full(len(self.source), np.nan), self.rows.group == 0
-        result[self.used[inside]] = values[inside]
-        result[self.weightless[self.weightless < len(result)]] = weightless
-        return result
 
 
 class _OnlyMargins(Source):
@@ -130,7 +111,7 @@ def build_survey(
     population: Population,
     selections: tuple[Selection, ...],
     options: Options,
-) -> Survey:
+) -> tuple[Design, Survey]:
     """Clean and check everything. A sampled population has the second selection."""
     left, right = sides(formula, _FORMS)
     if not right or len(right.split("|")) > 1:
@@ -154,8 +135,9 @@ def build_survey(
             stacked.note(part, name, missing)
     if outcome is not None:
         stacked.note_outcome(outcome, options.engine)
-    for margin, codes in margins * (options.missing != "indicator"):
-        stacked.gaps.add(margin.name, codes < 0, stacked.parts[0])
+    if options.missing != "indicator":
+        for margin, codes in margins:
+            stacked.gaps.add(margin.name, codes < 0, stacked.parts[0])
 
     covariates: FormulaPart | list[str] = right
     if population.table is None:
@@ -173,7 +155,7 @@ def build_survey(
         Source(frame, sample.namespace),
         options.replace(sample_weights=sample_weights, base_weights=base_weights),
         counts=counts,
-        groups=GROUPS,
+        groups=tuple(group.name for group in GROUPS),
         gaps=stacked.gaps,
     )
     if weights is None and population.counts is None:
@@ -183,15 +165,21 @@ def build_survey(
         design = _with_outcome(design, outcome, sample, used[0])
     if margins := [(margin, codes[used[0]]) for margin, codes in margins]:
         design = _aim(published.with_margins(design, margins), population, used[1])
-    return Survey(
+    sample = sample.keeping(formula, options.exact)
+    # `.` stood only for columns that both tables have, and so for no outcome.
+    design = replace(
         design,
-        sample.keeping(formula, options.exact),
+        outcome_source=sample,
+        reserved=design.reserved | stacked.reserved,
+        dotted=frozenset(),
+    )
+    return design, Survey(
+        sample,
         population,
         outcome,
         size,
         tuple(s.take(rows) for s, rows in zip(selections, used, strict=False)),
         margins,
-        frozenset(stacked.reserved),
     )
 
 
@@ -259,8 +247,9 @@ class _Stack:
         named = [use.name for use in uses_of(variables)]
         named += sorted(columns_named(sample, options.by, by_value=False))
         for name in (n for n in named if n not in population.names):
-            hint = " Its margin is met without its being in the formula."
-            hint *= any(name in margin.columns for margin in margins)
+            hint = ""
+            if any(name in margin.columns for margin in margins):
+                hint = " Its margin is met without its being in the formula."
             raise DataError(f"In the population: {population.absent(name)}{hint}")
         both = [n for n in sample.names if n in population.names]
         shared = [name for name in both if name not in self.reserved]
@@ -396,7 +385,7 @@ def _require_one_coding(name: str, top: pd.Series, bottom: pd.Series) -> None:
     if not any(_may_be_labels(column) for column in (top, bottom)):
         return
     levels = [read_labels(column, name).cat.categories for column in (top, bottom)]
-    keys = [set(map(key, found)) - {None} for found in levels]
+    keys = [set(map(key, side)) - {None} for side in levels]
     if any(isinstance(k, str) for k in keys[0] | keys[1]) and not keys[0] & keys[1]:
         raise DataError(
             f"The sample has {listing(levels[0], 3)} in {name!r} and the population "

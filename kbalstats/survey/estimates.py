@@ -20,7 +20,7 @@ from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.report.text import number
 from kbalstats.results.estimates import Caption, Estimates
-from kbalstats.weighting.procedure import Weights
+from kbalstats.weighting.base import Weighting
 
 _NOTE = (
     "A design effect is the variance over that of a simple random sample of as many "
@@ -29,60 +29,33 @@ _NOTE = (
 
 
 class SurveyEstimates(Estimates):
-    """The means, totals or quantiles of a population, from :class:`SurveyResults`.
-
-    Examples
-    --------
-    >>> from kbalstats import datasets, kpop
-    >>> people = datasets.load_nhefs()
-    >>> results = kpop("death ~ age + sex", people[people.qsmk == 1], people)
-    >>> results.means().tidy().columns[-3:].tolist()
-    ['n', 'design_effect', 'kish']
-    """
+    """The means, totals or quantiles of a population, from :class:`SurveyResults`."""
 
     def __init__(
         self,
         inference: Inference,
         caption: Caption,
-        yardsticks: Yardsticks,
+        simple: SimpleSample,
         subgroups: Subgroups | None,
     ) -> None:
         super().__init__(inference, caption)
-        self._yardsticks = yardsticks
+        self._simple = simple
         self._by = (subgroups.name, subgroups.labels) if subgroups else None
 
     @property
     def design_effect(self) -> pd.Series:
         """Each variance over that of a simple random sample of as many rows."""
-        simple = self._yardsticks.variances
+        simple = self._simple.variances
         return self.bse**2 / np.where(simple > 0, simple, np.nan)
 
     def tidy(self, alpha: float = 0.05) -> Table:
-        """Return the usual table, with `n`, `design_effect` and Kish's as `kish`.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kpop
-        >>> people = datasets.load_nhefs()
-        >>> results = kpop("death ~ age + sex", people[people.qsmk == 1], people)
-        >>> results.means(by="sex").tidy().n.tolist()
-        [220, 183]
-        """
-        rows, kish, _ = self._yardsticks
+        """Return the usual table, with `n`, `design_effect` and Kish's as `kish`."""
+        rows, kish, _ = self._simple
         more = {"n": rows, "design_effect": self.design_effect, "kish": kish}
         return Table(super().tidy(alpha).assign(**more))
 
     def crosstab(self) -> Table:
-        """Return the estimates with a column for each subgroup of `by`.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kpop
-        >>> people = datasets.load_nhefs()
-        >>> results = kpop("~ age + sex", people[people.qsmk == 1], people)
-        >>> results.means("exercise", by="sex").crosstab().sum().round(6).to_dict()
-        {'male': 1.0, 'female': 1.0}
-        """
+        """Return the estimates with a column for each subgroup of `by`."""
         if self._by is None:
             raise OptionError("There are no subgroups to cross. Give a column as by=.")
         name, labels = self._by
@@ -96,58 +69,24 @@ class SurveyEstimates(Estimates):
             pd.Index(labels, name=name),
             copy=True,
         )
-        rows = self._yardsticks.rows.reshape(table.shape).max(axis=0)
+        rows = self._simple.rows.reshape(table.shape).max(axis=0)
         sizes = (f"{label} {n:,}" for label, n in zip(labels, rows, strict=True))
         table.attrs["notes"] = [f"Respondents by {name}: {'; '.join(sizes)}."]
         return table
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the summary, with each estimate's rows and design effects.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kpop
-        >>> people = datasets.load_nhefs()
-        >>> results = kpop("death ~ age + sex", people[people.qsmk == 1], people)
-        >>> results.totals().summary().title
-        'Population total'
-        """
-        found = super().summary(alpha)
+    def _summarize(self, alpha: float) -> Summary:
+        summary = super()._summarize(alpha)
         shown = self.tidy()[["n", "design_effect", "kish"]]
         rows = [
             [name, str(n), number(effect, 2), number(kish, 2)]
             for name, n, effect, kish in shown.itertuples()
         ]
-        tables = list(found.tables)
+        tables = list(summary.tables)
         tables.insert(2, Grid(["", "n", "Design effect", "Kish's"], rows))
-        return Summary(found.title, tables, [*found.notes, _NOTE])
+        return Summary(summary.title, tables, [*summary.notes, _NOTE])
 
 
-class SurveyBootstrap(Estimates):
-    """A survey's estimates, with errors and percentile intervals from replicates.
-
-    Examples
-    --------
-    >>> from kbalstats import datasets, kpop
-    >>> people = datasets.load_nhefs()
-    >>> results = kpop("death ~ age + sex", people[people.qsmk == 1], people)
-    >>> results.bootstrap(3).n_failed
-    0
-    """
-
-    @property
-    def draws(self) -> pd.DataFrame:
-        """The estimates, with a row for each replicate that had a solution."""
-        found = self._coefficients
-        return pd.DataFrame(found.draws, columns=list(found.names), copy=True)
-
-    @property
-    def n_failed(self) -> int:
-        """The number of replicates that had no solution."""
-        return self._inference.n_failed
-
-
-class Yardsticks(NamedTuple):
+class SimpleSample(NamedTuple):
     """By estimate: its rows, Kish's design effect among them, and a variance.
 
     That is the variance in a simple random sample of as many rows, drawn with
@@ -159,21 +98,21 @@ class Yardsticks(NamedTuple):
     variances: Array
 
 
-def yardsticks(estimator: Estimator, weights: Weights) -> Yardsticks:
-    """Return the yardsticks of an estimator of one group's values."""
-    levels, psi, blocks = estimator.evaluate(weights, np.arange(len(weights.values)))
-    rows, (kish, variances) = (
-        np.zeros(len(levels), int),
-        np.full((2, len(levels)), np.nan),
+def simple_sample(estimator: Estimator, weighting: Weighting) -> SimpleSample:
+    """Return what a simple random sample would give, for one group's values."""
+    levels, psi, blocks = estimator.evaluate(
+        weighting, np.arange(len(weighting.values))
     )
+    rows = np.zeros(len(levels), int)
+    kish, variances = np.full((2, len(levels)), np.nan)
     for columns, group, members, shares in blocks:
-        usable = ~np.isnan(psi[:, columns[0]]) & (weights.problem.rows.group == group)
+        usable = ~np.isnan(psi[:, columns[0]]) & (weighting.problem.rows.group == group)
         # ψ was divided by the subgroup's share of the weight.
-        share = weights.values[members].sum() / (weights.values @ usable)
-        own = share * psi[np.ix_(members, columns)]
+        share = weighting.values[members].sum() / (weighting.values @ usable)
+        scores = share * psi[np.ix_(members, columns)]
         rows[columns], kish[columns] = len(members), len(members) * shares @ shares
-        variances[columns] = shares @ own**2 / max(len(members) - 1, 1)
-    return Yardsticks(rows, kish, variances)
+        variances[columns] = shares @ scores**2 / max(len(members) - 1, 1)
+    return SimpleSample(rows, kish, variances)
 
 
 def in_subgroups(estimator: Estimator) -> Estimator:
@@ -189,13 +128,7 @@ def in_subgroups(estimator: Estimator) -> Estimator:
     return replace(estimator, statistics=means, subgroups=None)
 
 
-def times(means: Coefficients, size: float) -> Coefficients:
+def scaled_to(means: Coefficients, size: float) -> Coefficients:
     """Return the totals of `size` units. A count's interval stays inside 0 to that."""
-    return replace(
-        means,
-        values=size * means.values,
-        covariance=size**2 * means.covariance,
-        influences=None,
-        draws=None if means.draws is None else size * means.draws,
-        whole=size,
-    )
+    totals = means.mapped(means.names, size * np.eye(len(means.names)))
+    return replace(totals, scales=means.scales, wholes=size)

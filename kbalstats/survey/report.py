@@ -2,91 +2,143 @@
 
 from __future__ import annotations
 
-from kbalstats.diagnostics.assessment import Assessment
-from kbalstats.exceptions import listing
-from kbalstats.inference.study import Study
+from dataclasses import dataclass
+
+import pandas as pd
+
+from kbalstats._typing import Array
+from kbalstats.exceptions import NoOutcomeError, listing
+from kbalstats.formula.variables import Variable
+from kbalstats.inference.requests import Inference
 from kbalstats.report import facts
-from kbalstats.report.coefficient_tables import Fact
+from kbalstats.report.coefficient_tables import Fact, limits
 from kbalstats.report.grid import Facts, Grid
 from kbalstats.report.summary import Summary
+from kbalstats.report.text import alike
+from kbalstats.results.analysis import Analysis
 from kbalstats.survey.data import Survey
 
 
-def header(survey: Survey, study: Study, size: float | None) -> facts.Sides:
-    """Return how the sample was drawn, and how large it and the population are."""
-    left: list[Fact] = []
-    sample, population = survey.selections[0], survey.population
-    if sample.strata is not None:
-        left.append(("Strata", f"{sample.strata.name} ({len(sample.strata.labels)})"))
-    if sample.fpc is not None:
-        left.append(("Finite population", "corrected"))
-    known = "a sample" if population.is_sample else "known"
-    left.append(("Population", "margins" if population.table is None else known))
-    tables = [survey.sample, *filter(None, [population.table])]
-    right = [
-        (f"{name.capitalize()} rows", str(n) + f" of {len(table)}" * (n < len(table)))
-        for name, n, table in zip(
-            study.estimand.groups, study.weights.sizes.tolist(), tables, strict=False
+@dataclass(frozen=True, kw_only=True)
+class SurveyAnalysis(Analysis):
+    """A study of a survey. `given` are facts about the population's columns."""
+
+    survey: Survey
+    given: list[Fact]
+
+    @property
+    def population_size(self) -> float | None:
+        """The population's units, less any that were trimmed, if that is known."""
+        study, kept = self.study, self.study.weighting.kept
+        if (size := self.survey.size) is None or kept.all():
+            return size
+        return size * float(study.estimand.target_of(study.design.rows) @ kept)
+
+    def header(self) -> facts.Sides:
+        study, survey = self.study, self.survey
+        left: list[Fact] = []
+        sample, population = survey.selections[0], survey.population
+        if sample.strata is not None:
+            left.append(
+                ("Strata", f"{sample.strata.name} ({len(sample.strata.labels)})")
+            )
+        if sample.fpc is not None:
+            left.append(("Finite population", "corrected"))
+        known = "a sample" if population.is_sample else "known"
+        left.append(("Population", "margins" if population.table is None else known))
+        tables, sizes = (
+            [survey.sample, *filter(None, [population.table])],
+            study.weighting.sizes,
         )
-    ]
-    if size is not None:
-        right.append(("Population size", f"{size:,.0f}"))
-    return left, right
+        right = [
+            (
+                f"{name.capitalize()} rows",
+                f"{n} of {len(table)}" if n < len(table) else str(n),
+            )
+            for name, n, table in zip(study.estimand.names, sizes, tables, strict=False)
+        ]
+        if (size := self.population_size) is not None:
+            right.append(("Population size", f"{size:,.0f}"))
+        return left, right
 
+    def notes(self, inference: Inference | None = None) -> list[str]:
+        study, population = self.study, self.survey.population
+        notes = facts.notes(study, self.assessment)
+        if population.margins:
+            is_near = population.table is None and study.options.ridge is not None
+            names = listing((margin.name for margin in population.margins), 20)
+            how = "approached, with a ridge penalty" if is_near else "met exactly"
+            notes.insert(0, f"The margins of {names} are {how}.")
+        cells = sum(len(part.fit.scaled.kernel) for part in study.weighting.parts)
+        if cells < len(study.design.exact) and study.weighting.kept.all():
+            notes.append(
+                "The population was condensed to a calibrated subsample, which leaves "
+                f"{cells:,} distinct rows. The balance table is of the whole "
+                "population."
+            )
+        if inference is not None and inference.cov_type == "bootstrap":
+            target = "redrawn too" if population.is_sample else "not redrawn"
+            notes.insert(
+                0,
+                "Replicates are drawn within strata and rescaled (Rao, Wu and Yue "
+                f"1992). The population is {target}.",
+            )
+        return notes
 
-def survey_notes(survey: Survey, study: Study, assessment: Assessment) -> list[str]:
-    """Return what a reader needs to know of the target and the weights."""
-    found, population = facts.notes(study, assessment), survey.population
-    if population.margins:
-        is_near = population.table is None and study.options.ridge is not None
-        names = listing((margin.name for margin in population.margins), 20)
-        how = "approached, with a ridge penalty" if is_near else "met exactly"
-        found.insert(0, f"The margins of {names} are {how}.")
-    cells = sum(len(part.fit.scaled.kernel) for part in study.weights.parts)
-    if cells < len(study.design.exact) and study.weights.kept.all():
-        found.append(
-            "The population was condensed to a calibrated subsample, which leaves "
-            f"{cells:,} distinct rows. The balance table is of the whole population."
-        )
-    return found
+    def outcomes(self, terms: str | None) -> list[tuple[str, Array]]:
+        # The formula's outcome may be a factor, which the design does not hold.
+        if terms is None:
+            terms = self.outcome.column or self.outcome.label
+        return super().outcomes(terms)
 
-
-def replicates(survey: Survey) -> str:
-    """Return how a bootstrap follows the design."""
-    target = "redrawn too" if survey.population.is_sample else "not redrawn"
-    return (
-        "Replicates are drawn within strata and rescaled (Rao, Wu and Yue 1992). The "
-        f"population is {target}."
-    )
+    @property
+    def outcome(self) -> Variable:
+        """The formula's outcome, which there must be."""
+        if self.survey.outcome is None:
+            raise NoOutcomeError(
+                "The formula has no outcome, so name a column, as in means('y')."
+            )
+        return self.survey.outcome
 
 
 def survey_summary(
-    survey: Survey,
-    study: Study,
-    assessment: Assessment,
-    sides: facts.Sides,
-    means: Grid | None,
+    analysis: SurveyAnalysis, means: pd.DataFrame | None, alpha: float
 ) -> Summary:
-    """Return the summary of a fit. `sides` begin its top panel."""
-    options, (left, right) = study.options, facts.method(study)
+    """Return the summary of a fit, with the short table of its outcome's `means`."""
+    survey, study, weighting = analysis.survey, analysis.study, analysis.study.weighting
+    options, (left, right) = study.options, analysis.header()
+    left[:0] = [
+        ("Dep. Variable", survey.outcome.label if survey.outcome else "none"),
+        ("Design effect (Kish)", f"{weighting.sizes[0] / weighting.ess[0]:.3f}"),
+        *analysis.given,
+    ]
+    if counts := study.sampling.take(weighting.weighted).counts():
+        right.append(("No. Clusters", " and ".join(map(str, counts))))
     if survey.population.table is None:
-        method = "raking" if options.divergence == "entropy" else "calibration"
-        left = [("Method", method), *(f for f in left if f[0] == "Divergence")]
-        right = [fact for fact in right if fact[0] == "Ridge penalty"]
+        left.append(
+            ("Method", "raking" if options.divergence == "entropy" else "calibration")
+        )
+        left.append(("Divergence", options.divergence.replace("_", " ")))
+        if (ridge := weighting.parts[0].fit.ridge) is not None:
+            right.append(facts.penalty(ridge, options))
+    else:
+        method = facts.method(study)
+        left, right = left + method[0], right + method[1]
     left += facts.named(
         "Balanced within", getattr(study.design.subgroups, "name", None)
     )
     left += facts.named("Sample weights", options.sample_weights)
     right += facts.named("Base weights", options.base_weights)
-    tables = [
-        Facts([*sides[0], *left], [*sides[1], *right]),
-        *filter(None, [means]),
-        *facts.diagnostics(study, assessment),
-    ]
-    found = survey_notes(survey, study, assessment)
+    tables, notes = facts.diagnostics(study, analysis.assessment), analysis.notes()
     if means is not None:
+        rows = [[name, *alike(values)] for name, *values in means.itertuples()]
+        tables.insert(
+            0, Grid(["", "mean", "std err", *limits(alpha), "unweighted"], rows)
+        )
         target = "take the population as known"
         if survey.population.is_sample:
             target = "count the sampling error of the population too"
-        found.insert(0, f"Standard errors are linearized, and {target}.")
-    return Summary("Kernel Population Weighting Results", tables, found)
+        notes.insert(0, f"Standard errors are linearized, and {target}.")
+    return Summary(
+        "Kernel Population Weighting Results", [Facts(left, right), *tables], notes
+    )

@@ -15,11 +15,10 @@ from kbalstats.data.roles import read_clusters, read_weights, several
 from kbalstats.data.rows import Subgroups
 from kbalstats.data.source import Source
 from kbalstats.exceptions import DataError, OptionError, listing
+from kbalstats.inference.rules import MANY_DF
 from kbalstats.inference.sampling import Strata
 
 LONELY_RULES = ("raise", "adjust", "certainty")
-# With this many degrees of freedom, the reference distribution is the normal.
-_MANY = 30
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,7 @@ class Selection:
         """Read options that name columns or give values. `fpc` may be one number."""
         ways = read_clusters(source, cluster)
         gaps = {name: codes < 0 for codes, name in ways}
-        found = None if strata is None else _read_strata(source, strata, gaps)
+        read = None if strata is None else _read_strata(source, strata, gaps)
         if isinstance(fpc, bool | np.bool_):
             raise OptionError(
                 "fpc takes the number of units in the population's stratum, or the "
@@ -52,7 +51,7 @@ class Selection:
         if fpc is not None:
             fpc, name = read_weights(source, fpc, "fpc")
             gaps[name] = np.isnan(fpc)
-        return cls(tuple(codes for codes, _ in ways), found, fpc, gaps)
+        return cls(tuple(codes for codes, _ in ways), read, fpc, gaps)
 
     def take(self, rows: Array) -> Selection:
         """Return some of the rows, which have no gaps."""
@@ -72,10 +71,10 @@ def _read_strata(source: Source, value: Any, gaps: dict[str, Array]) -> Subgroup
     stacked = np.column_stack([factor.codes for factor in factors])
     gaps |= {name: stacked[:, i] < 0 for i, (_, name) in enumerate(columns)}
     complete, codes = (stacked >= 0).all(axis=1), np.full(len(source), -1)
-    found, codes[complete] = np.unique(stacked[complete], axis=0, return_inverse=True)
+    lines, codes[complete] = np.unique(stacked[complete], axis=0, return_inverse=True)
     labels = (
         ":".join(str(f.categories[code]) for f, code in zip(factors, line, strict=True))
-        for line in found
+        for line in lines
     )
     return Subgroups(":".join(name for _, name in columns), codes, tuple(labels))
 
@@ -107,13 +106,13 @@ def stratify(
     (above, top), (below, bottom) = parts
     ways = first.clusters
     if is_declared:
-        ways = (above,) * any(selection.clusters for selection in selections)
+        ways = (above,) if any(selection.clusters for selection in selections) else ()
     return tuple(np.append(way, way.max() + 1 + below) for way in ways), Strata(
         np.append(top.codes, len(top.sizes) + bottom.codes),
         np.append(top.sizes, bottom.sizes),
         np.append(top.unsampled, bottom.unsampled),
         is_declared,
-        float(df) if is_declared and df < _MANY else np.inf,
+        float(df) if is_declared and df < MANY_DF else np.inf,
     )
 
 

@@ -19,7 +19,7 @@ from kbalstats._typing import Array
 from kbalstats.data.rows import Subgroups
 from kbalstats.exceptions import DataError, InferenceWarning, warn
 from kbalstats.inference.estimator import Estimator
-from kbalstats.inference.requests import infer
+from kbalstats.inference.requests import Errors
 from kbalstats.inference.study import Study
 from kbalstats.survival.kaplan_meier import (
     FollowUp,
@@ -27,7 +27,7 @@ from kbalstats.survival.kaplan_meier import (
     SurvivalAt,
     from_the_end,
 )
-from kbalstats.weighting.imbalance import effective_size
+from kbalstats.weighting.path import effective_size
 
 # How many times are linearised: fewer on large data, where the ratio is smoother.
 _MOST_KNOTS, _FEWEST_KNOTS, _BUDGET = 30, 4, 1_000_000
@@ -79,14 +79,14 @@ def arm_curves(study: Study, follow_up: FollowUp) -> list[ArmCurve]:
     knots = _knots(follow_up.step[usable & follow_up.event], len(usable))
     names = tuple(f"survival at {time:g}" for time in follow_up.times[knots])
     statistic = SurvivalAt(names, follow_up, follow_up.times[knots])
-    found = infer(study, Estimator((statistic,), "each"), "linearized").coefficients
-    linearized = found.errors.reshape(len(knots), -1)
-    df = np.broadcast_to(found.df, found.errors.shape).reshape(linearized.shape)
+    at_knots = Errors().infer(study, Estimator((statistic,), "each")).coefficients
+    linearized = at_knots.errors.reshape(len(knots), -1)
+    df = at_knots.df.reshape(linearized.shape)
 
     curves = []
     for arm in study.estimand.observed:
         rows = np.flatnonzero(usable & (group == arm))
-        weights = study.weights.stored[rows]
+        weights = study.weighting.stored[rows]
         curve = KaplanMeier(follow_up, rows, weights / weights.sum())
         fixed, step = curve.fixed_errors(), follow_up.step[rows]
         leaving = np.bincount(step, minlength=len(fixed))
@@ -131,7 +131,7 @@ class Arm(NamedTuple):
 
 def followed(study: Study, follow_up: FollowUp) -> Array:
     """Tell which rows have weight, a time and an event."""
-    return study.weighted & ~np.isnan(follow_up.outcome)
+    return study.weighting.weighted & ~np.isnan(follow_up.outcome)
 
 
 def require_follow_up(
@@ -155,7 +155,9 @@ def check_enough(
     require_follow_up(study, follow_up, time, subgroups)
     sizes = {}
     for name, rows in _arms(study, follow_up, subgroups):
-        if len(weights := study.weights.values[rows[follow_up.outcome[rows] >= time]]):
+        if len(
+            weights := study.weighting.values[rows[follow_up.outcome[rows] >= time]]
+        ):
             sizes[name] = effective_size(weights / weights.sum())
     name = min(sizes, key=sizes.__getitem__, default="")
     if name and sizes[name] < _FEW_AT_RISK:
@@ -170,7 +172,7 @@ def check_enough(
 def describe(study: Study, follow_up: FollowUp) -> Iterator[Arm]:
     """Yield what is followed of each arm."""
     for _, rows in _arms(study, follow_up, None):
-        weights = study.weights.values[rows] / study.weights.values[rows].sum()
+        weights = study.weighting.values[rows] / study.weighting.values[rows].sum()
         is_past_half = KaplanMeier(follow_up, rows, weights).survival <= 0.5 + 1e-12
         median = np.append(follow_up.times[is_past_half], np.nan)[0]
         events = int(follow_up.event[rows].sum())
@@ -184,6 +186,6 @@ def _arms(
     usable, group = followed(study, follow_up), study.design.rows.group
     for code, title in enumerate(subgroups.titles() if subgroups else [""]):
         members = usable & (subgroups.codes == code) if subgroups else usable
-        for arm, name in enumerate(study.estimand.groups):
-            where = f" of {title}" * bool(title)
+        for arm, name in enumerate(study.estimand.names):
+            where = f" of {title}" if title else ""
             yield f"the {name} arm{where}", np.flatnonzero(members & (group == arm))

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.diagnostics.balance import shown_order
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.report import axes
 from kbalstats.report.table import Table, together
@@ -42,7 +41,7 @@ def survival_table(
     alpha: float,
 ) -> Table:
     """Return a column for each arm, and an effect and a p-value for each contrast."""
-    order, count = shown_order(estimand), len(estimand.contrasts)
+    order, count = estimand.shown, len(estimand.contrasts)
     medians = [arm.median for arm in arms]
     described = {
         "N": [str(arm.size) for arm in arms],
@@ -50,22 +49,27 @@ def survival_table(
         "Events": [str(arm.events) for arm in arms],
         "Median survival": [cell or "not reached" for cell in together(medians)],
     }
-    lines = {name: cells[order] + [""] * 2 * count for name, cells in described.items()}
-    for names, levels, found, unit in measures:
-        effects = unit * np.column_stack([found.values, found.interval(alpha)])
+    lines = {
+        name: [cells[arm] for arm in order] + [""] * 2 * count
+        for name, cells in described.items()
+    }
+    for names, levels, estimates, unit in measures:
+        effects = unit * np.column_stack([estimates.values, estimates.interval(alpha)])
         for row, name in enumerate(names):
-            own = np.full(len(arms), np.nan) if levels is None else unit * levels[row]
-            lines[name] = together(own)[order]
+            by_arm = (
+                np.full(len(arms), np.nan) if levels is None else unit * levels[row]
+            )
+            lines[name] = together(by_arm[order])
             for at in range(row * count, (row + 1) * count):
                 # To the arms' own decimals, unless the effect needs more.
                 value, low, high = together(
-                    effects[at], 3 if levels is None else 2, own
+                    effects[at], 3 if levels is None else 2, by_arm
                 )
                 effect = f"{value} ({low} to {high})" if value else "not estimable"
-                lines[name] += [effect, _p_value(found.p_values[at])]
+                lines[name] += [effect, _p_value(estimates.p_values[at])]
     pair = f"Effect ({100 * (1 - alpha):g}% CI)", "P"
-    columns = pd.Index([*headings[order], *pair])
-    if estimand.has_arms:
+    columns = pd.Index([*(headings[arm] for arm in order), *pair])
+    if estimand.has_several_contrasts:
         spans = [f"{headings[a]} vs {headings[b]}" for a, b in estimand.contrasts]
         nested = [("", arm) for arm in headings] + [(s, c) for s in spans for c in pair]
         columns = pd.MultiIndex.from_tuples(nested)

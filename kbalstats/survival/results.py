@@ -13,15 +13,17 @@ import pandas as pd
 from kbalstats._typing import Array
 from kbalstats.confounding.results import HiddenConfounding
 from kbalstats.exceptions import DataError, InferenceWarning, OptionError, listing, warn
+from kbalstats.inference.requests import Errors, Inference
 from kbalstats.inference.statistics import Statistic
 from kbalstats.options import as_alpha, choice
 from kbalstats.report import coefficient_tables, facts
 from kbalstats.report.grid import Facts
 from kbalstats.report.labels import Labels
 from kbalstats.report.summary import Summary
-from kbalstats.report.table import Table
-from kbalstats.results.estimates import Estimates
-from kbalstats.results.outcomes import OutcomeResults
+from kbalstats.report.table import Table, table_grid
+from kbalstats.results.analysis import Analysis
+from kbalstats.results.base import Saved
+from kbalstats.results.estimates import Caption, Estimates, contents
 from kbalstats.survival.cox import HazardRatios
 from kbalstats.survival.curves import (
     ArmCurve,
@@ -41,8 +43,8 @@ Contrast = Literal["difference", "ratio", "each"]
 
 _ERRORS = (
     "Survival is from weighted Kaplan-Meier curves, and effects are differences but "
-    "for the hazard ratio. Intervals are from {} standard errors, which allow for the "
-    "weights. N and the events are counts of rows."
+    "for the hazard ratio. Intervals are from {} standard errors, which {}. "
+    "N and the events are counts of rows."
 )
 _CENSORING = (
     "Censoring is taken to be independent of the event within each arm. The weights do "
@@ -55,11 +57,11 @@ _AVERAGE = (
 )
 
 
-class Survival:
+class Survival(Saved):
     """Weighted Kaplan-Meier curves, and the effects that are read from them.
 
-    Made by :meth:`KernelBalanceResults.survival`. The arguments `by`, `cov_type` and
-    `cov_kwds` of its methods are those of :meth:`KernelBalanceResults.estimate`.
+    Made by :meth:`KernelBalanceResults.survival`. The arguments `by`, `cov_type`,
+    `cov_kwds` and `cluster` are those of :meth:`KernelBalanceResults.estimate`.
 
     Examples
     --------
@@ -70,8 +72,10 @@ class Survival:
     ['survival at 2', 'survival at 5']
     """
 
-    def __init__(self, results: OutcomeResults, time: str, event: str) -> None:
-        self._results, self._study = results, results._study
+    _SAVED = ("_ratio", "_curves")
+
+    def __init__(self, analysis: Analysis, time: str, event: str) -> None:
+        self._analysis, self._study = analysis, analysis.study
         self._time, self._event = time, event
         self._follow_up = FollowUp.of(*read_durations(time, event, self._study.design))
         require_follow_up(self._study, self._follow_up, 0.0)
@@ -85,8 +89,9 @@ class Survival:
         *,
         contrast: Contrast = "difference",
         by: Any = None,
-        cov_type: str = "linearized",
+        cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
+        cluster: Any = None,
     ) -> Estimates:
         """Estimate the effect on the chance of outliving each of some times.
 
@@ -96,19 +101,11 @@ class Survival:
             One or several, in the units of the follow-up and within it in every arm.
         contrast
             Treated less control, treated over control, or ``"each"`` arm's own value.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("treat ~ age + stage", datasets.make_cohort(400))
-        >>> results.survival("years", "died").at(5, contrast="each").params.index[0]
-        'survival at 5, control'
         """
         times = _read_times(times, "times")
         statistic = SurvivalAt(_named("survival at", times), self._follow_up, times)
-        return self._up_to(
-            times, "Survival", statistic, contrast, by, cov_type, cov_kwds
-        )
+        errors = Errors(cov_type, cov_kwds, cluster)
+        return self._up_to(times, "Survival", statistic, contrast, errors, by)
 
     def risk(
         self,
@@ -116,21 +113,15 @@ class Survival:
         *,
         contrast: Contrast = "difference",
         by: Any = None,
-        cov_type: str = "linearized",
+        cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
+        cluster: Any = None,
     ) -> Estimates:
-        """Like `at`, for the risk of the event by each time: one less the survival.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("treat ~ age + stage", datasets.make_cohort(400))
-        >>> results.survival("years", "died").risk(5, contrast="ratio").summary().title
-        'Risk ratio'
-        """
+        """Like `at`, for the risk of the event by each time: one less the survival."""
         times = _read_times(times, "times")
         statistic = RiskBy(_named("risk by", times), self._follow_up, times)
-        return self._up_to(times, "Risk", statistic, contrast, by, cov_type, cov_kwds)
+        errors = Errors(cov_type, cov_kwds, cluster)
+        return self._up_to(times, "Risk", statistic, contrast, errors, by)
 
     def rmst(
         self,
@@ -138,45 +129,31 @@ class Survival:
         *,
         contrast: Contrast = "difference",
         by: Any = None,
-        cov_type: str = "linearized",
+        cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
+        cluster: Any = None,
     ) -> Estimates:
-        """Like `at`, for the restricted mean: the time without the event to `horizon`.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("treat ~ age + stage", datasets.make_cohort(400))
-        >>> results.survival("years", "died").rmst(5).params.index.tolist()
-        ['restricted mean to 5']
-        """
+        """Like `at`, for the mean time without the event, up to `horizon`."""
         times = _read_times(horizon, "horizon")
         if not times.all():
             raise OptionError("The horizon must be above zero.")
         names = _named("restricted mean to", times)
         statistic = RestrictedMean(names, self._follow_up, times)
-        settings = contrast, by, cov_type, cov_kwds
-        return self._up_to(times, "Restricted mean", statistic, *settings)
+        errors = Errors(cov_type, cov_kwds, cluster)
+        return self._up_to(times, "Restricted mean", statistic, contrast, errors, by)
 
     def hazard_ratio(
         self,
         *,
         by: Any = None,
-        cov_type: str = "linearized",
+        cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
+        cluster: Any = None,
     ) -> Estimates:
-        """Estimate the marginal hazard ratio, by a weighted Cox model of the arms.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("treat ~ age + stage", datasets.make_cohort(400))
-        >>> bool(results.survival("years", "died").hazard_ratio().params.item() < 1)
-        True
-        """
-        found = self._hazard_ratio(by, cov_type, cov_kwds)
-        _check_ratios(found.params)
-        return found
+        """Estimate the marginal hazard ratio, by a weighted Cox model of the arms."""
+        ratios = Estimates(*self._hazard_ratio(Errors(cov_type, cov_kwds, cluster), by))
+        _check_ratios(ratios.params)
+        return ratios
 
     def sensitivity(
         self, time: float, *, benchmark: Any = None, alpha: float = 0.05
@@ -185,17 +162,12 @@ class Survival:
 
         The rest is as in :meth:`KernelBalanceResults.sensitivity`. The E-value is that
         of the risk ratio at this time.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("treat ~ age + stage", datasets.make_cohort(400))
-        >>> results.survival("years", "died").sensitivity(5).e_value > 1
-        True
         """
         if len(_read_times(time, "time")) > 1:
             raise OptionError("sensitivity takes one time.")
-        return HiddenConfounding(self._study, self.risk(time), benchmark, alpha)
+        return HiddenConfounding(
+            self._study, *contents(self.risk(time)), benchmark, alpha
+        )
 
     @property
     def curves(self) -> Table:
@@ -206,7 +178,7 @@ class Survival:
         `weighted_at_risk`, and the number of `events`.
         """
         tables = []
-        for arm, curve in zip(self._study.estimand.groups, self._curves, strict=True):
+        for arm, curve in zip(self._study.estimand.names, self._curves, strict=True):
             low, high = curve.band(0.05)
             columns = {
                 "arm": arm,
@@ -246,17 +218,9 @@ class Survival:
             The bands have level 1 - `alpha`.
         ax
             The axes to draw on; by default, those of a new figure.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("treat ~ age + stage", datasets.make_cohort(400))
-        >>> ax = results.survival("years", "died").plot(labels={"treated": "Surgery"})
         """
-        names, alpha = (
-            Labels(labels, self._study.design, self._study.design.columns),
-            as_alpha(alpha),
-        )
+        design, alpha = self._study.design, as_alpha(alpha)
+        names = Labels.of(labels, design, design.columns)
         ticks = None if times is None else np.union1d(0, _read_times(times, "times"))
         if ticks is not None and len(ticks) < 2:
             raise OptionError("times must hold a time above zero.")
@@ -284,70 +248,63 @@ class Survival:
             Names for the arms, as in `table_one`.
         alpha
             Intervals have level 1 - `alpha`.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("treat ~ age + stage", datasets.make_cohort(400))
-        >>> results.survival("years", "died").table(5).index[-3:].tolist()
-        ['Survival at 5, %', 'Restricted mean to 5', 'Hazard ratio']
         """
         study, alpha, measures = self._study, as_alpha(alpha), []
-        headings = Labels(labels, study.design, study.design.columns).headings()
+        headings = Labels.of(labels, study.design, study.design.columns).headings()
         if times is not None:
             times = _read_times(times, "times")
             names = [f"{name}, %" for name in _named("Survival at", times)]
             measures.append(self._measure(names, self.at(times), 100))
             last = _named("Restricted mean to", times.max(keepdims=True))
             measures.append(self._measure(last, self.rmst(times.max()), 1))
-        measures.append(TableRows(["Hazard ratio"], None, self._ratio._coefficients))
+        ratio, caption = self._ratio
+        measures.append(TableRows(["Hazard ratio"], None, ratio.coefficients))
         arms = list(describe(study, self._follow_up))
         table = survival_table(arms, measures, study.estimand, headings, alpha)
-        errors = _ERRORS.format(self._ratio._inference.error_name)
+        stance = (
+            "hold the weights fixed" if ratio.holds_weights else "allow for the weights"
+        )
+        errors = _ERRORS.format(ratio.error_name, stance)
         table.attrs = {
             "title": "Survival",
-            "notes": [errors, *self._ratio._caption.notes],
+            "notes": [errors, *caption.notes],
         }
         return table
 
     def summary(self, times: Any = None, alpha: float = 0.05) -> Summary:
-        """Return `table` under the facts of the fit, to print or export.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("treat ~ age + stage", datasets.make_cohort(400))
-        >>> results.survival("years", "died").summary(times=[2, 5]).title
-        'Survival analysis'
-        """
-        table, caption = self.table(times, alpha=alpha), self._ratio._caption
-        left, right = coefficient_tables.error_facts(self._ratio._inference)
+        """Return `table` under the facts of the fit, to print or export."""
+        table, (ratio, caption) = self.table(times, alpha=alpha), self._ratio
+        left, right = coefficient_tables.error_facts(ratio)
         top = Facts([*caption.left, *left], [*caption.right, *right])
-        return Summary("Survival analysis", [top, table._grid(3)], table.attrs["notes"])
+        return Summary(
+            "Survival analysis", [top, table_grid(table)], table.attrs["notes"]
+        )
 
     @cached_property
-    def _ratio(self) -> Estimates:
-        return self._hazard_ratio(None, "linearized", None)
+    def _ratio(self) -> tuple[Inference, Caption]:
+        return self._hazard_ratio(Errors(), None)
 
     @cached_property
     def _curves(self) -> list[ArmCurve]:
         return arm_curves(self._study, self._follow_up)
 
-    def _hazard_ratio(self, *settings: Any) -> Estimates:
+    def _hazard_ratio(self, errors: Errors, by: Any) -> tuple[Inference, Caption]:
         estimand, group = self._study.estimand, self._study.design.rows.group
         pairs = [f"hazard ratio, {name}" for name in estimand.contrast_names()]
-        names = tuple(pairs) if estimand.has_arms else ("hazard ratio",)
+        names = tuple(pairs) if estimand.has_several_contrasts else ("hazard ratio",)
         statistic = HazardRatios(names, self._follow_up, group, estimand.contrasts)
-        return self._estimates(
-            "Hazard ratio", statistic, "pooled", *settings, note=_AVERAGE
+        inference, caption = self._estimate(
+            "Hazard ratio", statistic, "pooled", errors, by
         )
+        return inference, replace(caption, notes=[_AVERAGE, *caption.notes])
 
     def _measure(
-        self, names: Sequence[str], found: Estimates, unit: float
+        self, names: Sequence[str], effects: Estimates, unit: float
     ) -> TableRows:
-        rows = np.arange(len(self._study.design.used))
-        levels = found._estimator.evaluate(self._study.weights, rows).levels
-        return TableRows(names, levels, found._coefficients, unit)
+        inference, rows = contents(effects)[0], np.arange(len(self._study.design.used))
+        assert inference.estimator is not None
+        levels = inference.estimator.evaluate(self._study.weighting, rows).levels
+        return TableRows(names, levels, inference.coefficients, unit)
 
     def _up_to(
         self,
@@ -355,34 +312,34 @@ class Survival:
         quantity: str,
         statistic: Statistic,
         contrast: str,
-        *settings: Any,
+        errors: Errors,
+        by: Any,
     ) -> Estimates:
         """Return estimates that need follow-up as far as `times`."""
         contrast = choice("contrast", contrast, ("difference", "ratio", "each"))
         require_follow_up(self._study, self._follow_up, times.max())
         quantity += "" if contrast == "each" else f" {contrast}"
-        found = self._estimates(quantity, statistic, contrast, *settings)
+        inference, caption = self._estimate(quantity, statistic, contrast, errors, by)
+        assert inference.estimator is not None
         check_enough(
-            self._study, self._follow_up, times.max(), found._estimator.subgroups
+            self._study, self._follow_up, times.max(), inference.estimator.subgroups
         )
-        return found
+        return Estimates(inference, caption)
 
-    def _estimates(
+    def _estimate(
         self,
         quantity: str,
         statistic: Statistic,
         contrast: str,
+        errors: Errors,
         by: Any,
-        *errors: Any,
-        note: str | None = None,
-    ) -> Estimates:
-        found = self._results._estimates(
-            quantity, [statistic], contrast, by, False, *errors
+    ) -> tuple[Inference, Caption]:
+        inference, caption = self._analysis.estimate(
+            quantity, [statistic], contrast, errors, by=by
         )
-        caption = found._caption
         left = [("Time", self._time), ("Event", self._event), *caption.left]
-        notes = [*filter(None, [note]), _CENSORING, *caption.notes]
-        return Estimates(found._inference, replace(caption, left=left, notes=notes))
+        notes = [_CENSORING, *caption.notes]
+        return inference, replace(caption, left=left, notes=notes, outcome=self._event)
 
 
 def _read_times(times: Any, option: str) -> Array:

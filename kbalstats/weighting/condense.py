@@ -15,9 +15,14 @@ from kbalstats._typing import Array
 from kbalstats.options import Options
 from kbalstats.runtime.progress import report
 from kbalstats.runtime.threads import blocks, own_threads, thread_sum
-from kbalstats.weighting.imbalance import effective_size
-from kbalstats.weighting.problem import Problem, ScaledProblem, occupied
-from kbalstats.weighting.procedure import naming, subproblems
+from kbalstats.weighting.path import effective_size
+from kbalstats.weighting.problem import (
+    Problem,
+    ScaledProblem,
+    naming,
+    occupied,
+    subproblems,
+)
 
 # The points kept: at least this many, and this many for each row that is reweighted.
 LEAST_POINTS, _POINTS_PER_ROW = 25_000, 5
@@ -46,18 +51,21 @@ def condense(problem: Problem, options: Options) -> Problem:
         return problem
     cell, size = problem.rows.cell.copy(), len(problem.exact)
     origins, exact = [np.arange(size)], [problem.exact]
-    for label, rows, own in subproblems(problem):
-        is_target = np.isin(own.rows.group, own.estimand.target)
+    for label, rows, subproblem in subproblems(problem):
+        is_target = np.isin(subproblem.rows.group, subproblem.estimand.target)
         count = max(LEAST_POINTS, _POINTS_PER_ROW * int((~is_target).sum()))
-        mass = own.rows.sample_weights[is_target]
-        by_cell = np.bincount(own.rows.cell[is_target], mass)
+        mass = subproblem.rows.sample_weights[is_target]
+        by_cell = np.bincount(subproblem.rows.cell[is_target], mass)
         if not mass.any() or effective_size(by_cell) < _ROWS_PER_POINT * count:
             continue
         with own_threads(), naming(label):
-            cells, point = _stand_ins(own, is_target, count, options)
+            cells, point = _stand_ins(subproblem, is_target, count, options)
         # What rounding leaves is taken off the exact terms, which must be met exactly.
-        gap = by_cell @ own.exact[: len(by_cell)] - mass @ own.exact[cells[point]]
-        exact.append(own.exact[cells] + gap / mass.sum())
+        gap = (
+            by_cell @ subproblem.exact[: len(by_cell)]
+            - mass @ subproblem.exact[cells[point]]
+        )
+        exact.append(subproblem.exact[cells] + gap / mass.sum())
         cell[rows[is_target]] = sum(map(len, origins)) + point
         origins.append(cells)
     if len(origins) == 1:
@@ -107,8 +115,8 @@ def _calibrated(
     stepped, cuts = np.nonzero(is_new)[1], cuts[is_new]
 
     def functions(at: slice | Array) -> list[Array]:
-        own = points[at]
-        plain = np.hstack([own, own**2, own[:, stepped] > cuts, scaled.exact[at]])
+        block = points[at]
+        plain = np.hstack([block, block**2, block[:, stepped] > cuts, scaled.exact[at]])
         return [plain, kernel.block(centres, at).T]
 
     means = thread_sum(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,21 +15,26 @@ from kbalstats.weighting.cells import CellProblem
 
 
 @dataclass(frozen=True)
+class Group:
+    """Some rows, and their roles. Any combination of roles is allowed."""
+
+    name: str
+    in_target: bool
+    is_reweighted: bool
+    has_outcomes: bool = True
+
+
+@dataclass(frozen=True)
 class Estimand:
     """Groups, the target that they are brought to, and the contrasts between them.
 
     Attributes
     ----------
-    groups
-        What to call each group.
-    target
-        The groups that, together, are the target.
-    reweighted
-        The groups that are reweighted.
     contrasts
         Pairs of a group and the one that it is set against.
-    observed
-        The groups that have outcomes. A survey's population has none.
+    pair
+        The two groups whose signed difference describes the balance, if there are two.
+        Otherwise a balance table gives the widest gap.
     target_is_sampled
         Whether the target's rows are a sample, and not all that there is.
     has_margins
@@ -37,40 +43,73 @@ class Estimand:
     """
 
     name: str
-    groups: tuple[str, ...]
-    target: tuple[int, ...]
-    reweighted: tuple[int, ...]
-    contrasts: tuple[tuple[int, int], ...]
-    observed: tuple[int, ...]
+    groups: tuple[Group, ...]
+    contrasts: tuple[tuple[int, int], ...] = ()
+    pair: tuple[int, int] | None = None
     target_is_sampled: bool = True
     has_margins: bool = False
 
     @classmethod
     def of_treatment(cls, name: str, design: Design) -> Estimand:
         """Return the ATT, ATC or ATE of the design's treatment."""
-        treatment, groups = design.treatment, design.groups
         _check(name, design)
-        every = tuple(range(len(groups)))
-        focal = treatment.base if name != "ATT" else treatment.treated
+        treatment = design.treatment
+        focal = treatment.treated if name == "ATT" else treatment.base
         assert focal is not None
-        others = tuple(group for group in every if group != focal)
-        pairs = [(focal, g) if name == "ATT" else (g, focal) for g in others]
-        target, reweighted = (every, every) if name == "ATE" else ((focal,), others)
-        return cls(name, groups, target, reweighted, tuple(pairs), every)
+        return cls.of_arms(name, design.groups, focal)
 
     @classmethod
-    def of_population(cls, design: Design, is_sampled: bool = False) -> Estimand:
-        """Return the weighting of a sample, group 0, to a population, group 1."""
-        return cls("population", design.groups, (1,), (0,), (), (0,), is_sampled)
+    def of_arms(cls, name: str, arms: tuple[str, ...], focal: int) -> Estimand:
+        """Set the arm `focal` against each other. But for the ATE, it is the target."""
+        everyone = name == "ATE"
+        groups = tuple(
+            Group(
+                arm,
+                in_target=everyone or code == focal,
+                is_reweighted=everyone or code != focal,
+            )
+            for code, arm in enumerate(arms)
+        )
+        contrasts = tuple(
+            (focal, other) if name == "ATT" else (other, focal)
+            for other in range(len(arms))
+            if other != focal
+        )
+        return cls(name, groups, contrasts, None if contrasts[1:] else contrasts[0])
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """What to call each group."""
+        return tuple(group.name for group in self.groups)
+
+    @cached_property
+    def target(self) -> tuple[int, ...]:
+        """The groups that, together, are the target."""
+        return tuple(code for code, g in enumerate(self.groups) if g.in_target)
+
+    @cached_property
+    def reweighted(self) -> tuple[int, ...]:
+        """The groups whose weights are to be found."""
+        return tuple(code for code, g in enumerate(self.groups) if g.is_reweighted)
+
+    @cached_property
+    def observed(self) -> tuple[int, ...]:
+        """The groups that have outcomes."""
+        return tuple(code for code, g in enumerate(self.groups) if g.has_outcomes)
 
     @property
-    def has_arms(self) -> bool:
-        """Whether there are three or more groups."""
-        return len(self.groups) > 2
+    def shown(self) -> list[int]:
+        """The groups in the order of a table's columns."""
+        return list(self.pair or range(len(self.groups)))
+
+    @property
+    def has_several_contrasts(self) -> bool:
+        """Whether an effect is more than one number."""
+        return len(self.contrasts) > 1
 
     def contrast_names(self) -> list[str]:
         """Return a name for each contrast, such as "treated vs control"."""
-        return [f"{self.groups[a]} vs {self.groups[b]}" for a, b in self.contrasts]
+        return [f"{self.names[a]} vs {self.names[b]}" for a, b in self.contrasts]
 
     def target_of(self, rows: Rows) -> Array:
         """Return the target measure."""

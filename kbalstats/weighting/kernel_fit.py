@@ -18,10 +18,9 @@ from kbalstats.options import Options
 from kbalstats.weighting import search
 from kbalstats.weighting.cells import CellProblem, least_cap
 from kbalstats.weighting.divergences import DIVERGENCES
-from kbalstats.weighting.imbalance import Imbalance, effective_size, min90
-from kbalstats.weighting.path import Path, Step
-from kbalstats.weighting.problem import ScaledProblem, share_out
-from kbalstats.weighting.ridge import Ridge, choose_ridge
+from kbalstats.weighting.path import Imbalance, Path, Step, effective_size, min90
+from kbalstats.weighting.problem import ScaledProblem, ScaledWeights, share_out
+from kbalstats.weighting.ridge import AUTO_GRID, Ridge, Trial, choose_ridge
 from kbalstats.weighting.search import Constraints
 
 _REMEDIES = (
@@ -30,14 +29,16 @@ _REMEDIES = (
 )
 
 
+class WeightCapError(OverlapError):
+    """Only `max_weight` stands in the way of a solution."""
+
+
 @dataclass(frozen=True)
-class KernelFit:
+class KernelFit(ScaledWeights):
     """Weights, and an account of how they were found. Holds nothing of size K.
 
     Attributes
     ----------
-    weights
-        Over the rows of `scaled`, summing to 1 in each group.
     step, steps
         The r or penalty that was chosen, and all that were tried.
     rank, error, distortion
@@ -46,8 +47,6 @@ class KernelFit:
         The rule of the search over r, "never" or "chance"; `None` without a search.
     """
 
-    scaled: ScaledProblem
-    weights: Array
     criterion: str
     n_components: int | None
     ridge: float | None
@@ -181,17 +180,24 @@ class _Attempt:
             self._refuse(self.exact, 0)
         resolved = gram.resolve_ridge(ridge if isinstance(ridge, float) else 0.1)
         problem = Ridge(gram.factor, self.cells, self.exact, self.divergence, soft)
-        chosen = None
-        if not isinstance(ridge, float):
-            chosen = choose_ridge(problem, path, smallest=resolved)
-        elif (weights := problem.solve(ridge)) is not None:
-            path.add(ridge, weights)
-            chosen = path.last(), weights
-        if chosen is None:
+
+        def attempt(penalty: float) -> Trial | None:
+            weights = problem.solve(penalty)
+            if not path.add(penalty, weights) or weights is None:
+                return None
+            step = path.last()
+            assert step.imbalance is not None
+            variance = sum(1 / step.ess[group] for group in self.cells.reweighted)
+            return Trial(penalty, weights, step.imbalance.bias_bound, variance)
+
+        grid = [AUTO_GRID[0], *(value for value in AUTO_GRID[1:] if value >= resolved)]
+        best = choose_ridge(attempt, [ridge] if isinstance(ridge, float) else grid)
+        if best is None:
             raise OverlapError(
                 f"The solver did not converge with ridge={ridge!r}. Raise the penalty."
             )
-        before, step, weights = path.conclude(only=chosen)
+        chosen = next(step for step in path.steps if step.setting == best.ridge)
+        before, step, weights = path.conclude(only=(chosen, best.weights))
         distortion = resolved / step.setting
         return self._fit(before, step, weights, None, step.setting, np.nan, distortion)
 
@@ -225,14 +231,20 @@ class _Attempt:
         cap = self.options.max_weight
         if cap is None or can_meet(cap) or not can_meet(None):
             return
-        aims = [demand[:1].lower() + demand[1:] or "balance on one component" * bool(r)]
-        aims.append(f"exact={self.options.exact!r}" * (self.options.exact is not None))
-        aim = " and ".join(filter(None, aims)) or "the weights to keep their mean"
-        raise OverlapError(
+        aims, advice = [], ""
+        if demand:
+            aims.append(demand[0].lower() + demand[1:])
+        elif r:
+            aims.append("balance on one component")
+            advice = " A higher one lets more components be balanced."
+        if self.options.exact is not None:
+            aims.append(f"exact={self.options.exact!r}")
+        if self.scaled.estimand.has_margins:
+            aims.append("the margins")
+        aim = " and ".join(aims) or "the weights to keep their mean"
+        raise WeightCapError(
             f"max_weight={cap:g} cannot be met. The least cap that allows {aim} is "
-            f"max_weight={least_cap(can_meet, cap):g}."
-            + " A higher one lets more components be balanced."
-            * bool(r and not demand)
+            f"max_weight={least_cap(can_meet, cap):g}.{advice}"
         )
 
     def _refuse(self, exact: Array, r: int, demand: str = "") -> NoReturn:
@@ -251,8 +263,13 @@ class _Attempt:
             plain = self._constraints(self.exact[:0])
             search.bisect(plain, path, 0, self.options.max_components + 1)
             if reached := [int(s.setting) for s in path.steps if s.feasible]:
+                demand = (
+                    "margins="
+                    if self.options.exact is None
+                    else f"exact={self.options.exact!r}"
+                )
                 raise OverlapError(
-                    f"exact={self.options.exact!r} cannot be met"
+                    f"{demand} cannot be met"
                     f"{' together with even one component' if alone else ''}: no "
                     f"weights do it. Without it, the largest r that can be balanced "
                     f"is {max(reached)}. Name fewer terms"

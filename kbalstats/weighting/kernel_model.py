@@ -19,11 +19,14 @@ from kbalstats.learning.ridge_regression import ridge_regression
 from kbalstats.runtime.threads import blocks, thread_map
 from kbalstats.weighting.guided import GuidedFit
 from kbalstats.weighting.kernel_fit import KernelFit
+from kbalstats.weighting.problem import ScaledWeights
+
+KERNEL_RIDGE = "kernel ridge regression"
 
 # About this many rows of a group are learned from, given so many distinct rows in all.
 _SAMPLE, _FROM_CELLS = 40_000, 250_000
 # Clusters are drawn whole, so that none predicts itself. That needs many of them.
-_FEWEST_UNITS = 5_000
+_FEWEST_CLUSTERS = 5_000
 _CANDIDATES, _BLOCK = 1_500, 512
 
 
@@ -32,79 +35,84 @@ Learner = Callable[[Array, Array], Prediction]
 
 
 def kernel_learner(
-    fit: KernelFit, units: Array | None, seed: int, quick: bool = False
+    fit: ScaledWeights, holdout: Array | None, seed: int, quick: bool = False
 ) -> Learner:
-    """Return a learner on the fit's kernel, which holds `units` out together."""
+    """Return a learner on the fit's kernel, which holds out whole `holdout` codes."""
     # The model must reach beyond the balanced components to see what they left.
-    rank = min(768, max(256, 2 * (fit.n_components or 192)))
+    balanced = fit.n_components if isinstance(fit, KernelFit) else None
+    rank = min(768, max(256, 2 * (balanced or 192)))
     more = [fit.features] if isinstance(fit, GuidedFit) else []
     if fit.scaled.estimand.has_margins:  # which the kernel may never have seen
         more.append(whiten(fit.scaled.exact, fit.scaled.counts()).T)
-    if quick and not more and suits_a_sample(fit, units):
-        return sampled_learner(fit, units, seed, rank)
+    if quick and not more and suits_a_sample(fit, holdout):
+        return sampled_learner(fit, holdout, seed, rank)
     # The factor is built here so that results need not keep one alive.
     factor = Factor(fit.scaled.kernel, fit.scaled.counts(), seed)
     factor.grow_to(rank, error=1e-10)
 
     def features(cells: Array) -> Array:
-        own = factor.columns(cells)
-        return np.vstack([own, *(rows[:, cells] for rows in more)]) if more else own
+        columns = factor.columns(cells)
+        return (
+            np.vstack([columns, *(rows[:, cells] for rows in more)])
+            if more
+            else columns
+        )
 
     return lambda members, outcomes: ridge_regression(
-        features, fit.scaled.rows.cell, members, outcomes, units
+        features, fit.scaled.rows.cell, members, outcomes, holdout
     )
 
 
-def suits_a_sample(fit: KernelFit, units: Array | None) -> bool:
+def suits_a_sample(fit: ScaledWeights, holdout: Array | None) -> bool:
     """Tell whether the data are so large that a sample will do."""
     if len(fit.scaled.kernel) < _FROM_CELLS or fit.scaled.kernel.is_linear:
         return False
-    return units is None or len(np.unique(units)) >= _FEWEST_UNITS
+    return holdout is None or len(np.unique(holdout)) >= _FEWEST_CLUSTERS
 
 
 def sampled_learner(
-    fit: KernelFit, units: Array | None, seed: int, rank: int
+    fit: ScaledWeights, holdout: Array | None, seed: int, rank: int
 ) -> Callable[[Array, Array], Prediction]:
     """Return a learner of at most this rank."""
     kernel, cell = fit.scaled.kernel, fit.scaled.rows.cell
     rng = np.random.default_rng(seed)
     landmarks, whitening = _landmarks(fit, rank, rng)
     # A cluster goes by its first cell, so the draw does not depend on the row order.
-    labels = cell if units is None else np.unique(units, return_inverse=True)[1]
+    labels = cell if holdout is None else np.unique(holdout, return_inverse=True)[1]
     first = np.full(labels.max() + 1, len(kernel))
     np.minimum.at(first, labels, cell)
     luck = rng.random(len(first))[np.argsort(np.argsort(first, kind="stable"))]
 
     def learn(members: Array, outcomes: Array) -> Prediction:
         # Heavy rows make most of the variance, so half of the chance follows weight.
-        own, weights = labels[members], fit.weights[members]
-        mass = np.bincount(own, 1 / len(own) + weights / weights.sum(), len(luck))
-        chance = _SAMPLE * mass / 2 / np.maximum(np.bincount(own, None, len(luck)), 1)
-        drawn = members[(luck < chance)[own]]
+        codes, weights = labels[members], fit.weights[members]
+        mass = np.bincount(codes, 1 / len(codes) + weights / weights.sum(), len(luck))
+        chance = _SAMPLE * mass / 2 / np.maximum(np.bincount(codes, None, len(luck)), 1)
+        drawn = members[(luck < chance)[codes]]
         cells, position = np.unique(cell[drawn], return_inverse=True)
         features = whitening @ kernel.block(landmarks, cells)
-        found = ridge_regression(
+        model = ridge_regression(
             lambda at: features[:, at],
             position,
             np.arange(len(drawn)),
             outcomes[drawn],
-            None if units is None else units[drawn],
+            None if holdout is None else holdout[drawn],
         )
-        assert found.slopes is not None
-        slopes = found.slopes @ whitening
+        assert model.slopes is not None
+        slopes = model.slopes @ whitening
         parts = blocks(len(kernel), _BLOCK)
         pieces = thread_map(lambda part: slopes @ kernel.block(landmarks, part), parts)
         fitted = np.hstack(list(pieces)).T[cell]
-        fitted += found.fitted[0] - fitted[drawn[0]]  # the intercept
+        fitted += model.fitted[0] - fitted[drawn[0]]  # the intercept
         held_out = fitted.copy()
-        held_out[drawn] = found.held_out
-        return Prediction(fitted, held_out, found.norm)
+        held_out[drawn] = model.held_out
+        return Prediction(fitted, held_out, model.norm)
 
     return learn
 
 
 def _landmarks(
-    fit: KernelFit, rank: int, rng: np.random.Generator
+    fit: ScaledWeights, rank: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Return some cells, and the matrix that makes features of the kernel at them."""
     kernel = fit.scaled.kernel
@@ -114,8 +122,8 @@ def _landmarks(
     scales = np.linspace(1.01, 1, len(cells))
     among = kernel.block(cells, cells) * np.outer(scales, scales)
     least = 1e-9 * among.diagonal().max()
-    upper, order, found, _ = linalg.lapack.dpstrf(among, tol=least)
-    rank = min(rank, found)
+    upper, order, full_rank, _ = linalg.lapack.dpstrf(among, tol=least)
+    rank = min(rank, full_rank)
     inverse = linalg.solve_triangular(upper[:rank, :rank], np.eye(rank), trans="T")
     pivots = order[:rank] - 1
     return cells[pivots], inverse * scales[pivots]

@@ -9,42 +9,64 @@ from typing import Any, Literal, TypedDict, TypeVar
 from kbalstats._typing import Array
 from kbalstats.exceptions import OptionError
 from kbalstats.kernels.functions import kernel_class
-from kbalstats.options import Options, choice, cov_keywords, unknown_option
+from kbalstats.options import (
+    Options,
+    choice,
+    cov_keywords,
+    named_clusters,
+    unknown_option,
+)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-class WeightingKeywords(TypedDict, total=False):
-    """What shapes any weights."""
+class InputKeywords(TypedDict, total=False):
+    """What every entry point takes."""
 
-    method: Literal["paper", "guided"]
-    by: Any
+    cluster: Any
+    missing: Literal["drop", "raise", "indicator"]
+    engine: Literal["formulaic", "patsy"]
+    seed: int | None
+    progress: bool | None
+
+
+class KernelKeywords(InputKeywords, total=False):
+    """The same, and what shapes any weights from a kernel."""
+
     kernel: str | Callable[[Array, Array], Array]
     degree: int
     b: float | Literal["maxvar", "median"] | None
     scale: Literal["std", "mahalanobis", "rank"] | None
     categorical: Literal["standardized", "hamming"]
     divergence: Literal["entropy", "empirical_likelihood", "quadratic"]
-    n_components: int | None
     max_components: int
-    criterion: Literal["l1", "l2", "bias_bound"] | None
-    stop: Literal["auto", "never", "chance"]
-    center: bool
-    trimratio: float | None
     exact: str | None
-    ridge: float | Literal["auto"] | None
     max_weight: float | None
     sample_weights: Any
     base_weights: Any
-    missing: Literal["drop", "raise", "indicator"]
+
+
+class ComponentKeywords(KernelKeywords, total=False):
+    """The same, and what belongs to the components and the search for r."""
+
+    n_components: int | None
+    criterion: Literal["l1", "l2", "bias_bound"] | None
+    stop: Literal["auto", "never", "chance"]
+    center: bool
     approx: int | Literal["auto", "exact"]
-    engine: Literal["formulaic", "patsy"]
-    seed: int | None
-    progress: bool | None
 
 
-class EffectKeywords(WeightingKeywords, total=False):
-    """The same, and what says which effect is meant and how sure it is."""
+class WeightingKeywords(ComponentKeywords, total=False):
+    """All that shapes the weights of groups."""
+
+    method: Literal["paper", "guided"]
+    by: Any
+    trimratio: float | None
+    ridge: float | Literal["auto"] | None
+
+
+class ContrastKeywords(InputKeywords, total=False):
+    """What says which effect is meant, and how sure it is."""
 
     estimand: Literal["ATT", "ATC", "ATE"]
     treated: Any
@@ -53,7 +75,11 @@ class EffectKeywords(WeightingKeywords, total=False):
     cov_kwds: Mapping[str, Any] | None
 
 
-def showing(keywords: type) -> Callable[[Function], Function]:
+class EffectKeywords(WeightingKeywords, ContrastKeywords, total=False):
+    """Every option of `kbal`."""
+
+
+def showing(keywords: type, **defaults: Any) -> Callable[[Function], Function]:
     """Spell out a function's `**options` for `help`, notebooks and `inspect`."""
 
     def decorate(function: Function) -> Function:
@@ -63,7 +89,7 @@ def showing(keywords: type) -> Callable[[Function], Function]:
             inspect.Parameter(
                 name,
                 inspect.Parameter.KEYWORD_ONLY,
-                default=getattr(Options, name, None),
+                default=defaults.get(name, getattr(Options, name, None)),
                 annotation=keywords.__annotations__[name].__forward_arg__,
             )
             for name in Options.__annotations__
@@ -89,50 +115,21 @@ def read_options(
     return options
 
 
-class DoseKeywords(TypedDict, total=False):
-    """What shapes penalised weights."""
-
-    kernel: str | Callable[[Array, Array], Array]
-    degree: int
-    b: float | Literal["maxvar", "median"] | None
-    scale: Literal["std", "mahalanobis", "rank"] | None
-    categorical: Literal["standardized", "hamming"]
-    divergence: Literal["entropy", "empirical_likelihood", "quadratic"]
-    max_components: int
-    exact: str | None
-    max_weight: float | None
-    sample_weights: Any
-    base_weights: Any
-    missing: Literal["drop", "raise", "indicator"]
-    engine: Literal["formulaic", "patsy"]
-    seed: int | None
-    progress: bool | None
-
-
-class PanelKeywords(DoseKeywords, total=False):
-    """The same, and what belongs to two groups and to the search for r."""
-
-    treated: Any
-    n_components: int | None
-    criterion: Literal["l1", "l2", "bias_bound"] | None
-    stop: Literal["auto", "never", "chance"]
-    center: bool
-    approx: int | Literal["auto", "exact"]
-
-
 def read_errors(
     cov_type: Any,
     cov_kwds: Mapping[str, Any] | None,
     cluster: Any,
     valid: Collection[str],
 ) -> tuple[str | None, Any]:
-    """Return the kind of standard error, and clusters given in either of two ways.
+    """Return one of the `valid` kinds of standard error, if named, and the clusters.
 
     "cluster" asks for the default kind, with clusters.
     """
+    if str(cov_type).lower() == "bootstrap":
+        raise OptionError(
+            "cov_type='bootstrap' is not offered here. Call bootstrap() on the results."
+        )
     kind = choice("cov_type", cov_type, (*valid, "cluster", None))
     spelt = "cluster" if kind == "cluster" else "linearized"
-    groups = cov_keywords(spelt, cov_kwds, cluster is not None).get("groups")
-    if groups is not None and cluster is not None:
-        raise OptionError("Give cluster= or cov_kwds={'groups': ...}, and not both.")
-    return None if kind == "cluster" else kind, cluster if groups is None else groups
+    keywords = cov_keywords(spelt, cov_kwds, cluster is not None)
+    return None if kind == "cluster" else kind, named_clusters(keywords, cluster)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -10,16 +11,13 @@ import numpy as np
 from kbalstats._typing import Array
 from kbalstats.data.scaling import whiten
 from kbalstats.exceptions import OptionError
-from kbalstats.formula.design import Design
-from kbalstats.formula.followup import regressors
 from kbalstats.learning.prediction import Prediction
 from kbalstats.learning.ridge_regression import ridge_regression
 from kbalstats.learning.training import FOLDS, cross_fit, deal
 from kbalstats.learning.trees import load_lightgbm
-from kbalstats.options import Options
-from kbalstats.weighting.kernel_fit import KernelFit
-from kbalstats.weighting.kernel_model import Learner, kernel_learner
-from kbalstats.weighting.stacked_model import GuidedModel, StackedModel
+from kbalstats.weighting.kernel_model import KERNEL_RIDGE, Learner, kernel_learner
+from kbalstats.weighting.problem import Problem, ScaledWeights
+from kbalstats.weighting.stacked_model import StackedModel
 
 
 class OutcomeModel(Protocol):
@@ -30,11 +28,11 @@ class OutcomeModel(Protocol):
         """What to call the model in a summary."""
 
     def prepare(
-        self, fit: KernelFit, rows: Array, units: Array | None, seed: int
+        self, fit: ScaledWeights, rows: Array, holdout: Array | None, seed: int
     ) -> Learner:
         """Do the work that all groups and outcomes share.
 
-        `rows` says which rows of the data `fit` has, and `units` which of its rows
+        `rows` says which rows of the data `fit` has, and `holdout` which of its rows
         are held out together.
         """
 
@@ -48,12 +46,12 @@ class KernelModel:
     """
 
     quick: bool = False
-    label = "kernel ridge regression"
+    label = KERNEL_RIDGE
 
     def prepare(
-        self, fit: KernelFit, rows: Array, units: Array | None, seed: int
+        self, fit: ScaledWeights, rows: Array, holdout: Array | None, seed: int
     ) -> Learner:
-        return kernel_learner(fit, units, seed, self.quick)
+        return kernel_learner(fit, holdout, seed, self.quick)
 
 
 @dataclass(frozen=True)
@@ -64,14 +62,14 @@ class LinearModel:
     label: str
 
     def prepare(
-        self, fit: KernelFit, rows: Array, units: Array | None, seed: int
+        self, fit: ScaledWeights, rows: Array, holdout: Array | None, seed: int
     ) -> Learner:
         columns = whiten(self.design[rows], np.ones(len(rows)))
         columns = columns if columns.size else np.zeros((len(rows), 1))
         # A trace of a penalty gives a row with leverage 1 a left-out prediction.
         cell, penalty = np.arange(len(rows)), np.array([1e-11])
         return lambda members, outcomes: ridge_regression(
-            lambda at: columns[at].T, cell, members, outcomes, units, penalty
+            lambda at: columns[at].T, cell, members, outcomes, holdout, penalty
         )
 
 
@@ -86,7 +84,7 @@ class CrossFittedModel:
         return f"{type(self.regressor).__name__}, cross-fitted in {FOLDS} folds"
 
     def prepare(
-        self, fit: KernelFit, rows: Array, units: Array | None, seed: int
+        self, fit: ScaledWeights, rows: Array, holdout: Array | None, seed: int
     ) -> Learner:
         cell, group = fit.scaled.rows.cell, fit.scaled.rows.group
         points = fit.scaled.kernel.points[cell]
@@ -95,7 +93,7 @@ class CrossFittedModel:
             # Working in this order frees the folds and the fits from the row order.
             order = np.lexsort((outcome, cell, group))
             folds, members = (
-                deal(order, group, units, seed),
+                deal(order, group, holdout, seed),
                 order[np.isin(order, members)],
             )
             return cross_fit(self.regressor, points, outcome, members, folds, seed)
@@ -107,25 +105,37 @@ class CrossFittedModel:
         return learn
 
 
-def default_model(options: Options, quick: bool = False) -> OutcomeModel:
-    """Return the model that linearized standard errors use."""
-    return GuidedModel() if options.method == "guided" else KernelModel(quick)
+def read_adjustment(adjust: Any) -> Any:
+    """Return what `adjust` takes, checked, and with `None` for no adjustment."""
+    if isinstance(adjust, bool | np.bool_ | None):
+        return True if adjust else None
+    is_regressor = hasattr(adjust, "fit") and hasattr(adjust, "predict")
+    if isinstance(adjust, str) or (is_regressor and not isinstance(adjust, type)):
+        return adjust
+    raise OptionError(
+        f"The outcome model of adjust, {adjust!r:.60}, is not valid. It takes True, "
+        "False, 'kernel', 'auto', terms such as 'age + educ', or an instance of a "
+        "regressor with fit and predict."
+    )
 
 
-def read_model(model: Any, design: Design) -> OutcomeModel:
-    """Return the model that a user names, spells out in terms, or hands over."""
-    if isinstance(model, str):
-        if model == "kernel":
-            return KernelModel()
-        if model == "auto":
-            load_lightgbm()
-            return StackedModel(design.covariates, design.rows.cell)
-        return LinearModel(regressors(model, design), f"least squares on {model}")
-    if isinstance(model, type) or not (
-        hasattr(model, "fit") and hasattr(model, "predict")
-    ):
-        raise OptionError(
-            f"model={model!r:.60} is not valid. It takes 'kernel', 'auto', terms such "
-            "as 'age + educ', or an instance of a regressor with fit and predict."
-        )
-    return CrossFittedModel(model)
+def names_terms(adjust: Any) -> bool:
+    """Tell whether `adjust` spells out the terms of a least-squares model."""
+    return isinstance(adjust, str) and adjust not in ("kernel", "auto")
+
+
+def outcome_model(
+    adjust: Any, problem: Problem, regressors: Callable[[str], Array]
+) -> OutcomeModel:
+    """Return the model that a user names, spells out in terms, or hands over.
+
+    `regressors` turns terms into a matrix with a line for each row of `problem`.
+    """
+    if names_terms(adjust):
+        return LinearModel(regressors(adjust), f"least squares on {adjust}")
+    if not isinstance(adjust, str):
+        return CrossFittedModel(adjust)
+    if adjust == "kernel":
+        return KernelModel()
+    load_lightgbm()
+    return StackedModel(problem.covariates, problem.rows.cell)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.data.rows import Covariates, Rows, Subgroups
-from kbalstats.exceptions import DataError
+from kbalstats.exceptions import DataError, KbalError, OverlapError, counted
 from kbalstats.formula.design import Design
 from kbalstats.kernels.coordinates import coordinates
 from kbalstats.kernels.functions import Kernel, kernel_class
@@ -32,6 +34,8 @@ class Problem:
     holdout
         Rows with one code are held out of a model together: a cluster, or a
         bootstrap's copies of a row. `None` if every row stands alone.
+    amounts
+        By row, a treatment that is a number.
     """
 
     covariates: Covariates
@@ -41,12 +45,21 @@ class Problem:
     subgroups: Subgroups | None = None
     outcome: Array | None = None
     holdout: Array | None = None
+    amounts: Array | None = None
 
     @classmethod
-    def of(cls, design: Design, estimand: Estimand, units: Array | None) -> Problem:
+    def of(cls, design: Design, estimand: Estimand, holdout: Array | None) -> Problem:
         """Return the problem that a design poses."""
-        arrays = design.covariates, design.exact, design.rows
-        return cls(*arrays, estimand, design.subgroups, design.outcome, units)
+        return cls(
+            design.covariates,
+            design.exact,
+            design.rows,
+            estimand,
+            design.subgroups,
+            design.outcome,
+            holdout,
+            design.treatment.doses,
+        )
 
     def take(self, rows: Array) -> Problem:
         """Return the problem on some of the rows, repeats allowed."""
@@ -56,7 +69,21 @@ class Problem:
             subgroups=self.subgroups and self.subgroups.take(rows),
             outcome=None if self.outcome is None else self.outcome[rows],
             holdout=None if self.holdout is None else self.holdout[rows],
+            amounts=None if self.amounts is None else self.amounts[rows],
         )
+
+    def resample(self, rows: Array, factors: Array | None) -> Problem:
+        """Return a replicate: rows with repeats, or each once with a multiplier."""
+        problem = self.take(rows)
+        if factors is not None:
+            masses = {
+                name: getattr(problem.rows, name) * factors
+                for name in ("counts", "sample_weights", "base_weights")
+            }
+            return replace(problem, rows=replace(problem.rows, **masses))
+        if problem.holdout is None:  # or each copy of a row would predict the others
+            return replace(problem, holdout=rows)
+        return problem
 
 
 @dataclass(frozen=True)
@@ -102,6 +129,14 @@ class ScaledProblem:
             own, most = rows.group == group, max_weight / totals[group]
             caps.append(Caps.of(rows.cell[own], before[own], rows.counts[own], most))
         return replace(cells, caps=tuple(caps))
+
+
+@dataclass(frozen=True)
+class ScaledWeights:
+    """Weights over the rows of `scaled`, which sum to 1 in each group."""
+
+    scaled: ScaledProblem
+    weights: Array
 
 
 def place(problem: Problem, options: Options) -> tuple[Array, int, Array, Rows]:
@@ -153,3 +188,37 @@ def occupied(rows: Rows) -> tuple[Rows, Array, Array]:
 
 def _relabel(rows: Rows, labels: Array) -> Rows:
     return replace(rows, cell=labels[rows.cell])
+
+
+def subproblems(problem: Problem) -> Iterator[tuple[str, Array, Problem]]:
+    """Yield each subgroup's label, rows and problem; without subgroups, the whole."""
+    if (subgroups := problem.subgroups) is None:
+        yield "", np.arange(len(problem.rows)), problem
+        return
+    for code, label in enumerate(subgroups.titles()):
+        # A bootstrap sample may lack a subgroup altogether.
+        if len(rows := np.flatnonzero(subgroups.codes == code)):
+            yield label, rows, problem.take(rows)
+
+
+@contextmanager
+def naming(label: str, kind: str = "subgroup") -> Iterator[None]:
+    """Say in which subgroup an error arose."""
+    try:
+        yield
+    except KbalError as error:
+        if not label:
+            raise
+        raise type(error)(f"In the {kind} {label}: {error}") from error
+
+
+def require_groups(problem: Problem, context: str = "", least: int = 2) -> None:
+    """Refuse a problem in which some group has too few rows with weight."""
+    rows = problem.rows
+    sizes = rows.by_group(rows.counts * (rows.base_weights > 0))
+    for name, size in zip(problem.estimand.names, sizes, strict=True):
+        if size < least:
+            raise OverlapError(
+                f"Each group needs two rows, and the {name} group has "
+                f"{counted(int(size), 'row')}{context}."
+            )

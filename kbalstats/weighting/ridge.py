@@ -6,6 +6,9 @@ balancing the rows of F, plus the penalty ρ‖λ‖²/2. Here ρ = ridge / n.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from kbalstats._typing import Array
@@ -13,7 +16,6 @@ from kbalstats.kernels.cholesky import Factor
 from kbalstats.runtime.progress import report
 from kbalstats.weighting.cells import CellProblem
 from kbalstats.weighting.divergences import Divergence
-from kbalstats.weighting.path import Path, Step
 from kbalstats.weighting.solver import GroupSolver
 
 AUTO_GRID = (1.0, 0.3, 0.1, 0.03, 0.01)
@@ -33,7 +35,7 @@ class Ridge:
         divergence: Divergence,
         soft: Array | None = None,
     ) -> None:
-        self.reweighted, target = problem.reweighted, problem.target
+        target = problem.target
         above = np.vstack(
             [np.ones(len(target)), exact, *([] if soft is None else [soft])]
         )
@@ -52,26 +54,27 @@ class Ridge:
         return self._solver.solve(len(self._is_penalized), ridge * self._is_penalized)
 
 
-def choose_ridge(
-    problem: Ridge, path: Path, smallest: float
-) -> tuple[Step, Array] | None:
-    """Lower the penalty while the bias bound falls faster than the variance rises.
+class Trial(NamedTuple):
+    """The weights under one penalty, the imbalance that they leave, and their Σw²."""
 
-    The product of the bound and Σw² has no units to tune, and needs no outcome.
+    ridge: float
+    weights: Array
+    imbalance: float
+    variance: float
+
+
+def choose_ridge(
+    attempt: Callable[[float], Trial | None], grid: Sequence[float]
+) -> Trial | None:
+    """Lower the penalty while the imbalance falls faster than the variance rises.
+
+    Their product has no units to tune, and needs no outcome. `attempt` returns `None`
+    where it finds no weights.
     """
     best, least = None, np.inf
-    for ridge in AUTO_GRID:
-        if best and ridge < smallest:
+    for ridge in grid:
+        trial = attempt(ridge)
+        if trial is None or not (loss := trial.imbalance * trial.variance) < least:
             break
-        weights = problem.solve(ridge)
-        if not path.add(ridge, weights) or weights is None:
-            break
-        step = path.last()
-        assert step.imbalance is not None
-        loss = step.imbalance.bias_bound * sum(
-            1 / step.ess[g] for g in problem.reweighted
-        )
-        if not loss < least:
-            break
-        best, least = (step, weights), loss
+        best, least = trial, loss
     return best

@@ -25,7 +25,6 @@ from kbalstats import (
     pool,
 )
 from kbalstats.dose.splines import Spline
-from kbalstats.inference.bands import band
 from kbalstats.inference.coefficients import Coefficients
 
 import dense
@@ -107,9 +106,9 @@ def test_the_default_curve_spans_the_middle_of_the_doses(fit, small):
 def test_a_band_for_independent_estimates_is_sidaks():
     found = Coefficients(tuple("abcde"), np.zeros(5), np.eye(5))
     expected = ndtri((1 + 0.95 ** (1 / 5)) / 2)
-    np.testing.assert_allclose(band(found, 0.05)[:, 1], expected, rtol=0.01)
+    np.testing.assert_allclose(found.band(0.05)[:, 1], expected, rtol=0.01)
     same = Coefficients(tuple("abcde"), np.zeros(5), np.ones((5, 5)))
-    np.testing.assert_allclose(band(same, 0.05)[:, 1], 1.96, rtol=0.02)
+    np.testing.assert_allclose(same.band(0.05)[:, 1], 1.96, rtol=0.02)
 
 
 def test_balance_is_weighted_correlations(fit, small):
@@ -270,7 +269,7 @@ def test_refusals(fit, small):
         kdose(FORMULA, small.assign(dose=small.dose > 0))
     with pytest.raises(DataError, match="dose"):
         kdose(FORMULA, small.assign(dose=np.resize(["low", "mid", "high"], 200)))
-    for argument in ({"at": []}, {"at": np.nan}, {"df": 99}, {"adjust": "x + z"}):
+    for argument in ({"at": []}, {"at": np.nan}, {"df": 99}, {"adjust": 3}):
         with pytest.raises(OptionError, match=next(iter(argument))):
             fit.curve(**argument)
     with pytest.raises(OptionError, match="conditional"):
@@ -286,3 +285,35 @@ def test_results_print_plot_pickle_and_pool(fit):
     curve = fit.curve([0, 1])
     with ignoring():
         np.testing.assert_allclose(pool([curve, curve]).params, curve.params)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_copies_in_a_cluster_do_not_bend_the_curve(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.normal(size=200), "id": range(200)})
+    data["dose"] = 0.5 * data.x + rng.normal(size=200)
+    data["y"] = data.x + 0.5 * data.dose + rng.normal(size=200)
+    copies = pd.concat([data] * 4, ignore_index=True)
+    once, again = (
+        kdose("y ~ dose | x", data),
+        kdose("y ~ dose | x", copies, cluster="id"),
+    )
+    at = once.params.index.to_numpy()
+    assert ((again.curve(at).params - once.params).abs() < once.bse).all()
+    undeclared = kdose("y ~ dose | x", copies).curve(at)
+    assert ((undeclared.params - once.params).abs() > once.bse).any()
+
+
+def test_a_bootstrap_of_the_curve_refits_the_weights_and_the_spline(small):
+    fit = kdose(FORMULA, small)
+    curve = fit.curve(
+        [-0.5, 0.5], False, df=1, cov_type="bootstrap", cov_kwds={"n_boot": 3}
+    )
+    for number, (_, weights) in enumerate(fit.replicate_weights(3).items()):
+        line = np.polyfit(small.dose, small.y, 1, w=np.sqrt(weights))
+        np.testing.assert_allclose(
+            curve.draws.loc[number], np.polyval(line, [-0.5, 0.5])
+        )
+    table = fit.bootstrap(5).tidy()
+    assert (table.band_low <= table.conf_low).all()
+    assert (table.band_high >= table.conf_high).all()

@@ -64,7 +64,7 @@ def test_results_save_whole_or_not_at_all(numeric, tmp_path):
     ("option", "hint"),
     [
         ("numdims", "Did you mean 'n_components'"),
-        ("cluster", "cov_kwds={'groups'"),
+        ("groups", "Did you mean 'cluster'"),
         ("min_components", r"'min_components'\. The options"),
         ("population_weights", r"'population_weights'\. The options"),
     ],

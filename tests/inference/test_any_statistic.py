@@ -1,6 +1,4 @@
-"""A user's own statistic, replicate weights, and the recipes for extending the core."""
-
-import re
+"""A user's own statistic, and replicate weights."""
 
 import numpy as np
 import pandas as pd
@@ -8,9 +6,8 @@ import pytest
 from scipy.special import expit
 
 from kbalstats import InferenceWarning, NoOutcomeError, OptionError, kbal
-from kbalstats.kernels.functions import KERNELS
 
-from support import ROOT, ignoring, lalonde_614
+from support import ignoring, lalonde_614
 
 SMALL = "re78 ~ treat | age + educ"
 
@@ -101,43 +98,6 @@ def test_group_totals_of_a_model(data, small):
         sums = np.bincount(data.treat, linear.model.weights)
         np.testing.assert_allclose(sums, [429, 185] if totals == "size" else 307)
     assert "same total weight" in str(small.wls(formula, "linearized").summary())
-
-
-def recipe(number):
-    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
-    namespace = {"__name__": __name__}
-    exec(re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)[number], namespace)
-    return namespace
-
-
-def test_the_recipe_for_a_statistic(data, small):
-    statistic = recipe(0)["Variance"]("re78", data.re78.to_numpy())
-    found = small._estimates("", [statistic], "ratio", "married", False, "HC0", None)
-    rows = data.assign(w=small.weights).query("married == 1")
-    logs, variances = [], []
-    for _, own in rows.groupby("treat"):
-        w = own.w / own.w.sum()
-        squares = (own.re78 - w @ own.re78) ** 2
-        logs.append(np.log(w @ squares))
-        variances.append(w**2 @ (squares / (w @ squares) - 1) ** 2)
-    assert found.tvalues.iloc[1] == pytest.approx(
-        np.diff(logs)[0] / sum(variances) ** 0.5
-    )
-
-
-def test_the_recipe_for_a_kernel(data, monkeypatch):
-    kind = recipe(1)["Cauchy"]
-    monkeypatch.setitem(KERNELS, kind.name, kind)
-    fit = kbal(SMALL, data, kernel="cauchy", n_components=5, trimratio=2)
-
-    def cauchy(a, b):
-        return 1 / (1 + np.sum((a[:, None] - b) ** 2, axis=2))
-
-    expected = kbal(SMALL, data, kernel=cauchy, n_components=5, trimratio=2)
-    np.testing.assert_allclose(fit.weights, expected.weights, atol=1e-6)
-    assert "Cauchy" in str(fit.summary())
-    with pytest.raises(OptionError, match="cauchy kernel has no such option"):
-        kbal(SMALL, data, kernel="cauchy", b=1)
 
 
 @pytest.mark.parametrize("seed", range(3))

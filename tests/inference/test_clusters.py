@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
 
-from kbalstats import InferenceWarning, KernelBalance, compare, kbal
+from kbalstats import InferenceWarning, KbalWarning, KernelBalance, compare, kbal
 from kbalstats.inference.resampling import resampler_for
 from kbalstats.inference.sampling import Sampling
 
@@ -93,7 +93,8 @@ def test_two_way_clusters_equal_statsmodels(sites, given):
         assert found.bse.t == pytest.approx(expected.bse.t)
     assert "80 and 12" in str(fit.summary())
     ols = smf.ols("y ~ t + x", sites).fit(cov_type="cluster", cov_kwds=both)
-    found = compare("y ~ t | .", sites, "ols", **options).effects.std_error
+    with pytest.warns(KbalWarning, match="max_components=4 has no effect"):
+        found = compare("y ~ t | .", sites, "ols", **options).effects.std_error
     assert found.ols == pytest.approx(ols.bse.t)
 
 

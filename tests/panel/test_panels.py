@@ -3,15 +3,18 @@
 import json
 import pickle
 
+import joblib
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 
 from kbalstats import (
+    ApproximationWarning,
     DataError,
     DataWarning,
     FormulaError,
+    InferenceWarning,
     OptionError,
     OverlapWarning,
     datasets,
@@ -145,7 +148,7 @@ def test_sample_weights_count_as_repeats_do(castle):
     repeated = repeated.assign(
         state=repeated.state * 9 + repeated.groupby(level=0).cumcount()
     )
-    options = {"kernel": "linear", "n_pre": 0, "cov_type": "linearized"}
+    options = {"n_pre": 0, "cov_type": "linearized"}
     found = fitted(castle, sample_weights="times", **options)
     assert found.effect == pytest.approx(fitted(repeated, **options).effect)
 
@@ -157,7 +160,8 @@ def test_the_bias_of_balancing_noise_is_estimated():
     y, law = slopes * year + rng.normal(size=(1200, 12)), is_treated & (year >= 8)
     data = {"y": y, "law": law, "state": np.arange(1200)[:, None], "year": year}
     data = {name: np.broadcast_to(v, y.shape).ravel() for name, v in data.items()}
-    found = fitted(data, approx=200)
+    with pytest.warns(ApproximationWarning, match="cohort of 8.*rank 200"):
+        found = fitted(data, approx=200)
     assert found.effect > 0.3  # and there is none
     assert abs(found.adjust().effect) < 0.3 * found.effect
     assert found.pvalues.law > 0.05
@@ -343,3 +347,38 @@ def test_other_options_are_refused_by_name(castle, option):
 def test_malformed_formulas(castle, formula):
     with pytest.raises(FormulaError):
         fitted(castle, formula)
+
+
+def test_a_level_that_no_control_has_is_named(castle):
+    castle["coast"] = np.where(
+        castle.state.isin([1, 2, 3]) & castle["first"].notna(), "yes", "no"
+    )
+    with ignoring(DataWarning), pytest.warns(OverlapWarning) as caught:
+        fitted(castle, "y ~ law | coast")
+    assert any(
+        "cohort of 2007: The control group has no row" in str(w.message)
+        and "'yes' of 'coast'" in str(w.message)
+        for w in caught
+    )
+
+
+def test_placebos_do_not_depend_on_the_workers(castle):
+    data = only(castle, 2006)
+    with joblib.parallel_config(n_jobs=2):
+        shared = fitted(data)
+    pd.testing.assert_frame_equal(
+        shared.event_study().tidy(), fitted(data).event_study().tidy(), check_exact=True
+    )
+
+
+def test_a_bootstrap_says_where_the_treated_are_too_few(castle, fit):
+    resampled = fit.adjust().bootstrap(10)
+    assert resampled.effect == fit.adjust().effect
+    with pytest.warns(InferenceWarning, match="'2006', '2008', '2009', '2010' rest on"):
+        errors = resampled.by_cohort().bse
+    assert errors.index[errors.isna()].tolist() == [2006, 2010]
+    with pytest.raises(DataError, match="placebo inference"):
+        fitted(only(castle, 2006)).bootstrap(3)
+    for name in ("cluster", "formula", "statistic"):
+        with pytest.raises(OptionError, match=name):
+            fit.bootstrap(3, **{name: "state"})

@@ -12,7 +12,7 @@ import statsmodels.formula
 import statsmodels.formula.api as smf
 
 from kbalstats import DataError, DataWarning, kbal
-from kbalstats.regression.models import set_covariance
+from kbalstats.regression.internals import set_covariance
 
 from support import ignoring
 

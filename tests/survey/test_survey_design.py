@@ -39,7 +39,7 @@ def textbook(sample, influences, fractions, lonely=0):
 
 
 def influences_of(estimates):
-    return estimates._coefficients.influences[:400, 0]
+    return estimates._coefficients.influences.values[:400, 0]
 
 
 @pytest.mark.parametrize("name", [name for name in PEERS if name.startswith("survey")])

@@ -4,6 +4,7 @@ import json
 import pickle
 
 import docx
+import lifelines
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,7 +51,6 @@ def test_the_numbers_of_r(name):
 
 
 def test_the_curves_equal_those_of_lifelines(cohort, fit, survival):
-    lifelines = pytest.importorskip("lifelines")
     for arm, name in enumerate(["control", "treated"]):
         rows = cohort.assign(w=fit.weights)[cohort.treat == arm]
         with pytest.warns(Warning, match="weights are not integers"):

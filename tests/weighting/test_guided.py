@@ -76,7 +76,7 @@ def test_an_outlying_score_counts_in_units_of_its_own_residual(residual, unit):
 
 def test_the_weights_solve_the_stated_problem(fit):
     """At the optimum, log w is -n K (w - t) plus a constant."""
-    found = guided(draw(), approx="exact")._weights.parts[0].fit
+    found = guided(draw(), approx="exact")._weighting.parts[0].fit
     rows, points = found.scaled.rows, found.scaled.kernel.points
     squares = np.sum((points[:, None] - points) ** 2, axis=2)
     kernel = np.exp(-squares / 2) + found.features.T @ found.features

@@ -21,7 +21,7 @@ def table(monkeypatch):
 
 
 def learner(table, clustered):
-    (part,) = kbal("t ~ x + z", table, ridge=1.0, approx=64)._weights.parts
+    (part,) = kbal("t ~ x + z", table, ridge=1.0, approx=64)._weighting.parts
     units = table.site.to_numpy() if clustered else None
     learn = sampled_model.sampled_learner(part.fit, units, 0, 64)
     return lambda y: learn(np.flatnonzero(~table.t), y.to_numpy()[:, None])

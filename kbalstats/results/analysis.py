@@ -1,0 +1,206 @@
+"""Ask a study about outcomes, and describe the answers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kbalstats._typing import Array
+from kbalstats.data.rows import Subgroups
+from kbalstats.diagnostics.assessment import Assessment
+from kbalstats.exceptions import InferenceWarning, OptionError, listing, warn
+from kbalstats.formula import followup
+from kbalstats.formula.design import check_subgroups
+from kbalstats.inference.estimator import Estimator
+from kbalstats.inference.requests import Errors, Inference
+from kbalstats.inference.statistics import Mean, Quantiles, Statistic
+from kbalstats.inference.study import Study
+from kbalstats.options import FIXED_WEIGHT_COV_TYPES
+from kbalstats.report import facts
+from kbalstats.results.estimates import Caption
+from kbalstats.weighting.outcome_models import (
+    OutcomeModel,
+    outcome_model,
+    read_adjustment,
+)
+
+_ACROSS_SUBGROUPS = (
+    "The weights were found for all the rows together, so check balance(by={0!r}), or "
+    "fit with by={0!r} to balance within each subgroup."
+)
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """A study with its assessment, and any outcome model that its follow-ups inherit.
+
+    A subject whose rows are not arms overrides `header` and `notes`.
+    """
+
+    study: Study
+    assessment: Assessment
+    adjustment: OutcomeModel | None = None
+
+    def header(self) -> facts.Sides:
+        """Return what to say of the study above a table of estimates."""
+        study = self.study
+        sizes = study.weighting.sizes.tolist()
+        left, right = facts.question(study.design, study.estimand, None, sizes)
+        return left[1:], right
+
+    def notes(self, inference: Inference | None = None) -> list[str]:
+        """Return what a reader needs to know of the weights, beside some estimates."""
+        notes, within = (
+            facts.notes(self.study, self.assessment),
+            self.study.design.subgroups,
+        )
+        estimator = inference.estimator if inference else None
+        by = estimator.subgroups if estimator else None
+        if by is not None and not (within and by.are_unions_of(within)):
+            notes.insert(0, _ACROSS_SUBGROUPS.format(by.name))
+        return notes
+
+    def caption(self, quantity: str, inference: Inference, **more: Any) -> Caption:
+        """Describe some estimates. `more` are further fields of the caption."""
+        design, options = self.study.design, self.study.options
+        parts = self.study.weighting.parts
+        subject = {
+            "number of rows": len(design.for_outcomes().source),
+            "arms": design.groups,
+            "covariates": sorted(column.name for column in design.columns),
+            "method": options.method,
+            "kernel": parts[0].fit.scaled.kernel.label if parts else None,
+            "use of sample weights": options.sample_weights is not None,
+        }
+        return Caption(
+            quantity, *self.header(), self.notes(inference), subject=subject, **more
+        )
+
+    def outcomes(self, terms: str | None) -> list[tuple[str, Array]]:
+        """Return outcomes by name over the rows used; by default, the formula's."""
+        return followup.outcomes(terms, self.study.design)
+
+    def means(self, terms: str | None) -> tuple[Mean, ...]:
+        """Return the mean of each of those outcomes, as a statistic."""
+        return tuple(Mean(name, values) for name, values in self.outcomes(terms))
+
+    def subgroups(self, by: Any) -> Subgroups | None:
+        """Return the subgroups that `by` names, if any."""
+        if by is None:
+            return None
+        design = self.study.design.for_outcomes()
+        subgroups = followup.subgroups_of(by, design)
+        check_subgroups(subgroups, design.roles)
+        return subgroups
+
+    def model(self, adjust: Any) -> OutcomeModel | None:
+        """Return the model that `adjust` asks for, which for `None` is inherited."""
+        if adjust is None:
+            return self.adjustment
+        weighting, design = self.study.weighting, self.study.design
+        if (adjust := read_adjustment(adjust)) is None:
+            return None
+        if not design.covariates.vary():
+            raise OptionError("adjust needs covariates. Write 'y ~ treat | x1 + x2'.")
+        if adjust is True:
+            return weighting.default_model()
+        regressors = partial(followup.regressors, design=design)
+        return outcome_model(adjust, weighting.problem, regressors)
+
+    def warn_unadjusted(self, what: str) -> None:
+        """Warn, on results from `adjust`, that a follow-up uses the weights alone."""
+        if self.adjustment is not None:
+            warn_unadjusted(what)
+
+    def estimate(
+        self,
+        quantity: str,
+        statistics: Sequence[Statistic],
+        contrast: str,
+        errors: Errors,
+        *,
+        by: Any = None,
+        adjust: Any = False,
+    ) -> tuple[Inference, Caption]:
+        """Take statistics in each group and subgroup, and contrast them."""
+        if adjust is None and str(errors.cov_type).lower() in map(
+            str.lower, FIXED_WEIGHT_COV_TYPES
+        ):
+            self.warn_unadjusted(f"cov_type={errors.cov_type!r}")
+            adjust = False
+        estimator = Estimator(
+            tuple(statistics), contrast, self.subgroups(by), self.model(adjust)
+        )
+        inference = errors.infer(self.study, estimator)
+        outcomes = [statistic.names[0] for statistic in statistics]
+        return inference, self.caption(
+            quantity,
+            inference,
+            is_effect=contrast != "each",
+            comparable=comparable(estimator, len(inference.coefficients.names)),
+            outcome=outcomes[0] if len(outcomes) == 1 else None,
+        )
+
+    def quantiles(
+        self,
+        quantity: str,
+        outcome: str | None,
+        q: Any,
+        contrast: str,
+        errors: Errors,
+        *,
+        by: Any,
+    ) -> tuple[Inference, Caption]:
+        """Estimate the quantiles at the shares `q`, warning of ties."""
+        levels = list(q) if pd.api.types.is_list_like(q) else [q]
+        if not levels or not all(
+            isinstance(p, float | np.floating) and 0 < p < 1 for p in levels
+        ):
+            raise OptionError(
+                f"q={q!r:.60} is not valid. It takes shares between 0 and 1."
+            )
+        self.warn_unadjusted("quantiles()")
+        study, distinct = self.study, tuple(dict.fromkeys(map(float, levels)))
+        statistics = [Quantiles(*pair, distinct) for pair in self.outcomes(outcome)]
+        group = np.where(study.weighting.weighted, study.design.rows.group, -1)
+        notes = []
+        if heaped := [
+            n for s in statistics for n in s.heaped(group, study.weighting.values)
+        ]:
+            notes.append(
+                f"Many rows share one value at {listing(heaped)}. A quantile moves in "
+                "jumps there, so its standard error is unreliable. Estimate a share "
+                "instead, as in I(y > 0)."
+            )
+            warn(notes[0], InferenceWarning)
+        inference, caption = self.estimate(
+            quantity, statistics, contrast, errors, by=by
+        )
+        # An error that ties have made zero is unknown.
+        coefficients = inference.coefficients
+        is_zero = coefficients.errors == 0
+        coefficients.covariance[is_zero] = coefficients.covariance[:, is_zero] = np.nan
+        return inference, replace(caption, notes=[*notes, *caption.notes])
+
+
+def comparable(estimator: Estimator, size: int) -> dict[str, Array]:
+    """Return where each value is among `size` estimates, with a line to a subgroup."""
+    if estimator.subgroups is None or (count := len(estimator.subgroups.labels)) < 2:
+        return {}
+    names = [name for statistic in estimator.statistics for name in statistic.names]
+    positions = np.arange(size).reshape(len(names), count, -1)
+    return dict(zip(names, positions, strict=True))
+
+
+def warn_unadjusted(what: str) -> None:
+    """Warn that a follow-up of adjusted results leaves the adjustment out."""
+    warn(
+        f"{what} uses the weights alone, and not the outcome model of adjust(). Call "
+        "it on the results from before adjust().",
+        InferenceWarning,
+    )

@@ -1,0 +1,288 @@
+"""One set of estimates from several: of different fits, or of imputed data sets."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kbalstats._typing import Array
+from kbalstats.exceptions import DataError, NoOutcomeError, OptionError, listing
+from kbalstats.inference.coefficients import Coefficients
+from kbalstats.inference.composition import joined, pooled
+from kbalstats.inference.estimator import crossed
+from kbalstats.inference.requests import Inference
+from kbalstats.inference.rules import Refitted, Wald
+from kbalstats.report.grid import Grid
+from kbalstats.report.summary import Summary
+from kbalstats.report.table import Table
+from kbalstats.report.text import number
+from kbalstats.results.estimates import Caption, Estimates, HasEstimates, contents
+
+# Stands in for the size of complete data where the estimates do not give it.
+_MANY_ROWS = 1e9
+
+
+class PooledEstimates(Estimates):
+    """Estimates that are combined over imputations, as :func:`pool` gives them."""
+
+    def __init__(
+        self, inference: Inference, caption: Caption, missing: Array, count: int
+    ) -> None:
+        super().__init__(inference, caption)
+        self._missing, self._count = missing, count
+
+    @property
+    def n_imputations(self) -> int:
+        """The number of data sets."""
+        return self._count
+
+    @property
+    def df(self) -> pd.Series:
+        """Barnard and Rubin's degrees of freedom, which tests and intervals use."""
+        return self._series(np.asarray(self._coefficients.df))
+
+    @property
+    def fmi(self) -> pd.Series:
+        """The fraction of the information on each estimate that is missing."""
+        return self._series(self._missing)
+
+    @property
+    def effect(self) -> float:
+        """The estimate, where there is only one."""
+        if len(params := self.params) > 1:
+            raise NoOutcomeError(
+                f"There are several estimates: {listing(params.index)}."
+            )
+        return float(params.iloc[0])
+
+    def tidy(self, alpha: float = 0.05) -> Table:
+        """Return the table of :meth:`Estimates.tidy`, with `df` and `fmi` as well."""
+        return Table(super().tidy(alpha).assign(df=self.df, fmi=self.fmi))
+
+    def _summarize(self, alpha: float) -> Summary:
+        summary = super()._summarize(alpha)
+        rows = [
+            [name, number(df, 1), number(fmi)]
+            for name, df, fmi in zip(self.params.index, self.df, self.fmi, strict=True)
+        ]
+        grid = Grid(["", "df", "Fraction of missing information"], rows)
+        return Summary(
+            f"{summary.title}, pooled", [*summary.tables, grid], self._caption.notes
+        )
+
+
+def pool(fits: Iterable[Any]) -> PooledEstimates:
+    """Combine the estimates from several imputed data sets by Rubin's rules.
+
+    Impute with statsmodels or scikit-learn, using the treatment and the outcome too,
+    and find the weights anew in each data set.
+
+    Parameters
+    ----------
+    fits
+        Two or more results of one kind: of any fit; of a method that gives `Estimates`,
+        such as `estimate` or `hazard_ratio`; or of `wls` or `glm`. They must estimate
+        the same thing in the same way.
+
+    Returns
+    -------
+    PooledEstimates
+        Ratios are pooled as logarithms. Intervals use Student's t, with Barnard and
+        Rubin's degrees of freedom.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from kbalstats import datasets, kbal, pool
+    >>> data = datasets.load_nhefs()
+    >>> noise = np.random.default_rng(0).normal(0, 3, (3, len(data)))
+    >>> imputed = [data.assign(age=data.age + e * (data.index % 5 == 0)) for e in noise]
+    >>> fits = [kbal("death ~ qsmk | age + sex", one) for one in imputed]
+    >>> pool(fit.estimate(contrast="ratio") for fit in fits).n_imputations
+    3
+    """
+    if isinstance(fits, Mapping) or not pd.api.types.is_list_like(fits):
+        raise OptionError(
+            "pool takes a list of results, one for each imputed data set."
+        )
+    sets = [_to_pool(fit) for fit in fits]
+    if len(sets) < 2:
+        raise OptionError(
+            f"pool needs results for two or more imputed data sets, not {len(sets)}."
+        )
+    _require_alike(sets)
+    inferences, captions = zip(*sets, strict=True)
+    (inference, caption), count = sets[0], len(sets)
+    rows = caption.subject.get("number of rows", _MANY_ROWS)
+    df = min((n for one in inferences for n in one.n_clusters), default=rows - 1) - 1
+    coefficients, missing = pooled([one.coefficients for one in inferences], df)
+    notes = [
+        f"The estimates from {count} imputed data sets are combined by Rubin's rules, "
+        "with Barnard and Rubin's degrees of freedom."
+    ]
+    if coefficients.is_ratio.any():
+        notes.append("Ratios are pooled, and tested against 1, on the log scale.")
+    notes += dict.fromkeys(note for one in captions for note in one.notes)
+    # Trimming, or an imputed treatment, gives each data set its own counts.
+    right = [*_shared([one.right for one in captions]), ("Imputations", str(count))]
+    return PooledEstimates(
+        replace(inference, coefficients=coefficients, measure=None),
+        replace(caption, right=right, notes=notes),
+        missing,
+        count,
+    )
+
+
+def combine(**named: Any) -> Estimates:
+    """Join estimates on the same rows, under any weights, with their covariance.
+
+    Parameters
+    ----------
+    **named
+        Fits, or `Estimates`. A single estimate is named by its keyword, and several get
+        it as a prefix. All must allow for the same clusters.
+
+    Returns
+    -------
+    Estimates
+        Each with the error that it had. Use `t_test` or `transform` to compare them.
+
+    Examples
+    --------
+    >>> from kbalstats import combine, datasets, kbal
+    >>> att = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
+    >>> ate = att.model.fit(estimand="ATE")
+    >>> both = combine(att=att.estimate(), ate=ate.estimate())
+    >>> bool(both.transform(lambda p: p.att - p.ate).bse.item() < both.bse.min())
+    True
+    """
+    if not named:
+        raise OptionError(
+            "combine takes results by keyword, as in combine(a=one, b=other)."
+        )
+    sets = {name: _to_combine(name, result) for name, result in named.items()}
+    inferences, captions = zip(*sets.values(), strict=True)
+    first, units = next(iter(sets)), inferences[0].units
+    parts, names, notes = [], [], []
+    for name, (inference, caption) in sets.items():
+        assert inference.units is not None
+        if (positions := units.locate(inference.units)) is None:
+            raise DataError(
+                f"{first!r} and {name!r} come from tables with different rows, so "
+                "their covariance is not known. Fit both to one table; for subgroups, "
+                "use by=."
+            )
+        part = inference.coefficients
+        if (influences := part.influences) is not None:
+            positions = positions[inference.units.used[influences.positions]]
+            influences = replace(influences, positions=positions)
+        parts.append(replace(part, influences=influences))
+        names += crossed([name], list(part.names) if part.names[1:] else [""])
+        adjusted = (
+            f", adjusted by {inference.adjustment}" if inference.adjustment else ""
+        )
+        notes.append(f"{name}: {caption.quantity}{adjusted} ({inference.error_name}).")
+    kinds = {inference.cov_type for inference in inferences}
+    inference = Inference(
+        joined(parts, names),
+        kinds.pop() if len(kinds) == 1 else "combined",
+        inferences[0].n_clusters,
+        units=units.all(),
+        nobs=max(one.nobs - min(one.unused, default=0) for one in inferences),
+        drawn=inferences[0].drawn,
+        holds_weights=all(one.holds_weights for one in inferences),
+    )
+    common = _shared([caption.notes for caption in captions])
+    for name, (_, caption) in sets.items():
+        notes += [f"{name}: {note}" for note in caption.notes if note not in common]
+    caption = Caption(
+        "Combined estimates",
+        _shared([caption.left for caption in captions]),
+        _shared([caption.right for caption in captions]),
+        notes + common,
+        is_effect=any(caption.is_effect for caption in captions),
+        subject=captions[0].subject,
+    )
+    return Estimates(inference, caption)
+
+
+def _to_combine(name: str, result: Any) -> tuple[Inference, Caption]:
+    if not isinstance(result, HasEstimates):
+        raise OptionError(
+            f"combine takes fits and Estimates, and {name!r} is of type "
+            f"{type(result).__name__}. In place of wls or glm, use estimate(); from a "
+            "survival analysis, combine at(), rmst() or hazard_ratio()."
+        )
+    inference, caption = contents(result)
+    coefficients = inference.coefficients
+    if coefficients.influences is None and not isinstance(coefficients.rule, Refitted):
+        raise OptionError(
+            f"{name!r} does not say how each row moves it, so it has no covariance "
+            "with another estimate. Combine before pooling. Of a fit with cov_type="
+            "'nonrobust', or one from an old file, combine its estimate()."
+        )
+    return inference, caption
+
+
+def _to_pool(fit: Any) -> tuple[Inference, Caption]:
+    if isinstance(fit, PooledEstimates):
+        raise OptionError(
+            "These estimates are pooled already. Pool all the fits at once."
+        )
+    if isinstance(fit, HasEstimates):
+        return contents(fit)
+    if not hasattr(getattr(fit, "model", None), "endog_names"):
+        raise OptionError(
+            f"pool takes fits, the results of wls or glm, or Estimates, not of type "
+            f"{type(fit).__name__}. From a survival analysis, pool at(), rmst() or "
+            "hazard_ratio()."
+        )
+    model, kind = fit.model, type(fit.model).__name__
+    if family := getattr(model, "family", None):
+        kind = f"{type(family).__name__}, {type(family.link).__name__.lower()}"
+    coefficients = Coefficients(
+        tuple(model.exog_names),
+        np.asarray(fit.params),
+        np.asarray(fit.cov_params()),
+        Wald(getattr(fit, "df_resid_inference", fit.df_resid)),
+    )
+    left = [("Dep. Variable", model.endog_names), ("Model", kind)]
+    caption = Caption(
+        "Coefficients",
+        left,
+        outcome=model.endog_names,
+        subject=getattr(fit, "subject", {}),
+    )
+    return Inference(coefficients, fit.cov_type, nobs=int(fit.nobs)), caption
+
+
+def _shared(lists: Sequence[Sequence[Any]]) -> list[Any]:
+    """Return the members of the first list that all the lists have."""
+    return [item for item in lists[0] if all(item in other for other in lists)]
+
+
+def _require_alike(sets: list[tuple[Inference, Caption]]) -> None:
+    def described(inference: Inference, caption: Caption) -> dict[str, Any]:
+        return {
+            "quantity": caption.quantity,
+            **{name.lower(): value for name, value in caption.left},
+            "estimates": list(inference.coefficients.names),
+            **caption.subject,
+            "standard error": inference.error_name,
+            "adjustment": inference.adjustment,
+        }
+
+    first, *others = itertools.starmap(described, sets)
+    for position, other in enumerate(others, start=2):
+        for name in first | other:
+            if first.get(name) != other.get(name):
+                raise OptionError(
+                    f"The fits do not estimate the same thing. They differ in {name}: "
+                    f"the first has {first.get(name)!r:.200}, and number {position} "
+                    f"has {other.get(name)!r:.200}."
+                )

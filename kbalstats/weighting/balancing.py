@@ -1,0 +1,125 @@
+"""Kernel balancing as a weighting: in each subgroup, scale, trim and weight."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import ClassVar, Self
+
+import numpy as np
+
+from kbalstats._typing import Array
+from kbalstats.kernels import routes
+from kbalstats.kernels.functions import kernel_class
+from kbalstats.options import Options
+from kbalstats.runtime.threads import own_threads
+from kbalstats.weighting.base import Part, Weighting
+from kbalstats.weighting.condense import condense
+from kbalstats.weighting.guided import fit_guided, unguided
+from kbalstats.weighting.kernel_fit import KernelFit, fit_kernel
+from kbalstats.weighting.outcome_models import KernelModel, OutcomeModel
+from kbalstats.weighting.problem import (
+    Problem,
+    ScaledProblem,
+    ScaledWeights,
+    naming,
+    require_groups,
+    subproblems,
+)
+from kbalstats.weighting.stacked_model import GuidedModel
+
+_OF_THE_SEARCH = ("max_components", "criterion", "center")
+
+
+class KernelWeighting(Weighting):
+    """The weights of the paper's method, with a ridge penalty, or guided."""
+
+    label = "kernel balancing"
+    advice = "See balance(), and consider trimratio, ridge, exact or another estimand."
+    least_rows: ClassVar[int] = 2
+
+    @classmethod
+    def fit(cls, problem: Problem, options: Options, *, rough: bool = False) -> Self:
+        target, prepared, parts = problem.estimand.target_of(problem.rows), [], []
+        with own_threads():
+            for label, rows, subproblem in subproblems(problem):
+                with naming(label):
+                    require_groups(subproblem, least=cls.least_rows)
+                    kept, solve = _prepare(subproblem, options)
+                prepared.append((label, rows[kept], solve))
+            # max_weight is a multiple of the whole group's mean, so each part needs to
+            # know what its weights will add up to.
+            everyone = np.concatenate([rows for _, rows, _ in prepared])
+            table = problem.rows
+            sizes = np.bincount(table.group[everyone], table.counts[everyone])
+            for label, rows, solve in prepared:
+                totals = sizes * target[rows].sum() / target[everyone].sum()
+                with naming(label):
+                    parts.append(Part(label, rows, solve(totals, rough)))
+
+        mass, kept = np.zeros(len(target)), np.zeros(len(target), dtype=bool)
+        for part in parts:  # each counts by its share of the target
+            mass[part.rows] = part.fit.weights * target[part.rows].sum()
+            kept[part.rows] = True
+        return cls(problem, options, table.normalize(mass), kept, tuple(parts))
+
+    @classmethod
+    def simplify(cls, problem: Problem, options: Options) -> Problem:
+        return condense(problem, options)
+
+    @classmethod
+    def unused_options(cls, options: Options) -> dict[str, tuple[str, ...]]:
+        if options.ridge is not None:
+            return {"ridge, which has no cut at r": _OF_THE_SEARCH}
+        if options.n_components is not None:
+            return {"n_components, which fixes r": ("criterion",)}
+        if kernel_class(options).is_linear:
+            return {"the linear kernel, which balances every mean": _OF_THE_SEARCH}
+        return {}
+
+    def default_model(self, *, quick: bool = False) -> OutcomeModel:
+        return GuidedModel() if self.options.method == "guided" else KernelModel(quick)
+
+    def scaled_parts(self) -> Iterator[tuple[Array, ScaledWeights]]:
+        return ((part.rows, part.fit) for part in self.parts)
+
+
+def _prepare(
+    problem: Problem, options: Options
+) -> tuple[Array, Callable[[Array, bool], KernelFit]]:
+    """Return the rows not trimmed, and what fits them given the groups' totals."""
+    kept, is_guided = np.ones(len(problem.rows), dtype=bool), options.method == "guided"
+    # Trimming sets the estimand, so even in a guided fit it never sees the outcome.
+    plain = unguided(options).replace(b=None) if is_guided else options
+    if options.trimratio is not None or not is_guided:
+        scaled = ScaledProblem.of(problem, plain)
+    if options.trimratio is not None:
+        kept = ~_trimmed(scaled, plain, options.trimratio)
+        problem = problem.take(kept)
+        require_groups(problem, " after trimming. Raise trimratio")
+        scaled = scaled.take(kept)
+    if is_guided:
+        return kept, partial(fit_guided, problem, options)
+    return kept, lambda totals, rough: fit_kernel(
+        replace(scaled, totals=totals), options, rough
+    )
+
+
+def density_ratios(densities: Array, group: Array, cell: Array) -> Array:
+    """Return each row's own group's density over the least of the other groups'."""
+    at_rows, position = densities[:, cell], np.arange(len(cell))
+    own = at_rows[group, position]
+    at_rows[group, position] = np.inf
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return own / at_rows.min(axis=0)
+
+
+def _trimmed(scaled: ScaledProblem, options: Options, trimratio: float) -> Array:
+    """Tell which target rows lie where their own group is too much the denser."""
+    kernel, rows, estimand = scaled.kernel, scaled.rows, scaled.estimand
+    kernel.require_densities("trimratio")
+    masses = rows.by_cell(estimand.before(rows), len(kernel))
+    densities = routes.product(kernel, scaled.counts(), options, masses)
+    ratios = density_ratios(densities, rows.group, rows.cell)
+    return np.isin(rows.group, estimand.target) & (ratios > trimratio)

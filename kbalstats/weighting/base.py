@@ -1,0 +1,333 @@
+"""What a weighting is: all that inference, warnings, tables and plots know of weights.
+
+A weighting can be fitted, refitted on a resample, and asked for each row's influence
+on a weighted mean. With m a model of ψ within group g, row i's influence on w_g'ψ is
+
+    w_gi (ψ_i - m(x_i)) + t_i (m(x_i) - t'm),
+
+where m never saw row i. A group that is not reweighted is the target itself, so there
+ψ stands in for m.
+"""
+
+from __future__ import annotations
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from kbalstats._typing import Array
+from kbalstats.learning.prediction import Prediction, plausible
+from kbalstats.options import Options
+from kbalstats.runtime.memory import require_memory
+from kbalstats.runtime.threads import own_threads
+from kbalstats.weighting.kernel_fit import KernelFit
+from kbalstats.weighting.kernel_model import Learner
+from kbalstats.weighting.outcome_models import KernelModel, OutcomeModel
+from kbalstats.weighting.path import effective_size, min90
+from kbalstats.weighting.problem import (
+    Problem,
+    ScaledProblem,
+    ScaledWeights,
+    require_groups,
+    subproblems,
+)
+
+# No model may predict further beyond an outcome's range than this many ranges.
+_MARGIN = 1.0
+
+
+@dataclass(frozen=True)
+class Part:
+    """One subgroup, or all the data: its rows that were not trimmed, and their fit."""
+
+    label: str
+    rows: Array
+    fit: KernelFit
+
+
+class GroupModel(NamedTuple):
+    """A model of some columns of ψ within a group, evaluated at `rows`."""
+
+    rows: Array
+    group: int
+    columns: Array
+    prediction: Prediction
+
+
+@dataclass(frozen=True)
+class Linearization:
+    """Models of weighted means. Arrays end in axes for ψ's column and the group.
+
+    Attributes
+    ----------
+    influences
+        By row.
+    imbalance
+        The part of each mean that the models put down to covariates left unbalanced.
+        The augmented mean is the weighted one less this.
+    between_models
+        By member of a stack, how far its imbalance is from the others'. The
+        cross-product is the variance among them.
+    attenuation
+        The bias that the models' own error may leave.
+    labels
+        What to call the models that were used.
+    """
+
+    influences: Array
+    imbalance: Array
+    between_models: Array
+    attenuation: Array
+    labels: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Weighting(ABC):
+    """Weights over all the rows of a problem. A new kind needs only `label` and `fit`.
+
+    Attributes
+    ----------
+    values
+        Sum to 1 in each group, and are 0 where a row was trimmed.
+    kept
+        Which rows were not trimmed.
+    parts
+        The kernel fits that the weights came from, if any.
+    label
+        What a summary calls the method.
+    advice
+        What a warning of poor overlap suggests.
+    is_fixed
+        Whether the weights are taken as given, so that errors cannot allow for them.
+    base_option
+        The option through which the user gives the base weights.
+    df_from_weights
+        Whether degrees of freedom follow the effective sample size, and not the rows.
+    """
+
+    problem: Problem
+    options: Options
+    values: Array
+    kept: Array
+    parts: tuple[Part, ...] = ()
+
+    label: ClassVar[str]
+    advice: ClassVar[str] = "See balance()."
+    is_fixed: ClassVar[bool] = False
+    base_option: ClassVar[str] = "base_weights"
+    df_from_weights: ClassVar[bool] = False
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, problem: Problem, options: Options, *, rough: bool = False) -> Self:
+        """Return the weights, or raise a `KbalError`. This never warns.
+
+        `rough` allows shortcuts that move an estimate by thousandths of a standard
+        error, which a bootstrap cannot see.
+        """
+
+    @classmethod
+    def from_mass(cls, problem: Problem, options: Options, mass: Array) -> Self:
+        """Return weights in proportion to `mass`, with no row trimmed."""
+        values = problem.rows.normalize(mass)
+        return cls(problem, options, values, np.ones(len(mass), bool))
+
+    @classmethod
+    def simplify(cls, problem: Problem, options: Options) -> Problem:
+        """Return a cheaper problem with the same rows and all but the same weights."""
+        return problem
+
+    @classmethod
+    def unused_options(cls, options: Options) -> dict[str, tuple[str, ...]]:
+        """Name the options that have no effect, by the setting that leaves them so."""
+        return {}
+
+    @cached_property
+    def target(self) -> Array:
+        """The target measure, over the rows that were kept."""
+        mass = self.problem.estimand.target_of(self.problem.rows) * self.kept
+        return mass / mass.sum()
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The number of rows that were kept in each group."""
+        return self.problem.rows.by_group(self.kept).astype(int)
+
+    @cached_property
+    def weighted(self) -> Array:
+        """Which rows have both weight and an outcome to be weighted."""
+        observed = np.isin(self.problem.rows.group, self.problem.estimand.observed)
+        return observed & (self.values > 0)
+
+    @cached_property
+    def stored(self) -> Array:
+        """The weights as users get them, with mean 1 over each group's kept rows."""
+        return self.values * self.sizes[self.problem.rows.group]
+
+    @cached_property
+    def ess(self) -> tuple[float, ...]:
+        """Each group's effective sample size."""
+        return tuple(map(effective_size, self.by_group()))
+
+    @cached_property
+    def min90(self) -> tuple[int, ...]:
+        """The fewest rows of each group that hold 90% of its weight."""
+        return tuple(map(min90, self.by_group()))
+
+    def by_group(self) -> list[Array]:
+        """Return the weights of each group's kept rows."""
+        group = self.problem.rows.group
+        return [self.values[self.kept & (group == g)] for g in range(len(self.sizes))]
+
+    def default_model(self, *, quick: bool = False) -> OutcomeModel:
+        """Return the model behind linearized errors, and behind `adjust=True`."""
+        return KernelModel(quick)
+
+    def influence(
+        self,
+        psi: Array,
+        model: OutcomeModel,
+        *,
+        holdout: Array | None,
+        rows: Array | None = None,
+        conditional: bool = False,
+    ) -> Linearization:
+        """Linearize each group's weighted mean of each column of `psi`.
+
+        A row where ψ is NaN is left out of that column's mean. The model holds out
+        whole `holdout` codes, and `rows` says which rows of the data a replicate has.
+        `conditional` leaves out the sampling of the target.
+        """
+        size = 24.0 * psi.size * self.problem.rows.n_groups
+        require_memory(
+            size, f"Linearising {psi.shape[1]:,} estimates", "Ask for fewer."
+        )
+        estimand = self.problem.estimand
+        groups = estimand.observed if conditional else estimand.reweighted
+        with own_threads():
+            models = self.predict(psi, model, groups, holdout=holdout, rows=rows)
+            linear = self.influence_under(psi, models, conditional=conditional)
+        return replace(linear, labels=linear.labels or (model.label,))
+
+    def influence_under(
+        self, psi: Array, models: Iterable[GroupModel], *, conditional: bool = False
+    ) -> Linearization:
+        """Linearize the weighted means of `psi`, given models of it."""
+        table, estimand, target = self.problem.rows, self.problem.estimand, self.target
+        shape = psi.shape[1], table.n_groups
+        present = ~np.isnan(psi)
+        influences = np.zeros((len(psi), *shape), order="F")
+        imbalance, attenuation, centres = np.zeros((3, *shape))
+        deviations: dict[int, Array] = {}
+        labels: list[str] = []
+
+        def shares(group: int, column: int) -> Array:
+            mass = self.values * ((table.group == group) & present[:, column])
+            return mass / (mass.sum() or 1.0)
+
+        for at, group, columns, model in models:
+            weights, targeted = shares(group, columns[0])[at], target[at]
+            in_target = model.held_out if model.in_target is None else model.in_target
+            for j, column in enumerate(columns):
+                influence = -weights * model.held_out[:, j]
+                if estimand.target_is_sampled and not conditional:
+                    influence += targeted * in_target[:, j]
+                influences[:, column, group][at] = influence
+                centres[column, group] += targeted @ in_target[:, j]
+            mean = model.target_mean
+            mean = targeted @ model.fitted if mean is None else mean
+            imbalance[columns, group] += weights @ model.fitted - mean
+            if model.attenuation is not None:
+                attenuation[columns, group] += targeted.sum() * model.attenuation
+            for number, member in enumerate(model.members):
+                deviation = deviations.setdefault(number, np.zeros(shape))
+                deviation[columns, group] += (weights - targeted) @ (
+                    member - model.fitted
+                )
+            labels += model.labels
+
+        for column, group in itertools.product(range(shape[0]), estimand.observed):
+            weights = shares(group, column)
+            known = np.where(present[:, column], psi[:, column], 0)
+            if not (conditional or group in estimand.reweighted):
+                known -= weights @ known
+            influences[:, column, group] += weights * known
+            if estimand.target_is_sampled and not conditional:
+                influences[:, column, group] -= target * centres[column, group]
+
+        between = np.reshape(list(deviations.values()), (-1, *shape))
+        if len(between) > 1:
+            between = (between - between.mean(axis=0)) / np.sqrt(len(between) - 1)
+        return Linearization(
+            influences, imbalance, between, attenuation, tuple(dict.fromkeys(labels))
+        )
+
+    def predict(
+        self,
+        psi: Array,
+        model: OutcomeModel,
+        groups: tuple[int, ...],
+        *,
+        holdout: Array | None,
+        rows: Array | None = None,
+    ) -> Iterator[GroupModel]:
+        """Yield a model of `psi` for each subgroup and each of these groups.
+
+        Columns that are missing in the same rows share one fit.
+        """
+        patterns: dict[bytes, list[int]] = {}
+        for column, missing in enumerate(np.isnan(psi).T):
+            patterns.setdefault(np.packbits(missing).tobytes(), []).append(column)
+        for at, fit in self.scaled_parts():
+            table = fit.scaled.rows
+            codes = None if holdout is None else holdout[at]
+            in_data = at if rows is None else rows[at]
+            learn = model.prepare(fit, in_data, codes, self.options.seed)
+            for columns in map(np.array, patterns.values()):
+                outcomes = psi[:, columns].take(at, axis=0)
+                usable = (table.base_weights > 0) & ~np.isnan(outcomes[:, 0])
+                for group in groups:
+                    members = np.flatnonzero(usable & (table.group == group))
+                    if len(members):
+                        prediction = _learn(learn, members, outcomes, codes)
+                        prediction = replace(
+                            prediction, labels=prediction.labels or (model.label,)
+                        )
+                        yield GroupModel(at, group, columns, prediction)
+
+    def scaled_parts(self) -> Iterator[tuple[Array, ScaledWeights]]:
+        """Yield each subgroup's rows, with the kernel on which a model may learn."""
+        for _, rows, problem in subproblems(self.problem):
+            if problem.covariates.vary():
+                scaled = ScaledProblem.of(problem, self.options)
+                weights = problem.rows.normalize(self.values[rows])
+                yield rows, ScaledWeights(scaled, weights)
+
+
+class FixedWeighting(Weighting):
+    """Weights that were found elsewhere, and are the problem's base weights."""
+
+    label = "given weights"
+    is_fixed = True
+    base_option = "weights"
+
+    @classmethod
+    def fit(cls, problem: Problem, options: Options, *, rough: bool = False) -> Self:
+        require_groups(problem)
+        return cls.from_mass(problem, options, problem.rows.base_weights)
+
+
+def _learn(
+    learn: Learner, members: Array, outcomes: Array, holdout: Array | None
+) -> Prediction:
+    """Return the model, or the mean where there is nothing to hold out."""
+    training = outcomes[members]
+    if len(members) < 2 or (holdout is not None and not np.ptp(holdout[members])):
+        mean = np.broadcast_to(training.mean(axis=0), outcomes.shape)
+        return Prediction(mean, mean, 0.0, labels=("the group's mean",))
+    return learn(members, outcomes).within(*plausible(training, _MARGIN))

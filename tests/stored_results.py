@@ -1,0 +1,83 @@
+"""One small result of every kind. Run this file to write today's format for the tests.
+
+A released format's file is never written again.
+"""
+
+import json
+import zipfile
+from functools import cache
+
+import numpy as np
+
+import kbalstats
+from kbalstats import datasets, storage
+
+from support import ROOT, ignoring, lalonde_614
+
+SAVED = ROOT / "tests" / "reference" / "saved"
+
+
+def small_data():
+    data = lalonde_614().iloc[::5][["re78", "treat", "age", "educ", "race", "married"]]
+    data = data.assign(site=data.index % 21, s=1 + data.educ % 3)
+    return data.assign(age=data.age.mask(data.index == 10))
+
+
+# What the calls in the stored files refer to.
+NAMES = {
+    "d": small_data(),
+    "F": "re78 ~ treat | age + np.log(educ + 1) + C(married)",
+    "G": {"groups": "site"},
+    "castle": datasets.load_castle().query("year > 2002 and state < 30"),
+    "cohort": datasets.make_cohort(120),
+    "np": np,
+}
+EVERY_KIND = {
+    "paper": "kbal(F, d, max_components=5)",
+    "guided": "kbal(F, d, method='guided')",
+    "bootstrap": "kbal(F, d, ridge=1, cluster='site').adjust('age').bootstrap(3)",
+    "given": "from_weights('re78 ~ treat', d, 's')",
+    "survey": "kpop('re78 ~ age', d[:60], d, margins={'s': {1: 1, 2: 1, 3: 2}}, "
+    "strata='married')",
+    "dose": "kdose('re78 ~ educ | age', d)",
+    "panel": "kpanel('homicide ~ law', castle, unit='state', time='year')",
+    "placebos": "kpanel('homicide ~ law', castle, unit='state', time='year', "
+    "cov_type='placebo', n_placebos=3)",
+    "event_study": "example('panel').event_study()",
+    "estimates": "example('paper').estimate('married', contrast='ratio')",
+    "pooled": "pool([example('paper'), example('paper')])",
+    "survival": "kbal('treat ~ age', cohort, ridge=1).survival('years', 'died')",
+    "confounding": "example('paper').sensitivity(benchmark='age')",
+    "comparison": "compare(F, d, ['ols', 'ipw'])",
+    "bandwidths": "example('paper').bandwidth_sensitivity([2, 4])",
+}
+
+
+@cache
+def example(name):
+    with ignoring():
+        return eval(EVERY_KIND[name], vars(kbalstats) | NAMES | {"example": example})
+
+
+def described(result):
+    """What a reader of the result sees, as text."""
+    if not hasattr(result, "summary"):
+        return [result.as_csv()]
+    shown = [str(result.summary())]
+    shown += [repr(np.ravel(getattr(result, n, 0)).tolist()) for n in ("params", "bse")]
+    return [
+        *shown,
+        repr(np.round(np.ravel(getattr(result, "weights", 0)), 12).tolist()),
+    ]
+
+
+if __name__ == "__main__":
+    import cloudpickle
+
+    with zipfile.ZipFile(
+        SAVED / f"format_{storage.FORMAT}.zip", "x", zipfile.ZIP_LZMA
+    ) as files:
+        for name in EVERY_KIND:
+            files.writestr(f"{name}.pickle", cloudpickle.dumps(example(name)))
+        expected = {name: described(example(name)) for name in EVERY_KIND}
+        files.writestr("expected.json", json.dumps(expected))

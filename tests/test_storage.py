@@ -1,0 +1,179 @@
+"""Every stored format opens, and today's holds nothing but a loader and plain data."""
+
+import copy
+import io
+import json
+import pickle
+import pickletools
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import kbalstats
+from kbalstats import KbalError, combine, load, storage
+
+from stored_results import EVERY_KIND, NAMES, SAVED, described, example, small_data
+from support import ignoring
+
+
+def archive(version):
+    with zipfile.ZipFile(SAVED / f"format_{version}.zip") as files:
+        expected = json.loads(files.read("expected.json"))
+        return {
+            name: (files.read(f"{name}.pickle"), expected[name]) for name in expected
+        }
+
+
+OLD = {(v, name): case for v in (1, 2) for name, case in archive(v).items()}
+OLD_FITS = [key for key in OLD if key[1] not in ("wls", "glm")]
+
+
+def opened(key):
+    return load(io.BytesIO(OLD[key][0])), OLD[key][1]
+
+
+@pytest.mark.parametrize("key", OLD, ids=str)
+def test_an_earlier_format_has_the_estimates_that_were_saved(key):
+    loaded, expected = opened(key)
+    for result in (loaded, pickle.loads(pickle.dumps(loaded))):
+        assert hasattr(result, "params") == ("params" in expected)
+        if "params" in expected:
+            assert result.params.to_dict() == expected["params"]
+            np.testing.assert_allclose(result.bse, expected["bse"], rtol=1e-12)
+            np.testing.assert_allclose(result.conf_int(), expected["conf_int"], 1e-12)
+        if "predict" in expected:
+            predicted = result.predict(small_data().head(3).assign(age=30))
+            np.testing.assert_allclose(predicted, expected["predict"], rtol=1e-10)
+
+
+@pytest.mark.parametrize("key", OLD_FITS, ids=str)
+def test_an_earlier_format_has_its_weights_and_answers_follow_ups(key):
+    fit, expected = opened(key)
+    np.testing.assert_allclose(fit.weights, expected["weights"], rtol=1e-14)
+    assert str(fit.n_components) == expected["n_components"]
+    np.testing.assert_allclose(fit.balance().smd_after, expected["smd"], atol=1e-12)
+    if key[0] == 2:
+        assert str(fit.summary()) == expected["summary"]
+    with ignoring():
+        errors = fit.wls("re78 ~ treat + age").bse
+        # Since format 1, a fit's clusters hold for the regressions that follow it.
+        if key not in ((1, "bootstrap"), (1, "trimmed")):
+            np.testing.assert_allclose(errors, expected["wls"], rtol=1e-8)
+        fresh = eval(expected["call"], vars(kbalstats) | NAMES)
+        for ask in (
+            lambda r: r.estimate("re78", adjust="kernel").tidy(),
+            lambda r: r.model.fit(missing="drop", estimand="ATE").weights,
+            lambda r: r.replicate_weights(20),
+            lambda r: r.sensitivity("re78").robustness_value,
+        ):
+            np.testing.assert_allclose(ask(fit), ask(fresh), rtol=1e-5, atol=1e-7)
+        assert fit.summary().title == "Kernel Balancing Results"
+        assert fit.table_one().shape == fresh.table_one().shape
+        assert fit.plot_balance().has_data()
+
+
+def test_a_fit_of_format_2_combines_with_its_own_follow_ups():
+    fit, _ = opened((2, "default"))
+    both = combine(old=fit, new=fit.estimate(cov_type="fixed"))
+    np.testing.assert_allclose(both.cov_params(), fit.bse.item() ** 2)
+
+
+@pytest.mark.parametrize("name", EVERY_KIND)
+def test_format_3_opens_as_it_was_saved(name):
+    content, expected = archive(3)[name]
+    assert described(load(io.BytesIO(content))) == expected
+
+
+@pytest.mark.parametrize("name", EVERY_KIND)
+def test_the_stored_kinds_have_not_changed_without_a_new_format(name):
+    """A change here needs a higher `storage.FORMAT`, and a migration in `restore`."""
+
+    def layout(record, kinds):
+        if isinstance(record, dict):
+            if record["kind"] not in ("dict", "class"):
+                kinds.setdefault(record["kind"], set()).update(record["state"])
+            state = record["state"]
+            layout(list(state.values()) if isinstance(state, dict) else state, kinds)
+        elif type(record) in (list, tuple):
+            for item in record:
+                layout(item, kinds)
+        return kinds
+
+    class Records(pickle.Unpickler):
+        def find_class(self, module, name):
+            if module == "kbalstats.storage":
+                return lambda version, record: record
+            return super().find_class(module, name)
+
+    stored = Records(io.BytesIO(archive(storage.FORMAT)[name][0])).load()
+    assert layout(storage.to_record(example(name), {}), {}) == layout(stored, {})
+
+
+@pytest.mark.parametrize("name", EVERY_KIND)
+def test_a_result_pickles_as_one_loader_and_plain_data(name, tmp_path):
+    result = example(name)
+    content = pickle.dumps(result)
+    words = {str(word) for _, word, _ in pickletools.genops(content)}
+    assert {word for word in words if word.startswith("kbalstats")} == {
+        "kbalstats.storage"
+    }
+    twins = [pickle.loads(content), copy.deepcopy(result)]
+    if not isinstance(result, pd.DataFrame):
+        result.save(tmp_path / "result.pickle")
+        twins += [
+            load(tmp_path / "result.pickle"),
+            result.load(tmp_path / "result.pickle"),
+        ]
+    for twin in twins:
+        assert type(twin) is type(result)
+        assert described(twin) == described(result)
+
+
+@pytest.mark.parametrize(
+    ("name", "ask"),
+    [
+        ("guided", lambda r: r.estimate("married", by="s").tidy()),
+        ("given", lambda r: r.bootstrap(3).draws),
+        ("survey", lambda r: r.means("married").tidy()),
+        ("dose", lambda r: r.curve([9, 12], adjust="age").tidy()),
+        ("panel", lambda r: r.placebo(1).event_study().tidy()),
+        ("panel", lambda r: r.balance("poverty")),
+        ("survival", lambda r: r.rmst(2).tidy()),
+        ("estimates", lambda r: combine(a=r, b=example("guided")).cov_params()),
+        ("event_study", lambda r: r.transform(np.mean).tidy()),
+    ],
+)
+def test_what_is_loaded_answers_follow_ups(name, ask):
+    with ignoring():
+        loaded = pickle.loads(pickle.dumps(example(name)))
+        pd.testing.assert_frame_equal(ask(loaded), ask(example(name)))
+
+
+@pytest.mark.parametrize("name", ["paper", "survey", "dose"])
+def test_what_is_loaded_is_not_estimated_again(name, monkeypatch):
+    result = example(name)
+    content = pickle.dumps(result)
+    monkeypatch.setattr("kbalstats.weighting.base.Weighting.influence_under", None)
+    assert described(pickle.loads(content)) == described(result)
+
+
+def test_a_users_function_is_saved_too(tmp_path):
+    fit = example("paper").bootstrap(3, statistic=lambda rows, w: w @ rows.age)
+    fit.save(tmp_path / "fit.pickle")
+    assert load(tmp_path / "fit.pickle").bootstrap(3).draws.equals(fit.draws)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"y,treat\n1,0\n", "not written by save"),
+        (b"", "cut short"),
+        (b"ckbalstats.results.dose\nDoseResults\n.", "plain pickle of a DoseResults"),
+        (b"ckbalstats.storage\nrestore\n(I99\nNtR.", "format 99.*Upgrade"),
+    ],
+)
+def test_other_files_are_refused(content, message):
+    with pytest.raises(KbalError, match=message):
+        load(io.BytesIO(content))

@@ -99,8 +99,8 @@ def compare(
     Examples
     --------
     >>> from kbalstats import compare, datasets
-    >>> found = compare("wt82_71 ~ qsmk | age + sex + wt71", datasets.load_nhefs())
-    >>> found.effects.index.tolist()
+    >>> methods = compare("wt82_71 ~ qsmk | age + sex + wt71", datasets.load_nhefs())
+    >>> methods.effects.index.tolist()
     ['unadjusted', 'ols', 'ipw', 'matching', 'entropy', 'kernel']
     """
     checked, valid = read_options(options, compare), (*METHODS, "guided")

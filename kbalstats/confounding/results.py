@@ -56,8 +56,8 @@ class HiddenConfounding(Saved):
     --------
     >>> from kbalstats import datasets, kbal
     >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
-    >>> found = results.sensitivity(benchmark="age")
-    >>> 0 < found.robustness_value_alpha < found.robustness_value < 1
+    >>> hidden = results.sensitivity(benchmark="age")
+    >>> 0 < hidden.robustness_value_alpha < hidden.robustness_value < 1
     True
     """
 

@@ -87,9 +87,9 @@ class Subgroups:
 
     def present(self) -> Subgroups:
         """Drop the labels that no row has."""
-        found = np.unique(self.codes[self.codes >= 0])
-        codes = np.where(self.codes < 0, -1, np.searchsorted(found, self.codes))
-        return Subgroups(self.name, codes, tuple(self.labels[code] for code in found))
+        present = np.unique(self.codes[self.codes >= 0])
+        codes = np.where(self.codes < 0, -1, np.searchsorted(present, self.codes))
+        return Subgroups(self.name, codes, tuple(self.labels[code] for code in present))
 
     def are_unions_of(self, finer: Subgroups) -> bool:
         """Tell whether each of the `finer` subgroups lies within one of these."""

@@ -47,7 +47,8 @@ def effect_summary(
     notes += [_earlier_stop_note(stop, study) for stop in stops]
     tables += facts.diagnostics(study, analysis.assessment)
     notes += analysis.notes()
-    return Summary("Kernel Balancing Results", tables, notes)
+    method = "Kernel Balancing" if study.weighting.parts else "Weighting"
+    return Summary(f"{method} Results", tables, notes)
 
 
 def _bias_note(coefficients: Coefficients, bias: Array, outcome: str | None) -> str:

@@ -78,12 +78,14 @@ def by_bandwidth(
     if "effect" in table:
         ax.axhline(0, **GUIDE)
     for number, name in enumerate(names):
-        own, color = series == name, axes.COLORS[number % len(axes.COLORS)]
-        x = b[own] * 1.08 ** (number - (len(names) - 1) / 2)
+        in_series, color = series == name, axes.COLORS[number % len(axes.COLORS)]
+        x = b[in_series] * 1.08 ** (number - (len(names) - 1) / 2)
         if "effect" in table:
-            ax.vlines(x, table.conf_low[own], table.conf_high[own], color=color)
+            ax.vlines(
+                x, table.conf_low[in_series], table.conf_high[in_series], color=color
+            )
         marker = axes.MARKERS[number % len(axes.MARKERS)]
-        ax.plot(x, values[own].to_numpy(), marker, color=color, label=name)
+        ax.plot(x, values[in_series].to_numpy(), marker, color=color, label=name)
     ax.axvline(fitted, linestyle=":", label=f"Fitted b = {fitted:.4g}", **GUIDE)
     if len(failed := b[values.isna()]):
         along: dict[str, Any] = {

@@ -90,8 +90,8 @@ def _lines(
         if column.levels or np.isin(values, (0, 1)).all():
             cells = _each("{:.0f} ({:.1f})".format, means * sizes, 100 * means)
             title = labels.alone(column, level) if len(shown) == 1 else name
-            own = labels.level(column, level) if len(shown) > 1 else ""
-            yield f"{title}, n (%)", own, cells, moments.standardized
+            level_name = labels.level(column, level) if len(shown) > 1 else ""
+            yield f"{title}, n (%)", level_name, cells, moments.standardized
         else:
             deviations = moments.range * np.sqrt(moments.variances)
             yield (

@@ -1,6 +1,6 @@
 """Each arm's Kaplan-Meier curve, with pointwise errors that allow for the weights.
 
-Linearising every step would take a model of ψ for each. So the error with the weights
+Linearizing every step would take a model of ψ for each. So the error with the weights
 fixed, which has a closed form at every step, is multiplied by the ratio of the
 linearized error to it. That ratio varies slowly: it is found at some times spread among
 the events, and interpolated between them.
@@ -29,7 +29,7 @@ from kbalstats.survival.kaplan_meier import (
 )
 from kbalstats.weighting.path import effective_size
 
-# How many times are linearised: fewer on large data, where the ratio is smoother.
+# How many times are linearized: fewer on large data, where the ratio is smoother.
 _MOST_KNOTS, _FEWEST_KNOTS, _BUDGET = 30, 4, 1_000_000
 _FEW_AT_RISK = 5
 

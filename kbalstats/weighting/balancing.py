@@ -109,10 +109,10 @@ def _prepare(
 def density_ratios(densities: Array, group: Array, cell: Array) -> Array:
     """Return each row's own group's density over the least of the other groups'."""
     at_rows, position = densities[:, cell], np.arange(len(cell))
-    own = at_rows[group, position]
+    in_group = at_rows[group, position]
     at_rows[group, position] = np.inf
     with np.errstate(divide="ignore", invalid="ignore"):
-        return own / at_rows.min(axis=0)
+        return in_group / at_rows.min(axis=0)
 
 
 def _trimmed(scaled: ScaledProblem, options: Options, trimratio: float) -> Array:

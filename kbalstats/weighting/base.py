@@ -205,7 +205,7 @@ class Weighting(ABC):
         """
         size = 24.0 * psi.size * self.problem.rows.n_groups
         require_memory(
-            size, f"Linearising {psi.shape[1]:,} estimates", "Ask for fewer."
+            size, f"Linearizing {psi.shape[1]:,} estimates", "Ask for fewer."
         )
         estimand = self.problem.estimand
         groups = estimand.observed if conditional else estimand.reweighted

@@ -126,8 +126,10 @@ class ScaledProblem:
         before, caps = self.estimand.before(rows), []
         totals = rows.by_group(rows.counts) if self.totals is None else self.totals
         for group in cells.reweighted:
-            own, most = rows.group == group, max_weight / totals[group]
-            caps.append(Caps.of(rows.cell[own], before[own], rows.counts[own], most))
+            members, most = rows.group == group, max_weight / totals[group]
+            caps.append(
+                Caps.of(rows.cell[members], before[members], rows.counts[members], most)
+            )
         return replace(cells, caps=tuple(caps))
 
 

@@ -150,26 +150,6 @@ class Solution:
     multipliers: Array
 
 
-def solve(
-    features: Array,
-    means: Array,
-    base: Array,
-    divergence: Divergence,
-    *,
-    start: Array | None = None,
-    penalty: Array | None = None,
-    caps: Caps | None = None,
-) -> Solution | None:
-    """Return the weights nearest to `base` with `features @ weights == means`.
-
-    The first feature must be 1. `start` holds multipliers for the leading features,
-    `penalty` relaxes each feature's balance as in the dual above, and `caps` bounds the
-    weights. The result is `None` unless the residual fell under the tolerance.
-    """
-    solver = Solver(features, means, base, divergence, caps)
-    return solver.solve(start=start, penalty=penalty)
-
-
 class Solver:
     """Solves a series of problems on the same features, keeping the Hessian."""
 
@@ -193,7 +173,12 @@ class Solver:
         start: Array | None = None,
         penalty: Array | None = None,
     ) -> Solution | None:
-        """Balance the first `size` features, as the function `solve` does all."""
+        """Return the weights nearest to the base that meet the first `size` means.
+
+        The first feature must be 1. `start` holds multipliers for the leading features,
+        and `penalty` relaxes each feature's balance as in the dual above. The result is
+        `None` unless the residual fell under the tolerance.
+        """
         size = size or len(self._features)
         dual = Dual(
             self._features.leading(size),

@@ -47,6 +47,7 @@ def test_the_effect_is_statsmodels_weighted_regression(data, formula):
         assert ours.bse.item() == pytest.approx(theirs.bse.treat)
     assert (fit.estimand, fit.b, fit.n_components) == ("ATE", None, None)
     assert "given weights" in str(fit.summary())
+    assert "Kernel" not in fit.summary().title
 
 
 @pytest.mark.parametrize("options", [{"estimand": "ATT"}, {"estimand": "ATE"}])

@@ -125,13 +125,13 @@ def test_a_cap_can_be_met_just_when_a_linear_program_says_so(divergence):
         least = least_by_linear_program(features[:, cell], means)
         for cap in (0.999 * least, 1.001 * least):
             caps = Caps.of(cell, base, np.ones(len(cell)), cap / len(cell))
-            found = solver.solve(
+            found = solver.Solver(
                 features,
                 means,
                 np.bincount(cell, base),
                 DIVERGENCES[divergence],
                 caps=caps,
-            )
+            ).solve()
             assert (found is not None) == (cap > least)
         by_row = np.minimum(base * caps.ratios(found.weights)[cell], cap / len(cell))
         np.testing.assert_allclose(features[:, cell] @ by_row, means, atol=1e-9)

@@ -81,9 +81,9 @@ def test_feasibility_matches_a_linear_program(divergence):
         features = np.vstack([np.ones(n), rng.standard_t(4, (r, n))])
         means = np.append(1, rng.normal(0, 1, r))
         exists = linprog(np.zeros(n), A_eq=features, b_eq=means).status == 0
-        found = solver.solve(
+        found = solver.Solver(
             features, means, np.full(n, 1 / n), DIVERGENCES[divergence]
-        )
+        ).solve()
         assert (found is not None) == exists
         if found:
             np.testing.assert_allclose(features @ found.weights, means, atol=1e-8)

@@ -296,6 +296,12 @@ def _estimand_2(old: Any) -> Any:
     )
 
 
+def _guided_fit_2(old: Any) -> Any:
+    guide = _new("Guide", name="", outcome=old.problem.outcome, stacks=old.stacks)
+    guides = (guide,) if old.stacks else ()
+    return _new("GuidedFit", _without(old, "stacks"), guides=guides, propensities=None)
+
+
 def _study_2(old: Any) -> Any:
     kept = {n: getattr(old.weights, n) for n in ("problem", "values", "kept", "parts")}
     weighting = _new("KernelWeighting", **kept, options=old.options)
@@ -369,14 +375,16 @@ def _results_2(old: Any) -> Any:
             "Analysis", study=study, assessment=old._assessment, adjustment=model
         ),
         _inference=inference and _inference_2(inference, study),
-        # The summary's note on bias, if it had been worked out.
-        saved={"_caveats": old._doubts} if hasattr(old, "_doubts") else {},
+        # Its summary had no note on overlap, and that on bias may be worked out.
+        saved={"_overlap_notes": []}
+        | ({"_caveats": old._doubts} if hasattr(old, "_doubts") else {}),
     )
 
 
 _FROM_2: dict[str, Callable[[Any], Any]] = {
     "Estimand": _estimand_2,
     "Study": _study_2,
+    "GuidedFit": _guided_fit_2,
     "KernelBalanceResults": _results_2,
     "BootstrapResults": _results_2,
     "Options": lambda old: _new("Options", old, cluster=None),

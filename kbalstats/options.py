@@ -19,7 +19,7 @@ FIXED_WEIGHT_COV_TYPES = ("fixed", "HC0", "HC1", "HC2", "HC3", "nonrobust", "clu
 LINEARIZED_COV_TYPES = ("linearized", "conditional")
 COV_TYPES = (*FIXED_WEIGHT_COV_TYPES, *LINEARIZED_COV_TYPES, "bootstrap")
 _CHOICES: dict[str, tuple[str | None, ...]] = {
-    "estimand": ("ATT", "ATC", "ATE"),
+    "estimand": ("ATT", "ATC", "ATE", "ATO"),
     "method": ("paper", "guided"),
     "scale": ("std", "mahalanobis", "rank", None),
     "categorical": ("standardized", "hamming"),
@@ -47,11 +47,12 @@ _NOT_GUIDED = (
 class Options:
     """Everything that :func:`kbalstats.kbal` takes by keyword; see its docstring."""
 
-    estimand: Literal["ATT", "ATC", "ATE"] = "ATT"
+    estimand: Literal["ATT", "ATC", "ATE", "ATO"] = "ATT"
     treated: Any = None
     reference: Any = None
     by: Any = None
     method: Literal["paper", "guided"] = "paper"
+    guide: str | None = None
     kernel: str | Callable[[Array, Array], Array] = "gaussian"
     degree: int = 2
     b: float | Literal["maxvar", "median"] | None = None
@@ -110,6 +111,13 @@ class Options:
             raise OptionError(
                 f"max_weight={self.max_weight:g} must be above 1: it is a multiple of "
                 "the mean weight."
+            )
+        if self.guide is not None and self.method != "guided":
+            raise OptionError("guide names outcomes for method='guided' to learn from.")
+        if self.estimand == "ATO" and self.trimratio is not None:
+            raise OptionError(
+                "estimand='ATO' already discounts the rows that trimratio would drop. "
+                "Give one of the two."
             )
         for name in _NOT_GUIDED if self.method == "guided" else ():
             value = getattr(self, name)

@@ -52,7 +52,8 @@ _OTHER_WEIGHTS = {
 }
 # The options that shape the kernel method alone.
 _KERNEL_OPTIONS = (
-    *("method", "kernel", "degree", "b", "scale", "categorical", "center", "approx"),
+    *("method", "guide", "kernel", "degree", "b", "scale", "categorical"),
+    *("center", "approx"),
     *("n_components", "max_components", "criterion", "stop"),
     *("divergence", "trimratio", "ridge", "max_weight"),
 )
@@ -104,6 +105,11 @@ def compare(
     ['unadjusted', 'ols', 'ipw', 'matching', 'entropy', 'kernel']
     """
     checked, valid = read_options(options, compare), (*METHODS, "guided")
+    if checked.estimand == "ATO":
+        raise OptionError(
+            "compare has no estimand='ATO', which each method would define by its own "
+            "propensity. Fit them apart, and use combine."
+        )
     given = methods if is_list_like(methods) else [methods]
     if not (names := dict.fromkeys(choice("methods", name, valid) for name in given)):
         raise OptionError(f"methods is empty. It takes any of {', '.join(valid)}.")

@@ -9,11 +9,9 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import log_softmax
 
 from kbalstats._typing import Array
 from kbalstats.data.rows import Rows
-from kbalstats.exceptions import OverlapError
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.rules import Wald
 from kbalstats.inference.sampling import Sampling
@@ -30,13 +28,12 @@ from kbalstats.weighting.problem import (
     share_out,
     subproblems,
 )
+from kbalstats.weighting.propensity import plain_logit
 
 # Distances that differ by less than this are tied. Covariates have unit variance.
 _TIE = 1e-7
 # Target cells for one thread to match at a time.
 _BLOCK = 500
-_TOLERANCE = 1e-11
-_MOST_ITERATIONS = 200
 
 
 def unadjusted(problem: Problem) -> Array:
@@ -48,7 +45,7 @@ def inverse_propensity(problem: Problem) -> Array:
     """Return normalised inverse propensity weights from a logit."""
 
     def weigh(points: Array, rows: Rows, estimand: Estimand) -> Array:
-        chances = propensity(points, rows.by_cell(rows.sample_weights, len(points)))
+        chances = plain_logit(points, rows.by_cell(rows.sample_weights, len(points)))
         ratios = chances[list(estimand.target)].sum(axis=0) / chances
         return rows.sample_weights * ratios[rows.group, rows.cell]
 
@@ -151,36 +148,3 @@ def _match(
     matches = cells[np.concatenate(list(ties))]
     base = problem.base[group, matches]
     return matches, base / np.bincount(owner, base)[owner] * problem.target[at][owner]
-
-
-def propensity(points: Array, masses: Array) -> Array:
-    """Return each group's probability by cell, given the groups' `masses` there.
-
-    statsmodels' multinomial logit takes no weights, so this is Newton's method.
-    """
-    design = np.column_stack([np.ones(len(points)), points])
-    masses = masses / masses.sum()
-    total, free = masses.sum(axis=0), range(1, len(masses))
-    slopes = np.zeros((len(masses), design.shape[1]))
-
-    def log_chances(slopes: Array) -> Array:
-        return log_softmax(slopes @ design.T, axis=0)
-
-    for _ in range(_MOST_ITERATIONS):
-        chances = np.exp(logs := log_chances(slopes))
-        if (logs[masses > 0] > -1e-6).all():
-            break  # every row is predicted perfectly
-        gradient = ((masses - total * chances) @ design)[1:].ravel()
-        if np.abs(gradient).max() < _TOLERANCE:
-            return np.maximum(chances, 1e-15)
-        curvatures = [
-            [total * chances[a] * ((a == b) - chances[b]) for b in free] for a in free
-        ]
-        hessian = np.block([[design.T * c @ design for c in r] for r in curvatures])
-        step = np.zeros_like(slopes)
-        step[1:].flat[:] = np.linalg.lstsq(hessian, gradient, rcond=None)[0]
-        floor = np.sum(masses * logs) - 1e-14
-        while np.sum(masses * log_chances(slopes + step)) < floor:
-            step /= 2
-        slopes += step
-    raise OverlapError("The logit separates the groups or did not converge.")

@@ -70,6 +70,11 @@ def strength(
             "benchmark finds the weights again without some covariates, which cannot "
             "be done for weights that are given. Use bounds() on the result."
         )
+    if study.estimand.name == "ATO":
+        raise OptionError(
+            "benchmark leaves covariates out, which would change whom the ATO is for. "
+            "Use bounds() on the result."
+        )
     kept = study.weighting.kept
     problem = _without(study.weighting.problem, study.design, omitted).take(kept)
     # The rows stay those of the fit, and an r that suited more covariates is let go.

@@ -55,3 +55,16 @@ def inner_range(column: Array, counts: Array, tail: float) -> Array:
     order = np.argsort(column)
     below = np.cumsum(counts[order])
     return column[order[np.searchsorted(below, [tail, below[-1] - tail])]]
+
+
+def line_between(x: Array, y: Array) -> tuple[float, float] | None:
+    """Return the intercept and slope that turn `x` into `y` where both are known."""
+    known = ~np.isnan(x + y)
+    if not known.any():
+        return None
+    x, y = x[known], y[known]
+    across, up = x - x.mean(), y - y.mean()
+    slope = across @ up / (across @ across or 1.0)
+    if not slope or np.abs(up - slope * across).max() > 1e-7 * np.abs(up).max():
+        return None
+    return y.mean() - slope * x.mean(), slope

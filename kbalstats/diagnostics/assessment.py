@@ -19,12 +19,13 @@ from kbalstats.diagnostics.concerns import (
 )
 from kbalstats.diagnostics.guidance import (
     covariate_columns,
-    irrelevant_terms,
-    too_small,
+    limits_of_learning,
+    relevant_terms,
     unbalanced_scores,
 )
+from kbalstats.diagnostics.overlap import lack_of_counterparts
 from kbalstats.diagnostics.support import absent_in_design, distant_distributions
-from kbalstats.exceptions import DataWarning, OverlapError
+from kbalstats.exceptions import OverlapError
 from kbalstats.formula.design import Design
 from kbalstats.inference.sampling import Strata
 from kbalstats.inference.study import Study
@@ -41,13 +42,14 @@ _VISIBLE = 0.1
 class Assessment:
     """Differences by term, before and after weighting, and the concerns.
 
-    `spared` names the terms that a guided fit left unbalanced, having found them of
-    little relevance.
+    A guided fit promises balance only on the outcome's prediction. Of the terms that
+    it left unbalanced, the `spared` have little relevance, and the `loose` have more.
     """
 
     differences: pd.DataFrame
     concerns: tuple[Concern, ...]
     spared: tuple[str, ...] = ()
+    loose: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, study: Study, known: Sequence[Concern] = ()) -> Assessment:
@@ -58,7 +60,7 @@ class Assessment:
             terms = measure_terms(design, weighting.stored, among=among)
             return standardized_differences(terms, estimand)
 
-        overall, concerns, spared = differences(None), list(known), []
+        overall, concerns, left = differences(None), list(known), []
         if not weighting.parts:
             ess = {estimand.names[g]: weighting.ess[g] for g in estimand.reweighted}
             remainder = Remainder(differences=overall["after"], ess=ess)
@@ -68,12 +70,16 @@ class Assessment:
             if design.subgroups is not None:
                 after = differences(design.subgroups.codes == code)["after"]
                 prefix = f"In the subgroup {part.label}: "
-            if isinstance(part.fit, GuidedFit) and not part.fit.unlearned:
-                is_spared = after.index.isin(irrelevant_terms(design, part.fit))
-                spared += list(after.index[is_spared & (after.abs() > _VISIBLE)])
-                after = after[~is_spared]
+            if isinstance(part.fit, GuidedFit) and part.fit.guides:
+                left += list(after.index[after.abs() > _VISIBLE])
+                after = after.iloc[:0]
             concerns += [c.prefixed(prefix) for c in _of_kernel_fit(study, part, after)]
-        return cls(overall, tuple(concerns), tuple(dict.fromkeys(spared)))
+        if weighting.guides and len(estimand.observed) > 1:
+            concerns += lack_of_counterparts(weighting)
+        relevant = relevant_terms(design, weighting) if left else set()
+        spared = tuple(term for term in dict.fromkeys(left) if term not in relevant)
+        loose = tuple(term for term in dict.fromkeys(left) if term in relevant)
+        return cls(overall, tuple(concerns), spared, loose)
 
 
 def assess(
@@ -100,9 +106,9 @@ def _of_kernel_fit(study: Study, part: Part, after: pd.Series) -> list[Concern]:
     """Return the concerns of one part, given the differences that it leaves."""
     fit, estimand, concerns = part.fit, study.estimand, []
     ess = {estimand.names[group]: fit.step.ess[group] for group in estimand.reweighted}
-    if isinstance(fit, GuidedFit) and fit.unlearned:
-        concerns.append(Concern(too_small(fit), DataWarning))
-    if isinstance(fit, GuidedFit) and fit.stacks:
+    if isinstance(fit, GuidedFit):
+        concerns += limits_of_learning(fit)
+    if isinstance(fit, GuidedFit) and fit.guides:
         remainder = Remainder(
             differences=after, ess=ess, symptoms=unbalanced_scores(fit)
         )
@@ -114,7 +120,7 @@ def _of_kernel_fit(study: Study, part: Part, after: pd.Series) -> list[Concern]:
         )
     concerns += remainder.concerns(study.weighting.advice)
     # Guided weights promise only what is relevant, and the linear kernel only means.
-    is_guided = isinstance(fit, GuidedFit) and not fit.unlearned
+    is_guided = isinstance(fit, GuidedFit) and fit.guides
     if not (is_guided or fit.scaled.kernel.is_linear):
         columns = covariate_columns(study.design)
         concerns += distant_distributions(columns, study.weighting, part)

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
 from kbalstats.data.columns import Column
 from kbalstats.diagnostics.balance import Measured, row_masses
+from kbalstats.diagnostics.concerns import Concern
+from kbalstats.exceptions import DataWarning
 from kbalstats.formula.design import Design
-from kbalstats.learning.stack import LEAST_CLUSTERS, LEAST_ROWS
+from kbalstats.learning.stack import LEAST_CLUSTERS, LEAST_ROWS, Stack
 from kbalstats.weighting.base import Weighting
 from kbalstats.weighting.guided import GuidedFit
 
@@ -38,29 +42,42 @@ def relevance(design: Design, weighting: Weighting) -> pd.Series:
     )
 
 
-def irrelevant_terms(design: Design, fit: GuidedFit) -> list[str]:
-    """Name the lines of the balance table that have little to do with the outcome."""
-    matters = (fit.evidence > _EVIDENCE) & (fit.relevance > _SHARE / len(fit.relevance))
-    pairs = zip(covariate_columns(design), _in_order(design, matters), strict=True)
-    return [name for c, kept in pairs if not kept for name in c.levels or [c.name]]
+def relevant_terms(design: Design, weighting: Weighting) -> set[str]:
+    """Name the lines of the balance table that matter to the outcome anywhere."""
+    matters = [
+        (fit.evidence > _EVIDENCE) & (fit.relevance > _SHARE / len(fit.relevance))
+        for fit in guided_fits(weighting)
+    ]
+    flags = _in_order(design, np.any(matters, axis=0))
+    pairs = zip(covariate_columns(design), flags, strict=True)
+    return {name for c, is_so in pairs if is_so for name in c.levels or [c.name]}
 
 
 def score_terms(
     design: Design, weighting: Weighting, among: Array | None
 ) -> list[Measured]:
     """Return each outcome score as a term of the balance table, `among` some rows."""
-    terms, estimand = [], weighting.problem.estimand
-    for group in estimand.reweighted:
-        score = np.full(len(weighting.values), np.nan)
-        for part, fit in zip(weighting.parts, guided_fits(weighting), strict=False):
-            if group in fit.stacks:
-                score[part.rows] = fit.stacks[group].score
+    scores: dict[str, Array] = {}
+    for part, fit in zip(weighting.parts, guided_fits(weighting), strict=False):
+        for name, _, stack in _scores(fit):
+            blank = np.full(len(weighting.values), np.nan)
+            scores.setdefault(name, blank)[part.rows] = stack.score
+    terms = []
+    for name, score in scores.items():
         present = ~np.isnan(score) & (True if among is None else among)
         if design.rows.by_group(weighting.values * present).all():
-            name = f", {estimand.names[group]}" if estimand.reweighted[1:] else ""
-            column = Column(f"(outcome score{name})", score[present])
+            column = Column(f"({name})", score[present])
             terms.append((column, row_masses(design, weighting.stored, present)))
     return terms
+
+
+def _scores(fit: GuidedFit) -> Iterator[tuple[str, int, Stack]]:
+    """Yield what to call each score that was balanced, its group, and its model."""
+    estimand = fit.problem.estimand
+    for name, _, stacks in fit.guides:
+        for group in filter(stacks.__contains__, estimand.reweighted):
+            whose = f", {estimand.names[group]}" if estimand.reweighted[1:] else ""
+            yield f"{name or 'outcome'} score{whose}", group, stacks[group]
 
 
 def _in_order(design: Design, values: Array) -> Array:
@@ -69,31 +86,37 @@ def _in_order(design: Design, values: Array) -> Array:
     return values[np.argsort(np.argsort(is_factor, kind="stable"))]
 
 
-def too_small(fit: GuidedFit) -> str:
-    """Say which groups had too little to learn from, and what was done instead."""
-    names = " and ".join(fit.scaled.estimand.names[group] for group in fit.unlearned)
-    instead = (
-        "Its weights follow what was learned from the rest."
-        if fit.stacks
-        else "The weights fall back to scale='rank' with a ridge penalty, and do not "
-        "use the outcome."
-    )
-    return (
-        f"There is too little in the {names} group for method='guided' to learn from: "
-        f"it takes {LEAST_ROWS} rows, {LEAST_CLUSTERS} clusters if there are any, and "
-        f"an outcome that varies. {instead}"
-    )
+def limits_of_learning(fit: GuidedFit) -> list[Concern]:
+    """Say what there was too little to learn from, and what was done instead."""
+    problem, learned, messages = fit.problem, [g.name for g in fit.guides], []
+    if missed := [n or "the outcome" for n, _ in problem.outcomes if n not in learned]:
+        instead = (
+            "The weights follow the other outcomes."
+            if learned
+            else "The weights fall back to scale='rank' with a ridge penalty, and do "
+            "not use the outcome."
+        )
+        messages.append(
+            f"There is too little for method='guided' to learn {' or '.join(missed)} "
+            f"from: it takes {LEAST_ROWS} rows, {LEAST_CLUSTERS} clusters if there are "
+            f"any, and an outcome that varies. {instead}"
+        )
+    size = np.isin(problem.rows.group, problem.estimand.observed).sum()
+    if learned and 2 * len(fit.relevance) > size:
+        messages.append(
+            f"{size:,} rows are too few to learn which of {len(fit.relevance):,} "
+            "covariates matter. Unless only a few do, the estimate is biased and its "
+            "interval too narrow. Keep those that you know to be confounders."
+        )
+    return [Concern(message, DataWarning) for message in messages]
 
 
 def unbalanced_scores(fit: GuidedFit) -> list[str]:
     """Name each score that is further from its target than the estimate's own noise."""
     rows, estimand, symptoms = fit.problem.rows, fit.problem.estimand, []
-    for group, stack in fit.stacks.items():
+    for name, group, stack in _scores(fit):
         weights = fit.weights * (rows.group == group)
         gap = (weights - estimand.target_of(rows)) @ stack.score
         if abs(gap) > stack.noise * np.linalg.norm(weights):
-            symptoms.append(
-                f"the outcome score of the {estimand.names[group]} group stays "
-                f"{abs(gap):.3g} from the target's"
-            )
+            symptoms.append(f"the weights leave a gap of {abs(gap):.3g} in the {name}")
     return symptoms

@@ -34,6 +34,8 @@ def absent_in_design(
     design: Design, estimand: Estimand, kept: Array | None = None
 ) -> list[Concern]:
     """Return `absent_levels` of each subgroup, among the rows `kept` by trimming."""
+    if estimand.name == "ATO":  # whose target all but leaves such levels out
+        return []
     kept = np.ones(len(design.used), dtype=bool) if kept is None else kept
     parts = {"": kept}
     if (by := design.subgroups) is not None:
@@ -107,7 +109,7 @@ def distant_distributions(
     """Name the columns whose Kolmogorov-Smirnov distance chance cannot explain."""
     problem = weighting.problem.take(part.rows)
     rows, estimand = problem.rows, problem.estimand
-    target = estimand.target_of(rows)
+    target = weighting.target[part.rows] / weighting.target[part.rows].sum()
     gaps = [part.fit.weights * (rows.group == g) - target for g in estimand.reweighted]
     by_cell = [np.bincount(rows.cell, gap, len(problem.exact)) for gap in gaps]
     # Under chance, P(distance > c √Σgap²) is about 2 exp(-2c²).
@@ -116,29 +118,31 @@ def distant_distributions(
     cells = np.empty(len(part.fit.scaled.kernel), int)
     cells[part.fit.scaled.rows.cell] = rows.cell
     sample = cells[:: -(-len(cells) // _SAMPLE)]
-    distant: dict[str, float] = {}
+    distant: dict[str, tuple[float, int]] = {}
     for column in columns:
         if column.levels is not None or len(edges := _edges(column.values[sample])) < 2:
             continue
-        bins = np.searchsorted(edges, column.values)
-        for gap, masses in zip(gaps, by_cell, strict=True):
+        bins, found, is_real = np.searchsorted(edges, column.values), [], False
+        for group, gap, masses in zip(estimand.reweighted, gaps, by_cell, strict=True):
             distances = np.abs(np.cumsum(np.bincount(bins, masses)))
             variance = gap @ (gap / rows.counts)
             if problem.holdout is not None:
                 sides = np.where(bins[rows.cell] <= distances.argmax(), 1.0, -1.0)
                 totals = np.bincount(problem.holdout, gap * (sides - target @ sides))
                 variance = max(variance, totals @ totals)
-            if distances.max() > critical * np.sqrt(variance):
-                distant[column.name] = max(
-                    distances.max(), distant.get(column.name, 0.0)
-                )
+            is_real |= distances.max() > critical * np.sqrt(variance)
+            found.append((distances.max(), group))
+        if is_real:
+            distant[column.name] = max(found)
     if not distant:
         return []
-    names = sorted(distant, key=lambda name: -distant[name])
+    names = sorted(distant, key=lambda name: -distant[name][0])
+    distance, group = distant[names[0]]
+    whose = f", in the {estimand.names[group]} group" if gaps[1:] else ""
     message = (
         f"The weights leave the distribution of {listing(names, 8)} further "
         "from the target's than chance allows (a KS distance of up to "
-        f"{distant[names[0]]:.2g}), which can bias the estimate by several "
+        f"{distance:.2g}{whose}), which can bias the estimate by several "
         "standard errors. An extreme value or a long tail does this, and so do "
         "many covariates. See plot_distribution(); the remedies are scale='rank' "
         "and method='guided'."

@@ -120,7 +120,7 @@ class Response:
         size = effective_size(target) / inflation
         most = max(1, self.weighting.ess[0] / inflation / _ROWS_PER_DEGREE)
         splines = [Spline.of(doses, df) for df in _DEGREES if df <= most]
-        cost = 2 * np.log(np.log(max(size, np.e))) / size
+        cost = 2 * np.log(np.log(max(size, np.exp(1)))) / size
 
         def loss(spline: Spline) -> float:
             residuals = _Smoother(spline, doses, target).residuals(self.adjusted)

@@ -32,8 +32,9 @@ def kbal(
         from a source that you do not trust.
     data : DataFrame
         A pandas, polars or pyarrow table, or a dict of columns.
-    estimand : {"ATT", "ATC", "ATE"}
-        The effect among the treated (default), the controls, or everyone.
+    estimand : {"ATT", "ATC", "ATE", "ATO"}
+        The effect among the treated (default), the controls, everyone, or where two
+        arms overlap.
     treated : optional
         The level that is the treatment, where the labels do not say. Of three or more
         arms (text, a categorical or ``C(x)``), the one whose rows the ATT is for.
@@ -46,6 +47,9 @@ def kbal(
         ``"guided"`` lets the outcome say which covariates, and which function of them,
         to balance most closely. It has its own kernel and a ridge penalty, so it
         refuses the options that choose a kernel or r, other than `b`.
+    guide : str, optional
+        Further outcomes for a guided fit to learn from, such as ``"y2 + y3"``. With
+        it, the formula needs no outcome.
     kernel : {"gaussian", "linear", "polynomial"} or callable
         A callable takes two arrays of scaled rows and returns the matrix of pairs.
         The linear kernel gives ordinary mean balance.
@@ -80,7 +84,8 @@ def kbal(
         Terms whose means must balance exactly, such as ``"age + re74"``.
     ridge : float or "auto", optional
         Penalise imbalance on all components instead of cutting at r. Larger values
-        give steadier weights. ``"auto"`` never looks at the outcome.
+        give steadier weights. ``"auto"`` never looks at the outcome. In a guided fit
+        it is 10 by default, and spares the outcome's prediction.
     max_weight : float, optional
         The largest weight allowed, as a multiple of its group's mean.
     sample_weights, base_weights : column name or array, optional

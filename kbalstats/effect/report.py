@@ -29,6 +29,7 @@ def effect_summary(
     outcome: str | None,
     bias: Array | None,
     stops: Sequence[EarlierStop],
+    overlap: Sequence[str],
     alpha: float,
 ) -> Summary:
     """Return the summary; without `inference`, of the weights alone."""
@@ -46,7 +47,7 @@ def effect_summary(
             notes.append(_bias_note(inference.coefficients, bias, outcome))
     notes += [_earlier_stop_note(stop, study) for stop in stops]
     tables += facts.diagnostics(study, analysis.assessment)
-    notes += analysis.notes()
+    notes += [*analysis.notes(), *overlap]
     method = "Kernel Balancing" if study.weighting.parts else "Weighting"
     return Summary(f"{method} Results", tables, notes)
 

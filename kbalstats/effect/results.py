@@ -12,6 +12,11 @@ import pandas as pd
 from kbalstats._typing import Array
 from kbalstats.confounding.results import HiddenConfounding
 from kbalstats.diagnostics.balance import measure_terms
+from kbalstats.diagnostics.overlap import (
+    lack_of_counterparts,
+    overlap_table,
+    shown_propensity,
+)
 from kbalstats.effect.bandwidth import Sensitivity, bandwidth_sensitivity
 from kbalstats.effect.estimates import (
     EarlierStop,
@@ -21,13 +26,18 @@ from kbalstats.effect.estimates import (
     worst_bias,
 )
 from kbalstats.effect.report import effect_summary
-from kbalstats.exceptions import NoOutcomeError, OptionError, listing
+from kbalstats.exceptions import (
+    NoOutcomeError,
+    OptionError,
+    listing,
+)
 from kbalstats.inference.bootstrap import Refits
 from kbalstats.inference.estimator import CONTRASTS, Estimator
 from kbalstats.inference.requests import Errors, Inference, infer, resampled
 from kbalstats.inference.rules import INTERVALS
 from kbalstats.inference.study import Study
 from kbalstats.options import as_alpha, choice
+from kbalstats.report import plots
 from kbalstats.report.labels import Labels
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
@@ -36,8 +46,11 @@ from kbalstats.results.analysis import Analysis
 from kbalstats.results.estimates import Caption, Estimates
 from kbalstats.results.kernel import KernelResults
 from kbalstats.survival.results import Survival
+from kbalstats.weighting.base import Weighting
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from kbalstats.effect.model import KernelBalance
 
 
@@ -69,7 +82,7 @@ class KernelBalanceResults(KernelResults):
 
     @property
     def estimand(self) -> str:
-        """``"ATT"``, ``"ATC"`` or ``"ATE"``."""
+        """``"ATT"``, ``"ATC"``, ``"ATE"`` or ``"ATO"``."""
         return self._study.estimand.name
 
     @property
@@ -110,6 +123,40 @@ class KernelBalanceResults(KernelResults):
         return (
             bias if self._study.estimand.has_several_contrasts else float(bias.iloc[0])
         )
+
+    @property
+    def propensity(self) -> pd.Series:
+        """Each row's chance of treatment, on the data's index; NaN if it was not used.
+
+        It is from a flexible logit, and out of sample. With three or more arms, it is
+        the chance of the row's own arm.
+        """
+        chances = shown_propensity(self._with_covariates("propensity"))
+        return self._on_index(chances, float("nan")).rename("propensity")
+
+    def overlap(self) -> Table:
+        """Describe each arm's `propensity`, and its share of rows without counterparts.
+
+        Returns
+        -------
+        Table
+            By arm: `n`, `min`, `q25`, `median`, `q75`, `max`, and `no_counterpart`,
+            the share at propensities where another arm is all but absent.
+        """
+        return Table(overlap_table(self._with_covariates("overlap")))
+
+    def plot_overlap(self, *, ax: Axes | None = None) -> Axes:
+        """Plot mirrored histograms of the arms' `propensity`, on `ax` if given."""
+        weighting, estimand = (
+            self._with_covariates("plot_overlap"),
+            self._study.estimand,
+        )
+        chances, group = shown_propensity(weighting), self._design.rows.group
+        arms = {
+            estimand.names[g]: chances[weighting.kept & (group == g)]
+            for g in estimand.shown
+        }
+        return plots.propensities(arms, ax)
 
     def estimate(
         self,
@@ -223,9 +270,10 @@ class KernelBalanceResults(KernelResults):
         model
             ``"kernel"`` for kernel ridge regression; ``"auto"`` for the stack of
             regressions and trees that guided balancing uses; terms such as
-            ``"age + re74"`` for least squares; or a regressor with `fit` and
-            `predict`, which is cross-fitted on the scaled covariates. ``True`` is the
-            model of the fit's linearized errors, and ``False`` is none.
+            ``"age + re74"`` for least squares; or a regressor or classifier with `fit`
+            and `predict`, which is cross-fitted to the outcome on an array of the
+            scaled covariates. ``True`` is the model of the fit's linearized errors,
+            and ``False`` is none.
         """
         self._require_difference()
         analysis = replace(
@@ -303,11 +351,9 @@ class KernelBalanceResults(KernelResults):
         >>> table.loc["Age, mean (SD)", ("Before weighting", "Treated")].item()
         '46.2 (12.2)'
         """
-        if not self._design.columns:
-            raise OptionError(
-                "table_one needs covariates. Write 'y ~ treat | x1 + x2'."
-            )
-        terms = measure_terms(self._design, self._weighting.stored, extra)
+        terms = measure_terms(
+            self._design, self._with_covariates("table_one").stored, extra
+        )
         names = Labels.of(labels, self._design, (column for column, _ in terms))
         return table_one(self._study, terms, names)
 
@@ -355,6 +401,7 @@ class KernelBalanceResults(KernelResults):
             names = listing(mean.name for mean in means)
             raise OptionError(f"sensitivity takes one outcome at a time, not {names}.")
         estimator = Estimator(means, model=analysis.adjustment)
+        analysis.unguided(estimator)
         inference = infer(self._study, estimator, self._modelled_error(analysis))
         caption = analysis.caption("Difference", inference)
         return HiddenConfounding(self._study, inference, caption, benchmark, alpha)
@@ -379,7 +426,10 @@ class KernelBalanceResults(KernelResults):
     def _summarize(self, alpha: float) -> Summary:
         inference = self._inference
         outcome = self._model.endog_names if inference else None
-        return effect_summary(self._analysis, inference, outcome, *self._caveats, alpha)
+        bias, stops = self._caveats
+        return effect_summary(
+            self._analysis, inference, outcome, bias, stops, self._overlap_notes, alpha
+        )
 
     def _bootstrap_main(self, refits: Refits, cluster: Any) -> BootstrapResults:
         study = self._study.clustered(cluster)
@@ -412,6 +462,18 @@ class KernelBalanceResults(KernelResults):
             if not is_modelled and study.design.covariates.vary():
                 bias = estimated_bias(study, estimator)
         return bias, earlier_stops(study, estimator)
+
+    @cached_property
+    def _overlap_notes(self) -> list[str]:
+        """What a guided fit has warned of already, and others learn only on demand."""
+        if self._weighting.guides or not self._design.covariates.vary():
+            return []
+        return [concern.message for concern in lack_of_counterparts(self._weighting)]
+
+    def _with_covariates(self, what: str) -> Weighting:
+        if not self._design.covariates.vary():
+            raise OptionError(f"{what} needs covariates. Write 'y ~ treat | x1 + x2'.")
+        return self._weighting
 
     def _require_difference(self) -> Estimator:
         estimator = self._estimated.estimator

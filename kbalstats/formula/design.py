@@ -32,7 +32,7 @@ from kbalstats.runtime.memory import within_memory
 
 # The options that `build` reads. A change to any of them needs a new design.
 DESIGN_OPTIONS = frozenset(
-    {"treated", "reference", "by", "exact", "missing", "engine"}
+    {"treated", "reference", "by", "exact", "guide", "missing", "engine"}
     | {"sample_weights", "base_weights"}
 )
 
@@ -146,12 +146,21 @@ def build(
     has_dot = "." in formula.covariates.algebra
     for given in (options.sample_weights, options.base_weights, clusters, apart):
         reserved |= columns_named(source, given, by_value=has_dot)
-    terms, exact = [], []
+    terms, exact, guides = [], [], []
+    if options.guide is not None:
+        if "." in (guide := right_side(options.guide)).algebra:
+            raise OptionError("guide takes outcomes by name, and not '.'.")
+        guides = [
+            v for term in guide.terms(source, options.engine, frozenset()) for v in term
+        ]
+        reserved = reserved.union(*(variable.names for variable in guides))
     if formula.covariates:
         terms = formula.covariates.terms(source, options.engine, reserved)
     if options.exact is not None:
         exact = right_side(options.exact).terms(source, options.engine, reserved)
     check_roles(terms + exact, roles)
+    for variable in guides:
+        check_roles(terms + exact, {"guide": variable})
 
     uses = needed(terms + exact)
     fillable = [

@@ -19,6 +19,7 @@ from kbalstats.data.levels import key
 from kbalstats.data.missing import Gaps
 from kbalstats.data.roles import columns_named, read_clusters, read_subgroups
 from kbalstats.data.rows import Subgroups
+from kbalstats.data.scaling import line_between
 from kbalstats.data.source import Source
 from kbalstats.exceptions import (
     DataError,
@@ -97,6 +98,16 @@ def outcomes(text: str | None, design: Design) -> list[tuple[str, Array]]:
             columns[-1][1][present] = values
             check_not_balanced(name, values, design, present)
     return columns
+
+
+def guides(text: str, design: Design) -> tuple[tuple[str, Array], ...]:
+    """Return the outcomes that `guide` names, less any that is the formula's."""
+    named = dict(outcomes(text, design))
+    for name, values in named.items():
+        if line_between(design.rows.group.astype(float), values):
+            raise FormulaError(f"guide={name!r} is the treatment. Name outcomes.")
+    known = design.outcome_variable and design.outcome_variable.label
+    return tuple(pair for pair in named.items() if pair[0] != known)
 
 
 def _outcome(

@@ -13,7 +13,7 @@ from kbalstats.exceptions import DataError
 from kbalstats.inference.statistics import Statistic
 from kbalstats.weighting.base import Linearization, Weighting
 from kbalstats.weighting.estimand import Estimand
-from kbalstats.weighting.outcome_models import OutcomeModel
+from kbalstats.weighting.outcome_models import CrossFittedModel, OutcomeModel
 
 # A row without weight still shows a model what ψ is at its covariates.
 _LEAST_WEIGHT = 1e-200
@@ -64,6 +64,13 @@ class Estimator:
     subgroups: Subgroups | None = None
     model: OutcomeModel | None = None
     equal_totals: bool = False
+
+    def __post_init__(self) -> None:
+        if isinstance(self.model, CrossFittedModel):  # which must see outcomes, not ψ
+            outcomes = tuple(statistic.outcome for statistic in self.statistics)
+            codes = self.subgroups.codes if self.subgroups else None
+            model = CrossFittedModel(self.model.regressor, outcomes, codes)
+            object.__setattr__(self, "model", model)
 
     @property
     def outcome(self) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,9 +10,10 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.data.frames import SamplingUnits
-from kbalstats.exceptions import OptionError
+from kbalstats.data.scaling import line_between
+from kbalstats.exceptions import InferenceWarning, OptionError, listing, warn
 from kbalstats.formula.design import Design
-from kbalstats.formula.followup import with_clusters
+from kbalstats.formula.followup import guides, with_clusters
 from kbalstats.inference.sampling import Sampling, Strata
 from kbalstats.options import Options, warn_of_unused
 from kbalstats.runtime.progress import status_line
@@ -39,6 +41,8 @@ class Study:
     ) -> Study:
         """Find weights of some kind, warning of any option that it has no use for."""
         problem = Problem.of(design, estimand, Sampling(design.clusters).holdout)
+        if options.guide is not None:
+            problem = replace(problem, guides=guides(options.guide, design))
         with status_line(options.progress):
             weighting = kind.fit(kind.simplify(problem, options), options)
         for reason, names in kind.unused_options(options).items():
@@ -84,6 +88,27 @@ class Study:
             raise OptionError("A survey's clusters are given to kpop, as cluster=.")
         needed = np.ones(len(self.design.used), bool) if needed is None else needed
         return replace(self, design=with_clusters(self.design, clusters, needed))
+
+    def warn_unguided(
+        self, outcomes: Iterable[tuple[str, Array]], *, can_adjust: bool = True
+    ) -> list[str]:
+        """Warn of outcomes that guided weights were not chosen for, and return that."""
+        guiding = self.weighting.guides
+        others = [
+            name
+            for name, values in outcomes
+            if guiding and not any(line_between(guide, values) for guide in guiding)
+        ]
+        if not others:
+            return []
+        adjust = ", or give adjust='auto' to estimate or means" if can_adjust else ""
+        message = (
+            f"These weights were guided by another outcome than {listing(others)}, so "
+            "they may leave its confounders unbalanced, and intervals may miss. Fit "
+            f"again with it in guide={adjust}."
+        )
+        warn(message, InferenceWarning)
+        return [message]
 
     def unclustered(self) -> Study:
         """Return the study without its clusters."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,6 +11,7 @@ from scipy import linalg
 
 from kbalstats._typing import Array
 from kbalstats.kernels.functions import Gaussian
+from kbalstats.learning.breakdown import Breakdown
 from kbalstats.learning.inputs import Inputs
 from kbalstats.learning.prediction import plausible
 
@@ -22,9 +23,10 @@ _REACH = 5.0
 _BEYOND = 0.25
 _LANDMARK_CANDIDATES = 400
 _LANDMARKS = 128
+_SAMPLE = 1500
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class BasisTerm:
     """Features that share one penalty.
 
@@ -53,10 +55,18 @@ class BasisTerm:
 
 
 class Bases:
-    """Makes terms, with knots and scales taken from the cells `reference`."""
+    """Makes terms, with knots and scales taken from the cells `reference`.
 
-    def __init__(self, inputs: Inputs, reference: Array) -> None:
-        self.inputs, self._reference = inputs, reference
+    `behind` has the parts of each of the inputs' propensities, at the cells `sample`.
+    """
+
+    def __init__(
+        self, inputs: Inputs, reference: Array, behind: Sequence[Breakdown] = ()
+    ) -> None:
+        self.inputs, self._reference, self.behind = inputs, reference, behind
+        # Each arm has its turn in `reference`, which an even stride might skip.
+        order = np.argsort(np.arange(len(reference)) * np.sqrt(2) % 1)
+        self.sample = reference[order[:_SAMPLE]]
         self._shapes: dict[tuple[int, float | None], BasisTerm] = {}
 
     def lines(self, variables: list[int]) -> BasisTerm:
@@ -145,6 +155,16 @@ class Bases:
         if len(product(self._reference[:1], most)) > 1:
             terms.append(BasisTerm(lambda cells: product(cells, most)[1:], credit))
         return terms
+
+    def by_arm(self, term: BasisTerm) -> BasisTerm:
+        """Return a term's products with the arms' contrasts: its part in the effect."""
+        contrasts = np.array(self.inputs.contrasts)
+
+        def features(cells: Array) -> Array:
+            signs = self.inputs.values[np.ix_(contrasts, cells)]
+            return (signs[:, None] * term.features(cells)).reshape(-1, len(cells))
+
+        return BasisTerm(features, term.credit)
 
     def surface(self, relevance: Array) -> BasisTerm:
         """Return Nyström features of a Gaussian kernel on the relevant variables."""

@@ -31,12 +31,17 @@ class Evidence:
 
 
 def maximize_evidence(
-    features: Array, block: Array, outcome: Array, start: Array, inflation: float
+    features: Array,
+    block: Array,
+    outcome: Array,
+    start: Array,
+    inflation: float,
+    known_noise: float | None = None,
 ) -> Evidence:
     """Fit centred `features`, one to a row, to a centred outcome of variance about 1.
 
     `start` holds the variances of the leading blocks. `inflation` is how many rows are
-    worth one independent row.
+    worth one independent row. The noise's variance is estimated, unless it is known.
     """
     size = len(outcome) / inflation
     products = features @ features.T / inflation
@@ -47,13 +52,15 @@ def maximize_evidence(
         size / len(traces), traces, out=np.zeros(len(traces)), where=traces > 1e-9
     )
     variances[: len(start)] = start
-    noise, count = 0.3, len(traces)
+    noise, count = known_noise or 0.3, len(traces)
     for _ in range(_ITERATIONS):
         coefficients = np.zeros(len(block))
         variances[variances * traces < _IDLE * noise] = 0.0
         used = np.flatnonzero(variances[block])
         if not len(used):
-            return Evidence(variances, 1.0, coefficients)
+            return Evidence(
+                variances, known_noise or max(total / size, _LEAST_NOISE), coefficients
+            )
         scale = np.sqrt(variances[block[used]] / noise)
         system = products[np.ix_(used, used)] * scale * scale[:, None]
         system[np.diag_indices_from(system)] += 1
@@ -62,7 +69,9 @@ def maximize_evidence(
         coefficients[used] = scale * solution
         freedom = 1 - np.einsum("ij,ij->j", inverse, inverse)
         squares = total - coefficients @ moments - solution @ solution
-        noise = max(squares / max(size - 1 - freedom.sum(), 1.0), _LEAST_NOISE)
+        noise = known_noise or max(
+            squares / max(size - 1 - freedom.sum(), 1.0), _LEAST_NOISE
+        )
         variances = np.bincount(block, coefficients**2) / (
             np.bincount(block[used], freedom, count) + _IDLE
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,6 +32,8 @@ class Inputs:
         Both are standardised.
     long_tailed
         Which variables would let a few rows set the slope of a line.
+    from_groups
+        Which variables were computed from the rows' groups, and so cannot predict them.
     levels
         The codes of each factor of three or more levels, the commonest level first.
     owners, level_owners
@@ -41,16 +43,23 @@ class Inputs:
         Each cell's place in an order that is free of the order of rows and columns.
     covariates
         How many covariates there are.
+    n_arms, contrasts, propensities
+        For a model of several arms, every cell comes once for each, arm after arm.
+        These variables then tell the arms apart, and these predict the arm.
     """
 
     values: Array
     scores: Array
     long_tailed: Array
+    from_groups: Array
     levels: Array
     owners: Array
     level_owners: Array
     place: Array
     covariates: int
+    n_arms: int = 1
+    contrasts: tuple[int, ...] = ()
+    propensities: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, covariates: Covariates, rows: Rows, signal: Array) -> Inputs:
@@ -61,14 +70,16 @@ class Inputs:
         """
         counts = np.bincount(rows.cell, rows.counts)
         signal = np.bincount(rows.cell, signal)
-        variables = list(enumerate(covariates.numeric.T))
+        variables = [(j, x, False) for j, x in enumerate(covariates.numeric.T)]
         factors = {}
         for owner, labels in enumerate(covariates.factors.T, start=len(variables)):
             codes = _by_frequency(labels, counts, signal)
-            variables += [(owner, column) for column in _describe_levels(codes, rows)]
+            indicators, shares = _describe_levels(codes, rows)
+            variables += [(owner, column, False) for column in indicators]
+            variables += [(owner, column, True) for column in shares]
             if codes.max() > 1:
                 factors[owner] = codes
-        variables = [(owner, x) for owner, x in variables if varies(x[:, None])[0]]
+        variables = [v for v in variables if varies(v[1][:, None])[0]]
         values, scores = np.empty((2, len(variables), len(counts)))
 
         def fill(row: int) -> None:
@@ -90,11 +101,46 @@ class Inputs:
             scores=scores,
             long_tailed=agreement < _LONG_TAILS,
             levels=levels,
-            owners=np.array([owner for owner, _ in variables], int)[order],
+            owners=np.array([v[0] for v in variables], int)[order],
+            from_groups=np.array([v[2] for v in variables], bool)[order],
             level_owners=np.array(by_size, int),
             place=_place(scores, levels),
             covariates=covariates.numeric.shape[1] + covariates.factors.shape[1],
         )
+
+    def blind_to_groups(self) -> Inputs:
+        """Return the inputs without the variables that give a row's group away."""
+        if not self.from_groups.any():
+            return self
+        names = "values", "scores", "long_tailed", "from_groups", "owners"
+        return replace(self, **{n: getattr(self, n)[~self.from_groups] for n in names})
+
+    def in_arms(self, count: int, propensities: Array) -> Inputs:
+        """Return the cells under each of `count` arms, with two more covariates.
+
+        One is the arm. The other is the `propensities`: standardised, one to a row.
+        """
+        arm = np.repeat(np.arange(count), len(self.place))
+        contrasts = 2.0 * (arm == np.arange(count == 2, count)[:, None]) - 1
+        added = np.vstack([contrasts, np.tile(propensities, count)])
+        owners = self.covariates + (np.arange(len(added)) >= len(contrasts))
+        return replace(
+            self,
+            values=np.block([[added], [self.values] * count]),
+            scores=np.block([[added], [self.scores] * count]),
+            long_tailed=np.append(np.zeros(len(added), bool), self.long_tailed),
+            from_groups=np.append(np.ones(len(added), bool), self.from_groups),
+            levels=np.tile(self.levels, count),
+            owners=np.append(owners, self.owners),
+            covariates=self.covariates + 2,
+            n_arms=count,
+            contrasts=tuple(range(len(contrasts))),
+            propensities=tuple(range(len(contrasts), len(added))),
+        )
+
+    def arms(self, cells: Array) -> Array:
+        """Return an indicator of each arm, one to a row."""
+        return 1.0 * (cells // len(self.place) == np.arange(self.n_arms)[:, None])
 
     def tame(self, variable: int) -> Array:
         """Return the variable in its own shape, unless its tails are long."""
@@ -109,7 +155,7 @@ class Inputs:
         return by_covariate[self.owners] / np.bincount(self.owners)[self.owners]
 
 
-def _describe_levels(codes: Array, rows: Rows) -> list[Array]:
+def _describe_levels(codes: Array, rows: Rows) -> tuple[list[Array], list[Array]]:
     """Return indicators of the common levels, and the groups' shares in the rest.
 
     The effects of rare levels are shrunk hard, which leaves confounding by level in
@@ -117,7 +163,7 @@ def _describe_levels(codes: Array, rows: Rows) -> list[Array]:
     """
     sizes = np.bincount(codes[rows.cell], rows.counts)
     if len(sizes) <= 2:
-        return [1.0 * codes]
+        return [1.0 * codes], []
     least = max(_COMMON * sizes.sum(), _LEAST_ROWS) if len(sizes) > _MANY_LEVELS else 0
     common = np.flatnonzero(sizes >= least)
     columns = [1.0 * (codes == level) for level in common]
@@ -128,8 +174,8 @@ def _describe_levels(codes: Array, rows: Rows) -> list[Array]:
         table = np.array([np.bincount(codes, group) for group in mass])
         table += 2 * table.sum(axis=1, keepdims=True) / table.sum()
         shares = (table / table.sum(axis=0))[:, codes]
-        columns += list(shares[1:] if len(shares) == 2 else shares)
-    return columns
+        return columns, list(shares[1:] if len(shares) == 2 else shares)
+    return columns, []
 
 
 def _by_frequency(labels: Array, counts: Array, signal: Array) -> Array:

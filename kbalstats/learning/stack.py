@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logit
 
 from kbalstats._typing import Array
 from kbalstats.data.rows import Covariates, Rows
 from kbalstats.data.scaling import varies
-from kbalstats.learning.anova import AnovaFit, fit_anova
+from kbalstats.learning.anova import AnovaFit, fit_anova, fit_at_once
 from kbalstats.learning.bases import Bases
+from kbalstats.learning.breakdown import Breakdown
 from kbalstats.learning.inputs import Inputs
 from kbalstats.learning.training import TrainingSet
 from kbalstats.learning.trees import Trees, boost
@@ -31,7 +34,7 @@ _LEAST_NOISE = 0.02
 
 @dataclass(frozen=True)
 class Stack:
-    """One group's outcome model. No row's prediction is fitted to its own cluster.
+    """An outcome model under one group. No row is predicted from its own cluster.
 
     Attributes
     ----------
@@ -41,9 +44,9 @@ class Stack:
     shares
         The members' weights, which sum to 1.
     noise
-        The root mean square of the group's residuals.
+        The root mean square of the residuals.
     r_squared
-        The share of the group's variance that the stack predicts.
+        The share of the variance that the stack predicts.
     explained
         The variance that each covariate accounts for, over that of the residuals.
     unknown
@@ -88,6 +91,18 @@ class Stack:
         )
 
 
+class LogOdds(NamedTuple):
+    """Each group's log odds against the rest.
+
+    They are by group and row, held out; and for each that varies and is not another's
+    mirror image, standardised by cell, with the parts of that.
+    """
+
+    by_row: Array
+    by_cell: Array
+    behind: list[Breakdown]
+
+
 class Stacker:
     """Fits outcome models to one set of rows, whatever their order or the covariates'.
 
@@ -106,50 +121,128 @@ class Stacker:
         quick: bool = False,
     ) -> None:
         self._seed, self._is_quick = seed, quick
+        self._most = _MOST_ROWS_QUICK if quick else _MOST_ROWS
         self._cluster = np.arange(len(rows))
         if clusters is not None:
             self._cluster = _compact(clusters)[1]
         cells, cell = _compact(rows.cell)
         signal = np.nan_to_num(outcome - np.nanmean(outcome))
         signal /= np.abs(signal).max() or 1.0
+        signal *= _orientation(signal)
         self.rows = replace(rows, cell=cell)
         self.cells = cells
         self.inputs = Inputs.of(covariates.take(cells), self.rows, signal)
         self._place = self.inputs.place[cell]
         reference = _thinned(np.sort(self._place), _REFERENCE_ROWS)
-        self._bases = Bases(self.inputs, np.argsort(self.inputs.place)[reference])
+        self._reference = np.argsort(self.inputs.place)[reference]
+        self._bases = Bases(self.inputs, self._reference)
 
     def learn(self, members: Array, outcome: Array) -> Stack | None:
         """Fit the rows `members`; `None` if there is too little to learn from."""
-        report("outcome model")
+        stacks = self._learn(self._bases, np.zeros(len(outcome), int), members, outcome)
+        return stacks[0] if stacks else None
+
+    def learn_together(
+        self, members: Array, outcome: Array, log_odds: LogOdds
+    ) -> list[Stack]:
+        """Fit one model to all the groups, and return it under each in turn, or none.
+
+        It also sees the `log_odds`. Shrinkage would otherwise leave it too flat in the
+        direction that confounds.
+        """
+        count = self.rows.n_groups
+        arm = np.arange(len(self._reference)) % count
+        bases = Bases(
+            self.inputs.in_arms(count, log_odds.by_cell),
+            self._reference + len(self.cells) * arm,
+            log_odds.behind,
+        )
+        return self._learn(bases, self.rows.group, members, outcome)
+
+    def log_odds(self) -> LogOdds:
+        """Learn which group a row is in."""
+        report("propensity")
+        group, count, cell = self.rows.group, self.rows.n_groups, self.rows.cell
+        train = self._drawn(np.arange(len(group)), group, group)
+        by_row, by_cell, behind = np.zeros((count, len(group))), [], []
+        bases = Bases(self.inputs.blind_to_groups(), self._reference)
+        for code in range(count == 2, count):
+            is_member = 1.0 * (group[train] == code)
+            by_row[code] = logit(np.mean(group == code))
+            if not (len(bases.inputs.values) and self._is_enough(train, is_member)):
+                continue
+            training = TrainingSet.of(
+                cell[train], self._cluster[train], is_member, self._seed
+            )
+            fit = fit_at_once(bases, training)
+            by_fold = fit.index(np.arange(len(self.cells))) - logit(is_member.mean())
+            by_row[code] += _by_row(by_fold, cell, self._held_out(training, train))
+            if varies((mean := by_fold.mean(axis=0))[:, None])[0]:
+                spread = mean[cell].std(ddof=1)
+                by_cell.append((mean - mean[cell].mean()) / spread)
+                behind.append(fit.breakdown.times(1 / spread))
+        if count == 2:
+            by_row[0] = -by_row[1]
+        return LogOdds(by_row, np.reshape(by_cell, (-1, len(self.cells))), behind)
+
+    def _drawn(self, members: Array, outcome: Array, arm: Array) -> Array:
+        """Return the rows to learn from, in an order that the data alone decide.
+
+        Each arm is thinned apart, so that a rare one keeps all its rows.
+        """
         keys = self.rows.base_weights, outcome, self._place
-        train = members[np.lexsort([key[members] for key in keys])]
-        train = _thinned(train, _MOST_ROWS_QUICK if self._is_quick else _MOST_ROWS)
+        ordered = members[np.lexsort([key[members] for key in keys])]
+        arms = [ordered[arm[ordered] == code] for code in np.unique(arm[members])]
+        return np.concatenate(
+            [_thinned(rows, self._most // len(arms)) for rows in arms]
+        )
+
+    def _learn(
+        self, bases: Bases, arm: Array, members: Array, outcome: Array
+    ) -> list[Stack]:
+        report("outcome model")
+        sign = _orientation(outcome[members])
+        train = self._drawn(members, sign * outcome, arm)
         if not self._is_enough(train, outcome[train]):
-            return None
-        mean, sd = outcome[train].mean(), outcome[train].std()
-        scaled = (outcome[train] - mean) / sd
+            return []
+        turned, size = sign * outcome[train], len(self.cells)
+        origin, unit = turned.mean(), turned.std()
+        if len(np.unique(turned)) == 2:
+            origin, unit = turned.min(), np.ptp(turned)
+        scaled, arm = (turned - origin) / unit, arm[train]
         training = TrainingSet.of(
-            self.rows.cell[train], self._cluster[train], scaled, self._seed
+            self.rows.cell[train] + size * arm, self._cluster[train], scaled, self._seed
         )
-        held = self._held_out(training, train)
-        limits = _limits(scaled)
-        by_fold, explained = zip(*self._members(training, held), strict=True)
-        predictions = np.array([self._by_row(member, held) for member in by_fold])
-        predictions = np.clip(predictions, *limits)
-        residuals = predictions[:, train] - scaled
+        held, limits = self._held_out(training, train), _limits(scaled)
+        by_fold, explained = zip(*self._members(bases, training, held), strict=True)
+        # By arm, member and row.
+        predictions = np.array(
+            [
+                [
+                    _by_row(member, self.rows.cell + size * code, held)
+                    for member in by_fold
+                ]
+                for code in range(bases.inputs.n_arms)
+            ]
+        )
+        np.clip(predictions, *limits, out=predictions)
+        residuals = predictions[arm, :, train].T - scaled
         shares = _best_mix(residuals)
-        mse = np.mean((shares @ residuals) ** 2)
-        noise = max(np.sqrt(mse), _LEAST_NOISE)
+        squares = (shares @ residuals) ** 2
+        least = (_LEAST_NOISE * scaled.std()) ** 2
+        credit = (shares @ np.array(explained))[: self.inputs.covariates]
         smooth = np.clip(by_fold[1][:, training.cell], *limits)
-        return Stack(
-            members=mean + sd * predictions,
-            shares=shares,
-            noise=sd * noise,
-            r_squared=max(1 - mse, 0.0),
-            explained=shares @ np.array(explained) / noise**2,
-            unknown=sd**2 * _jackknife(smooth),
-        )
+        return [
+            Stack(
+                members=by_member,
+                shares=shares,
+                noise=np.sqrt(max(squares.mean(), least)),
+                r_squared=max(1 - squares.mean() / scaled.var(), 0.0),
+                explained=credit / max(squares.mean(), least),
+                unknown=_jackknife(smooth),
+            ).rescaled(sign * origin, sign * unit)
+            for by_member in predictions
+        ]
 
     def _is_enough(self, train: Array, outcome: Array) -> bool:
         return bool(
@@ -159,26 +252,25 @@ class Stacker:
             and varies(outcome[:, None])[0]
         )
 
-    def _members(self, training: TrainingSet, held: Array) -> list[tuple[Array, Array]]:
+    def _members(
+        self, bases: Bases, training: TrainingSet, held: Array
+    ) -> list[tuple[Array, Array]]:
         """Return each member's predictions by fold and cell, and its `explained`."""
-        linear, smooth = map(self._by_fold, fit_anova(self._bases, training))
+        linear, smooth = map(_by_fold, fit_anova(bases, training))
         members = [linear, smooth]
         if not self._is_quick:
             outcome = training.outcome
             fitted = training.out_of_fold(smooth[0][:, training.cell])
             smooth_mse = float(np.mean((outcome - fitted) ** 2))
-            means = np.array([[outcome[~rows].mean()] for rows in training.held])
-            flat = np.broadcast_to(means, smooth[0].shape), 0 * smooth[1]
+            arms = bases.inputs.arms(training.cell) * ~training.held[:, None]
+            means = arms @ outcome / np.maximum(arms.sum(axis=2), 1)
+            flat = np.repeat(means, len(self.cells), axis=1), 0 * smooth[1]
             for start, credit in (flat, smooth):
                 residuals = outcome - start[:, training.cell]
-                trees = boost(self.inputs.scores, training, residuals, smooth_mse)
-                gain = self.inputs.by_covariate(trees.gain()) / len(outcome)
+                trees = boost(bases.inputs.scores, training, residuals, smooth_mse)
+                gain = bases.inputs.by_covariate(trees.gain()) / len(outcome)
                 members.append((start + self._by_tree(trees, held), credit + gain))
         return members
-
-    def _by_row(self, by_fold: Array, held: Array) -> Array:
-        """Return each row's mean prediction over the folds that hold it out."""
-        return np.sum(by_fold[:, self.rows.cell] * held, axis=0) / held.sum(axis=0)
 
     def _held_out(self, training: TrainingSet, train: Array) -> Array:
         """Tell, for each fold, which rows of any group it is to predict."""
@@ -191,24 +283,38 @@ class Stacker:
         held[:, cluster[train]] = training.held
         return held[:, cluster]
 
-    def _by_fold(self, regressions: list[AnovaFit]) -> tuple[Array, Array]:
-        """Return the predictions by fold and cell, and the mean of `explained`."""
-        cells = np.arange(len(self.cells))
-        return (
-            np.vstack([regression.predict(cells) for regression in regressions]),
-            np.mean([regression.explained for regression in regressions], axis=0),
-        )
-
     def _by_tree(self, trees: Trees, held: Array) -> Array:
         """Return the trees' predictions by fold and cell, only where they are used."""
 
         def predict(fold: int) -> Array:
-            values = np.zeros(len(self.cells))
+            values = np.zeros(trees.table.shape[1])
             cells = np.flatnonzero(np.bincount(self.rows.cell[held[fold]]))
+            cells = np.add.outer(range(0, len(values), len(self.cells)), cells).ravel()
             values[cells] = trees.predict(fold, cells)
             return values
 
         return np.array(list(thread_map(predict, range(len(held)))))
+
+
+def _by_fold(regressions: list[AnovaFit]) -> tuple[Array, Array]:
+    """Return the predictions by fold and cell, and the mean of `explained`."""
+    cells = np.arange(regressions[0].inputs.values.shape[1])
+    return (
+        np.vstack([regression.predict(cells) for regression in regressions]),
+        np.mean([regression.explained for regression in regressions], axis=0),
+    )
+
+
+def _by_row(by_fold: Array, cell: Array, held: Array) -> Array:
+    """Return each row's mean prediction over the folds that hold it out."""
+    return np.sum(by_fold[:, cell] * held, axis=0) / held.sum(axis=0)
+
+
+def _orientation(values: Array) -> float:
+    """Return the sign that skews values to the right, so that -y is learned as y is."""
+    centred = values - values.mean()
+    centred /= np.abs(centred).max() or 1.0
+    return -1.0 if np.mean(centred**3) < -1e-12 else 1.0
 
 
 def _compact(codes: Array) -> tuple[Array, Array]:

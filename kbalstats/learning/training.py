@@ -23,7 +23,7 @@ class TrainingSet:
     cell, cluster
         Each row's cell, and its cluster.
     outcome
-        With a mean of about 0, and a variance of about 1.
+        Either 0 and 1, or with a mean of about 0 and a variance of about 1.
     held
         For each fold, which rows it holds out.
     """
@@ -55,6 +55,10 @@ class TrainingSet:
     def out_of_fold(self, by_fold: Array) -> Array:
         """Return each row's prediction by the model that held it out."""
         return np.sum(by_fold * self.held, axis=0)
+
+    def is_binary(self) -> bool:
+        """Tell whether the outcome is 0 or 1."""
+        return bool(np.isin(self.outcome, (0, 1)).all())
 
     def is_clustered(self) -> bool:
         """Tell whether any rows share a cluster."""
@@ -89,15 +93,34 @@ def cross_fit(
 ) -> Array:
     """Predict each fold from the `members` of the other folds.
 
-    `regressor` needs only `fit` and `predict`.
+    `regressor` needs only `fit` and `predict`. A classifier gives its `predict_proba`.
     """
-    predicted = np.empty(len(outcome))
+    predicted, is_classifier = (
+        np.empty(len(outcome)),
+        hasattr(regressor, "predict_proba"),
+    )
+    labels = outcome[members]
+    is_binary = np.isin(labels, (0, 1)).all()
+    if hasattr(regressor, "decision_function") and not is_classifier:
+        raise OptionError("A classifier needs predict_proba to serve adjust.")
+    if is_classifier and not is_binary:
+        raise OptionError(
+            "A classifier adjusts only a yes-or-no outcome of kbal or kpop."
+        )
     for fold in np.unique(folds):
         train, test = members[folds[members] != fold], folds == fold
+        if is_binary and len(np.unique(outcome[train])) == 1:
+            predicted[test] = outcome[train[0]]
+            continue
         try:
             model = _unfitted(regressor, seed)
             model.fit(points[train], outcome[train])
-            values = np.asarray(model.predict(points[test]), dtype=float)
+            values = np.asarray(
+                model.predict_proba(points[test])[:, 1]
+                if is_classifier
+                else model.predict(points[test]),
+                dtype=float,
+            )
             predicted[test] = values.reshape(test.sum())
         except Exception as error:
             raise OptionError(f"The outcome model failed: {error!r}") from error

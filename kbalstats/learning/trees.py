@@ -91,6 +91,7 @@ def boost(table: Array, training: TrainingSet, residuals: Array, goal: float) ->
         return dataset.set_label(labels[rows])
 
     def advance(booster: Any) -> float:
+        booster.reset_parameter({"verbose": -1})  # which LightGBM keeps by thread
         for _ in range(_STRIDE):
             booster.update()
         return float(booster.eval_valid()[0][2])

@@ -93,6 +93,7 @@ def linear_estimates(study: Study, formula: str) -> tuple[str, Inference]:
     design = study.design.for_outcomes()
     # A row without weight here may have some in a replicate, so all are included.
     regression = prepare_regression(formula, design, np.arange(len(design.positions)))
+    _warn_unguided(study, regression)
     statistic = models.wls_statistic(regression)
     matrix, names = statistic.matrix[regression.rows], np.array(statistic.names)
     Basis(matrix, np.ones(len(matrix))).check(statistic.names)
@@ -105,6 +106,12 @@ def linear_estimates(study: Study, formula: str) -> tuple[str, Inference]:
     has_effect = has_intercept and regression.has_one_effect(design.treatment.variable)
     estimates = point_estimates(study, Estimator((statistic,), "pooled"))
     return str(regression.outcome.name), replace(estimates, has_effect=has_effect)
+
+
+def _warn_unguided(study: Study, regression: Regression) -> None:
+    outcome = np.full(len(study.design.used), np.nan)
+    outcome[regression.rows] = regression.outcome
+    study.warn_unguided([(str(regression.outcome.name), outcome)])
 
 
 @dataclass(frozen=True)
@@ -166,6 +173,7 @@ class _WeightedModel:
             np.flatnonzero(study.weighting.weighted),
             [name for name in apart if isinstance(name, str)],
         )
+        _warn_unguided(study, regression)
         # WeightIt's M-estimation, which linearized errors follow, has equal totals.
         default = "equal" if kind in LINEARIZED_COV_TYPES else "size"
         totals = choice("totals", request.totals or default, ("size", "equal"))

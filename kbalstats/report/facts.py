@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 
 from kbalstats.diagnostics.assessment import Assessment
-from kbalstats.diagnostics.guidance import guided_fits, relevance
+from kbalstats.diagnostics.guidance import relevance
 from kbalstats.exceptions import counted, listing
 from kbalstats.formula.design import Design
 from kbalstats.inference.study import Study
@@ -69,8 +69,9 @@ def method(study: Study) -> Sides:
     exact = worst.rank is None or worst.error < 1e-12
     held = "exact" if exact else f"rank {worst.rank}, error {worst.error:.0e}"
     right = [] if others else _setting(first.fit, options)
-    if isinstance(first.fit, GuidedFit) and first.fit.stacks and not others:
-        shares = [f"{stack.r_squared:.2f}" for stack in first.fit.stacks.values()]
+    if isinstance(first.fit, GuidedFit) and first.fit.guides and not others:
+        stacks = (s for guide in first.fit.guides for s in guide.stacks.values())
+        shares = list(dict.fromkeys(f"{stack.r_squared:.2f}" for stack in stacks))
         shown = shares if len(shares) < 3 else [f"{min(shares)} to {max(shares)}"]
         right.append(("Outcome model R2", ", ".join(shown)))
     if rules := sorted({p.fit.stop for p in (first, *others) if p.fit.stop}):
@@ -199,13 +200,17 @@ def notes(study: Study, assessment: Assessment) -> list[str]:
 def _guidance(study: Study, assessment: Assessment) -> list[str]:
     """Say that the outcome chose the weights, and what it left unbalanced."""
     design, weighting = study.design, study.weighting
-    if not any(fit.stacks for fit in guided_fits(weighting)):
+    if not weighting.guides:
         return []
-    assert design.outcome_variable is not None
-    outcome, shares = design.outcome_variable.label, relevance(design, weighting)
+    names = [design.outcome_variable.label] if design.outcome_variable else []
+    names += [name for name, _ in weighting.problem.guides]
+    shares, outcome = relevance(design, weighting), ", ".join(names)
     leading = ", ".join(f"{n} ({v:.0%})" for n, v in shares.nlargest(3).items())
+    noun, verb, its = (
+        ("outcomes", "were", "each one's") if names[1:] else ("outcome", "was", "its")
+    )
     lines = [
-        f"The outcome {outcome} was used to choose the weights. They balance its "
+        f"The {noun} {outcome} {verb} used to choose the weights. They balance {its} "
         "cross-fitted prediction, and each covariate by its relevance; the most "
         f"relevant are {leading}. For another outcome, fit again."
     ]
@@ -214,6 +219,13 @@ def _guidance(study: Study, assessment: Assessment) -> list[str]:
             "The standardised difference stays above 0.1 for "
             f"{listing(assessment.spared, 8)}, which showed little relevance to "
             f"{outcome}. To balance a term regardless, name it in exact."
+        )
+    if assessment.loose:
+        lines.append(
+            "The standardised difference stays above 0.1 for "
+            f"{listing(assessment.loose, 8)}, though relevant. That biases the "
+            "estimate as far as the prediction is wrong. For closer balance use "
+            "ridge=1, or exact."
         )
     return lines
 

@@ -272,3 +272,17 @@ def shares(
 
 def _columns(curves: Mapping[Trace, Array]) -> int:
     return 2 if len(curves) in (2, 4) else 3
+
+
+def propensities(arms: dict[str, Array], ax: Axes | None) -> Axes:
+    """Draw each arm's histogram. Of two arms, the second hangs below the axis."""
+    ax, edges, is_pair = axes.canvas(ax), np.linspace(0, 1, 41), len(arms) == 2
+    for number, (name, chances) in enumerate(arms.items()):
+        shares = np.histogram(chances, edges)[0] / len(chances)
+        color = axes.COLORS[number % len(axes.COLORS)]
+        sign, label = -1 if is_pair and number else 1, f"{name} (n = {len(chances):,})"
+        ax.stairs(sign * shares, edges, fill=is_pair, color=color, label=label)
+    ax.axhline(0, **axes.GUIDE)
+    ax.yaxis.set_major_formatter(lambda share, _: f"{100 * abs(share):g}%")
+    chance = "of treatment" if is_pair else "of the row's own arm"
+    return axes.finish(ax, f"Estimated chance {chance}", "Share of the arm's rows")

@@ -118,6 +118,8 @@ def _each(write: Any, *arrays: Array) -> list[list[str]]:
 def _notes(study: Study, labels: Labels) -> list[str]:
     estimand, options, arms = study.estimand, study.options, labels.arms()
     target, spread = "the whole sample", "the pooled SD"
+    if estimand.name == "ATO":
+        target = "the population in which they overlap"
     if len(estimand.target) == 1:
         target = f"the {arms[estimand.target[0]]} group"
         spread = f"the SD of {target}"

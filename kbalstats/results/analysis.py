@@ -24,6 +24,7 @@ from kbalstats.options import FIXED_WEIGHT_COV_TYPES
 from kbalstats.report import facts
 from kbalstats.results.estimates import Caption
 from kbalstats.weighting.outcome_models import (
+    KernelModel,
     OutcomeModel,
     outcome_model,
     read_adjustment,
@@ -138,13 +139,25 @@ class Analysis:
         )
         inference = errors.infer(self.study, estimator)
         outcomes = [statistic.names[0] for statistic in statistics]
-        return inference, self.caption(
+        caption = self.caption(
             quantity,
             inference,
             is_effect=contrast != "each",
             comparable=comparable(estimator, len(inference.coefficients.names)),
             outcome=outcomes[0] if len(outcomes) == 1 else None,
         )
+        return inference, replace(
+            caption, notes=[*self.unguided(estimator), *caption.notes]
+        )
+
+    def unguided(self, estimator: Estimator) -> list[str]:
+        """Warn of outcomes that neither guided the weights nor have their own model."""
+        if not isinstance(estimator.model, KernelModel | None):
+            return []
+        statistics = [
+            s for s in estimator.statistics if isinstance(s, Mean | Quantiles)
+        ]
+        return self.study.warn_unguided((s.name, s.outcome) for s in statistics)
 
     def quantiles(
         self,

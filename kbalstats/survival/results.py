@@ -77,7 +77,11 @@ class Survival(Saved):
     def __init__(self, analysis: Analysis, time: str, event: str) -> None:
         self._analysis, self._study = analysis, analysis.study
         self._time, self._event = time, event
-        self._follow_up = FollowUp.of(*read_durations(time, event, self._study.design))
+        durations = read_durations(time, event, self._study.design)
+        self._follow_up = FollowUp.of(*durations)
+        self._notes = self._study.warn_unguided(
+            zip((time, event), durations, strict=True), can_adjust=False
+        )
         require_follow_up(self._study, self._follow_up, 0.0)
 
     def __repr__(self) -> str:
@@ -338,7 +342,7 @@ class Survival(Saved):
             quantity, [statistic], contrast, errors, by=by
         )
         left = [("Time", self._time), ("Event", self._event), *caption.left]
-        notes = [_CENSORING, *caption.notes]
+        notes = [_CENSORING, *self._notes, *caption.notes]
         return inference, replace(caption, left=left, notes=notes, outcome=self._event)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -16,7 +16,7 @@ from kbalstats.options import Options
 from kbalstats.runtime.threads import own_threads
 from kbalstats.weighting.base import Part, Weighting
 from kbalstats.weighting.condense import condense
-from kbalstats.weighting.guided import fit_guided, unguided
+from kbalstats.weighting.guided import GuidedFit, fit_guided, unguided
 from kbalstats.weighting.kernel_fit import KernelFit, fit_kernel
 from kbalstats.weighting.outcome_models import KernelModel, OutcomeModel
 from kbalstats.weighting.problem import (
@@ -27,6 +27,7 @@ from kbalstats.weighting.problem import (
     require_groups,
     subproblems,
 )
+from kbalstats.weighting.propensity import propensities, tilted
 from kbalstats.weighting.stacked_model import GuidedModel
 
 _OF_THE_SEARCH = ("max_components", "criterion", "center")
@@ -41,6 +42,11 @@ class KernelWeighting(Weighting):
 
     @classmethod
     def fit(cls, problem: Problem, options: Options, *, rough: bool = False) -> Self:
+        if problem.estimand.name == "ATO":
+            chances = propensities(problem, options)
+            tilt = np.where(problem.rows.group, chances[0], chances[1])
+            weighting = cls.fit(tilted(problem, tilt), options, rough=rough)
+            return replace(weighting, problem=problem, tilt=tilt)
         target, prepared, parts = problem.estimand.target_of(problem.rows), [], []
         with own_threads():
             for label, rows, subproblem in subproblems(problem):
@@ -78,8 +84,44 @@ class KernelWeighting(Weighting):
             return {"the linear kernel, which balances every mean": _OF_THE_SEARCH}
         return {}
 
+    @cached_property
+    def propensities(self) -> Array:
+        """Those that the fit learned for itself, if it did."""
+        if self.tilt is not None:
+            is_other = self.problem.rows.group != np.arange(2)[:, None]
+            return np.where(is_other, self.tilt, 1 - self.tilt)
+        chances = np.full((self.problem.rows.n_groups, len(self.kept)), np.nan)
+        for part in self.parts:
+            if not isinstance(part.fit, GuidedFit) or part.fit.propensities is None:
+                return super().propensities
+            chances[:, part.rows] = part.fit.propensities
+        return chances
+
+    @property
+    def guides(self) -> list[Array]:
+        fits = (part.fit for part in self.parts)
+        is_guided = any(isinstance(fit, GuidedFit) and fit.guides for fit in fits)
+        return [values for _, values in self.problem.outcomes] if is_guided else []
+
+    def influence_through_tilt(self, gaps: Array) -> Array:
+        rows, chance = self.problem.rows, self.propensities[1]
+        slopes = (1 - 2 * chance) * gaps
+        if kernel_class(self.options).is_linear:  # a logit moves only along its terms
+            roots = np.sqrt(rows.sample_weights * chance * (1 - chance))
+            for at, fit in self.scaled_parts():
+                points = fit.scaled.kernel.points[fit.scaled.rows.cell]
+                design = np.column_stack([np.ones(len(at)), points])
+                response = roots[at] * (1 - 2 * rows.group[at]) * gaps[at]
+                line = np.linalg.lstsq(roots[at, None] * design, response, rcond=None)
+                slopes[at] = design @ line[0]
+        return (2 * rows.group - 1) * self.target * slopes
+
     def default_model(self, *, quick: bool = False) -> OutcomeModel:
-        return GuidedModel() if self.options.method == "guided" else KernelModel(quick)
+        return (
+            GuidedModel(quick)
+            if self.options.method == "guided"
+            else KernelModel(quick)
+        )
 
     def scaled_parts(self) -> Iterator[tuple[Array, ScaledWeights]]:
         return ((part.rows, part.fit) for part in self.parts)

@@ -36,6 +36,7 @@ from kbalstats.weighting.problem import (
     require_groups,
     subproblems,
 )
+from kbalstats.weighting.propensity import propensities
 
 # No model may predict further beyond an outcome's range than this many ranges.
 _MARGIN = 1.0
@@ -98,6 +99,9 @@ class Weighting(ABC):
         Which rows were not trimmed.
     parts
         The kernel fits that the weights came from, if any.
+    tilt
+        For the ATO, what multiplies each row's mass in the target: its chance of the
+        other arm.
     label
         What a summary calls the method.
     advice
@@ -115,6 +119,7 @@ class Weighting(ABC):
     values: Array
     kept: Array
     parts: tuple[Part, ...] = ()
+    tilt: Array | None = None
 
     label: ClassVar[str]
     advice: ClassVar[str] = "See balance()."
@@ -151,7 +156,21 @@ class Weighting(ABC):
     def target(self) -> Array:
         """The target measure, over the rows that were kept."""
         mass = self.problem.estimand.target_of(self.problem.rows) * self.kept
+        mass = mass if self.tilt is None else mass * self.tilt
         return mass / mass.sum()
+
+    @cached_property
+    def propensities(self) -> Array:
+        """Each row's chance of each arm, by arm and row; NaN where it was trimmed."""
+        chances = np.full((self.problem.rows.n_groups, len(self.kept)), np.nan)
+        kept = self.problem.take(self.kept)
+        chances[:, self.kept] = propensities(kept, self.options, quick=True)
+        return chances
+
+    @property
+    def guides(self) -> list[Array]:
+        """The outcomes that helped to choose the weights."""
+        return []
 
     @cached_property
     def sizes(self) -> Array:
@@ -219,9 +238,11 @@ class Weighting(ABC):
     ) -> Linearization:
         """Linearize the weighted means of `psi`, given models of it."""
         table, estimand, target = self.problem.rows, self.problem.estimand, self.target
+        is_sampled = estimand.target_is_sampled and not conditional
         shape = psi.shape[1], table.n_groups
         present = ~np.isnan(psi)
         influences = np.zeros((len(psi), *shape), order="F")
+        tilted = np.zeros((0 if self.tilt is None else len(psi), *shape))
         imbalance, attenuation, centres = np.zeros((3, *shape))
         deviations: dict[int, Array] = {}
         labels: list[str] = []
@@ -235,10 +256,12 @@ class Weighting(ABC):
             in_target = model.held_out if model.in_target is None else model.in_target
             for j, column in enumerate(columns):
                 influence = -weights * model.held_out[:, j]
-                if estimand.target_is_sampled and not conditional:
+                if is_sampled:
                     influence += targeted * in_target[:, j]
                 influences[:, column, group][at] = influence
                 centres[column, group] += targeted @ in_target[:, j]
+                if is_sampled and self.tilt is not None:
+                    tilted[at, column, group] = in_target[:, j]
             mean = model.target_mean
             mean = targeted @ model.fitted if mean is None else mean
             imbalance[columns, group] += weights @ model.fitted - mean
@@ -257,8 +280,11 @@ class Weighting(ABC):
             if not (conditional or group in estimand.reweighted):
                 known -= weights @ known
             influences[:, column, group] += weights * known
-            if estimand.target_is_sampled and not conditional:
+            if is_sampled:
                 influences[:, column, group] -= target * centres[column, group]
+            if is_sampled and self.tilt is not None:
+                gaps = tilted[:, column, group] - centres[column, group]
+                influences[:, column, group] += self.influence_through_tilt(gaps)
 
         between = np.reshape(list(deviations.values()), (-1, *shape))
         if len(between) > 1:
@@ -266,6 +292,10 @@ class Weighting(ABC):
         return Linearization(
             influences, imbalance, between, attenuation, tuple(dict.fromkeys(labels))
         )
+
+    def influence_through_tilt(self, gaps: Array) -> Array:
+        """Return each row's influence on `target @ gaps` by way of a learned `tilt`."""
+        return np.zeros(len(gaps))
 
     def predict(
         self,
@@ -319,7 +349,10 @@ class FixedWeighting(Weighting):
     @classmethod
     def fit(cls, problem: Problem, options: Options, *, rough: bool = False) -> Self:
         require_groups(problem)
-        return cls.from_mass(problem, options, problem.rows.base_weights)
+        weighting = cls.from_mass(problem, options, problem.rows.base_weights)
+        if problem.estimand.name != "ATO":
+            return weighting
+        return replace(weighting, tilt=weighting.values / problem.rows.sample_weights)
 
 
 def _learn(

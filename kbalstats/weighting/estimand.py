@@ -51,7 +51,7 @@ class Estimand:
 
     @classmethod
     def of_treatment(cls, name: str, design: Design) -> Estimand:
-        """Return the ATT, ATC or ATE of the design's treatment."""
+        """Return the ATT, ATC, ATE or ATO of the design's treatment."""
         _check(name, design)
         treatment = design.treatment
         focal = treatment.treated if name == "ATT" else treatment.base
@@ -60,8 +60,8 @@ class Estimand:
 
     @classmethod
     def of_arms(cls, name: str, arms: tuple[str, ...], focal: int) -> Estimand:
-        """Set the arm `focal` against each other. But for the ATE, it is the target."""
-        everyone = name == "ATE"
+        """Set the arm `focal` against each other. The ATT and ATC are for it."""
+        everyone = name in ("ATE", "ATO")
         groups = tuple(
             Group(
                 arm,
@@ -149,6 +149,8 @@ def _check(name: str, design: Design) -> None:
         )
     if len(groups) == 2:
         return
+    if name == "ATO":
+        raise OptionError("estimand='ATO' is for two arms. Keep two, or use 'ATE'.")
     if name == "ATE" and treatment.treated is not None:
         raise OptionError(
             "With three or more arms, treated= asks for the effect among that arm, and "

@@ -1,16 +1,20 @@
 """Guided balancing: let the outcome say what to balance.
 
-An outcome model of each reweighted group gives a score, and a relevance for each
+One model of the outcome in all the groups gives each a score, and a relevance for each
 covariate. The weights solve the ridge problem on a kernel that is the sum of
 
     a Gaussian kernel on the normal scores, each times √relevance,
     a linear kernel that counts every covariate, and the relevant ones more, and
     the scores, in units of their residuals, which balances them almost exactly.
+
+The penalty is that of the first two, which only mop up what the scores miss.
 """
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,13 +30,25 @@ from kbalstats.learning.trees import load_lightgbm
 from kbalstats.options import Options
 from kbalstats.weighting.kernel_fit import KernelFit, fit_kernel, fit_penalized
 from kbalstats.weighting.problem import Problem, ScaledProblem
+from kbalstats.weighting.propensity import from_log_odds
 
-# The Gaussian kernel only mops up what the scores miss, so a low rank is enough.
+# By experiment: closer balance beyond the scores adds more variance than it saves bias.
+# A survey has one group to learn from and many answers to serve, so its penalty is 1.
+_RIDGE = 10.0
+# For the same reason a low rank is enough.
 _RANK, _RANK_OF_MANY, _MANY_CELLS = 256, 128, 100_000
 # Relevance is halfway to equality where the chi-square by covariate is this.
 _HALFWAY_CHI_SQUARE = 4.0
 # The fence of a score lies a whole range beyond all but this share, or so many rows.
 _TAIL_SHARE, _TAIL_ROWS = 0.01, 25
+
+
+class Guide(NamedTuple):
+    """An outcome by row, and its model under each group."""
+
+    name: str
+    outcome: Array
+    stacks: dict[int, Stack]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,8 +59,10 @@ class GuidedFit(KernelFit):
     ----------
     problem
         The rows that were learned from, in the order of `weights`.
-    stacks
-        The outcome model of each reweighted group that was large enough for one.
+    guides
+        Each outcome that there was enough to learn from.
+    propensities
+        By group and row, if every group has outcomes.
     relevance, evidence
         By covariate, the numeric ones first: shares that sum to 1, and roughly the
         chi-square of its part in the outcome models.
@@ -53,48 +71,46 @@ class GuidedFit(KernelFit):
     """
 
     problem: Problem
-    stacks: dict[int, Stack]
+    guides: tuple[Guide, ...]
+    propensities: Array | None
     relevance: Array
     evidence: Array
     features: Array
-
-    @property
-    def unlearned(self) -> list[int]:
-        """The reweighted groups without an outcome model."""
-        return [g for g in self.problem.estimand.reweighted if g not in self.stacks]
 
 
 def unguided(options: Options) -> Options:
     """Return the options that come nearest to guided balancing without an outcome."""
     ridge, cov_type = options.ridge or "auto", options.standard_error
-    return options.replace(method="paper", scale="rank", ridge=ridge, cov_type=cov_type)
+    return options.replace(
+        method="paper", guide=None, scale="rank", ridge=ridge, cov_type=cov_type
+    )
 
 
 def fit_guided(
     problem: Problem, options: Options, totals: Array, rough: bool
 ) -> GuidedFit:
     """Return the weights; where nothing can be learned, those of `unguided`."""
-    if problem.outcome is None:
+    if not problem.outcomes:
         raise NoOutcomeError(
             "method='guided' learns from the outcome, and there is none. Put it on the "
-            "left of the formula, or for weights that never see an outcome use "
-            "scale='rank', ridge='auto'."
+            "left of the formula or in guide=, or for weights that never see an "
+            "outcome use scale='rank', ridge='auto'."
         )
-    load_lightgbm()
-    rows, outcome = problem.rows, problem.outcome
-    stacker = Stacker(problem.covariates, rows, outcome, problem.holdout, options.seed)
-    stacks = {}
+    stacker, guides, propensities = _learn(problem, options)
     evidence = np.zeros(stacker.inputs.covariates)
-    usable = (rows.base_weights > 0) & ~np.isnan(outcome)
-    for group in problem.estimand.reweighted:
-        members = np.flatnonzero(usable & (rows.group == group))
-        if (stack := stacker.learn(members, outcome)) is not None:
-            stacks[group] = stack
-            evidence += len(members) * stack.explained
+    for guide in guides:
+        size = np.count_nonzero(problem.rows.base_weights * ~np.isnan(guide.outcome))
+        evidence += size * next(iter(guide.stacks.values())).explained
     relevance = _relevance(evidence)
-    if stacks:
-        scaled, features = _scaled(problem, stacker, stacks, relevance, options)
+    if guides:
+        ridge = options.ridge or (1.0 if propensities is None else _RIDGE)
+        scaled, lines, scores = _scaled(problem, stacker, guides, relevance, options)
         del stacker  # or its copies of the covariates would add to the peak of memory
+        # A larger penalty leaves the scores as closely balanced as a penalty of 1 does.
+        boost = np.sqrt(max(ridge, 1.0)) if isinstance(ridge, float) else 1.0
+        features = np.vstack([lines, boost * scores])
+        del lines
+        options = options.replace(ridge=ridge)
         fit = _solve(replace(scaled, totals=totals), features, options, rough=rough)
     else:
         options = unguided(options)
@@ -104,10 +120,40 @@ def fit_guided(
     return GuidedFit(
         **vars(fit),
         problem=problem,
-        stacks=stacks,
+        guides=guides,
+        propensities=propensities,
         relevance=relevance,
         evidence=evidence,
         features=features,
+    )
+
+
+def _learn(
+    problem: Problem, options: Options
+) -> tuple[Stacker, tuple[Guide, ...], Array | None]:
+    """Return the learner, its model of each outcome, and the propensities."""
+    load_lightgbm()
+    rows, observed, first = (
+        problem.rows,
+        problem.estimand.observed,
+        problem.outcomes[0][1],
+    )
+    stacker = Stacker(problem.covariates, rows, first, problem.holdout, options.seed)
+    log_odds, guides = stacker.log_odds() if observed[1:] else None, []
+    for name, outcome in problem.outcomes:
+        members = np.flatnonzero((rows.base_weights > 0) & ~np.isnan(outcome))
+        if log_odds is not None:
+            stacks = stacker.learn_together(members, outcome, log_odds)
+        else:
+            stacks = [stack] if (stack := stacker.learn(members, outcome)) else []
+        if stacks:
+            guides.append(
+                Guide(name, outcome, dict(zip(observed, stacks, strict=True)))
+            )
+    return (
+        stacker,
+        tuple(guides),
+        None if log_odds is None else from_log_odds(log_odds.by_row),
     )
 
 
@@ -121,27 +167,29 @@ def _relevance(evidence: Array) -> Array:
 def _scaled(
     problem: Problem,
     stacker: Stacker,
-    stacks: dict[int, Stack],
+    guides: tuple[Guide, ...],
     relevance: Array,
     options: Options,
-) -> tuple[ScaledProblem, Array]:
-    """Return the problem on the Gaussian kernel, and the other features by cell."""
-    assert problem.outcome is not None
+) -> tuple[ScaledProblem, Array, Array]:
+    """Return the problem on the Gaussian kernel, and by cell the lines and scores."""
     inputs = stacker.inputs
     order = np.argsort(inputs.place)
     rows = replace(stacker.rows, cell=inputs.place[stacker.rows.cell])
     counts = np.bincount(rows.cell, rows.counts)
     stretch = np.sqrt(inputs.by_variable(relevance))
     kernel = Gaussian.of(inputs.scores.T[order] * stretch, counts, 1, options)
-    features = _lines(inputs, relevance)[:, order]
-    for group, stack in stacks.items():
+    scores = []
+    for (_, outcome, stacks), group in itertools.product(
+        guides, problem.estimand.reweighted
+    ):
         is_training = (rows.group == group) & (rows.base_weights > 0)
-        residuals = np.where(is_training, problem.outcome - stack.score, np.nan)
-        for part in _parts(stack, residuals, rows.counts):
-            by_cell = np.bincount(rows.cell, rows.counts * part) / counts
-            features = np.vstack([features, by_cell])
-    exact = problem.exact[stacker.cells[order]]
-    return ScaledProblem(kernel, exact, rows, problem.estimand), features
+        residuals = np.where(is_training, outcome - stacks[group].score, np.nan)
+        for part in _parts(stacks[group], residuals, rows.counts):
+            scores.append(np.bincount(rows.cell, rows.counts * part) / counts)
+    scaled = ScaledProblem(
+        kernel, problem.exact[stacker.cells[order]], rows, problem.estimand
+    )
+    return scaled, _lines(inputs, relevance)[:, order], np.array(scores)
 
 
 def _parts(stack: Stack, residuals: Array, counts: Array) -> list[Array]:
@@ -177,7 +225,6 @@ def _solve(
 ) -> KernelFit:
     """Return the ridge weights on the Gaussian kernel and `features` together."""
     kernel, counts = scaled.kernel, scaled.counts()
-    options = options.replace(ridge=options.ridge or 1.0)
     if options.approx != "auto":
         gram = factorized(kernel, counts, options, rough=rough)
         return fit_penalized(scaled, gram, options, features)

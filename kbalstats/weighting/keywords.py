@@ -68,7 +68,7 @@ class WeightingKeywords(ComponentKeywords, total=False):
 class ContrastKeywords(InputKeywords, total=False):
     """What says which effect is meant, and how sure it is."""
 
-    estimand: Literal["ATT", "ATC", "ATE"]
+    estimand: Literal["ATT", "ATC", "ATE", "ATO"]
     treated: Any
     reference: Any
     cov_type: str | None
@@ -77,6 +77,8 @@ class ContrastKeywords(InputKeywords, total=False):
 
 class EffectKeywords(WeightingKeywords, ContrastKeywords, total=False):
     """Every option of `kbal`."""
+
+    guide: str | None
 
 
 def showing(keywords: type, **defaults: Any) -> Callable[[Function], Function]:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Protocol
 
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.data.scaling import whiten
+from kbalstats.data.scaling import line_between, whiten
 from kbalstats.exceptions import OptionError
 from kbalstats.learning.prediction import Prediction
 from kbalstats.learning.ridge_regression import ridge_regression
@@ -75,9 +76,15 @@ class LinearModel:
 
 @dataclass(frozen=True)
 class CrossFittedModel:
-    """A regressor with `fit` and `predict`. No row is predicted by its own fit."""
+    """A regressor with `fit` and `predict`. No row is predicted by its own fit.
+
+    It learns whichever of the `outcomes` a column of ψ is a line in, within one of the
+    `subgroups`, and otherwise the column itself. Both are by row of the data.
+    """
 
     regressor: Any
+    outcomes: tuple[Array, ...] = ()
+    subgroups: Array | None = None
 
     @property
     def label(self) -> str:
@@ -98,8 +105,27 @@ class CrossFittedModel:
             )
             return cross_fit(self.regressor, points, outcome, members, folds, seed)
 
-        def learn(members: Array, outcomes: Array) -> Prediction:
-            fitted = np.column_stack([predict(members, y) for y in outcomes.T])
+        codes = np.zeros(len(rows)) if self.subgroups is None else self.subgroups[rows]
+
+        def learn(members: Array, columns: Array) -> Prediction:
+            @cache
+            def predicted(number: int) -> Array:
+                return predict(members, self.outcomes[number][rows])
+
+            def model(psi: Array) -> Array:
+                inside = codes == codes[members[np.abs(psi[members]).argmax()]]
+                at = members[inside[members]]
+                for number, outcome in enumerate(self.outcomes):
+                    y = outcome[rows]
+                    if not np.isnan(y[members]).any() and (
+                        line := line_between(y[at], psi[at])
+                    ):
+                        return inside * (line[0] + line[1] * predicted(number))
+                return (
+                    predict(members, psi) if psi[members].any() else np.zeros(len(psi))
+                )
+
+            fitted = np.column_stack([model(psi) for psi in columns.T])
             return Prediction(fitted, fitted)
 
         return learn
@@ -115,7 +141,7 @@ def read_adjustment(adjust: Any) -> Any:
     raise OptionError(
         f"The outcome model of adjust, {adjust!r:.60}, is not valid. It takes True, "
         "False, 'kernel', 'auto', terms such as 'age + educ', or an instance of a "
-        "regressor with fit and predict."
+        "regressor or classifier with fit and predict."
     )
 
 

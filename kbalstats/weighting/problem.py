@@ -36,6 +36,8 @@ class Problem:
         bootstrap's copies of a row. `None` if every row stands alone.
     amounts
         By row, a treatment that is a number.
+    guides
+        Further outcomes to learn from, by name.
     """
 
     covariates: Covariates
@@ -46,6 +48,7 @@ class Problem:
     outcome: Array | None = None
     holdout: Array | None = None
     amounts: Array | None = None
+    guides: tuple[tuple[str, Array], ...] = ()
 
     @classmethod
     def of(cls, design: Design, estimand: Estimand, holdout: Array | None) -> Problem:
@@ -61,6 +64,11 @@ class Problem:
             design.treatment.doses,
         )
 
+    @property
+    def outcomes(self) -> list[tuple[str, Array]]:
+        """All that there is to learn from. The formula's outcome has no name here."""
+        return [*([] if self.outcome is None else [("", self.outcome)]), *self.guides]
+
     def take(self, rows: Array) -> Problem:
         """Return the problem on some of the rows, repeats allowed."""
         return replace(
@@ -70,6 +78,7 @@ class Problem:
             outcome=None if self.outcome is None else self.outcome[rows],
             holdout=None if self.holdout is None else self.holdout[rows],
             amounts=None if self.amounts is None else self.amounts[rows],
+            guides=tuple((name, values[rows]) for name, values in self.guides),
         )
 
     def resample(self, rows: Array, factors: Array | None) -> Problem:

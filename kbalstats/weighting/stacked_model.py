@@ -10,16 +10,13 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.data.rows import Covariates
-from kbalstats.data.scaling import whiten
+from kbalstats.data.scaling import line_between, whiten
 from kbalstats.learning.prediction import Prediction
 from kbalstats.learning.ridge_regression import ridge_regression
 from kbalstats.learning.stack import Stack, Stacker
 from kbalstats.weighting.guided import GuidedFit
 from kbalstats.weighting.kernel_model import KERNEL_RIDGE, Learner, kernel_learner
 from kbalstats.weighting.problem import ScaledWeights
-
-# A column that a line in the outcome leaves this little of, relatively, is that line.
-_ROUNDING = 1e-7
 
 
 @dataclass(frozen=True)
@@ -41,45 +38,47 @@ class StackedModel:
         stackers: list[Stacker] = []
 
         def find(members: Array, column: Array) -> Stack | None:
-            if stack := _learned(fit, members, column, holdout):
-                return stack
             if not stackers:
                 settings = self.covariates, table, column, holdout, seed
                 stackers.append(Stacker(*settings, quick=self.quick))
             return stackers[0].learn(members, column)
 
-        return _by_column(find, self.label, fit, holdout, seed)
+        return _by_column(find, fit, holdout, seed)
 
 
 @dataclass(frozen=True)
 class GuidedModel:
-    """The stack for the outcome that guided the fit, and ridge for any other column."""
+    """The stacks that guided the fit, and a new one for any other column.
 
+    A `quick` one, which serves only a variance, leaves those others to kernel ridge.
+    """
+
+    quick: bool = True
     label = "the outcome model that guided the weights"
 
     def prepare(
         self, fit: ScaledWeights, rows: Array, holdout: Array | None, seed: int
     ) -> Learner:
         assert isinstance(fit, GuidedFit)
-        problem, outcome = fit.problem, fit.problem.outcome
-        assert outcome is not None
+        problem, first = fit.problem, fit.problem.outcomes[0][1]
         stacker = cache(
-            lambda: Stacker(problem.covariates, problem.rows, outcome, holdout, seed)
+            lambda: Stacker(problem.covariates, problem.rows, first, holdout, seed)
         )
 
         def find(members: Array, column: Array) -> Stack | None:
-            stack = _learned(fit, members, column, holdout)
-            if stack is None and _line(outcome[members], column[members]):
-                # A group that was not reweighted, or clusters declared after the fit.
+            # A guiding outcome needs a new stack if clusters were declared since.
+            outcomes = (values[members] for _, values in problem.outcomes)
+            if not self.quick or any(
+                line_between(y, column[members]) for y in outcomes
+            ):
                 return stacker().learn(members, column)
-            return stack
+            return None
 
-        return _by_column(find, self.label, fit, holdout, seed)
+        return _by_column(find, fit, holdout, seed)
 
 
 def _by_column(
     find: Callable[[Array, Array], Stack | None],
-    label: str,
     fit: ScaledWeights,
     holdout: Array | None,
     seed: int,
@@ -91,7 +90,12 @@ def _by_column(
 
     def learn(members: Array, outcomes: Array) -> Prediction:
         columns = range(outcomes.shape[1])
-        stacks = {j: stack for j in columns if (stack := find(members, outcomes[:, j]))}
+        stacks, labels = {}, []
+        for j, column in enumerate(outcomes.T):
+            guiding = _learned(fit, members, column, holdout)
+            if stack := guiding or find(members, column):
+                stacks[j] = stack
+                labels.append(GuidedModel.label if guiding else StackedModel.label)
         if not stacks:
             return replace(ridge()(members, outcomes), labels=(KERNEL_RIDGE,))
         # The held-out predictions, and then each member's.
@@ -120,7 +124,7 @@ def _by_column(
             lines[0],
             members=tuple(lines[1:]),
             attenuation=attenuation,
-            labels=(label, KERNEL_RIDGE) if rest else (label,),
+            labels=(*labels, KERNEL_RIDGE) if rest else tuple(labels),
         )
 
     return learn
@@ -129,22 +133,15 @@ def _by_column(
 def _learned(
     fit: ScaledWeights, members: Array, column: Array, holdout: Array | None
 ) -> Stack | None:
-    """Return a guided fit's own stack, if it serves for this column."""
-    if not isinstance(fit, GuidedFit) or fit.problem.outcome is None:
+    """Return one of a guided fit's own stacks, if it serves for this column."""
+    if not isinstance(fit, GuidedFit):
         return None
-    problem = fit.problem
-    stack = fit.stacks.get(problem.rows.group[members[0]])
-    is_held_out = holdout is None or (
-        problem.holdout is not None and np.array_equal(holdout, problem.holdout)
-    )
-    line = _line(fit.problem.outcome[members], column[members])
-    return stack.rescaled(*line) if stack and line and is_held_out else None
-
-
-def _line(outcome: Array, column: Array) -> tuple[float, float] | None:
-    """Return the intercept and slope that turn `outcome` into `column`, if any do."""
-    x, y = outcome - outcome.mean(), column - column.mean()
-    slope = x @ y / (x @ x or 1.0)
-    if not slope or np.abs(y - slope * x).max() > _ROUNDING * np.abs(y).max():
+    if holdout is not None and not np.array_equal(holdout, fit.problem.holdout):  # type: ignore[arg-type]
         return None
-    return column.mean() - slope * outcome.mean(), slope
+    group = fit.problem.rows.group[members[0]]
+    for _, outcome, stacks in fit.guides:
+        if group in stacks and (
+            line := line_between(outcome[members], column[members])
+        ):
+            return stacks[group].rescaled(*line)
+    return None

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from scipy import optimize, stats
 
 from kbalstats.data.rows import Covariates, Rows
@@ -128,3 +129,17 @@ def test_risks_stay_between_zero_and_one():
     stack = learn(x, 1.0 * (3 * x[:, 0] > rng.logistic(size=400)))
     assert stack.members.min() > -1e-12
     assert stack.members.max() < 1 + 1e-12
+
+
+def test_a_yes_or_no_outcome_is_learned_in_its_log_odds():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((1500, 6))
+    risk = 1 / (1 + np.exp(1 - x.sum(axis=1)))
+    y, design = 1.0 * (rng.random(1500) < risk), sm.add_constant(x)
+    logit, line = sm.Logit(y, design).fit(disp=0), sm.OLS(y, design).fit()
+    ours, best, worst = (
+        np.sqrt(np.mean((fitted - risk) ** 2))
+        for fitted in (learn(x, y).members[0], logit.predict(), line.predict())
+    )
+    # Each of our predictions comes from four fifths of the rows.
+    assert ours < 1.25 * best < worst / 2

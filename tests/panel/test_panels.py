@@ -160,8 +160,8 @@ def test_the_bias_of_balancing_noise_is_estimated():
     y, law = slopes * year + rng.normal(size=(1200, 12)), is_treated & (year >= 8)
     data = {"y": y, "law": law, "state": np.arange(1200)[:, None], "year": year}
     data = {name: np.broadcast_to(v, y.shape).ravel() for name, v in data.items()}
-    with pytest.warns(ApproximationWarning, match="cohort of 8.*rank 200"):
-        found = fitted(data, approx=200)
+    with pytest.warns(ApproximationWarning, match="cohort of 8.*rank 100"):
+        found = fitted(data, approx=100)
     assert found.effect > 0.3  # and there is none
     assert abs(found.adjust().effect) < 0.3 * found.effect
     assert found.pvalues.law > 0.05

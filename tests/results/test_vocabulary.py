@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression
 from stargazer.stargazer import Stargazer
 from statsmodels.iolib.summary2 import summary_col
 
@@ -267,10 +267,10 @@ def test_a_summary_names_the_model_that_was_used():
     assert "by the outcome model that guided the weights." in notes(
         guided.estimate(adjust=True)
     )
-    assert "adjusted by kernel ridge regression." in notes(
+    assert "adjusted by a stack of regressions" in notes(
         guided.estimate("z", adjust=True)
     )
-    assert "weights and by kernel ridge" in notes(guided.estimate("y + z", adjust=True))
+    assert "weights and by a stack" in notes(guided.estimate("y + z", adjust=True))
     with ignoring():  # too few rows for the stack
         small = kbal("y ~ d | a", rows(40), ridge=1).adjust("auto")
     assert "adjusted by kernel ridge regression." in notes(small)
@@ -322,3 +322,29 @@ def test_an_option_without_effect_is_named(name, options):
     np.testing.assert_allclose(
         fit.tidy(), ENTRY_POINTS[name](**dict(others)).tidy(), 1e-6
     )
+
+
+def test_a_learner_gets_the_outcome_as_it_is():
+    seen = []
+
+    class Risk:
+        def fit(self, x, y):
+            seen.extend(y)
+            self.model = LogisticRegression().fit(x, y)
+
+        def predict(self, x):
+            return self.model.predict_proba(x)[:, 1]
+
+    data = rows().assign(ill=lambda d: 1 * (d.y > 2), side=lambda d: d.b > 0)
+    fit = kbal("ill ~ d | a + b", data, ridge=1)
+    for ask in (
+        fit.adjust,
+        lambda model: fit.estimate(contrast="ratio", by="side", adjust=model),
+    ):
+        pd.testing.assert_frame_equal(
+            ask(Risk()).tidy(), ask(LogisticRegression()).tidy()
+        )
+    assert set(seen) == {0, 1}
+    assert 0 < abs(fit.adjust(Risk()).effect - fit.effect) < fit.bse.d
+    with pytest.raises(OptionError, match="yes-or-no outcome"):
+        fit.estimate("y", adjust=LogisticRegression())

@@ -248,7 +248,8 @@ def test_the_example_writes_a_paper(tmp_path):
 def test_guided_weights_give_the_same_as_their_own_estimate(cohort):
     table = cohort.assign(one=1, early=cohort.years <= 3)
     fit = kbal("early ~ treat | age + stage", table, method="guided")
-    survival = fit.survival("years", "one")
+    with pytest.warns(InferenceWarning, match="than 'years'"):
+        survival = fit.survival("years", "one")
     np.testing.assert_allclose(survival.risk(3).tidy(), fit.tidy(), rtol=1e-6)
     found, expected = (
         survival.sensitivity(3, benchmark="age"),

@@ -12,17 +12,20 @@ from threadpoolctl import threadpool_limits
 
 from kbalstats import (
     DataWarning,
+    FormulaError,
+    InferenceWarning,
     KbalError,
     NoOutcomeError,
     OptionError,
     OverlapWarning,
     compare,
+    datasets,
     kbal,
     kpop,
 )
 from kbalstats.weighting.guided import _parts
 
-from support import assert_same_fit, ignoring
+from support import assert_same_fit, ignoring, run_python
 
 FORMULA = "y ~ t | g + a + b + c + d + lure"
 
@@ -75,14 +78,14 @@ def test_an_outlying_score_counts_in_units_of_its_own_residual(residual, unit):
 
 
 def test_the_weights_solve_the_stated_problem(fit):
-    """At the optimum, log w is -n K (w - t) plus a constant."""
+    """At the optimum, log w is -n K (w - t) / ridge plus a constant."""
     found = guided(draw(), approx="exact")._weighting.parts[0].fit
     rows, points = found.scaled.rows, found.scaled.kernel.points
     squares = np.sum((points[:, None] - points) ** 2, axis=2)
     kernel = np.exp(-squares / 2) + found.features.T @ found.features
     is_control = rows.group == 0
     gap = np.where(is_control, 1, -1) * found.weights
-    logs = -is_control.sum() * kernel[np.ix_(rows.cell, rows.cell)] @ gap
+    logs = -is_control.sum() / found.ridge * kernel[np.ix_(rows.cell, rows.cell)] @ gap
     np.testing.assert_allclose(softmax(logs[is_control]), gap[is_control], rtol=1e-5)
 
 
@@ -106,14 +109,15 @@ def test_the_summary_and_the_balance_table_show_the_outcome(fit):
     assert ("v", "(outcome score)") in fit.balance(by="g").index
 
 
-def test_an_irrelevant_covariate_is_not_poor_overlap():
-    data = draw()
-    data["lure"] += 2.0 * data.t
+def test_an_irrelevant_covariate_may_stay_unbalanced():
+    data = draw(seed=1)
+    data["lure"] += 0.7 * data.t
     found = guided(data, ridge=30)
     assert found.balance().smd_after["lure"] > 0.25
     assert "'lure', which showed little relevance" in text(found)
-    with pytest.warns(OverlapWarning, match="outcome score"):
+    with pytest.warns(OverlapWarning) as caught:
         guided(data.eval("a = a + 6 * t").eval("y = y + 3 * a"))
+    assert any("outcome score" in str(warning.message) for warning in caught)
 
 
 def test_order_labels_and_units_do_not_matter(fit):
@@ -132,7 +136,8 @@ def test_threads_and_pickling_change_nothing(fit):
 
 
 def test_follow_ups_agree_with_the_fit(fit):
-    doubled = fit.estimate("I(2 * y + 1) + c")
+    with pytest.warns(InferenceWarning, match="another outcome than 'c',"):
+        doubled = fit.estimate("I(2 * y + 1) + c")
     assert doubled.bse.iloc[0] == pytest.approx(2 * fit.bse.iloc[0])
     assert doubled.bse.iloc[1] > 0
     assert fit.adjust("auto").effect == pytest.approx(fit.effect, abs=0.005)
@@ -200,9 +205,7 @@ def test_compare_and_kpop(fit):
     assert abs(mean.iloc[0] - people.y.mean()) < 3 * mean.std_error < 0.2
 
 
-@pytest.mark.parametrize(
-    "change", [lambda d: d.iloc[:40], lambda d: d.eval("y = t * y")]
-)
+@pytest.mark.parametrize("change", [lambda d: d.iloc[:28], lambda d: d.assign(y=0.0)])
 def test_with_nothing_to_learn_from_it_falls_back_and_says_so(change):
     data = change(draw())
     with ignoring(OverlapWarning):
@@ -259,3 +262,98 @@ def test_ranks_ignore_any_rising_transform():
     data = draw()
     bent = data.assign(a=np.exp(5 * data.a), b=data.b**3)
     assert_same_fit(*(kbal(FORMULA, d, scale="rank") for d in (bent, data)))
+
+
+def two_outcomes(n=800):
+    """Nothing has an effect. c squared confounds `other`, and has no part in `y`."""
+    rng = np.random.default_rng(5)
+    data = pd.DataFrame(rng.standard_normal((n, 3)), columns=[*"abc"])
+    data["t"] = 1 * (rng.random(n) < expit(0.6 * data.a + 0.6 * data.c**2 - 1.3))
+    noise = rng.standard_normal((2, n))
+    return data.assign(y=2 * data.a + noise[0], other=2 * data.c**2 + noise[1])
+
+
+def test_another_outcome_is_guided_adjusted_or_warned_of():
+    data = two_outcomes()
+    data["lasts"], data["ends"] = np.exp(-data.other / 9), data.index % 3 > 0
+    with ignoring(OverlapWarning):
+        alone = guided(data, "y ~ t | a + b + c")
+        both = guided(data.iloc[:, :6], "y ~ t | .", guide="other")
+        bare = guided(data, "t ~ a + b + c", guide="y + other")
+    for ask in (
+        lambda: alone.estimate("other"),
+        lambda: alone.means("other", adjust="kernel"),
+        lambda: alone.quantiles("other"),
+        lambda: alone.wls("other ~ t"),
+        lambda: alone.glm("ends ~ t", "binomial"),
+        lambda: alone.sensitivity("other"),
+        lambda: alone.bootstrap(2, formula="other ~ t"),
+        lambda: alone.survival("lasts", "ends"),
+    ):
+        with pytest.warns(InferenceWarning, match="guided by another outcome"):
+            ask()
+    with ignoring():
+        assert alone.estimate("other").params.item() > 0.8
+    assert both.relevance.index.tolist() == [*"abc"]
+    assert "outcomes y, other were used" in text(both)
+    assert abs(both.balance().smd_after["(other score)"]) < 0.01
+    np.testing.assert_allclose(bare.weights, both.weights)
+    for effects in (both.estimate("y + other"), alone.estimate("other", adjust=True)):
+        assert_near(effects, 0)
+        assert effects.bse.max() < 0.25
+
+
+def test_a_guide_may_be_missing_in_some_rows():
+    data = draw().eval("z = b + y")
+    with pytest.warns(DataWarning, match="missing"):
+        fit = guided(data.assign(z=data.z.mask(data.index % 5 == 0)), guide="z")
+    assert fit.nobs == 400
+    assert_near(fit, 1)
+
+
+def test_what_cannot_guide_is_refused():
+    with pytest.raises(OptionError, match="guide names outcomes"):
+        kbal(FORMULA, draw(), guide="y")
+    for guide, message in [("a", "among the covariates"), ("t", "is the treatment")]:
+        with pytest.raises(FormulaError, match=message):
+            guided(draw(), guide=guide)
+    with pytest.raises(OptionError, match="Unknown option 'guide'"):
+        kpop("y ~ a", draw(), draw(), method="guided", guide="b")
+
+
+@pytest.mark.parametrize("outcome", ["y", "I(1 * (y > 2))"])
+def test_negating_the_outcome_leaves_the_weights(outcome):
+    formulas = (FORMULA.replace("y", y, 1) for y in (outcome, f"I(-{outcome})"))
+    np.testing.assert_allclose(*(guided(draw(), f).weights for f in formulas), 1e-6)
+
+
+def weak_confounders(n, p):
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame(rng.standard_normal((n, p))).add_prefix("x")
+    index = data.sum(axis=1) / np.sqrt(p)
+    data["t"] = 1 * (rng.random(n) < expit(index))
+    return data.assign(y=1.5 * index + 2 * data.t + rng.standard_normal(n))
+
+
+def test_many_weak_confounders_give_nearly_the_regressions_estimate():
+    data = weak_confounders(300, 80)
+    design = data.drop(columns="y").assign(one=1.0)
+    regression = np.linalg.lstsq(design, data.y, rcond=None)[0][-2]
+    fit = guided(data, "y ~ t | .")
+    assert fit.effect == pytest.approx(regression, abs=fit.bse.t)
+    assert fit.bse.t < 0.3
+    with ignoring(OverlapWarning), pytest.warns(DataWarning, match="rows are too few"):
+        guided(weak_confounders(60, 60), "y ~ t | .")
+
+
+def test_the_trees_print_nothing_on_two_threads(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    data = "datasets.load_nhefs()[::4]"
+    call = f"kbal('wt82_71 ~ qsmk | sex + race', {data}, method='guided')"
+    assert run_python("-c", f"from kbalstats import *; {call}") == ""
+
+
+def test_survival_may_guide_the_weights():
+    formula, cohort = "treat ~ age + stage", datasets.make_cohort(400)
+    fit = guided(cohort, formula, guide="years + died")
+    assert "another outcome than" not in text(fit.survival("years", "died"))

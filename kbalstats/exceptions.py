@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from kbalstats.runtime.caller import user_frame
 
@@ -78,10 +78,10 @@ def warn(message: str, category: type[KbalWarning]) -> None:
     warnings.warn(message, category, stacklevel=depth)
 
 
-def suggest(name: object, valid: Iterable[object]) -> str:
+def suggest(name: object, valid: Iterable[object], cutoff: float = 0.6) -> str:
     """Return " Did you mean ...?" for the nearest valid name, or nothing."""
     folded = {str(v).strip().casefold(): v for v in valid}
-    close = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1)
+    close = difflib.get_close_matches(str(name).strip().casefold(), folded, 1, cutoff)
     return f" Did you mean {folded[close[0]]!r}?" if close else ""
 
 
@@ -97,3 +97,8 @@ def listing(values: Iterable[object], limit: int = 5) -> str:
 def counted(number: int, noun: str) -> str:
     """Write "1 row" or "2,490 rows"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def either(choices: Sequence[str]) -> str:
+    """Write "a", "a or b", or "a, b or c"."""
+    return " or ".join(filter(None, [", ".join(choices[:-1]), choices[-1]]))

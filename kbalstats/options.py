@@ -227,10 +227,10 @@ def choice(name: str, value: Any, valid: Collection[Any], other: str = "") -> An
         elif option is (bool(value) if isinstance(value, np.bool_) else value):
             return option
     allowed = ", ".join([*filter(None, [other]), *map(repr, valid)])
-    words = [option for option in valid if isinstance(option, str)]
-    raise OptionError(
-        f"{name}={value!r:.60} is not valid.{suggest(value, words)} It takes {allowed}."
-    )
+    # Codes such as "ATE" and "HC2" are a letter away from others that mean otherwise.
+    words = [o for o in valid if isinstance(o, str) and o.islower() and len(o) > 4]
+    hint = suggest(value, words, cutoff=0.8)
+    raise OptionError(f"{name}={value!r:.60} is not valid.{hint} It takes {allowed}.")
 
 
 def positive(name: str, value: Any, valid: Collection[Any] = ()) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.confounding.bounds import greatest_bias
+from kbalstats.exceptions import listing
 from kbalstats.report import axes, coefficient_tables
 from kbalstats.report.facts import Sides
 from kbalstats.report.grid import Facts, Grid
@@ -30,6 +31,11 @@ class Strength(NamedTuple):
     upper: float
     conf_low: float
     conf_high: float
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether noise or poor overlap has left the benchmark no strength."""
+        return 0 in (self.r2_y, self.r2_d)
 
     def written(self) -> list[str]:
         """Return the bounds and their confidence limits, to the same decimals."""
@@ -86,12 +92,18 @@ def confounding_summary(
         tables.append(Grid(header, benchmarks, spans))
     sentences = [_robustness_note(finding, level) for finding in findings]
     sentences += [_e_value_note(f, level) for f in findings if f.ratio]
-    if any(0 in (b.r2_y, b.r2_d) for finding in findings for b in finding.benchmarks):
-        sentences.append(
-            "A strength of 0% means that leaving the covariates out made no gain that "
-            "noise did not hide. It is no evidence that such a confounder is harmless."
-        )
+    sentences += empty_benchmarks(findings)
     return Summary("Sensitivity to hidden confounding", tables, [*sentences, *notes])
+
+
+def empty_benchmarks(findings: Sequence[Finding]) -> list[str]:
+    """Return a note on the benchmarks that say nothing, if there are any."""
+    names = dict.fromkeys(b.name for f in findings for b in f.benchmarks if b.is_empty)
+    note = (
+        f"The benchmark {listing(names)} has a strength of 0%: noise, or poor overlap, "
+        "hid its part. That is no evidence that such a confounder is harmless."
+    )
+    return [note] if names else []
 
 
 def _robustness_note(finding: Finding, level: str) -> str:
@@ -110,9 +122,9 @@ def _robustness_note(finding: Finding, level: str) -> str:
         if finding.robustness[1] > 0
         else f"the {level} interval includes zero without any confounding"
     )
-    if not finding.benchmarks:
+    if not (benchmarks := [b for b in finding.benchmarks if not b.is_empty]):
         return f"{first}. {interval[0].upper()}{interval[1:]}."
-    worst = max(finding.benchmarks, key=lambda benchmark: benchmark.upper)
+    worst = max(benchmarks, key=lambda benchmark: benchmark.upper)
     lower, upper = worst.written()[:2]
     return (
         f"{first}, and {interval}. A confounder as strong as {worst.name} would leave "

@@ -22,9 +22,10 @@ from kbalstats.confounding.report import (
     Finding,
     Strength,
     confounding_summary,
+    empty_benchmarks,
     plot_contours,
 )
-from kbalstats.exceptions import OptionError
+from kbalstats.exceptions import InferenceWarning, OptionError, warn
 from kbalstats.inference.requests import Inference, infer
 from kbalstats.inference.study import Study
 from kbalstats.options import as_alpha, choice
@@ -95,6 +96,8 @@ class HiddenConfounding(Saved):
         if getattr(statistic, "scale", None) == "logit" and (levels > 1e-12).all():
             ratio = replace(estimator, contrast="ratio")
             self._ratios = infer(study, ratio, inference.cov_type).coefficients
+        for note in empty_benchmarks(self._findings()):
+            warn(note, InferenceWarning)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -204,7 +207,9 @@ class HiddenConfounding(Saved):
         )
         ax = plot_contours(*numbers, points, f"{100 * (1 - self._alpha):g}%", ax)
         if self._estimand.has_several_contrasts:
-            ax.get_legend().set_title(names[at])  # type: ignore[union-attr]
+            legend: Any = ax.get_legend()
+            legend.set_title(names[at])
+            legend.get_title().set_parse_math(False)
         return ax
 
     @property

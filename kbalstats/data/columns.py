@@ -81,10 +81,10 @@ def read_numbers(values: pd.Series, name: str, role: str) -> Array:
     present = set(keys) - {None}
     words = next((pair for pair in YES_NO if present <= set(pair)), ())
     if not words and any(isinstance(k, str) for k in present):
+        terms = (f"I({in_formula(name)} == {level!r})" for level in levels[:4])
         raise DataError(
             f"The {role} {name!r} is text: {listing(levels)}. It must be numbers, or "
-            f"yes and no. For one of its levels, write "
-            f"I({in_formula(name)} == {levels[0]!r})."
+            f"yes and no. Say which level counts as 1: {' or '.join(terms)}."
         )
     floats = [np.nan if k is None else words.index(k) if words else k for k in keys]
     return np.array([*floats, np.nan], dtype=float)[values.cat.codes.to_numpy()]
@@ -158,6 +158,10 @@ def _days(series: pd.Series) -> pd.Series:
 
 def _day(value: dt.date | dt.timedelta | np.datetime64) -> float:
     """Count days without pandas, whose nanoseconds end in the year 2262."""
+    if isinstance(value, pd.DateOffset):  # Arrow's interval, with DuckDB's month
+        parts = dict(value.kwds)
+        months = parts.pop("months", 0) + 12 * parts.pop("years", 0)
+        value = value.n * pd.Timedelta(days=30 * months + parts.pop("days", 0), **parts)
     if isinstance(value, dt.timedelta):
         return value.total_seconds() / 86_400
     if isinstance(value, dt.datetime):
@@ -168,7 +172,7 @@ def _day(value: dt.date | dt.timedelta | np.datetime64) -> float:
 
 def _read_distinct(values: list[Any], counts: Array, name: str) -> Array | None:
     """Return the distinct values as floats, or `None` if they are labels."""
-    for kind in (dt.date | np.datetime64, dt.timedelta):
+    for kind in (dt.date | np.datetime64, dt.timedelta | pd.DateOffset):
         if all(isinstance(value, kind) for value in values):
             return np.array([_day(value) for value in values], dtype=float)
     keys = [key(value) for value in values]

@@ -30,8 +30,8 @@ _PROBED_ROWS = 64
 class Snapshot:
     """A pandas or narwhals table that no one edits. Columns go to pandas when read.
 
-    Any column may be asked for long after the fit, so all are kept. Those of polars
-    and Arrow are shared rather than copied, since edits there make new columns.
+    Any column may be asked for long after the fit, so all are kept. Of polars and
+    Arrow, only the columns are copied that may share their memory with an array.
     """
 
     table: Any
@@ -51,8 +51,15 @@ class Snapshot:
         """Return every column, at some or all of the rows."""
         if isinstance(self.table, pd.DataFrame):
             return self.table.iloc[positions]
-        part = self.table[positions, :]
-        columns = {name: _to_pandas(part[:, [name]]).array for name in part.columns}
+        schema = self.table.to_native().schema
+        # Arrow cannot pick rows from its views of text.
+        first, then = (
+            (slice(None), positions)
+            if "_view" in str(schema)
+            else (positions, slice(None))
+        )
+        part = self.table[first, :]
+        columns = {n: _to_pandas(part[:, [n]]).array[then] for n in part.columns}
         return pd.DataFrame(columns, self.index[positions])
 
 
@@ -150,8 +157,19 @@ def _hold(data: Any) -> tuple[Any, pd.Index]:
     # Arrow remembers the index of a table that came from pandas, perhaps as columns.
     if saved := getattr(native.schema, "pandas_metadata", None):
         stored = [c for c in table.columns if c in saved["index_columns"]]
-        return table.drop(stored), native.select(stored).to_pandas().index
-    return table.clone(), pd.RangeIndex(len(table))
+        return _unshared(table.drop(stored)), native.select(stored).to_pandas().index
+    return _unshared(table), pd.RangeIndex(len(table))
+
+
+def _unshared(table: Any) -> Any:
+    """Copy the columns that a pandas frame or an array may have lent their memory."""
+    shared = [
+        name
+        for name, kind in table.schema.items()
+        if kind.is_numeric() or kind.is_temporal() or kind == nw.Categorical
+    ]
+    backwards = np.arange(len(table))[::-1].copy()  # in order, polars would only slice
+    return table.with_columns(table[name][backwards][backwards] for name in shared)
 
 
 def _to_pandas(table: Any) -> pd.Series:
@@ -166,7 +184,8 @@ def _to_pandas(table: Any) -> pd.Series:
     except Exception:  # a type that pandas lacks, or polars without pyarrow
         values = pd.Series(_series(column.to_list()), name=column.name)
         if column.dtype in (nw.Categorical, nw.Enum):
-            return values.astype(pd.CategoricalDtype(column.cat.get_categories()))
+            levels, is_ordered = column.cat.get_categories(), column.dtype == nw.Enum
+            return values.astype(pd.CategoricalDtype(levels, is_ordered))
         return values
 
 

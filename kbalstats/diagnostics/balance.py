@@ -92,15 +92,12 @@ class Moments:
 def _gap(values: Array, estimand: Estimand) -> Array:
     """Return the difference within the estimand's pair, along the second axis.
 
-    Without a pair, it is the widest gap between a group in the target and another.
+    Without a pair, it is the widest gap between any two groups.
     """
     if estimand.pair is not None:
         first, second = estimand.pair
         return values[:, first] - values[:, second]
-    gaps = [
-        np.abs(values - values[:, [group]]).max(axis=1) for group in estimand.target
-    ]
-    return np.max(gaps, axis=0)
+    return np.ptp(values, axis=1)
 
 
 def column_names(estimand: Estimand) -> tuple[str, ...]:

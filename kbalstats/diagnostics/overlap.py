@@ -70,11 +70,14 @@ def lack_of_counterparts(weighting: Weighting) -> list[Concern]:
     if shares[arm] <= np.sqrt(2 * np.sum(weighting.values**2) / len(shares)):
         return []
     remedy = "estimand='ATO' gives the effect where the arms overlap"
+    has_remedy = estimand.pair and estimand.name != "ATO" and not weighting.is_fixed
+    if weighting.options.trimratio is not None:
+        remedy = f"without trimratio, {remedy}"
     message = (
         f"Poor overlap: by their propensities, {shares[arm]:.0%} of the target's rows "
         f"have no counterpart in the {estimand.names[arm]} group. For them the "
         "estimate is an extrapolation, which the interval may not cover. See "
         "plot_overlap()"
-        f"{f'; {remedy}' if estimand.pair and estimand.name != 'ATO' else ''}."
+        f"{f'; {remedy}' if has_remedy else ''}."
     )
     return [Concern(message, OverlapWarning)]

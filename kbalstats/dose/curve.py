@@ -18,7 +18,7 @@ from kbalstats.dose.weights import DoseWeighting
 from kbalstats.inference.coefficients import Coefficients, Influences
 from kbalstats.inference.rules import Wald, df_of_loadings
 from kbalstats.inference.sampling import Sampling, totals
-from kbalstats.inference.statistics import FULL_LEVERAGE
+from kbalstats.inference.statistics import FULL_LEVERAGE, Mean
 from kbalstats.learning.prediction import Prediction
 from kbalstats.regression.least_squares import Basis
 from kbalstats.runtime.threads import own_threads
@@ -135,9 +135,14 @@ class Response:
     def values(self, at: Array, spline: Spline, *, adjust: bool) -> Array:
         """Return the curve at some doses."""
         smoother = _Smoother(spline, self.weighting.model.doses, self.weighting.values)
-        return smoother.at(at) @ smoother.solve(
-            self.adjusted if adjust else self.outcome
-        )
+        outcome = self.adjusted if adjust else self.outcome
+        values = smoother.at(at) @ smoother.solve(outcome)
+        return np.clip(values, 0, 1) if self.is_risk else values
+
+    @property
+    def is_risk(self) -> bool:
+        """Whether the outcome is yes or no, so that its mean lies between 0 and 1."""
+        return Mean("", self.outcome).scale == "logit"
 
     def curve(
         self, at: Array, spline: Spline, sampling: Sampling, *, adjust: bool
@@ -168,8 +173,16 @@ class Response:
         influences = Influences(by_row, every, sampling, {"bias": bias[None]})
         loadings = weighting.values[:, None] * (finer.coordinates @ reading.T)
         rule = Wald(df_of_loadings(loadings, self.holdout))
+        scale, covariance = "identity", influences.covariance()
+        if self.is_risk:
+            # Where no event is near, the error is that of one event of typical weight.
+            weights = np.sum(loadings**2, axis=0)
+            floor = np.sqrt(np.maximum(weights**2 - covariance.diagonal(), 0))
+            allowances = {**influences.allowances, "no events": np.diag(floor)}
+            influences = replace(influences, allowances=allowances)
+            scale, covariance = "bounded", influences.covariance()
         return Coefficients(
-            dose_names(at), values, influences.covariance(), rule, influences=influences
+            dose_names(at), values, covariance, rule, scale, influences=influences
         )
 
     def _design_effect(self) -> float:

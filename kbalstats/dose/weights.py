@@ -60,11 +60,14 @@ class DoseWeighting(Weighting):
     chance: float
 
     label = "independence weights"
-    advice = (
-        "The adjusted curve then leans on its outcome model. See balance(), and "
-        "consider ridge, exact or a narrower range of doses."
-    )
     df_from_weights = True
+
+    @property
+    def advice(self) -> str:
+        return (
+            "The adjusted curve then leans on its outcome model. See balance(), and "
+            "consider ridge, exact or a narrower range of doses."
+        )
 
     @classmethod
     def fit(cls, problem: Problem, options: Options, *, rough: bool = False) -> Self:

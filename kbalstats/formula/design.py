@@ -59,6 +59,8 @@ class Design:
         The columns that the covariates read, if they were given with `.`.
     outcome_source
         The table that holds the outcomes, if it has only the first rows of `source`.
+    screened
+        The covariates' names, with those that were dropped as constant or repeated.
     """
 
     source: Source
@@ -78,6 +80,7 @@ class Design:
     reserved: frozenset[str]
     dotted: frozenset[str]
     outcome_source: Source | None = None
+    screened: frozenset[str] = frozenset()
 
     @property
     def roles(self) -> dict[str, Variable]:
@@ -203,6 +206,7 @@ def build(
     sample_weights = counts * sample[used]
     base_weights = sample_weights * base[used]
     _check_groups(group, counts, base_weights, groups)
+    screened = frozenset(column.name for column in columns)
     if columns:
         assigned = group if doses is None else doses
         columns = screen(columns + indicators, assigned, treatment.label)
@@ -234,6 +238,7 @@ def build(
         clusters=tuple(codes[used] for codes, _ in ways),
         reserved=reserved,
         dotted=frozenset(use.name for use in uses_of(terms + exact) if has_dot),
+        screened=screened,
     )
 
 

@@ -45,7 +45,8 @@ class Evaluator:
     def read(self, use: Use) -> pd.Series:
         """Return a cleaned column on these rows."""
         series = self._source.read(use).iloc[self._rows]
-        if use.mode != "raw" and not isinstance(series.dtype, pd.CategoricalDtype):
+        # Infinity compares well, as in I(year >= first) for the never treated.
+        if use.mode in ("value", "logical") and series.dtype == float:
             require_finite(series.to_numpy(), use.name)
         if use.mode == "logical":
             values = read_numbers(series, use.name, "operand of & | ~")
@@ -79,7 +80,8 @@ class Evaluator:
         picks_values = _PICKS_VALUES.search(variable.code)
         for alias, (name, _) in variable.uses.items():
             if columns[alias].dtype == float and not picks_values:
-                self._source.check_codes(name, columns[alias].to_numpy())
+                values = columns[alias].to_numpy()
+                self._source.check_codes(name, values[np.isfinite(values)])
         if variable.column is not None:
             return list(columns.values())
         label = variable.label
@@ -156,8 +158,10 @@ def uses_of(terms: Iterable[Term]) -> list[Use]:
 
 
 def needed(terms: Iterable[Term]) -> list[Use]:
-    """Return the columns that a row must have for the terms. lag(x) needs no x."""
-    return uses_of((v,) for term in terms for v in term if not v.is_sequential)
+    """Return the columns that a row must have. lag(x) and x.isna() need no x."""
+    variables = (v for term in terms for v in term if not v.is_sequential)
+    uses = (u for v in variables for u in v.uses.values() if u.name not in v.may_lack)
+    return list(dict.fromkeys(uses))
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,12 @@ import pandas as pd
 from kbalstats._typing import Array
 from kbalstats.data.columns import YES_NO, read_labels
 from kbalstats.data.levels import check_labels, key
-from kbalstats.exceptions import DataError, OptionError, listing
+from kbalstats.exceptions import DataError, OptionError, SizeError, listing
 from kbalstats.formula.variables import Variable
 from kbalstats.options import Options
 
 TWO_ARMS = ("control", "treated")
+MOST_ARMS = 1_000
 _PAIRS = (
     (0.0, 1.0),
     *YES_NO,
@@ -102,6 +103,12 @@ def read_treatment(
             f"as in I({name} > 0). If {name!r} is the outcome, the formula is "
             "'y ~ treat | x1 + x2'."
         )
+    if len(order) > MOST_ARMS:
+        raise SizeError(
+            f"The treatment {name!r} has {len(order):,} levels, and the limit is "
+            f"{MOST_ARMS:,} arms. If it is an identifier, it is not the treatment; if "
+            "it is an amount, use kdose. Otherwise merge levels."
+        )
     if len(order) > 2:
         check_labels(name, spelling.values())
     pair = next((list(p) for p in _PAIRS if set(p) == set(order)), None)
@@ -120,9 +127,10 @@ def read_treatment(
     treated, reference = level("treated"), level("reference")
     if len(order) == 2:
         if treated is None and pair is None:
+            either = " or ".join(f"treated={level!r}" for level in spelling.values())
             raise DataError(
                 f"The treatment {name!r} has the levels {shown}, which do not say "
-                f"which is treated. Name it, as in treated={spelling[order[-1]]!r}."
+                f"which is treated. Name it: {either}."
             )
         treated = pair[1] if pair and treated is None else treated
         order.sort(key=lambda k: k == treated)

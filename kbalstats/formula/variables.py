@@ -20,6 +20,10 @@ _DOTTED = re.compile(rf"{QUOTED}|([^\W\d]\w*\.[\w.]*)(?![\w.(])")
 _LAG = re.compile(
     r"(I\()?(lag\(\w+(, )?|\w+(\.groupby\([^()]*\))?\.shift\()([1-9]\d*)?\)+"
 )
+_HANDLES_MISSING = re.compile(
+    r"(_kbal_\d+_)\.(?:isna|isnull|notna|notnull|fillna|combine_first)\("
+    r"|\b(?:isna|isnull|notna|notnull|isnan|isfinite|nan_to_num)\((_kbal_\d+_)[,)]"
+)
 _SEQUENTIAL = re.compile(
     r"\b(lag|shift|diff|pct_change|roll|rolling|expanding|ewm|cum[a-z]+|[bf]fill)\("
 )
@@ -87,6 +91,12 @@ class Variable:
         return bool(_SEQUENTIAL.search(self.code))
 
     @property
+    def may_lack(self) -> set[str]:
+        """The columns whose missing values the code deals with, as x.fillna(0) does."""
+        aliases = (a or b for a, b in _HANDLES_MISSING.findall(self.code))
+        return {self.uses[alias].name for alias in aliases}
+
+    @property
     def is_lag(self) -> bool:
         """Whether the variable is nothing but a column's value in an earlier row."""
         return bool(_LAG.fullmatch(self.code))
@@ -144,17 +154,22 @@ class _Binder(ast.NodeTransformer):
         return node
 
     def _alias(self, column: str, node: ast.AST) -> ast.Name:
-        use = Use(column, _mode(node, self._parents.get(node)))
+        parent = self._parents.get(node, node)
+        use = Use(column, _mode(node, parent, self._parents.get(parent)))
         return ast.Name(self.aliases.setdefault(use, f"_kbal_{len(self.aliases)}_"))
 
 
-def _mode(node: ast.AST, parent: ast.AST | None) -> Mode:
+def _mode(node: ast.AST, parent: ast.AST, outer: ast.AST | None) -> Mode:
     """Return how a column must be read, given the expression that it stands in."""
     match parent:
         case ast.Call(args=[first, *_]) if first is node and _is_call_of(parent, "C"):
             return "label"
         case (
             ast.Attribute(attr="str" | "dt" | "cat") | ast.Call(func=ast.Name("hashed"))
+        ):
+            return "raw"
+        case ast.Attribute(attr="fillna") if isinstance(outer, ast.Call) and any(
+            map(_is_text, outer.args)
         ):
             return "raw"
         case ast.Compare(left=left, comparators=others) if any(

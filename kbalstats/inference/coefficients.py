@@ -10,7 +10,13 @@ import numpy as np
 from scipy import special
 
 from kbalstats._typing import Array
-from kbalstats.inference.rules import Bootstrap, Transformation, Wald, covariance_of
+from kbalstats.inference.rules import (
+    Bootstrap,
+    Inverted,
+    Transformation,
+    Wald,
+    covariance_of,
+)
 from kbalstats.inference.sampling import Sampling
 
 # A share is rare if its error is that of fewer events than this.
@@ -59,7 +65,8 @@ class Coefficients:
     ----------
     scales
         "log" for a ratio, whose interval and test of 1 are made on that scale; "logit"
-        for a share, whose interval is; or "identity".
+        for a share, whose interval is; "bounded" for one whose interval is only cut off
+        at 0 and 1; or "identity".
     sizes
         Effective sample sizes, which bound a share that is estimated at 0 or 1.
     wholes
@@ -114,6 +121,7 @@ class Coefficients:
     def tested(self) -> tuple[Array, Array]:
         """Return the values and their covariance, with ratios as logarithms."""
         ratios = np.where(self.is_ratio, self.values, 1.0)
+        ratios[(ratios == 0) | np.isinf(ratios)] = np.nan
         values = np.where(self.is_ratio, np.log(ratios), self.values)
         if self.draws is not None and self.is_ratio.any():
             logs = np.log(np.where(self.is_ratio, self.draws, 1.0))
@@ -121,11 +129,25 @@ class Coefficients:
         return values, self.covariance / np.outer(ratios, ratios)
 
     @property
+    def inverted(self) -> Array:
+        """Which are judged by an inverted test. A share has limits of its own."""
+        if not isinstance(self.rule, Inverted):
+            return self.each(False)
+        return self.rule.applies & (self.each(self.scales) != "logit")
+
+    @property
     def statistics(self) -> Array:
         """The distance from no effect, in standard errors."""
+        return self.distances(np.zeros(len(self.names)))
+
+    def distances(self, null: Array) -> Array:
+        """Return the test statistics against `null`, which has ratios as logarithms."""
         values, covariance = self.tested()
         with np.errstate(divide="ignore", invalid="ignore"):
-            return values / np.sqrt(covariance.diagonal())
+            distances = (values - null) / np.sqrt(covariance.diagonal())
+        if isinstance(self.rule, Inverted):
+            return np.where(self.inverted, self.rule.statistics(null), distances)
+        return distances
 
     @property
     def p_values(self) -> Array:
@@ -191,8 +213,13 @@ class Coefficients:
         errors = np.where(np.isinf(critical), 1.0, np.sqrt(covariance.diagonal()))
         reach = np.outer(critical * errors, [-1, 1])
         limits = values[:, None] + reach
+        if (inverted := self.inverted).any():
+            assert isinstance(self.rule, Inverted)
+            limits[inverted] = self.rule.limits(self.each(critical))[inverted]
         with np.errstate(over="ignore"):
             limits[self.is_ratio] = np.exp(limits[self.is_ratio])
+        is_bounded = self.each(self.scales) == "bounded"
+        limits[is_bounded] = np.clip(limits[is_bounded], 0, 1)
         sizes, wholes = self.each(self.sizes), self.each(self.wholes)
         for i in np.flatnonzero(self.each(self.scales) == "logit"):
             share, margin = values[i] / wholes[i], reach[i] / wholes[i]

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import OptionError
+from kbalstats.exceptions import InferenceWarning, OptionError, warn
 from kbalstats.inference.coefficients import Coefficients, Influences
-from kbalstats.inference.rules import Refitted, Transformation, Wald
+from kbalstats.inference.rules import Inverted, Refitted, Transformation, Wald
 from kbalstats.inference.sampling import merge_samplings
 
 # Derivatives are taken over this share of a standard error, or of the value if more.
@@ -21,6 +21,7 @@ def transformed(
     coefficients: Coefficients, names: Sequence[str], function: Transformation
 ) -> Coefficients:
     """Return a smooth function of the estimates, by the delta method."""
+    _warn_of_normal([coefficients])
     values = coefficients.values
     steps = np.fmax(_STEP * coefficients.errors, _LEAST_STEP * np.abs(values))
     steps = np.where(steps > 0, steps, _LEAST_STEP)
@@ -40,6 +41,7 @@ def joined(parts: Sequence[Coefficients], names: Sequence[str]) -> Coefficients:
     def stacked(read: Callable[[Coefficients], Any]) -> Array:
         return np.concatenate([part.each(read(part)) for part in parts])
 
+    _warn_of_normal(parts)
     rule, influences = Wald(stacked(lambda part: part.df)), None
     if any(isinstance(part.rule, Refitted) for part in parts):
         rule = refits = _paired_refits([part.rule for part in parts])
@@ -120,6 +122,7 @@ def pooled(sets: Sequence[Coefficients], df: float) -> tuple[Coefficients, Array
             "Rubin's rules pool variances, and these estimates are judged by their "
             "rank among placebos. Fit each with cov_type='linearized'."
         )
+    _warn_of_normal(sets)
     count, first = len(sets), sets[0]
     values, within = map(np.array, zip(*(one.tested() for one in sets), strict=True))
     between = (1 + 1 / count) * np.atleast_2d(np.cov(values - values[0], rowvar=False))
@@ -143,3 +146,16 @@ def pooled(sets: Sequence[Coefficients], df: float) -> tuple[Coefficients, Array
         np.mean([one.each(one.wholes) for one in sets], axis=0),
     )
     return coefficients, missing + (1 - missing) * 2 / (pooled_df + 3)
+
+
+def _warn_of_normal(parts: Sequence[Coefficients]) -> None:
+    """Warn where estimates are about to be judged by an error that does not serve."""
+    for rule in (part.rule for part in parts):
+        if isinstance(rule, Inverted) and rule.is_needed:
+            warn(
+                f"{rule.cause}, so the estimates are far from normal, and what is "
+                "built on their standard errors may mislead. Their own intervals, "
+                "t_test() and wald_test() hold.",
+                InferenceWarning,
+            )
+            return

@@ -77,6 +77,14 @@ class Estimator:
         """A variable by which to order rows that are otherwise alike."""
         return self.statistics[0].outcome
 
+    @property
+    def are_risks(self) -> Array:
+        """Which columns are a share of each group."""
+        flags = [
+            getattr(s, "scale", "") == "logit" for s in self.statistics for _ in s.names
+        ]
+        return np.repeat(flags, len(self.subgroups.labels) if self.subgroups else 1)
+
     def columns(self) -> list[str]:
         """Return the name of each value in each subgroup."""
         titles = self.subgroups.titles() if self.subgroups else [""]
@@ -165,11 +173,16 @@ class Estimator:
         imbalance = linearization.imbalance
         if self.contrast == "pooled":
             imbalance = imbalance.sum(axis=1, keepdims=True)
-        return levels - imbalance
+        levels, are_risks = levels - imbalance, self.are_risks
+        levels[are_risks] = np.clip(levels[are_risks], 0, 1)
+        return levels
 
-    def contrasted(self, levels: Array, estimand: Estimand) -> Contrasted:
-        """Return what is reported, and its derivatives."""
-        require_defined(self.contrast, levels, self.columns(), estimand)
+    def contrasted(
+        self, levels: Array, estimand: Estimand, spared: Array | bool = False
+    ) -> Contrasted:
+        """Return what is reported, and its derivatives. The `spared` may be 0 or 1."""
+        checked = np.where(spared, 0.5, levels)
+        require_defined(self.contrast, checked, self.columns(), estimand)
         return contrast(self.contrast, levels, estimand)
 
 
@@ -216,9 +229,12 @@ def contrast(kind: str, levels: Array, estimand: Estimand) -> Contrasted:
         values = levels[:, top] - levels[:, bottom]
         return Contrasted(values, np.broadcast_to(signs, (len(levels), *signs.shape)))
     rest = 1 - levels if kind == "odds_ratio" else np.ones(levels.shape)
-    odds = levels / rest
-    values = odds[:, top] / odds[:, bottom]
-    return Contrasted(values, values[..., None] * signs / (levels * rest)[:, None])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        odds = levels / rest
+        values = odds[:, top] / odds[:, bottom]
+        slopes = values[..., None] * signs / (levels * rest)[:, None]
+    # A ratio of 0 or infinity has no derivative, but still says which groups it uses.
+    return Contrasted(values, np.where(np.isfinite(slopes), slopes, signs))
 
 
 def require_defined(

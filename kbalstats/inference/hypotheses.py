@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import special
 from kbalstats._typing import Array
 from kbalstats.exceptions import InferenceWarning, OptionError, listing, warn
 from kbalstats.inference.coefficients import Coefficients
-from kbalstats.inference.rules import Placebos, Wald
+from kbalstats.inference.rules import Inverted, Placebos, Wald
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 # What may stand before an operand, and after one.
@@ -55,23 +56,39 @@ def restrict(coefficients: Coefficients, hypothesis: Any) -> tuple[Coefficients,
     # A bootstrap's tests are normal, whatever its intervals.
     rule = coefficients.rule if coefficients.draws is None else Wald()
     tested = Coefficients(coefficients.names, *coefficients.tested(), rule)
-    return tested.mapped([f"c{i}" for i in range(len(matrix))], matrix), null
+    combinations = tested.mapped([f"c{i}" for i in range(len(matrix))], matrix)
+    if isinstance(rule, Inverted):
+        combinations = replace(combinations, rule=rule.combined(matrix))
+    return combinations, null
+
+
+def _is_lost(coefficients: Coefficients) -> Array:
+    """Tell which estimates no test can use."""
+    is_known = np.isfinite(coefficients.errors + coefficients.values)
+    rule = coefficients.rule
+    return ~(is_known | rule.applies if isinstance(rule, Inverted) else is_known)
 
 
 def joint_test(combinations: Coefficients, null: Array) -> JointTest:
     """Test all the combinations at once. Any that repeat others are not counted."""
     errors, df_denom = combinations.errors, float(combinations.df.min())
+    rule = combinations.rule
+    if isinstance(rule, Inverted) and (inverted := rule.joint(null)):
+        return _referred(*inverted, df_denom)
     if not np.isfinite(errors).all() or not (varied := errors > 0).any():
         return JointTest(np.nan, len(errors), df_denom, np.nan)
     gaps = (combinations.values - null)[varied] / errors[varied]
-    if isinstance(rule := combinations.rule, Placebos) and rule.is_ranked:
+    if isinstance(rule, Placebos) and rule.is_ranked:
         largest = float(np.max(gaps**2))
         return JointTest(largest, len(gaps), np.inf, rule.p_value_together(gaps))
     scaled = combinations.covariance[np.ix_(varied, varied)]
     variances, directions = np.linalg.eigh(scaled / np.outer(*[errors[varied]] * 2))
     kept = variances > 1e-10 * variances[-1]
     statistic = float((gaps @ directions[:, kept]) ** 2 @ (1 / variances[kept]))
-    rank = int(kept.sum())
+    return _referred(statistic, int(kept.sum()), df_denom)
+
+
+def _referred(statistic: float, rank: int, df_denom: float) -> JointTest:
     if np.isinf(df_denom):
         return JointTest(statistic, rank, np.inf, special.chdtrc(rank, statistic))
     return JointTest(
@@ -81,8 +98,7 @@ def joint_test(combinations: Coefficients, null: Array) -> JointTest:
 
 def equal_across(coefficients: Coefficients, positions: Array) -> JointTest:
     """Test that the lines of `positions`, each a subgroup's estimates, are equal."""
-    is_known = np.isfinite(coefficients.errors + coefficients.values)
-    positions = positions[is_known[positions].all(axis=1)]
+    positions = positions[~_is_lost(coefficients)[positions].any(axis=1)]
     if len(positions) < 2:
         return JointTest(np.nan, 0, np.inf, np.nan)
     identity = np.eye(len(coefficients.names))

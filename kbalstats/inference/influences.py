@@ -7,6 +7,7 @@ import numpy as np
 from kbalstats._typing import Array
 from kbalstats.inference.coefficients import Coefficients, Influences
 from kbalstats.inference.estimator import Block, Estimator, Evaluation
+from kbalstats.inference.few_events import LINKS, Risks
 from kbalstats.inference.rules import MANY_DF, Wald, df_of_loadings, satterthwaite
 from kbalstats.inference.sampling import FEW_CLUSTERS, Sampling, totals
 from kbalstats.inference.statistics import FULL_LEVERAGE
@@ -55,7 +56,15 @@ def estimate_with_influences(
     else:
         by_group, df = _fixed(evaluation, weighting, cov_type, bool(sampling.clusters))
 
-    values, derivatives = estimator.contrasted(levels, estimand)
+    cells = Risks.of(estimator, levels, blocks)
+    is_few = cells.is_few & is_linearized
+    if is_few.any():
+        flat = by_group[drawn].reshape(drawn.sum(), -1)
+        variances = sampling.take(drawn).covariance(flat).diagonal()
+        extra = sum(np.sum(lines**2, axis=0) for lines in allowances.values())
+        levels, variances = cells.values, variances.reshape(levels.shape) + extra
+        allowances["no events"] = cells.allowance()
+    values, derivatives = estimator.contrasted(levels, estimand, is_few)
 
     def contrasted(lines: Array) -> Array:
         return np.einsum("nkg,kcg->nkc", lines, np.nan_to_num(derivatives))
@@ -73,6 +82,10 @@ def estimate_with_influences(
         {n: contrasted(a).reshape(len(a), values.size) for n, a in allowances.items()},
     )
     lost = _unknown(blocks, derivatives, cov_type, sampling.holdout)
+    rule = Wald(df)
+    if is_few.any():
+        rule = cells.rule(estimator.contrast, estimand, variances, lost, df)
+        lost |= (estimator.contrast in LINKS) & ((values == 0) | np.isinf(values))
     if estimator.contrast != "pooled":  # where an aliased coefficient still has a ψ
         lost |= np.isnan(values)
     covariance = influences.covariance()
@@ -81,7 +94,7 @@ def estimate_with_influences(
         tuple(estimator.names(estimand)),
         values.ravel(),
         covariance,
-        Wald(df),
+        rule,
         estimator.scales(estimand),
         _sizes(blocks, derivatives),
         # Those of "nonrobust" only give its variance, and belong to no row.

@@ -14,6 +14,7 @@ from kbalstats.exceptions import InferenceWarning, OptionError, listing, warn
 from kbalstats.inference.bootstrap import Measure, Refits, UserStatistic, bootstrap
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.estimator import Estimator
+from kbalstats.inference.few_events import Risks
 from kbalstats.inference.influences import estimate_with_influences
 from kbalstats.inference.study import Study
 from kbalstats.options import (
@@ -55,6 +56,8 @@ class Inference:
         What a bootstrap resamples where there are no clusters.
     has_effect
         Whether a coefficient that is named after the treatment is its effect.
+    cautions
+        What was warned of these errors, for the summary to repeat.
     """
 
     coefficients: Coefficients
@@ -69,6 +72,7 @@ class Inference:
     holds_weights: bool = False
     drawn: str = "rows within groups"
     has_effect: bool = True
+    cautions: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -139,7 +143,7 @@ class Errors:
         if is_adjusted and kind in FIXED_WEIGHT_COV_TYPES:
             raise OptionError(
                 f"adjust does not hold the weights fixed, so it has no cov_type="
-                f"{kind!r}. Use 'linearized', 'conditional' or 'bootstrap'."
+                f"{kind!r}. Use 'linearized' or 'bootstrap'."
             )
         if cannot_linearize:
             refuse_linearizing(kind)
@@ -209,24 +213,66 @@ def infer(
         coefficients, labels = estimate_with_influences(
             study.weighting, sampled.sampling, estimator, cov_type
         )
-    names = np.array(coefficients.names, dtype=object)
-    absent = np.isnan(coefficients.values)
-    if absent.any() and estimator.contrast != "pooled":
-        warn(
-            f"There is no estimate for {listing(names[absent])}: a group has under two "
-            "rows with both weight and a value there.",
-            InferenceWarning,
-        )
-    if (np.isnan(coefficients.errors) & ~absent).any():
-        warn(
-            "One row holds all the weight of its group, so there is no standard error. "
-            "Balance fewer components, or use ridge.",
-            InferenceWarning,
-        )
+    _warn_of_gaps(coefficients, estimator, has_clusters=bool(n_clusters))
+    cautions = () if cov_type in LINEARIZED_COV_TYPES else few_events(study, estimator)
     inference = Inference.of(study, coefficients, cov_type, estimator, labels)
     return replace(
-        inference, n_clusters=n_clusters, ignores_clusters=sampled is not study
+        inference,
+        n_clusters=n_clusters,
+        ignores_clusters=sampled is not study,
+        cautions=cautions,
     )
+
+
+def _warn_of_gaps(
+    coefficients: Coefficients, estimator: Estimator, *, has_clusters: bool
+) -> None:
+    """Say why an estimate or its standard error is not a number."""
+    names = np.array(coefficients.names, dtype=object)
+    absent, unknown = np.isnan(coefficients.values), np.isnan(coefficients.errors)
+    inverted = coefficients.inverted
+    alone = (
+        "a group lies in one cluster there. Merge subgroups, or cluster at a finer "
+        "level"
+        if has_clusters
+        else "one row holds all the weight of its group. Balance less closely"
+    )
+    for which, message in (
+        (
+            absent & ~inverted & (estimator.contrast != "pooled"),
+            "There is no estimate for {}: a group has under two rows with both weight "
+            "and a value there.",
+        ),
+        (
+            unknown & inverted,
+            "A group has no events, or only events, so the ratio for {} has no "
+            "standard error. Its interval and its test still hold.",
+        ),
+        (
+            unknown & ~absent & ~inverted,
+            f"There is no standard error for {{}}: {alone}.",
+        ),
+    ):
+        if which.any():
+            warn(message.format(listing(names[which])), InferenceWarning)
+
+
+def few_events(study: Study, measure: Measure) -> tuple[str, ...]:
+    """Warn that an error which is not linearized rests on few events; return that."""
+    if not isinstance(measure, Estimator) or not measure.are_risks.any():
+        return ()
+    rows = np.arange(len(study.design.used))
+    levels, _, blocks = measure.evaluate(study.weighting, rows)
+    if not Risks.of(measure, levels, blocks).is_few.any():
+        return ()
+    adjust = "adjust=True" if study.weighting.is_fixed else "its default cov_type"
+    message = (
+        "Events are few in a group, so this standard error may be far too small and "
+        f"the p-value misleading. estimate() or means(), with {adjust}, allows for "
+        "that."
+    )
+    warn(message, InferenceWarning)
+    return (message,)
 
 
 def refits_of(keywords: Mapping[str, Any] | None) -> Refits:
@@ -277,4 +323,5 @@ def resampled(study: Study, start: Inference, refits: Refits) -> Inference:
         cov_type="bootstrap",
         n_clusters=n_clusters,
         ignores_clusters=False,
+        cautions=few_events(study, start.measure),
     )

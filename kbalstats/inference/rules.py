@@ -1,13 +1,14 @@
-"""The rules that estimates are judged by: normal or t, bootstrap draws, placebo ranks.
+"""The rules that estimates are judged by: normal or t, an inverted test, or refits.
 
 P-values, intervals, bands and tests all ask the estimates' one rule.
 """
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -57,6 +58,43 @@ class Wald:
     def mapped(self, jacobian: Array, function: Transformation) -> Wald:
         """Return the rule for a function of the estimates, with these derivatives."""
         return Wald(np.where(jacobian != 0, self.df, np.inf).min(axis=1))
+
+
+@dataclass(frozen=True)
+class Inverted(Wald, ABC):
+    """A test that does not rest on the standard error. Intervals hold what it accepts.
+
+    Ratios are on the log scale here. A function of the estimates falls back to `Wald`.
+    """
+
+    cause: ClassVar[str]
+    note: ClassVar[str]
+
+    @property
+    def is_needed(self) -> bool:
+        """Whether the standard error would mislead."""
+        return bool(self.applies.any())
+
+    @property
+    @abstractmethod
+    def applies(self) -> Array:
+        """Which estimates are judged so, and not by their standard errors."""
+
+    @abstractmethod
+    def combined(self, matrix: Array) -> Wald:
+        """Return the rule for linear combinations of the estimates."""
+
+    @abstractmethod
+    def statistics(self, null: Array) -> Array:
+        """Return each estimate's distance from `null`, as a t statistic would."""
+
+    @abstractmethod
+    def limits(self, critical: Array) -> Array:
+        """Return the two values at which that distance is `critical`."""
+
+    @abstractmethod
+    def joint(self, null: Array) -> tuple[float, int] | None:
+        """Return the chi-square for all of `null` and its df, if the test applies."""
 
 
 @dataclass(frozen=True, kw_only=True)

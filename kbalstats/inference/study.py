@@ -77,6 +77,14 @@ class Study:
         design = self.design if is_sampled else self.design.for_outcomes()
         return SamplingUnits(design.source.table, design.used)
 
+    def rows_described(self) -> dict[str, int]:
+        """Return what must be the same of the rows, in fits that are pooled."""
+        design = self.design.for_outcomes()
+        return {
+            "number of rows": len(design.source),
+            "number of rows without missing values": len(design.positions),
+        }
+
     def clustered(self, clusters: Any, needed: Array | None = None) -> Study:
         """Return the study with other clusters, if any are given.
 

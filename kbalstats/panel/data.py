@@ -20,6 +20,7 @@ from kbalstats.exceptions import (
     DataWarning,
     FormulaError,
     OptionError,
+    SizeError,
     counted,
     listing,
     warn,
@@ -38,6 +39,7 @@ from kbalstats.runtime.memory import require_memory
 _FORMS = "Write 'y ~ treated', or 'y ~ treated | x1 + x2' with covariates."
 # Months and years differ in length by less than this ratio.
 _UNEVEN = 1.5
+_MOST_PERIODS = 5_000
 
 
 @dataclass(frozen=True)
@@ -264,6 +266,12 @@ class PanelGrid:
         times, first, periods = np.unique(
             self._times[rows], return_index=True, return_inverse=True
         )
+        if len(times) > _MOST_PERIODS:
+            raise SizeError(
+                f"{self._time_name!r} has {len(times):,} periods, and the limit is "
+                f"{_MOST_PERIODS:,}. Merge them into longer periods that the units "
+                "share, or check that unit= and time= are not swapped."
+            )
         self.units = pd.Index(
             list(self._labels.categories[codes]), name=self._unit_name
         )

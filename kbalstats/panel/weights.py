@@ -28,11 +28,14 @@ _MANY_UNITS, _RANK = 2_000, 768
 class CohortWeighting(KernelWeighting):
     """The weights of a cohort's controls. With nothing to balance, it has no parts."""
 
-    advice = (
-        "See plot_trajectories() and balance(), and consider a smaller ridge or "
-        "adjust()."
-    )
     least_rows = 1
+
+    @property
+    def advice(self) -> str:
+        return (
+            "See plot_trajectories() and balance(), and consider a smaller ridge or "
+            "adjust()."
+        )
 
     @classmethod
     def fit(cls, problem: Problem, options: Options, *, rough: bool = False) -> Self:

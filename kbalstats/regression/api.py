@@ -14,8 +14,14 @@ from kbalstats.exceptions import OptionError
 from kbalstats.formula.followup import complete_numbers
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.influences import estimate_with_influences
-from kbalstats.inference.requests import Errors, Inference, point_estimates, sampled_as
-from kbalstats.inference.statistics import Statistic
+from kbalstats.inference.requests import (
+    Errors,
+    Inference,
+    few_events,
+    point_estimates,
+    sampled_as,
+)
+from kbalstats.inference.statistics import Mean, Statistic
 from kbalstats.inference.study import Study
 from kbalstats.options import (
     FIXED_WEIGHT_COV_TYPES,
@@ -93,7 +99,7 @@ def linear_estimates(study: Study, formula: str) -> tuple[str, Inference]:
     design = study.design.for_outcomes()
     # A row without weight here may have some in a replicate, so all are included.
     regression = prepare_regression(formula, design, np.arange(len(design.positions)))
-    _warn_unguided(study, regression)
+    _warn_of_outcome(study, regression)
     statistic = models.wls_statistic(regression)
     matrix, names = statistic.matrix[regression.rows], np.array(statistic.names)
     Basis(matrix, np.ones(len(matrix))).check(statistic.names)
@@ -108,10 +114,11 @@ def linear_estimates(study: Study, formula: str) -> tuple[str, Inference]:
     return str(regression.outcome.name), replace(estimates, has_effect=has_effect)
 
 
-def _warn_unguided(study: Study, regression: Regression) -> None:
+def _warn_of_outcome(study: Study, regression: Regression) -> None:
     outcome = np.full(len(study.design.used), np.nan)
     outcome[regression.rows] = regression.outcome
-    study.warn_unguided([(str(regression.outcome.name), outcome)])
+    study.warn_unguided([(name := str(regression.outcome.name), outcome)])
+    few_events(study, Estimator((Mean(name, outcome),), "each"))
 
 
 @dataclass(frozen=True)
@@ -173,7 +180,7 @@ class _WeightedModel:
             np.flatnonzero(study.weighting.weighted),
             [name for name in apart if isinstance(name, str)],
         )
-        _warn_unguided(study, regression)
+        _warn_of_outcome(study, regression)
         # WeightIt's M-estimation, which linearized errors follow, has equal totals.
         default = "equal" if kind in LINEARIZED_COV_TYPES else "size"
         totals = choice("totals", request.totals or default, ("size", "equal"))
@@ -208,7 +215,7 @@ class _WeightedModel:
         subject = {  # what `pool` requires to be the same
             "estimand": study.estimand.name,
             "levels": study.design.treatment.levels,
-            "number of rows": len(study.design.for_outcomes().source),
+            **study.rows_described(),
         }
         set_subject(results, subject)
         return results

@@ -38,8 +38,8 @@ def read_family(family: Any, link: Any, outcome: pd.Series) -> Any:
     extent = f"{name!r} runs from {low:g} to {high:g}"
     if most == 1 and not 0 <= low <= high <= 1:
         raise DataError(
-            f"A binomial outcome lies between 0 and 1, and {extent}. Write it as "
-            f"I({name} > 0)."
+            f"A binomial outcome lies between 0 and 1, and {extent}. Say what counts "
+            f"as 1, as in I({name} > {low:g}) or I({name} == {low:g})."
         )
     if low < least:
         kind = type(family).__name__

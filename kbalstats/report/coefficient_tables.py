@@ -6,7 +6,7 @@ import numpy as np
 
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.requests import Inference
-from kbalstats.inference.rules import Bootstrap
+from kbalstats.inference.rules import Bootstrap, Inverted
 from kbalstats.report.grid import Grid
 from kbalstats.report.text import alike, number
 
@@ -79,13 +79,15 @@ def error_notes(inference: Inference) -> list[str]:
         np.asarray(coefficients.scales) == "logit"
     ):
         notes.append("The interval of a share is made on the logit scale.")
+    if isinstance(coefficients.rule, Inverted) and coefficients.inverted.any():
+        notes.append(coefficients.rule.note)
     if inference.adjustment:
         notes.append(
             f"The estimate is doubly robust, adjusted by {inference.adjustment}."
         )
     if inference.ignores_clusters:
         notes.append("It ignores the clusters that the model was given.")
-    return notes
+    return [*notes, *inference.cautions]
 
 
 def _kind_note(inference: Inference) -> str:

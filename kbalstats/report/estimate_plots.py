@@ -42,9 +42,23 @@ def forest(
         ax.axvline(
             benchmark, color=axes.RED, linestyle="--", label=f"Benchmark, {benchmark:g}"
         )
-    ax.hlines(y, *limits.T, color=axes.BLUE)
-    ax.plot(values, y, "o", color=axes.BLUE)
-    for row in y[np.isnan(values)]:
+    # An interval without an end, as for a ratio with no events, gets an arrow there.
+    is_open = np.isinf(limits) | (is_ratio & (limits == 0))
+    ends = np.append(limits[~is_open & ~np.isnan(limits)], 1.0 * is_ratio)
+    edges = ends.min(), ends.max()
+    reach = np.ptp(ends) / 5 or 1.0
+    edges = (
+        (edges[0] / 2, edges[1] * 2)
+        if is_ratio
+        else (edges[0] - reach, edges[1] + reach)
+    )
+    ax.hlines(y, *np.where(is_open, edges, limits).T, color=axes.BLUE)
+    is_shown = np.isfinite(values) & ~(is_ratio & (values == 0))
+    ax.plot(np.where(is_shown, values, np.nan), y, "o", color=axes.BLUE)
+    for edge, marker, rows in zip(edges, "<>", is_open.T, strict=True):
+        if rows.any():
+            ax.plot(np.full(rows.sum(), edge), y[rows], marker, color=axes.BLUE)
+    for row in y[np.isnan(values) & ~is_open.any(axis=1)]:
         ax.text(
             0.02, row, "no solution", transform=ax.get_yaxis_transform(), va="center"
         )

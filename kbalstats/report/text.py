@@ -5,12 +5,12 @@ from __future__ import annotations
 import csv
 import datetime as dt
 import html
-import io
 import math
 import numbers
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -113,9 +113,11 @@ def for_html(text: str) -> str:
 
 def as_csv(rows: Iterable[Sequence[str]]) -> str:
     """Return quoted CSV in which a spreadsheet finds no formula."""
-    buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows(map(_inert, row) for row in rows)
-    return buffer.getvalue()
+    # The writer quotes a carriage return only if its own lines end in one.
+    lines: list[str] = []
+    writer = csv.writer(SimpleNamespace(write=lines.append))
+    writer.writerows(map(_inert, row) for row in rows)
+    return "".join(line.removesuffix("\r\n") + "\n" for line in lines)
 
 
 def _inert(text: str) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -71,9 +72,9 @@ class Analysis:
         design, options = self.study.design, self.study.options
         parts = self.study.weighting.parts
         subject = {
-            "number of rows": len(design.for_outcomes().source),
+            **self.study.rows_described(),
             "arms": design.groups,
-            "covariates": sorted(column.name for column in design.columns),
+            "covariates": sorted({*(c.name for c in design.columns), *design.screened}),
             "method": options.method,
             "kernel": parts[0].fit.scaled.kernel.label if parts else None,
             "use of sample weights": options.sample_weights is not None,
@@ -146,9 +147,33 @@ class Analysis:
             comparable=comparable(estimator, len(inference.coefficients.names)),
             outcome=outcomes[0] if len(outcomes) == 1 else None,
         )
-        return inference, replace(
-            caption, notes=[*self.unguided(estimator), *caption.notes]
+        notes = [*self.unguided(estimator), *self._balanced(estimator), *caption.notes]
+        return inference, replace(caption, notes=notes)
+
+    def _balanced(self, estimator: Estimator) -> list[str]:
+        """Say which outcomes are made of nothing but covariates."""
+        design = self.study.design
+        known = set(design.for_outcomes().source.names)
+
+        def columns(term: str) -> set[str]:
+            return known & {
+                term,
+                *re.findall(r"(?<=`)[^`]+(?=`)|\w+", term.partition("[")[0]),
+            }
+
+        covariates = set().union(*(columns(column.name) for column in design.columns))
+        names = [
+            s.name
+            for s in estimator.statistics
+            if isinstance(s, Mean | Quantiles)
+            and s.name != design.treatment.variable.label
+            and set() < columns(s.name) <= covariates
+        ]
+        note = (
+            f"{listing(names)} was balanced as a covariate, so its estimate shows what "
+            "the weights did. It is no placebo test; for one, leave it out of the fit."
         )
+        return [note] if names else []
 
     def unguided(self, estimator: Estimator) -> list[str]:
         """Warn of outcomes that neither guided the weights nor have their own model."""

@@ -13,8 +13,8 @@ from kbalstats.inference.hypotheses import joint_test
 from kbalstats.options import as_alpha
 
 
-class RankTest(ContrastResults):
-    """A test whose p-value, and any interval, come from ranks among placebos."""
+class OwnTest(ContrastResults):
+    """A test whose p-value and interval come from ranks, or from an inverted test."""
 
     def __init__(
         self, p_value: Any, combinations: Coefficients, **numbers: Any
@@ -31,16 +31,17 @@ class RankTest(ContrastResults):
                 f"<Rank test among placebos: largest squared t={self.statistic}, "
                 f"p-value={self.pvalue}>"
             )
-        keywords.setdefault("title", "Test for Constraints, by rank among placebos")
+        is_ranked = self._combinations.rule.is_ranked
+        how = "by rank among placebos" if is_ranked else "with inverted intervals"
+        keywords.setdefault("title", f"Test for Constraints, {how}")
         return super().summary(*arguments, **keywords)
 
 
 def one_at_a_time(combinations: Coefficients, null: Array) -> ContrastResults:
     """Return the test of each combination against its value in `null`."""
     values, errors, df = combinations.values, combinations.errors, combinations.df.min()
-    with np.errstate(divide="ignore", invalid="ignore"):
-        statistics = (values - null) / errors
-    if np.isfinite(df):
+    statistics, is_inverted = combinations.distances(null), combinations.inverted.any()
+    if np.isfinite(df) and not is_inverted:
         return ContrastResults(t=statistics, effect=values, sd=errors, df_denom=df)
     numbers = {
         "effect": values,
@@ -48,10 +49,10 @@ def one_at_a_time(combinations: Coefficients, null: Array) -> ContrastResults:
         "sd": errors,
         "distribution": "norm",
     }
-    if not combinations.rule.is_ranked:
+    if not (combinations.rule.is_ranked or is_inverted):
         return ContrastResults(**numbers)
     p_values = np.squeeze(combinations.rule.p_values(statistics))
-    return RankTest(p_values, combinations, **numbers)
+    return OwnTest(p_values, combinations, **numbers)
 
 
 def all_at_once(
@@ -74,5 +75,5 @@ def all_at_once(
         "distargs": (test.df,),
     }
     if combinations.rule.is_ranked:
-        return RankTest(np.float64(test.p_value), combinations, **numbers)
+        return OwnTest(np.float64(test.p_value), combinations, **numbers)
     return ContrastResults(**numbers)

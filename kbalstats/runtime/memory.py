@@ -10,10 +10,7 @@ from kbalstats.exceptions import SizeError
 
 # Requests under this size are not worth the system calls.
 _NEGLIGIBLE = 32e6
-_CONTAINER_LIMITS = (
-    "/sys/fs/cgroup/memory.max",
-    "/sys/fs/cgroup/memory/memory.limit_in_bytes",
-)
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def available_memory() -> float:
@@ -27,9 +24,9 @@ def available_memory() -> float:
     process = psutil.Process()
     usage = process.memory_info()
     room = [psutil.virtual_memory().total - usage.rss]
-    for path in _CONTAINER_LIMITS:
+    for path in _limit_files():
         with suppress(OSError, ValueError):
-            room.append(int(Path(path).read_text()) - usage.rss)
+            room.append(int(path.read_text()) - usage.rss)
     if hasattr(process, "rlimit"):  # ulimit -v and ulimit -d
         for kind, used in (
             (psutil.RLIMIT_AS, usage.vms),
@@ -38,6 +35,17 @@ def available_memory() -> float:
             if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
                 room.append(limit - used)
     return max(0.0, min(room))
+
+
+def _limit_files() -> Iterator[Path]:
+    """Yield the limits of this process's cgroup, as a job has, and of those above."""
+    with suppress(OSError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, own = line.split(":", 2)
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            group = Path(own.lstrip("/"))
+            for folder in (group, *group.parents):
+                yield _CGROUPS / controllers / folder / name
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:

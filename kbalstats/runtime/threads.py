@@ -52,6 +52,7 @@ class _BlasLimit:
                 ]
                 self._allowed = min(counts, default=1)
                 self._limiter = blas.limit(limits=1)
+                _hand_back()
             self._users += 1
             return self._allowed
 
@@ -60,6 +61,7 @@ class _BlasLimit:
             self._users -= 1
             if not self._users:
                 self._limiter.restore_original_limits()
+                _hand_back()
 
 
 _blas_limit = _BlasLimit()
@@ -71,6 +73,12 @@ def _blas_libraries() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
+
+
+def _hand_back() -> None:
+    """Let another thread set the limit, which only leaving a `with` block does."""
+    with _blas_libraries().limit():
+        pass
 
 
 @contextmanager

@@ -70,8 +70,9 @@ def _variable(text: str, role: str, design: Design, source: Source) -> Variable:
 def _check(times: Array, events: Array, time: str, event: str) -> None:
     codes = np.unique(events[~np.isnan(events)])
     if not np.isin(codes, (0, 1)).all():
+        terms = (f"I({event} == {code:g})" for code in codes)
         advice = (
-            f"Say which value is the event, as in I({event} == {codes[-1]:g})."
+            f"Say which is the event: {' or '.join(terms)}."
             if len(codes) < 10
             else "The time comes first, and then the event."
         )

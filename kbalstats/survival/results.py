@@ -12,7 +12,14 @@ import pandas as pd
 
 from kbalstats._typing import Array
 from kbalstats.confounding.results import HiddenConfounding
-from kbalstats.exceptions import DataError, InferenceWarning, OptionError, listing, warn
+from kbalstats.exceptions import (
+    DataError,
+    InferenceWarning,
+    OptionError,
+    counted,
+    listing,
+    warn,
+)
 from kbalstats.inference.requests import Errors, Inference
 from kbalstats.inference.statistics import Statistic
 from kbalstats.options import as_alpha, choice
@@ -157,6 +164,15 @@ class Survival(Saved):
         """Estimate the marginal hazard ratio, by a weighted Cox model of the arms."""
         ratios = Estimates(*self._hazard_ratio(Errors(cov_type, cov_kwds, cluster), by))
         _check_ratios(ratios.params)
+        if (
+            least := min(a.events for a in describe(self._study, self._follow_up))
+        ) < 10:
+            warn(
+                f"An arm has only {counted(least, 'event')}, so the hazard ratio's "
+                "interval may be too narrow. That of risk(contrast='ratio') allows for "
+                "few events.",
+                InferenceWarning,
+            )
         return ratios
 
     def sensitivity(

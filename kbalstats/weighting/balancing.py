@@ -10,6 +10,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from kbalstats._typing import Array
+from kbalstats.exceptions import either
 from kbalstats.kernels import routes
 from kbalstats.kernels.functions import kernel_class
 from kbalstats.options import Options
@@ -17,7 +18,7 @@ from kbalstats.runtime.threads import own_threads
 from kbalstats.weighting.base import Part, Weighting
 from kbalstats.weighting.condense import condense
 from kbalstats.weighting.guided import GuidedFit, fit_guided, unguided
-from kbalstats.weighting.kernel_fit import KernelFit, fit_kernel
+from kbalstats.weighting.kernel_fit import KernelFit, fit_kernel, remedies
 from kbalstats.weighting.outcome_models import KernelModel, OutcomeModel
 from kbalstats.weighting.problem import (
     Problem,
@@ -37,7 +38,6 @@ class KernelWeighting(Weighting):
     """The weights of the paper's method, with a ridge penalty, or guided."""
 
     label = "kernel balancing"
-    advice = "See balance(), and consider trimratio, ridge, exact or another estimand."
     least_rows: ClassVar[int] = 2
 
     @classmethod
@@ -83,6 +83,11 @@ class KernelWeighting(Weighting):
         if kernel_class(options).is_linear:
             return {"the linear kernel, which balances every mean": _OF_THE_SEARCH}
         return {}
+
+    @property
+    def advice(self) -> str:
+        others = remedies(self.options, self.problem.estimand)
+        return f"See balance(), and consider {either(others)}."
 
     @cached_property
     def propensities(self) -> Array:

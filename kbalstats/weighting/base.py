@@ -104,8 +104,6 @@ class Weighting(ABC):
         other arm.
     label
         What a summary calls the method.
-    advice
-        What a warning of poor overlap suggests.
     is_fixed
         Whether the weights are taken as given, so that errors cannot allow for them.
     base_option
@@ -122,7 +120,6 @@ class Weighting(ABC):
     tilt: Array | None = None
 
     label: ClassVar[str]
-    advice: ClassVar[str] = "See balance()."
     is_fixed: ClassVar[bool] = False
     base_option: ClassVar[str] = "base_weights"
     df_from_weights: ClassVar[bool] = False
@@ -151,6 +148,11 @@ class Weighting(ABC):
     def unused_options(cls, options: Options) -> dict[str, tuple[str, ...]]:
         """Name the options that have no effect, by the setting that leaves them so."""
         return {}
+
+    @property
+    def advice(self) -> str:
+        """What a warning of poor overlap suggests."""
+        return "See balance()."
 
     @cached_property
     def target(self) -> Array:

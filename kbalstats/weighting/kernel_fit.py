@@ -10,23 +10,34 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.data.scaling import whiten
-from kbalstats.exceptions import OptionError, OverlapError
+from kbalstats.exceptions import OptionError, OverlapError, either
 from kbalstats.kernels import routes, thresholds
+from kbalstats.kernels.functions import Gaussian, kernel_class
 from kbalstats.kernels.gram import Gram
 from kbalstats.kernels.lowrank import LowRankGram, RankExhausted
 from kbalstats.options import Options
 from kbalstats.weighting import search
 from kbalstats.weighting.cells import CellProblem, least_cap
 from kbalstats.weighting.divergences import DIVERGENCES
+from kbalstats.weighting.estimand import Estimand
 from kbalstats.weighting.path import Imbalance, Path, Step, effective_size, min90
 from kbalstats.weighting.problem import ScaledProblem, ScaledWeights, share_out
 from kbalstats.weighting.ridge import AUTO_GRID, Ridge, Trial, choose_ridge
 from kbalstats.weighting.search import Constraints
 
-_REMEDIES = (
-    "Try a larger b, a trimratio to drop rows without counterparts, a ridge penalty "
-    "for approximate balance, or another estimand."
-)
+
+def remedies(options: Options, estimand: Estimand) -> list[str]:
+    """Return those cures for poor overlap that can go with the other options."""
+    kernel, is_whole = kernel_class(options), estimand.name in ("ATO", "target")
+    can_trim = kernel is Gaussian and not (is_whole or estimand.has_margins)
+    usable = {
+        "a larger b": "b" in kernel.takes,
+        "trimratio": can_trim,
+        "ridge in place of n_components": options.n_components is not None,
+        "ridge": options.n_components is None,
+        "another estimand": bool(estimand.contrasts) and not is_whole,
+    }
+    return [remedy for remedy, works in usable.items() if works]
 
 
 class WeightCapError(OverlapError):
@@ -283,7 +294,8 @@ class _Attempt:
             )
         raise OverlapError(
             "The groups have no overlap: no weights balance even the first component "
-            f"of the kernel. {_REMEDIES}"
+            "of the kernel. Try "
+            f"{either(remedies(self.options, self.scaled.estimand))}."
         )
 
     def _fit(

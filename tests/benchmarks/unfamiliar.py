@@ -171,7 +171,7 @@ def main():
     parser.add_argument("--set-aside", action="store_true")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--save", type=Path, help="a CSV file for every fit's result")
-    arguments = parser.parse_args()
+    arguments = parser.parse_intermixed_args()
     tasks = (
         joblib.delayed(one_draw)(name, design, arguments.folder, draw)
         for name in arguments.families

@@ -110,17 +110,20 @@ def test_a_level_that_the_group_lacks_is_not_extrapolated():
 
 
 def test_dilution_is_the_bias_that_balancing_a_noisy_score_leaves():
-    rng = np.random.default_rng(6)
-    x = rng.standard_normal((3300, 30))
-    x[300:, :10] += 0.3
-    truth = x[:, :10].sum(axis=1) / 3
-    stack = learn(x, truth + 1.5 * rng.standard_normal(3300), 300)
-    target = np.repeat([0, 1 / 3000], [300, 3000])
-    # A line through the group's scores predicts what balance on the score achieves.
-    line = np.polyfit(stack.score[:300], truth[:300], 1)
-    bias = np.polyval(line, target @ stack.score) - target @ truth
-    found = stack.attenuation_bias(np.arange(300), np.ones(300), target)
-    assert 0.4 < found / bias < 2.5
+    found, biases = [], []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        x = rng.standard_normal((2300, 30))
+        x[300:, :10] += 0.3
+        truth = x[:, :10].sum(axis=1) / 3
+        stack = learn(x, truth + 1.5 * rng.standard_normal(2300), 300)
+        target = np.repeat([0, 1 / 2000], [300, 2000])
+        # A line through the group's scores predicts what balance on the score achieves.
+        line = np.polyfit(stack.score[:300], truth[:300], 1)
+        biases.append(np.polyval(line, target @ stack.score) - target @ truth)
+        found.append(stack.attenuation_bias(np.arange(300), np.ones(300), target))
+    # The jackknife errs on the high side, as an allowance should.
+    assert 1 < np.mean(found) / np.mean(biases) < 1.4
 
 
 def test_risks_stay_between_zero_and_one():

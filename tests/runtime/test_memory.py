@@ -12,9 +12,15 @@ from kbalstats.runtime import memory
 from support import NUMERIC
 
 
-def test_the_smaller_of_the_machine_and_the_container(tmp_path, monkeypatch):
-    limit, held = tmp_path / "memory.max", psutil.Process().memory_info().rss
-    monkeypatch.setattr(memory, "_CONTAINER_LIMITS", [limit])
+@pytest.mark.parametrize(
+    "place", ["memory.max", "job_7/memory.max", "memory/job_7/memory.limit_in_bytes"]
+)
+def test_the_smaller_of_the_machine_and_the_cgroup(place, tmp_path, monkeypatch):
+    limit, held = tmp_path / place, psutil.Process().memory_info().rss
+    limit.parent.mkdir(parents=True, exist_ok=True)
+    (tmp_path / "own").write_text("4:memory:/job_7/step_0\n0::/job_7/step_0\n")
+    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "own")
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
     machine = SimpleNamespace(total=held + 10**9)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: machine)
     for text, room in (("max", 1e9), (held + 10**10, 1e9), (held + 3 * 10**8, 3e8)):

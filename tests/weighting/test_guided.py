@@ -187,8 +187,22 @@ def test_copies_in_one_cluster_do_not_shrink_the_error(fit):
         assert results.bse.iloc[0] > 0.9 * fit.bse.iloc[0]
 
 
-def test_the_bootstrap_learns_again(fit):
-    assert 0.3 < fit.bootstrap(5, n_jobs=1).bse.iloc[0] / fit.bse.iloc[0] < 3
+def test_a_replicate_is_the_guided_fit_to_its_rows(fit):
+    """Copies of a row are held out together, as those of a cluster are."""
+    drawn = []
+
+    def keep(rows, weights):
+        drawn.append((rows, weights))
+        return weights @ rows.y
+
+    numbered = guided(draw().reset_index())
+    numbered.bootstrap(2, n_jobs=1, statistic=keep)
+    rows, weights = drawn[-1]
+    signs = (2 * rows.t - 1) / rows.groupby("t").t.transform("size")
+    again = guided(rows, cluster="index")
+    np.testing.assert_allclose(weights, again.weights, rtol=0.02)
+    draws = fit.bootstrap(2, n_jobs=1).draws
+    assert draws.t.iloc[-1] == pytest.approx(signs * weights @ rows.y)
 
 
 def test_compare_and_kpop(fit):

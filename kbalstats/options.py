@@ -27,7 +27,7 @@ _CHOICES: dict[str, tuple[str | None, ...]] = {
     "criterion": ("l1", "l2", "bias_bound", None),
     "stop": ("auto", "never", "chance"),
     "cov_type": (*COV_TYPES, None),
-    "missing": ("drop", "raise", "indicator"),
+    "missing": ("drop", "raise", "indicator", "keep", "weight"),
     "engine": ("formulaic", "patsy"),
 }
 _COV_KEYWORDS = {
@@ -73,7 +73,7 @@ class Options:
     cluster: Any = None
     cov_type: str | None = None
     cov_kwds: Mapping[str, Any] = field(default_factory=dict)
-    missing: Literal["drop", "raise", "indicator"] = "drop"
+    missing: Literal["drop", "raise", "indicator", "keep", "weight"] = "drop"
     approx: int | Literal["auto", "exact"] = "auto"
     engine: Literal["formulaic", "patsy"] = "formulaic"
     seed: int = 0

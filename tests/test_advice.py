@@ -149,7 +149,7 @@ CASES = [
         "Make it the outcome",
         {"y": "z"},
     ),
-    (lambda f="y ~ first": panel(f), "I(year >= first)", {"f": "y ~ I(t >= first)"}),
+    (lambda f="y ~ first": panel(f), "write I(t >= first)", {"f": "y ~ I(t >= first)"}),
     (lambda n_pre=4: panel(n_pre=n_pre), "Lower n_pre", {"n_pre": 3}),
 ]
 

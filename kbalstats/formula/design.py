@@ -27,7 +27,7 @@ from kbalstats.formula.redundancy import screen
 from kbalstats.formula.terms import Evaluator, needed, uses_of
 from kbalstats.formula.treatment import Treatment, is_missing, read_dose, read_treatment
 from kbalstats.formula.variables import Variable
-from kbalstats.options import Options
+from kbalstats.options import Options, choice
 from kbalstats.runtime.memory import within_memory
 
 # The options that `build` reads. A change to any of them needs a new design.
@@ -127,6 +127,7 @@ def build(
     values that are known already. `is_dose` has the treatment read as a number, and
     `base_option` is what the user calls the base weights.
     """
+    choice("missing", options.missing, ("drop", "raise", "indicator"))
     outcome = formula.outcome.variable(source, "outcome") if formula.outcome else None
     treatment = formula.treatment.variable(source, "treatment")
     is_declared = True

@@ -23,21 +23,28 @@ from kbalstats.panel.weights import Trajectories
 MEANS = ["treated", "control", "control_weighted"]
 # An imbalance is real if it is this many times what chance would give.
 _REAL = 3.0
+# A history is beyond the controls' at this many times the furthest one's distance.
+_OUTSIDE = 1.25
 
 
 def mean_paths(study: PanelStudy) -> pd.DataFrame:
     """Return the means by time since treatment. Each gap is that of the event study.
 
-    Any means that were taken off are replaced by the treated units' own.
+    Any baselines that were taken off are replaced by the treated units' own.
     """
     panel, times = study.panel, study.averages.event_times
-    members = np.concatenate([cohort.members for cohort in study.cohorts])
-    earlier = [panel.outcome[c.members, : c.start].mean(axis=1) for c in study.cohorts]
-    level = np.average(np.concatenate(earlier), weights=panel.sample_weights[members])
-    means = np.array([path.masses @ path.outcome for path in study.paths])
-    table = np.einsum("cmt,cte->em", means, study.averages.shares[..., -len(times) :])
+    table, levels, sizes = np.zeros((len(times), 3)), [], []
+    for own, shares in zip(study.spells, study.averages.shares, strict=True):
+        for paths in own:
+            treated, control, _ = paths.masses @ paths.outcome
+            means = np.array([treated, control, treated - paths.gaps])
+            table += (means @ paths.shares(shares[:, -len(times) :])).T
+        spell, first = own[0].spell, own[0].spell.periods[0]
+        taken_off = panel.outcome[spell.units, first] - own[0].outcome[:, first]
+        levels.append(own[0].masses[0] @ taken_off)
+        sizes.append(panel.masses(spell)[0][len(spell.controls) :].sum())
     index = pd.Index(times, name="event_time")
-    return pd.DataFrame(table + level if study.recipe.demean else table, index, MEANS)
+    return pd.DataFrame(table + np.average(levels, weights=sizes), index, MEANS)
 
 
 def cohort_columns(panel: PanelData, paths: Trajectories) -> list[Column]:
@@ -76,7 +83,12 @@ def panel_concerns(study: PanelStudy) -> list[Concern]:
         before, after = (table[["smd_before", "smd_after"]] ** 2).mean() ** 0.5
         # A cohort of a few units is far from any controls by chance alone.
         noise = _REAL * np.linalg.norm(paths.masses[:2])
+        symptoms = []
+        if paths.learned:  # whose time weights deal with the history
+            table, after = table.iloc[len(paths.balanced) :], 0.0
+            symptoms = _beyond_the_controls(paths)
         remainder = Remainder(
+            symptoms=symptoms,
             differences=table.smd_after,
             ess={"control": weighting.ess[0]},
             share=share_left(before or after, after, is_real=after > noise),
@@ -89,9 +101,8 @@ def panel_concerns(study: PanelStudy) -> list[Concern]:
         concerns += remainder.concerns(
             weighting.advice, f"for {units_of(panel, [cohort])}, "
         )
-        if (
-            study.recipe.options.approx != "auto"
-        ):  # or else the rank is part of the method
+        # By default the rank is part of the method.
+        if study.recipe.options.approx != "auto":
             concerns += [
                 c.prefixed(prefix) for c in rough_kernel(weighting.parts[0].fit)
             ]
@@ -102,3 +113,13 @@ def panel_concerns(study: PanelStudy) -> list[Concern]:
         )
         concerns.append(Concern(message, DataWarning))
     return concerns
+
+
+def _beyond_the_controls(paths: Trajectories) -> list[str]:
+    """Say if the cohort's history lies far outside the controls' along a factor."""
+    assert paths.learned is not None
+    scores, is_control = paths.learned.scores, paths.weighting.problem.rows.group == 0
+    distances = np.abs(paths.masses[0] @ scores)
+    if (distances <= _OUTSIDE * np.abs(scores[is_control]).max(axis=0)).all():
+        return []
+    return ["their history lies beyond every control's, so the estimate extrapolates"]

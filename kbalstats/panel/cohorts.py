@@ -24,8 +24,13 @@ class Cohort:
     adoption
         The position of that period.
     start, end
-        The periods whose gaps are effects. They run from `adoption` to the last, but
-        for a test on periods that are held out.
+        The history ends before `start`, and the gaps before `end`. They are `adoption`
+        and the last period, but for anticipation or a test on periods held out.
+    lead
+        How many periods after `start` the effects are counted from.
+    periods
+        Those that a spell stands for. A spell is a cohort with only the members and
+        controls that some periods have.
     """
 
     members: Array
@@ -33,6 +38,18 @@ class Cohort:
     adoption: int
     start: int
     end: int
+    lead: int = 0
+    periods: tuple[int, ...] = ()
+
+    @property
+    def first(self) -> int:
+        """The first period whose gap is an effect."""
+        return self.start + self.lead
+
+    @property
+    def held_out(self) -> int:
+        """How many periods a placebo test holds out."""
+        return self.end - self.start if self.end <= self.adoption else 0
 
     @property
     def units(self) -> Array:
@@ -48,8 +65,8 @@ class Cohort:
         return replace(self, members=members, controls=controls)
 
     def baselines(self, columns: Iterable[Column]) -> list[Column]:
-        """Return terms at `units` as they stood before adoption, with gaps filled."""
-        return _filled([baseline(c.take(self.units), self.adoption) for c in columns])
+        """Return terms at `units` as they stood before `start`, with gaps filled."""
+        return _filled([baseline(c.take(self.units), self.start) for c in columns])
 
 
 @dataclass(frozen=True)
@@ -59,12 +76,18 @@ class PanelData:
     Attributes
     ----------
     outcome, columns, exact, regressors
-        By unit and period; the last are the terms of an outcome model. Only the
-        outcome is sure to have no gaps.
+        By unit and period; the last are the terms of an outcome model. The outcome
+        has gaps only if they were to be kept.
     start
         The first treated period, or the number of periods if there is none.
     base_weights
         These include the sample weights.
+    varying_weights
+        The sample weights by unit and period, if they change.
+    anticipation
+        How many periods before adoption a unit may feel the treatment.
+    uses_later
+        Whether units that are not yet treated serve as controls.
     """
 
     outcome_name: str
@@ -80,6 +103,24 @@ class PanelData:
     clusters: Array | None
     n_dropped: int
     regressors: tuple[Column, ...] = ()
+    varying_weights: Column | None = None
+    anticipation: int = 0
+    uses_later: bool = False
+
+    @property
+    def untouched(self) -> Array:
+        """How many periods each unit has before it may feel the treatment."""
+        return self.start - self.anticipation * (self.start < len(self.periods))
+
+    def masses(self, cohort: Cohort) -> tuple[Array, Array]:
+        """Return the sample and base weights of a cohort's units, as of its history."""
+        sample, base = (
+            w[cohort.units] for w in (self.sample_weights, self.base_weights)
+        )
+        if self.varying_weights is None:
+            return sample, base
+        then = baseline(self.varying_weights.take(cohort.units), cohort.start).values
+        return np.nan_to_num(then), np.nan_to_num(then) * base / sample
 
     @property
     def independent(self) -> Array:
@@ -96,15 +137,51 @@ class PanelData:
             name: getattr(self, name)[units]
             for name in ("units", "outcome", "start", "sample_weights", "base_weights")
         }
+        terms["varying_weights"] = self.varying_weights and self.varying_weights.take(
+            units
+        )
         return replace(self, **terms, **arrays, clusters=self.independent[units])
 
     def cohorts(self) -> list[Cohort]:
-        """Return the cohorts, earliest first."""
-        end = len(self.periods)
-        controls = np.flatnonzero((self.start == end) & (self.base_weights > 0))
+        """Return the cohorts, earliest first, each with all who may be controls."""
+        end, lead, cohorts = len(self.periods), self.anticipation, []
+        for start in np.unique(self.start[self.start < end]).tolist():
+            is_later = self.start > (start if self.uses_later else end - 1)
+            controls = np.flatnonzero(is_later & (self.base_weights > 0))
+            members = np.flatnonzero(self.start == start)
+            cohorts.append(Cohort(members, controls, start, start - lead, end, lead))
+        return cohorts
+
+    def spells(self, cohort: Cohort, *, needs_last: bool) -> list[Cohort]:
+        """Group a cohort's periods by who is there, its first effect's first.
+
+        A unit needs an earlier period, or the last, as its baseline. A period needs a
+        member and two controls, and a cohort with no such period of effect has no
+        spell.
+        """
+        units, start = cohort.units, cohort.start
+        is_there = ~np.isnan(self.outcome[units, : cohort.end])
+        has_baseline = is_there[:, start - 1 if needs_last else 0 : start].any(axis=1)
+        is_there &= (has_baseline & (self.masses(cohort)[0] > 0))[:, None]
+        count = len(cohort.controls)
+        is_there[:count] &= (
+            np.arange(cohort.end) < self.untouched[cohort.controls, None]
+        )
+        is_usable = (is_there[:count].sum(axis=0) > 1) & is_there[count:].any(axis=0)
+        if not is_usable[cohort.first :].any():
+            return []
+        alike: dict[bytes, list[int]] = {}
+        for period in np.roll(np.arange(cohort.end), -cohort.first).tolist():
+            if is_usable[period]:
+                alike.setdefault(is_there[:, period].tobytes(), []).append(period)
         return [
-            Cohort(np.flatnonzero(self.start == start), controls, start, start, end)
-            for start in np.unique(self.start[self.start < end]).tolist()
+            replace(
+                cohort,
+                members=cohort.members[is_there[count:, periods[0]]],
+                controls=cohort.controls[is_there[:count, periods[0]]],
+                periods=tuple(periods),
+            )
+            for periods in alike.values()
         ]
 
 

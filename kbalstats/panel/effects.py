@@ -10,12 +10,15 @@ from kbalstats._typing import Array
 from kbalstats.inference.coefficients import Coefficients, Influences
 from kbalstats.inference.rules import Wald, reference_df, satterthwaite
 from kbalstats.inference.sampling import Sampling, totals
-from kbalstats.panel.cohorts import Cohort, PanelData, as_matrix
+from kbalstats.panel.cohorts import PanelData, as_matrix
 from kbalstats.panel.reversion import Reversion, reversion
 from kbalstats.panel.weights import Recipe, Trajectories
 from kbalstats.runtime.memory import require_memory
 from kbalstats.weighting.outcome_models import outcome_model
 from kbalstats.weighting.path import effective_size
+
+# For each cohort, the weights of its spells.
+Spells = list[list[Trajectories]]
 
 
 @dataclass(frozen=True)
@@ -23,35 +26,69 @@ class Averages:
     """What is reported: the effect, then one for each cohort, then the event study.
 
     `shares` says by cohort and period how much that gap counts in each of them. It is
-    NaN in an average of cohorts without members, as a bootstrap can give.
+    NaN in an average of cohorts without members, as a bootstrap can give. If there are
+    `cells`, each average is instead the one gap of a cohort in a period.
     """
 
     shares: Array
     event_times: Array
+    cells: tuple[tuple[int, int], ...] = ()
 
     @classmethod
-    def of(cls, panel: PanelData, cohorts: list[Cohort]) -> Averages:
-        """Weigh each cohort by its size, or by its total of sample weights."""
-        periods = np.arange(len(panel.periods))
-        times = np.unique([t - c.start for c in cohorts for t in range(c.end)])
-        shape = len(cohorts), len(periods), 1 + len(cohorts) + len(times)
+    def of(
+        cls, panel: PanelData, spells: Spells, times: Array | None = None
+    ) -> Averages:
+        """Weigh each gap by its members, or by their total of sample weights.
+
+        The event `times` are by default those that there are.
+        """
+        flat = [(n, paths.spell) for n, own in enumerate(spells) for paths in own]
+        if times is None:
+            times = np.unique([t - s.first for _, s in flat for t in s.periods])
+        shape = len(spells), len(panel.periods), 1 + len(spells) + len(times)
         require_memory(
             8.0 * shape[2] * (shape[0] * shape[1] + 4 * len(panel.units)),
             f"An event study of {shape[0]:,} cohorts in {shape[1]:,} periods",
             "Merge periods, as days into months.",
         )
         shares = np.zeros(shape)
-        for number, cohort in enumerate(cohorts):
-            size, seen = (
-                panel.sample_weights[cohort.members].sum(),
-                periods[: cohort.end],
-            )
-            shares[number, cohort.start : cohort.end, [0, 1 + number]] = size
-            shares[number, seen, 1 + len(cohorts) + seen - cohort.start - times[0]] = (
+        for number, spell in flat:
+            size = panel.masses(spell)[0][len(spell.controls) :].sum()
+            periods = np.array(spell.periods)
+            shares[number, periods[periods >= spell.first, None], [0, 1 + number]] = (
                 size
             )
-        sums = shares.sum(axis=(0, 1))
-        return cls(shares / np.where(sums > 0, sums, np.nan), times)
+            is_then = periods[:, None] - spell.first == times
+            shares[number, periods, 1 + len(spells) :] = size * is_then
+        return cls(_normalized(shares), times)
+
+    def apart(self) -> Averages:
+        """Return each gap of the effect by itself."""
+        cohorts, periods = np.nonzero(self.shares[..., 0])
+        shape = *self.shares.shape[:2], len(cohorts)
+        require_memory(
+            8.0 * shape[2] * (shape[0] * shape[1] + 3 * shape[2]),
+            f"Each of {shape[2]:,} effects by cohort and period",
+            "Merge periods, as days into months.",
+        )
+        shares = np.zeros(shape)
+        shares[cohorts, periods, np.arange(len(cohorts))] = 1.0
+        cells = tuple(zip(cohorts.tolist(), periods.tolist(), strict=True))
+        return replace(self, shares=shares, cells=cells)
+
+    def resampled(self, panel: PanelData, spells: Spells) -> Array:
+        """Return the shares of the same averages in a bootstrap's replicate."""
+        if self.cells:
+            return self.among(spells)
+        return self.of(panel, spells, self.event_times).shares
+
+    def among(self, spells: Spells) -> Array:
+        """Return the shares among the periods that a placebo's cohorts have."""
+        shares = np.zeros(self.shares.shape)
+        for number, own in enumerate(spells):
+            periods = [period for paths in own for period in paths.spell.periods]
+            shares[number, periods] = self.shares[number, periods]
+        return _normalized(shares)
 
 
 @dataclass(frozen=True)
@@ -111,7 +148,8 @@ class CohortErrors:
         Each unit's, on the gaps.
     borrowed
         A cohort that lies in one cluster shows nothing of its own variance. It is
-        given that of a cluster of controls, as the cross-product of these lines.
+        given that of a cluster of controls, as the cross-product of these lines,
+        one for each code.
     sizes
         The effective number of clusters among the controls, and in the cohort.
     """
@@ -119,35 +157,48 @@ class CohortErrors:
     imbalance: Array
     reversion: Reversion
     influences: Array
-    borrowed: Array
+    borrowed: Array | None
     sizes: tuple[float, float]
     labels: tuple[str, ...]
 
     @classmethod
-    def of(
-        cls, panel: PanelData, cohort: Cohort, paths: Trajectories, recipe: Recipe
-    ) -> CohortErrors:
-        """Return all that follows from a cohort's weights."""
-        weighting, codes = paths.weighting, panel.independent[cohort.units]
-        treated, _, control = paths.masses
-        drift = reversion(paths, cohort.start if recipe.demean else 0, codes)
+    def of(cls, panel: PanelData, paths: Trajectories, recipe: Recipe) -> CohortErrors:
+        """Return all that follows from a spell's weights."""
+        cohort, weighting = paths.spell, paths.weighting
+        codes, (treated, before, control) = (
+            panel.independent[cohort.units],
+            paths.masses,
+        )
+        drift = reversion(paths, codes)
         # A kernel model falls back to the mean away from the controls, and would miss
         # most of a trend. So it is given only what the factor model leaves.
-        rest = paths.outcome - drift.expected
-        model = outcome_model(
-            recipe.model,
-            weighting.problem,
-            lambda _: as_matrix(cohort.baselines(panel.regressors), len(codes)),
-        )
-        linear = weighting.influence(
-            rest - control @ rest, model, holdout=weighting.problem.holdout
-        )
+        rest = paths.compared - drift.expected
+        rest = rest - control @ rest
+        if paths.learned and not (paths.covariates or panel.regressors):
+            # A model of the history would only undo the time weights.
+            linear = weighting.influence_under(rest / (1 - control[:, None]), [])
+        else:
+            model = outcome_model(
+                recipe.model,
+                weighting.problem,
+                lambda _: as_matrix(cohort.baselines(panel.regressors), len(codes)),
+            )
+            linear = weighting.influence(rest, model, holdout=weighting.problem.holdout)
         influences = linear.influences[..., 1] - linear.influences[..., 0]
-        borrowed, is_member = rest[:0], weighting.problem.rows.group == 1
+        if (
+            paths.learned
+        ):  # the factors' courses are estimated, and carried to the cohort
+            _, scores, strengths = paths.learned
+            reach = scores @ ((treated - control) @ scores / strengths)
+            influences -= (before * reach)[:, None] * (rest - before @ rest)
+        borrowed, is_member = None, weighting.problem.rows.group == 1
         if (count := len(np.unique(codes[is_member]))) > 1:
             influences[is_member] *= np.sqrt(count / (count - 1))
         else:
-            borrowed = _of_one_cluster(influences, control, codes)
+            own = linear.influences[..., 0]
+            borrowed = _of_one_cluster(
+                -own, control, codes, panel.independent.max() + 1
+            )
         return cls(
             (treated - control) @ drift.expected - linear.imbalance[:, 0],
             drift,
@@ -162,11 +213,7 @@ class CohortErrors:
 
 
 def estimate_effects(
-    panel: PanelData,
-    cohorts: list[Cohort],
-    paths: list[Trajectories],
-    recipe: Recipe,
-    shares: Array,
+    panel: PanelData, spells: Spells, recipe: Recipe, shares: Array
 ) -> Effects:
     """Average the cohorts' gaps by `shares`, which are as `Averages` has them.
 
@@ -175,43 +222,63 @@ def estimate_effects(
     width = shares.shape[2]
     imbalance, reversion = np.zeros((2, width))
     influences, on_reversion = np.zeros((2, len(panel.units), width))
-    borrowed, sizes = {}, []
+    borrowed: dict[str, Array] = {}
+    sizes: dict[int, tuple[float, float]] = {}
     labels: list[str] = []
-    for cohort, path, share in zip(cohorts, paths, shares, strict=True):
-        errors = CohortErrors.of(panel, cohort, path, recipe)
+    for number, paths in ((n, p) for n, own in enumerate(spells) for p in own):
+        errors, share = (
+            CohortErrors.of(panel, paths, recipe),
+            paths.shares(shares[number]),
+        )
         imbalance += errors.imbalance @ share
         reversion += errors.reversion.bias @ share
-        influences[cohort.units] += errors.influences @ share
-        on_reversion[cohort.units] += errors.reversion.influences @ share
-        borrowed[f"cohort {cohort.adoption}"] = errors.borrowed @ share
-        sizes.append(errors.sizes)
+        influences[paths.spell.units] += errors.influences @ share
+        on_reversion[paths.spell.units] += errors.reversion.influences @ share
+        if errors.borrowed is not None:
+            name = f"cohort {paths.spell.adoption}"
+            borrowed[name] = borrowed.get(name, 0) + errors.borrowed @ share
+        sizes.setdefault(number, errors.sizes)
         labels += errors.labels
 
-    used = np.unique(np.concatenate([cohort.units for cohort in cohorts]))
+    used = np.unique(np.concatenate([p.spell.units for own in spells for p in own]))
     sampling = Sampling(() if panel.clusters is None else (panel.clusters[used],))
     noise = sampling.covariance(on_reversion[used]).diagonal()
     clear = np.sign(reversion) * np.sqrt(np.maximum(reversion**2 - noise, 0.0))
     return Effects(
-        mean_gaps(paths, shares),
+        mean_gaps(spells, shares),
         imbalance + reversion,
         imbalance + clear,
         Influences(influences[used], used, sampling, borrowed),
         on_reversion[used],
-        _degrees_of_freedom(shares.sum(axis=1), np.array(sizes), panel, cohorts),
+        _degrees_of_freedom(
+            shares.sum(axis=1)[list(sizes)],
+            np.array(list(sizes.values())),
+            panel,
+            spells,
+        ),
         tuple(dict.fromkeys(labels)),
     )
 
 
-def mean_gaps(paths: list[Trajectories], shares: Array) -> Array:
+def mean_gaps(spells: Spells, shares: Array) -> Array:
     """Return the averages of the cohorts' gaps alone."""
-    return np.einsum("ct,cte->e", [path.gaps for path in paths], shares)
+    pairs = zip(spells, shares, strict=True)
+    return np.sum(
+        [p.gaps @ p.shares(share) for own, share in pairs for p in own], axis=0
+    )
+
+
+def _normalized(shares: Array) -> Array:
+    sums = shares.sum(axis=(0, 1))
+    return shares / np.where(sums > 0, sums, np.nan)
 
 
 def _degrees_of_freedom(
-    shares: Array, sizes: Array, panel: PanelData, cohorts: list[Cohort]
+    shares: Array, sizes: Array, panel: PanelData, spells: Spells
 ) -> Array:
     """Return them from the cohorts' shares and effective sizes alone."""
-    controls = len(np.unique(panel.independent[cohorts[0].controls]))
+    first = next(own[0].spell for own in spells if own)
+    controls = len(np.unique(panel.independent[first.controls]))
     variances = np.vstack([(1 / sizes[:, 0]) @ shares, shares**2 / sizes[:, 1:]])
     members = np.where(sizes[:, 1] > 1 + 1e-9, sizes[:, 1], controls)
     dfs = np.maximum(np.append(sizes[:, 0].mean(), members) - 1, 1.0)
@@ -219,11 +286,12 @@ def _degrees_of_freedom(
     return reference_df(satterthwaite(variances, dfs[:, None]), clusters)
 
 
-def _of_one_cluster(influences: Array, weights: Array, codes: Array) -> Array:
+def _of_one_cluster(
+    influences: Array, weights: Array, codes: Array, size: int
+) -> Array:
     """Return the mean residual of each cluster of controls, scaled to average."""
-    used = weights > 0
+    used, means = weights > 0, np.zeros((size, influences.shape[1]))
+    present, counts = np.unique(codes[used], return_counts=True)
     residuals = influences[used] / weights[used, None]
-    means = totals(codes[used], residuals) / totals(
-        codes[used], np.ones((used.sum(), 1))
-    )
-    return means / np.sqrt(len(means))
+    means[present] = totals(codes[used], residuals) / counts[:, None]
+    return means / np.sqrt(len(present))

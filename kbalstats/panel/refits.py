@@ -6,7 +6,6 @@ the placebos'.
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,8 +20,14 @@ from kbalstats.inference.resampling import Resample
 from kbalstats.inference.rules import Bootstrap, Placebos
 from kbalstats.inference.sampling import Sampling
 from kbalstats.panel.cohorts import Cohort, PanelData
-from kbalstats.panel.effects import Averages, Effects, estimate_effects, mean_gaps
-from kbalstats.panel.weights import Recipe, weigh
+from kbalstats.panel.effects import (
+    Averages,
+    Effects,
+    Spells,
+    estimate_effects,
+    mean_gaps,
+)
+from kbalstats.panel.weights import Recipe, weigh, weigh_spell
 
 # With fewer clusters of controls than this, no rank is as rare as 1 in 20.
 _FEWEST_FOR_RANKS = 19
@@ -68,9 +73,7 @@ class PlaceboFits:
             )
         options = portable(recipe.options)
         tried = list(_pretended(panel, cohorts, count, options.seed))
-        work = partial(
-            _placebo, panel, replace(recipe, options=options), averages.shares
-        )
+        work = partial(_placebo, panel, replace(recipe, options=options), averages)
         size = len(tried[0][0].units)
         results = Refits().run(work, tried, options, size=size, description="Placebos")
         solved = [n for n, result in enumerate(results) if not isinstance(result, str)]
@@ -80,8 +83,13 @@ class PlaceboFits:
                 "Use ridge with fewer exact terms, or cov_type='linearized'."
             )
         key = checksum(*(cohort.units for n in solved for cohort in tried[n]))
+        centres = np.array([results[n] for n in solved])
+        # Where a placebo has a gap, the others stand in for it.
+        for column in np.flatnonzero(np.isnan(centres).any(axis=(0, 1, 2))):
+            known = centres[~np.isnan(centres[:, 0, 0, column]), ..., column]
+            centres[..., column] = np.resize(known, centres.shape[:3])
         return cls(
-            np.array([results[n] for n in solved]),
+            centres,
             len(tried) - len(solved),
             len(pool),
             key,
@@ -134,18 +142,15 @@ def replicate_effects(
     recipe: Recipe,
     units: Array,
     *,
+    averages: Averages,
     adjust: bool,
 ) -> Array:
     """Return a replicate's averages; NaN in any whose cohorts were not drawn."""
-    drawn = [len(cohort.members) > 0 for cohort in cohorts]
-    shares = Averages.of(panel, cohorts).shares[drawn]
-    cohorts = list(itertools.compress(cohorts, drawn))
-    paths = [weigh(panel, cohort, recipe) for cohort in cohorts]
+    spells = _weigh_all(panel, cohorts, recipe)
+    shares = averages.resampled(panel, spells)
     if not adjust:
-        return mean_gaps(paths, shares)
-    return estimate_effects(panel, cohorts, paths, recipe, shares).centre(adjust=True)[
-        0
-    ]
+        return mean_gaps(spells, shares)
+    return estimate_effects(panel, spells, recipe, shares).centre(adjust=True)[0]
 
 
 def replicate_weights(
@@ -154,17 +159,17 @@ def replicate_weights(
     """Return by cohort the total weight of the copies of each of `size` units."""
     table = np.zeros((len(cohorts), size))
     for line, cohort in zip(table, cohorts, strict=True):
-        if len(cohort.members):
-            weights = weigh(panel, cohort, recipe).weighting.stored
-            line += np.bincount(units[cohort.units], weights, size)
+        for spell in recipe.spells(panel, cohort)[:1]:
+            weights = weigh_spell(panel, spell, recipe).weighting.stored
+            line += np.bincount(units[spell.units], weights, size)
     return table
 
 
 def clusters_of(panel: PanelData, cohorts: list[Cohort]) -> tuple[Array, Array]:
-    """Return the codes of the clusters, or units, that are treated and of controls."""
+    """Return the codes of the treated clusters, and of those that serve each cohort."""
     members = np.concatenate([cohort.members for cohort in cohorts])
     codes = panel.independent
-    return np.unique(codes[members]), np.unique(codes[cohorts[0].controls])
+    return np.unique(codes[members]), np.unique(codes[cohorts[-1].controls])
 
 
 def _pretended(
@@ -172,7 +177,7 @@ def _pretended(
 ) -> Iterator[list[Cohort]]:
     """Yield cohorts of controls, in which one cluster plays each treated one's part."""
     (treated, pool), rng = clusters_of(panel, cohorts), np.random.default_rng(seed)
-    controls, codes = cohorts[0].controls, panel.independent
+    controls, codes = cohorts[-1].controls, panel.independent
     parts = [np.isin(treated, codes[cohort.members]) for cohort in cohorts]
     draws = [rng.choice(pool, len(treated), replace=False) for _ in range(count)]
     for drawn in rng.permutation(pool)[:count, None] if len(treated) == 1 else draws:
@@ -183,18 +188,26 @@ def _pretended(
             replace(
                 cohort,
                 members=controls[np.isin(codes[controls], drawn[part])],
-                controls=rest,
+                controls=np.union1d(
+                    rest, np.setdiff1d(cohort.controls, controls)[:most]
+                ),
             )
             for cohort, part in zip(cohorts, parts, strict=True)
         ]
 
 
 def _placebo(
-    panel: PanelData, recipe: Recipe, shares: Array, cohorts: list[Cohort]
+    panel: PanelData, recipe: Recipe, averages: Averages, cohorts: list[Cohort]
 ) -> Array:
-    paths = [weigh(panel, cohort, recipe) for cohort in cohorts]
-    effects = estimate_effects(panel, cohorts, paths, recipe, shares)
+    spells = _weigh_all(panel, cohorts, recipe)
+    effects = estimate_effects(panel, spells, recipe, averages.among(spells))
     return np.array([effects.centre(adjust=adjust) for adjust in (False, True)])
+
+
+def _weigh_all(panel: PanelData, cohorts: list[Cohort], recipe: Recipe) -> Spells:
+    if not any(spells := [weigh(panel, cohort, recipe) for cohort in cohorts]):
+        raise OverlapError("No treated unit has a period with two controls.")
+    return spells
 
 
 def _replicate(

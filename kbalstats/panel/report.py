@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from kbalstats.exceptions import counted
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.rules import Bootstrap, Placebos
 from kbalstats.panel.study import PanelStudy
@@ -24,6 +25,15 @@ _SETTINGS = (
     *("center", "exact", "max_weight", "missing"),
 )
 
+_GUIDED = (
+    "Each unit is set against its own earlier outcomes, by time weights that were "
+    "learned from the controls. This assumes that, untreated, the treated would have "
+    "followed the same factors as the controls, if to a different degree."
+)
+_GAPS = (
+    "Each period is estimated from the units that have it and a baseline. Whether a "
+    "row is missing must be unrelated to its outcome, given the unit's history."
+)
 _GRID = (
     "For each cohort: the earlier periods that are balanced, the controls' effective "
     "sample size, and the root mean square gap until treatment, before and after "
@@ -51,6 +61,14 @@ def panel_question(study: PanelStudy) -> facts.Sides:
         ("Control units", str(len(study.cohorts[0].controls))),
         ("Units dropped", str(panel.n_dropped)),
     ]
+    if study.recipe.is_guided:
+        left.append(("Method", "guided"))
+    if panel.uses_later:
+        left.append(("Controls", "not yet treated"))
+    if panel.anticipation:
+        right.append(("Anticipation", counted(panel.anticipation, "period")))
+    if gaps := np.isnan(panel.outcome).sum():
+        right.append(("Gaps kept", f"{gaps} of {panel.outcome.size}"))
     return left, right
 
 
@@ -66,7 +84,8 @@ def panel_summary(
         ("Kernel", kernels[0] if kernels else "none"),
         *weights_given(recipe.options),
     ]
-    right.append(("Demeaned", "yes" if recipe.demean else "no"))
+    baseline = {True: "yes", False: "no", "last": "by the last period"}[recipe.demean]
+    right.append(("Demeaned", "by time weights" if recipe.is_guided else baseline))
     kind, counts = error_facts(inference)
     tables = [
         Facts(left + kind, right + counts),
@@ -111,9 +130,12 @@ def panel_notes(
     source = (
         f"Regression to the mean and imbalance bias the effect by an estimated {bias}"
     )
+    if study.recipe.is_guided:
+        notes.append(_GUIDED)
+        source = f"Imbalance in the covariates biases the effect by an estimated {bias}"
     if adjusted:
         notes.append(f"{source}, which has been taken off.")
-    elif any(paths.weighting.parts for paths in study.paths):
+    elif study.effects.labels:
         counts = "do not count" if isinstance(rule, Bootstrap) else "count"
         notes.append(
             f"{source}. The standard errors {counts} that; adjust() takes it off."
@@ -126,11 +148,17 @@ def panel_notes(
         failed = f" ({rule.n_failed} more had no weights)" if rule.n_failed else ""
         use = "The controls are too few for a test by ranks."
         if rule.is_ranked:
-            use = "P-values and intervals come from the estimate's rank among them."
+            use = (
+                "The rank p is the share of all the fits, the real one included, whose "
+                "estimate is at least as large in size, once each is divided by a "
+                "standard error that counts its own bias. Intervals invert that test."
+            )
         notes.append(f"There are {len(rule.draws)} placebos{failed}. {use}")
-    if held := study.cohorts[0].adoption - study.cohorts[0].start:
+    if held := study.cohorts[0].held_out:
         notes.append(
             f"This is a placebo test: treatment is dated {held} earlier than it was, "
             "and the treated periods are left out. The true effect is zero."
         )
+    if np.isnan(study.panel.outcome).any():
+        notes.append(_GAPS)
     return notes + settings_note(study.recipe.options, _SETTINGS)

@@ -27,6 +27,7 @@ from kbalstats.panel.balance import (
     panel_concerns,
 )
 from kbalstats.panel.cohorts import PanelData
+from kbalstats.panel.plots import TimeAxis, plot_among_placebos, plot_paths
 from kbalstats.panel.refits import replicate_weights, resample_units
 from kbalstats.panel.report import (
     panel_notes,
@@ -35,12 +36,12 @@ from kbalstats.panel.report import (
     period_names,
 )
 from kbalstats.panel.study import PanelStudy
-from kbalstats.report import axes, estimate_plots, plots
+from kbalstats.report import estimate_plots, plots
 from kbalstats.report.labels import Labels
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.results.analysis import warn_unadjusted
-from kbalstats.results.estimates import Caption, CurveEstimates
+from kbalstats.results.estimates import Caption, CurveEstimates, Estimates
 from kbalstats.results.fit import Differences, FitResults
 from kbalstats.runtime.threads import own_threads
 from kbalstats.weighting.outcome_models import read_adjustment
@@ -69,6 +70,7 @@ class PanelResults(FitResults):
         refits: Refits | None = None,
     ) -> None:
         self._study, self._concerns, self._adjusted = study, concerns, adjusted
+        self._refits = refits
         self._averages = study.inference(adjust=adjusted, refits=refits)
 
     def __repr__(self) -> str:
@@ -86,19 +88,20 @@ class PanelResults(FitResults):
 
     @property
     def nobs(self) -> int:
-        """The number of units that were not dropped, times the number of periods."""
-        return self._panel.outcome.size
+        """The number of rows, of the units that were not dropped."""
+        return int(np.sum(~np.isnan(self._panel.outcome)))
 
     @property
     def weights(self) -> pd.DataFrame:
         """The weights, with a row for each unit and a column for each cohort.
 
-        They average 1 in the cohort and among the controls, and are 0 in other cohorts.
+        They are those of the cohort's first treated period. They average 1 in the
+        cohort and among its controls, and are 0 for other units.
         """
         study = self._study
         table = np.zeros((len(study.cohorts), len(self._panel.units)))
-        for line, cohort, paths in zip(table, study.cohorts, study.paths, strict=True):
-            line[cohort.units] = paths.weighting.stored
+        for line, paths in zip(table, study.paths, strict=True):
+            line[paths.spell.units] = paths.weighting.stored
         return self._by_unit(table)
 
     @property
@@ -106,6 +109,47 @@ class PanelResults(FitResults):
         """For each cohort, its controls' effective sample size, (Σw)² / Σw²."""
         sizes = [paths.weighting.ess[0] for paths in self._study.paths]
         return pd.Series(sizes, self._cohorts, name="ess")
+
+    @property
+    def time_weights(self) -> pd.DataFrame:
+        """Each period's weight in a unit's baseline, with a column for each cohort.
+
+        They sum to 1, unless ``demean=False``, and learned ones may be negative. Each
+        treated period has its own, and these are their mean.
+        """
+        study = self._study
+        table = np.zeros((len(self._panel.periods), len(study.cohorts)))
+        for number, own in enumerate(study.spells):
+            for paths in own:
+                shares = paths.shares(study.averages.shares[number, :, 1 + number])
+                even = np.outer(paths.origin, np.ones(len(shares)))
+                weights = paths.learned.weights if paths.learned else even
+                table[: len(shares), number] += weights @ shares
+        return pd.DataFrame(table, self._panel.periods.copy(), self._cohorts)
+
+    def donors(self) -> Table:
+        """Return each control's share of each cohort's weight, the largest first."""
+        table = np.full((len(self._study.cohorts), len(self._panel.units)), np.nan)
+        for line, paths in zip(table, self._study.paths, strict=True):
+            line[paths.spell.controls] = paths.weighting.by_group()[0]
+        shares = self._by_unit(table).dropna(how="all").fillna(0.0)
+        order = np.argsort(-shares.max(axis=1).to_numpy(), kind="stable")
+        return Table(shares.iloc[order])
+
+    def by_cohort_and_period(self) -> Estimates:
+        """Estimate each cohort's effect in each period, from its adoption on."""
+        study = self._study.by_cohort_and_period()
+        inference = study.inference(adjust=self._adjusted, refits=self._refits)
+        periods = period_names(self._panel.periods)
+        names = [
+            f"cohort {periods[study.cohorts[number].adoption]}, period "
+            f"{periods[period]}"
+            for number, period in study.averages.cells
+        ]
+        coefficients = replace(inference.coefficients, names=tuple(names))
+        return Estimates(
+            replace(inference, coefficients=coefficients), self._describe()
+        )
 
     def event_study(self) -> CurveEstimates:
         """Estimate the effect by periods since treatment, where 0 is the first treated.
@@ -195,13 +239,27 @@ class PanelResults(FitResults):
 
     def plot_trajectories(self, *, ax: Axes | None = None) -> Axes:
         """Plot the mean outcome of the treated, and of the controls weighted or not."""
-        label = f"Mean {self._panel.outcome_name}"
-        return estimate_plots.trajectories(self.trajectories(), label, ax)
+        label, axis = f"Mean {self._panel.outcome_name}", TimeAxis.of(self._study)
+        return axis.mark(plot_paths(axis.place(self.trajectories()), label, ax))
 
     def plot_event_study(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
         """Plot the event study, with pointwise intervals and a simultaneous band."""
-        ax = estimate_plots.mark_adoption(self.event_study().plot(alpha=alpha, ax=ax))
-        return axes.finish(ax, estimate_plots.EVENT_TIME, ax.get_ylabel())
+        axis, label = TimeAxis.of(self._study), self._describe().quantity
+        table = axis.place(self.event_study().tidy(alpha))
+        is_joined = np.zeros(len(table), dtype=bool)
+        ax = estimate_plots.along(table, is_joined, label, alpha, ax, shows_null=True)
+        return axis.mark(ax)
+
+    def plot_placebos(self, *, ax: Axes | None = None) -> Axes:
+        """Plot the real gaps among those of placebo treatments, given to controls."""
+        study, axis = self._study, TimeAxis.of(self._study)
+        count = len(study.averages.event_times)
+        placebos = study.placebo_fits().centres[:, int(self._adjusted), 0, -count:]
+        gaps = np.vstack([self._averages.coefficients.values[-count:], placebos])
+        label = f"Gap in {self._panel.outcome_name}"
+        return axis.mark(
+            plot_among_placebos(axis.place(pd.DataFrame(gaps.T)), label, ax)
+        )
 
     @property
     def _panel(self) -> PanelData:
@@ -244,7 +302,7 @@ class PanelResults(FitResults):
         left, right = panel_question(study)
         subject = {
             "adjusted": self._adjusted,
-            "periods held out": study.cohorts[0].adoption - study.cohorts[0].start,
+            "periods held out": study.cohorts[0].held_out,
         }
         return Caption(
             f"Effect on {outcome}",
@@ -264,8 +322,8 @@ class PanelResults(FitResults):
         """Return, for each cohort, what is balanced and then any `extra` terms."""
         study, terms = self._study, []
         more = () if extra is None else study.source.columns(extra)
-        for cohort, paths in zip(study.cohorts, study.paths, strict=True):
-            columns = cohort_columns(self._panel, paths) + cohort.baselines(more)
+        for paths in study.paths:
+            columns = cohort_columns(self._panel, paths) + paths.spell.baselines(more)
             terms.append(list({column.name: column for column in columns}.values()))
         return terms
 

@@ -10,14 +10,21 @@ from typing import Any
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import DataError, DataWarning, counted, listing, warn
+from kbalstats.exceptions import (
+    DataError,
+    DataWarning,
+    OptionError,
+    counted,
+    listing,
+    warn,
+)
 from kbalstats.inference.bootstrap import Refits
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.sampling import FEW_CLUSTERS
 from kbalstats.panel.cohorts import Cohort, PanelData
 from kbalstats.panel.data import PanelSource
-from kbalstats.panel.effects import Averages, Effects, estimate_effects
+from kbalstats.panel.effects import Averages, Effects, Spells, estimate_effects
 from kbalstats.panel.refits import (
     PlaceboFits,
     clusters_of,
@@ -32,7 +39,7 @@ from kbalstats.weighting.outcome_models import names_terms
 
 @dataclass(frozen=True)
 class PanelStudy:
-    """What all the results of one fit share. `paths` has an entry for each cohort."""
+    """What all the results of one fit share. `spells` has an entry for each cohort."""
 
     source: PanelSource
     panel: PanelData
@@ -40,7 +47,7 @@ class PanelStudy:
     recipe: Recipe
     averages: Averages
     effects: Effects
-    paths: list[Trajectories]
+    spells: Spells
     placebos: PlaceboFits | None
     n_placebos: int
 
@@ -56,6 +63,7 @@ class PanelStudy:
         n_placebos: int,
     ) -> PanelStudy:
         """Fit. Inference is by placebo if few are treated and controls are to spare."""
+        cohorts = _estimable(panel, cohorts, recipe)
         treated, controls = map(len, clusters_of(panel, cohorts))
         if controls < 2:
             raise DataError(
@@ -64,13 +72,12 @@ class PanelStudy:
             )
         if cov_type is None and treated < FEW_CLUSTERS and controls > 2 * treated:
             cov_type = "placebo"
-        averages, placebos = Averages.of(panel, cohorts), None
+        placebos = None
         with own_threads():
             with status_line(recipe.options.progress):
-                paths = [weigh(panel, cohort, recipe) for cohort in cohorts]
-                effects = estimate_effects(
-                    panel, cohorts, paths, recipe, averages.shares
-                )
+                spells = [weigh(panel, cohort, recipe) for cohort in cohorts]
+                averages = Averages.of(panel, spells)
+                effects = estimate_effects(panel, spells, recipe, averages.shares)
             if cov_type == "placebo":
                 placebos = PlaceboFits.of(panel, cohorts, recipe, averages, n_placebos)
         return cls(
@@ -80,10 +87,15 @@ class PanelStudy:
             recipe,
             averages,
             effects,
-            paths,
+            spells,
             placebos,
             n_placebos,
         )
+
+    @property
+    def paths(self) -> list[Trajectories]:
+        """The weights of each cohort's first treated period."""
+        return [own[0] for own in self.spells]
 
     @property
     def cov_type(self) -> str:
@@ -92,9 +104,9 @@ class PanelStudy:
 
     def held_out(self, periods: int) -> PanelStudy:
         """Refit on the periods before adoption, as if it had come so many earlier."""
-        short = [cohort for cohort in self.cohorts if cohort.adoption <= periods]
+        short = [cohort for cohort in self.cohorts if cohort.start <= periods]
         cohorts = [
-            replace(cohort, start=cohort.adoption - periods, end=cohort.adoption)
+            replace(cohort, start=cohort.start - periods, end=cohort.start, lead=0)
             for cohort in self.cohorts[len(short) :]
         ]
         if short:
@@ -107,9 +119,33 @@ class PanelStudy:
             warn(f"{message} The test is of the later cohorts.", DataWarning)
         return self._refit(self.panel, cohorts, self.recipe)
 
+    def placebo_fits(self) -> PlaceboFits:
+        """Return the placebos of the inference, or else make some."""
+        settings = self.panel, self.cohorts, self.recipe, self.averages, self.n_placebos
+        with own_threads():
+            return self.placebos or PlaceboFits.of(*settings)
+
+    def by_cohort_and_period(self) -> PanelStudy:
+        """Return the study with each gap of the effect as an average of its own."""
+        apart = self.averages.apart()
+        with own_threads():
+            effects = estimate_effects(
+                self.panel, self.spells, self.recipe, apart.shares
+            )
+        study = replace(self, averages=apart, effects=effects, placebos=None)
+        return replace(study, placebos=self.placebos and study.placebo_fits())
+
     def with_model(self, model: Any) -> PanelStudy:
         """Return the study with its bias estimated by a model that `adjust` takes."""
         model, panel = "kernel" if model is True else model, self.panel
+        if self.recipe.is_guided and not (
+            names_terms(model) or panel.columns or panel.exact
+        ):
+            raise OptionError(
+                "With method='guided' the time weights already do what adjust() does "
+                "with a history, and there are no covariates. Use these results as "
+                "they are, or name terms, as in adjust('x1 + x2')."
+            )
         if model == self.recipe.model:
             return self
         if names_terms(model):
@@ -130,7 +166,7 @@ class PanelStudy:
             cov_type,
             () if panel.clusters is None else (len(np.unique(panel.clusters)),),
             units=self.source.units,
-            nobs=panel.outcome.size,
+            nobs=int(np.sum(~np.isnan(panel.outcome))),
             drawn="whole units",
         )
 
@@ -146,7 +182,7 @@ class PanelStudy:
         )
 
     def _bootstrap(self, refits: Refits, *, adjust: bool) -> Coefficients:
-        measure = partial(replicate_effects, adjust=adjust)
+        measure = partial(replicate_effects, averages=self.averages, adjust=adjust)
         with own_threads():
             rule = resample_units(
                 self.panel, self.cohorts, self.recipe, measure, refits
@@ -167,6 +203,37 @@ class PanelStudy:
             cov_type=self.cov_type,
             n_placebos=self.n_placebos,
         )
+
+
+def _estimable(panel: PanelData, cohorts: list[Cohort], recipe: Recipe) -> list[Cohort]:
+    """Return the cohorts that have an effect, warning of what is left out."""
+    kept, lost, unseen = [], [], []
+    for cohort in cohorts:
+        spells = recipe.spells(panel, cohort)
+        is_seen = np.sum(~np.isnan(panel.outcome[cohort.members, : cohort.end]), 0) > 0
+        is_seen[[*range(cohort.first), *(t for s in spells for t in s.periods)]] = False
+        if is_seen.any():
+            periods = listing(panel.periods[np.flatnonzero(is_seen)], 3)
+            lost.append(f"the cohort of {panel.periods[cohort.adoption]} in {periods}")
+        if spells:
+            members = np.unique(np.concatenate([spell.members for spell in spells]))
+            unseen += np.setdiff1d(cohort.members, members).tolist()
+            kept.append(replace(cohort, members=members))
+    message = (
+        f"There are under two controls, or no baseline, for {'; '.join(lost[:6])}"
+        f"{' and more' if lost[6:] else ''}."
+    )
+    if not kept:
+        raise DataError(f"{message} No effect is left to estimate.")
+    if lost:
+        warn(f"{message} The effects leave those periods out.", DataWarning)
+    if unseen:
+        warn(
+            f"The effects leave out {counted(len(unseen), 'treated unit')} without a "
+            f"baseline: {panel.units.name} {listing(panel.units[unseen])}.",
+            DataWarning,
+        )
+    return kept
 
 
 def require_history(panel: PanelData, n_pre: int | None) -> None:

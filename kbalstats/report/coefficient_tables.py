@@ -28,6 +28,8 @@ def coefficient_grid(
     """Return a line for each estimate, with or without its test."""
     symbol = "z" if coefficients.is_normal else "t"
     tested = [symbol, f"P>|{symbol}|"] if tests else []
+    if tests and coefficients.rule.is_ranked:
+        tested = ["ratio", "rank p"]
     columns = (
         coefficients.values,
         coefficients.errors,
@@ -108,7 +110,7 @@ def _kind_note(inference: Inference) -> str:
         )
     if kind == "placebo":
         return (
-            "Inference is by placebo: the treatment is given to never-treated units "
+            "Inference is by placebo: the treatment is given to controls "
             "instead, and the weights are found anew each time. The standard error is "
             "the root mean square of those estimates, with the estimated bias added."
         )

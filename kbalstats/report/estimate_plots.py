@@ -10,12 +10,11 @@ import pandas as pd
 
 from kbalstats._typing import Array
 from kbalstats.report import axes
-from kbalstats.report.axes import BLUE, GREY, GUIDE, RED
+from kbalstats.report.axes import BLUE, GUIDE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-EVENT_TIME = "Periods since treatment began"
 _BINS = 60
 # The histogram of the doses takes this share of the height, under the curve.
 _FOOT = 0.18
@@ -166,29 +165,3 @@ def add_doses(ax: Axes, doses: Array, shown: Array) -> Axes:
     ax.bar(values, heights, width, label="Rows at each dose", **style)
     ax.set_ylim(low - (high - low) * _FOOT / (1 - _FOOT), high)
     return axes.finish(ax, ax.get_xlabel(), ax.get_ylabel())
-
-
-def mark_adoption(ax: Axes) -> Axes:
-    """Part the periods before treatment from those after, on an axis of event time."""
-    from matplotlib.ticker import MaxNLocator
-
-    ax.axvline(-0.5, linestyle=":", **GUIDE)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return ax
-
-
-def trajectories(paths: pd.DataFrame, label: str, ax: Axes | None) -> Axes:
-    """Draw the treated, the weighted controls and the controls, by event time."""
-    ax = axes.canvas(ax)
-    styles: dict[str, dict[str, Any]] = {
-        "treated": {"label": "Treated", "color": RED, "marker": "o"},
-        "control_weighted": {
-            "label": "Weighted controls",
-            "color": BLUE,
-            "marker": "D",
-        },
-        "control": {"label": "Controls", "color": GREY, "linestyle": "--"},
-    }
-    for name, style in styles.items():
-        ax.plot(paths.index, paths[name].to_numpy(), markersize=4, **style)
-    return axes.finish(mark_adoption(ax), EVENT_TIME, label)

@@ -34,7 +34,10 @@ class OwnTest(ContrastResults):
         is_ranked = self._combinations.rule.is_ranked
         how = "by rank among placebos" if is_ranked else "with inverted intervals"
         keywords.setdefault("title", f"Test for Constraints, {how}")
-        return super().summary(*arguments, **keywords)
+        table = super().summary(*arguments, **keywords)
+        if is_ranked:
+            table[0][3].data, table[0][4].data = "ratio", "rank p"
+        return table
 
 
 def one_at_a_time(combinations: Coefficients, null: Array) -> ContrastResults:

@@ -111,7 +111,9 @@ def fit_guided(
         features = np.vstack([lines, boost * scores])
         del lines
         options = options.replace(ridge=ridge)
-        fit = _solve(replace(scaled, totals=totals), features, options, rough=rough)
+        fit = fit_with_features(
+            replace(scaled, totals=totals), features, options, rough=rough
+        )
     else:
         options = unguided(options)
         scaled = replace(ScaledProblem.of(problem, options), totals=totals)
@@ -220,7 +222,7 @@ def _lines(inputs: Inputs, relevance: Array) -> Array:
     return np.array([inputs.tame(j) * size for j, size in enumerate(sizes)])
 
 
-def _solve(
+def fit_with_features(
     scaled: ScaledProblem, features: Array, options: Options, *, rough: bool
 ) -> KernelFit:
     """Return the ridge weights on the Gaussian kernel and `features` together."""

@@ -24,7 +24,7 @@ class InputKeywords(TypedDict, total=False):
     """What every entry point takes."""
 
     cluster: Any
-    missing: Literal["drop", "raise", "indicator"]
+    missing: Literal["drop", "raise", "indicator", "keep", "weight"]
     engine: Literal["formulaic", "patsy"]
     seed: int | None
     progress: bool | None

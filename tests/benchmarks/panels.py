@@ -2,15 +2,18 @@
 
 python tests/benchmarks/panels.py simulate [--draws 200] [--rscript PATH] [designs]
 python tests/benchmarks/panels.py castle [--draws 200]
+python tests/benchmarks/panels.py placebos --folder FOLDER
 
 With --rscript, an R that has tjbal runs its default estimator on the same panels.
---tjbal mean kernel adds its kernel, which takes many minutes where overlap is good.
+FOLDER holds the placebo studies of Arkhangelsky, Athey, Hirshberg, Imbens and Wager
+(2021), which are not ours to ship: draws.npz, and their estimates in entries.csv.
 """
 
 import argparse
 import subprocess
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +32,15 @@ DESIGNS = {
     "parallel": {"shift": 0.0},
     "no factors": {"shift": 0.0, "strength": 0.0},
     "one treated": {"controls": 40, "treated": 1},
+}
+FIT = partial(kpanel, "y ~ treated", **COLUMNS)
+METHODS = {
+    "did": partial(FIT, n_pre=0, cov_type="linearized"),
+    "kpanel": FIT,
+    "adjust": lambda panel: FIT(panel).adjust(),
+    "guided": partial(FIT, method="guided"),
+    "kpanel, gaps": partial(FIT, missing="keep"),
+    "guided, gaps": partial(FIT, method="guided", missing="keep"),
 }
 TJBAL = """
 suppressMessages(library(tjbal))
@@ -89,16 +101,12 @@ def tjbal(panels, rscript, estimator):
     return np.array(output.split(), dtype=float)
 
 
-def simulate(name, draws, rscript, estimators):
+def simulate(name, draws, rscript, estimators, methods):
     panels, lines = [factor_panel(seed, **DESIGNS[name]) for seed in range(draws)], []
-    for panel in panels:
-        fit = kpanel("y ~ treated", panel, **COLUMNS)
-        plain = kpanel("y ~ treated", panel, n_pre=0, cov_type="linearized", **COLUMNS)
-        for method, found in {
-            "did": plain,
-            "kpanel": fit,
-            "adjust": fit.adjust(),
-        }.items():
+    for seed, panel in enumerate(panels):
+        gaps = panel.sample(frac=0.9, random_state=seed)
+        for method in methods:
+            found = METHODS[method](gaps if method.endswith("gaps") else panel)
             low, high = found.conf_int().iloc[0]
             lines.append(
                 (method, found.effect - EFFECT, low < EFFECT < high, high - low)
@@ -138,29 +146,62 @@ def castle_rejections(count, draws):
     rejected = []
     for chosen, year in cases:
         pretended = data.assign(law=data.state.isin(chosen) & (data.year >= year))
-        fit = kpanel("np.log(homicide) ~ law", pretended, unit="state", time="year")
-        rejected.append(
-            [found.pvalues.iloc[0] <= 0.05 for found in (fit, fit.adjust())]
+        fit = kpanel(
+            "np.log(homicide) ~ law",
+            pretended,
+            unit="state",
+            time="year",
+            method="guided",
         )
-    plain, adjusted = np.mean(rejected, axis=0)
-    return f"{len(cases)} {fit.cov_type} reject {plain:.1%}; adjusted, {adjusted:.1%}"
+        rejected.append(fit.pvalues.iloc[0] <= 0.05)
+    return f"{len(cases)} {fit.cov_type} reject {np.mean(rejected):.1%}"
+
+
+def placebo_studies(folder, designs):
+    """Yield the guided RMSE over that of synthetic difference-in-differences."""
+    stored, theirs = np.load(folder / "draws.npz"), pd.read_csv(folder / "entries.csv")
+    for design in designs or [key[2:] for key in stored if key.startswith("Y_")]:
+        lines = []
+        for y, (controls, before) in zip(
+            stored[f"Y_{design}"], stored[f"n_{design}"], strict=False
+        ):
+            unit, time = np.indices(y.shape).reshape(2, -1)
+            treated = (unit >= controls) & (time >= before)
+            panel = {"unit": unit, "time": time, "treated": treated, "y": y.ravel()}
+            fit = METHODS["guided"](panel)
+            lines.append((fit.effect**2, fit.pvalues.item() > 0.05))
+        mse, coverage = np.mean(lines, axis=0)
+        rival = np.mean(theirs.sdid[theirs.design == design][: len(lines)] ** 2)
+        yield design, {"ratio": np.sqrt(mse / rival), "coverage": coverage}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("task", choices=["simulate", "castle"])
+    parser.add_argument("task", choices=["simulate", "castle", "placebos"])
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--folder", type=Path)
     parser.add_argument(
         "designs", nargs="*", help="names; for castle, numbers of states"
     )
     parser.add_argument("--draws", type=int, default=200)
     parser.add_argument("--rscript")
-    parser.add_argument("--tjbal", nargs="+", default=["mean"])
+    parser.add_argument("--tjbal", nargs="+", default=["meanfirst"])
     arguments = parser.parse_intermixed_args()
     warnings.simplefilter("ignore", KbalWarning)
     if arguments.task == "castle":
         for count in map(int, arguments.designs or (1, 3, 13)):
             print(f"{count} treated:", castle_rejections(count, arguments.draws))
+    elif arguments.task == "placebos":
+        table = pd.DataFrame(
+            dict(placebo_studies(arguments.folder, arguments.designs))
+        ).T
+        print(
+            table.round(3),
+            f"Geometric mean: {np.exp(np.log(table.ratio).mean()):.3f}",
+            sep="\n",
+        )
     else:
         for name in arguments.designs or DESIGNS:
-            table = simulate(name, arguments.draws, arguments.rscript, arguments.tjbal)
+            settings = arguments.rscript, arguments.tjbal, arguments.methods
+            table = simulate(name, arguments.draws, *settings)
             print(name, table.round(3), sep="\n", flush=True)

@@ -137,9 +137,9 @@ def dose():
     return Timing(seconds, peak(), f"largest error {error:.3f}")
 
 
-def panel():
+def panel(**options):
     data = panels.factor_panel(0, 10_000, 10_000, (8, 10, 12, 14, 16), 20)
-    found, seconds = timed(lambda: kpanel("y ~ treated", data, **panels.COLUMNS))
+    found, seconds = timed(lambda: kpanel("y ~ treated", data, **panels.COLUMNS, **options))
     return Timing(seconds, peak(), f"error {found.effect - panels.EFFECT:.3f}")
 
 
@@ -179,6 +179,7 @@ def cases(folder, rscript):
     found |= {
         "dose": (dose, 4, 3),
         "panel": (panel, 4, 3),
+        "guided-panel": (partial(panel, method="guided", controls="not_yet"), 2, 1.5),
         "survey": (survey, 4, None),
     }
     rivals = {"wide": wide}

@@ -293,7 +293,7 @@ def test_a_cohort_beyond_the_controls_is_warned_of(castle):
             r"than one row in 1 unit \(state 7",
         ),
         (lambda d: d[d.year >= 2006], r"no period before treatment.*state 10"),
-        (lambda d: d.dropna(subset="first"), r"never-treated.*state 27.*before 2010"),
+        (lambda d: d.dropna(subset="first"), r"never-treated.*controls='not_yet'"),
         (
             lambda d: d[(d.year > 2000) | (d.state < 5)],
             "gaps, at year 2000, in 46 units",
@@ -313,7 +313,7 @@ def test_unsound_panels_are_refused(castle, change, message):
     [
         ({"n_pre": 7}, "state 10, which have as few as 6"),
         ({"cluster": "year"}, "cluster changes over time"),
-        ({"sample_weights": "poverty"}, "sample_weights changes over time"),
+        ({"base_weights": "poverty"}, "base_weights changes over time"),
         ({"unit": "stat"}, "Did you mean 'state'"),
     ],
 )
@@ -327,7 +327,7 @@ def test_options_that_the_data_cannot_meet(castle, option, message):
     [
         {"estimand": "ATE"},
         {"by": "first"},
-        {"method": "guided"},
+        {"controls": "later"},
         {"trimratio": 2},
         {"cov_type": "bootstrap"},
         {"n_pre": -1},

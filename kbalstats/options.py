@@ -48,6 +48,7 @@ class Options:
     """Everything that :func:`kbalstats.kbal` takes by keyword; see its docstring."""
 
     estimand: Literal["ATT", "ATC", "ATE", "ATO"] = "ATT"
+    target: Any = None
     treated: Any = None
     reference: Any = None
     by: Any = None
@@ -114,6 +115,10 @@ class Options:
             )
         if self.guide is not None and self.method != "guided":
             raise OptionError("guide names outcomes for method='guided' to learn from.")
+        if self.target is not None and self.trimratio is not None:
+            raise OptionError(
+                "trimratio would change whom target= describes. Give one."
+            )
         if self.estimand == "ATO" and self.trimratio is not None:
             raise OptionError(
                 "estimand='ATO' already discounts the rows that trimratio would drop. "

@@ -110,6 +110,10 @@ def compare(
             "compare has no estimand='ATO', which each method would define by its own "
             "propensity. Fit them apart, and use combine."
         )
+    if checked.target is not None:
+        raise OptionError(
+            "compare has no target=. Fit each with kbal, and use combine."
+        )
     given = methods if is_list_like(methods) else [methods]
     if not (names := dict.fromkeys(choice("methods", name, valid) for name in given)):
         raise OptionError(f"methods is empty. It takes any of {', '.join(valid)}.")

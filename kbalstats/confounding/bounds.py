@@ -70,10 +70,10 @@ def strength(
             "benchmark finds the weights again without some covariates, which cannot "
             "be done for weights that are given. Use bounds() on the result."
         )
-    if study.estimand.name == "ATO":
+    if study.estimand.name in ("ATO", "target"):
         raise OptionError(
-            "benchmark leaves covariates out, which would change whom the ATO is for. "
-            "Use bounds() on the result."
+            "benchmark leaves covariates out, which would change whom the effect is "
+            "for under target= or the ATO. Use bounds() on the result."
         )
     kept = study.weighting.kept
     problem = _without(study.weighting.problem, study.design, omitted).take(kept)

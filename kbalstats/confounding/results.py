@@ -93,7 +93,7 @@ class HiddenConfounding(Saved):
             if part.fit.ridge is None and not part.fit.scaled.kernel.is_linear:
                 self._notes.insert(0, _UNEVEN)
         self._ratios = None
-        if getattr(statistic, "scale", None) == "logit" and (levels > 1e-12).all():
+        if getattr(statistic, "scale", None) == "logit" and not (levels <= 1e-12).any():
             ratio = replace(estimator, contrast="ratio")
             self._ratios = infer(study, ratio, inference.cov_type).coefficients
         for note in empty_benchmarks(self._findings()):

@@ -92,9 +92,9 @@ class Moments:
 def _gap(values: Array, estimand: Estimand) -> Array:
     """Return the difference within the estimand's pair, along the second axis.
 
-    Without a pair, it is the widest gap between any two groups.
+    With more groups, it is the widest gap between any two groups.
     """
-    if estimand.pair is not None:
+    if estimand.pair is not None and len(estimand.groups) == 2:
         first, second = estimand.pair
         return values[:, first] - values[:, second]
     return np.ptp(values, axis=1)
@@ -102,7 +102,8 @@ def _gap(values: Array, estimand: Estimand) -> Array:
 
 def column_names(estimand: Estimand) -> tuple[str, ...]:
     """Return what stands for each group that is shown, in the names of columns."""
-    return estimand.names if estimand.pair is None else ("treated", "control")
+    names = tuple(estimand.names[group] for group in estimand.shown)
+    return names if estimand.pair is None else ("treated", "control")
 
 
 Measured = tuple[Column, Masses]

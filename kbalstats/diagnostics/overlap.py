@@ -37,6 +37,8 @@ def unmatched(weighting: Weighting) -> Array:
 def shown_propensity(weighting: Weighting) -> Array:
     """Return each row's chance of treatment; with more arms, of its own arm."""
     group, chances = weighting.problem.rows.group, weighting.propensities
+    if len(chances) > len(arms := weighting.problem.estimand.observed):
+        chances, group = chances[:-1] / chances[:-1].sum(axis=0), group % len(arms)
     return chances[1] if len(chances) == 2 else chances[group, np.arange(len(group))]
 
 
@@ -70,7 +72,11 @@ def lack_of_counterparts(weighting: Weighting) -> list[Concern]:
     if shares[arm] <= np.sqrt(2 * np.sum(weighting.values**2) / len(shares)):
         return []
     remedy = "estimand='ATO' gives the effect where the arms overlap"
-    has_remedy = estimand.pair and estimand.name != "ATO" and not weighting.is_fixed
+    has_remedy = (
+        estimand.pair
+        and estimand.name not in ("ATO", "target")
+        and not weighting.is_fixed
+    )
     if weighting.options.trimratio is not None:
         remedy = f"without trimratio, {remedy}"
     message = (

@@ -127,7 +127,7 @@ class DoseResults(OneSampleResults):
         is_joined = ~table.index.isin(self._range.heaps) & (len(table) > 1)
         label = contents(curve)[1].quantity
         ax = estimate_plots.along(table, is_joined, label, alpha, ax, shows_null=False)
-        return estimate_plots.add_doses(ax, self._doses, doses)
+        return estimate_plots.add_rows(ax, self._doses, doses, "dose")
 
     def balance(self, extra: str | None = None) -> Table:
         """Return each term's correlation with the dose, before and after weighting.

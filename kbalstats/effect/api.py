@@ -35,6 +35,10 @@ def kbal(
     estimand : {"ATT", "ATC", "ATE", "ATO"}
         The effect among the treated (default), the controls, everyone, or where two
         arms overlap.
+    target : table or dict, optional
+        Another population, whose effect is wanted: a table of its covariates, which
+        counts as a sample; or its margins, as in ``{"age": {"mean": 54.1, "sd":
+        13.2}, "sex": {"f": 0.4, "m": 0.6}}``.
     treated : optional
         The level that is the treatment, where the labels do not say. Of three or more
         arms (text, a categorical or ``C(x)``), the one whose rows the ATT is for.
@@ -101,9 +105,10 @@ def kbal(
     cov_kwds : dict, optional
         Any arguments of the bootstrap. As in statsmodels, ``{"groups": column}`` gives
         clusters too.
-    missing : {"drop", "raise", "indicator"}
+    missing : {"drop", "raise", "indicator", "weight"}
         What to do with missing values. ``"indicator"`` fills covariates in and
-        balances on where they were missing.
+        balances on where they were missing. ``"weight"`` keeps rows without the
+        outcome in the target, and weights the rest to stand for them.
     approx : {"auto", "exact"} or int
         Whether a low-rank kernel may be used, or its rank.
     engine : {"formulaic", "patsy"}

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, ClassVar, Unpack
 
 import pandas as pd
@@ -16,6 +15,7 @@ from kbalstats.diagnostics.assessment import assess
 from kbalstats.effect.data import from_arrays, parse_for_weights
 from kbalstats.effect.estimates import effect_of_fit
 from kbalstats.effect.results import BootstrapResults, KernelBalanceResults
+from kbalstats.effect.target import aimed, held_target
 from kbalstats.exceptions import NoOutcomeError, OptionError
 from kbalstats.formula.design import DESIGN_OPTIONS, Design, build
 from kbalstats.formula.parser import Formula, parse
@@ -115,7 +115,11 @@ class KernelBalance(Storable):
             refuse_linearizing(cov_type)
         if DESIGN_OPTIONS & set(options) or clusters is not self._built_with:
             design = self._build(design.source.for_caller(), checked, clusters)
-        estimand = self._estimand(checked.estimand, design)
+        if checked.target is None:
+            estimand = self._estimand(checked.estimand, design)
+        else:
+            checked = checked.replace(target=held_target(checked.target))
+            design, estimand = aimed(design, self._parsed.covariates, checked)
         study, assessment = assess(self._weighting, design, checked, estimand)
         inference = effect_of_fit(study)
         names = inference.coefficients.names if inference else self.exog_names
@@ -160,6 +164,7 @@ class KernelBalance(Storable):
             clusters=clusters,
             apart=self._clusters,
             base_option=self._weighting.base_option,
+            can_weight_lost=not self._weighting.is_fixed,
         )
 
     def _prepare(
@@ -169,7 +174,8 @@ class KernelBalance(Storable):
         table: Snapshot | pd.DataFrame,
         options: Options,
     ) -> None:
-        self._parsed, self._options = parsed, options
+        self._parsed = parsed
+        self._options = options.replace(target=held_target(options.target))
         self._clusters = self._built_with = clusters = options.clusters
         source = Source(table, user_namespace())
         self._design = design = self._build(source, options, clusters)
@@ -218,10 +224,7 @@ class GivenWeights(KernelBalance):
     def _estimand(self, name: str, design: Design) -> Estimand:
         """Count as reweighted even a group of the target, if its weights are uneven."""
         estimand, rows = super()._estimand(name, design), design.rows
-        groups = tuple(
-            replace(group, is_reweighted=True)
-            if varies(rows.base_weights[rows.group == code])
-            else group
-            for code, group in enumerate(estimand.groups)
+        arms = range(rows.n_groups)
+        return estimand.reweighting(
+            varies(rows.base_weights[rows.group == g]) for g in arms
         )
-        return replace(estimand, groups=groups)

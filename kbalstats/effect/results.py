@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
@@ -11,13 +10,14 @@ import pandas as pd
 
 from kbalstats._typing import Array
 from kbalstats.confounding.results import HiddenConfounding
-from kbalstats.diagnostics.balance import measure_terms
 from kbalstats.diagnostics.overlap import (
     lack_of_counterparts,
     overlap_table,
     shown_propensity,
 )
+from kbalstats.effect.along import effect_along
 from kbalstats.effect.bandwidth import Sensitivity, bandwidth_sensitivity
+from kbalstats.effect.compliers import ComplierEstimates, complier_effect
 from kbalstats.effect.estimates import (
     EarlierStop,
     earlier_stops,
@@ -38,15 +38,12 @@ from kbalstats.inference.rules import INTERVALS
 from kbalstats.inference.study import Study
 from kbalstats.options import as_alpha, choice
 from kbalstats.report import plots
-from kbalstats.report.labels import Labels
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
-from kbalstats.report.table_one import table_one
 from kbalstats.results.analysis import Analysis
 from kbalstats.results.estimates import Caption, Estimates
 from kbalstats.results.kernel import KernelResults
 from kbalstats.survival.results import Survival
-from kbalstats.weighting.base import Weighting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -82,7 +79,7 @@ class KernelBalanceResults(KernelResults):
 
     @property
     def estimand(self) -> str:
-        """``"ATT"``, ``"ATC"``, ``"ATE"`` or ``"ATO"``."""
+        """``"ATT"``, ``"ATC"``, ``"ATE"``, ``"ATO"`` or ``"target"``."""
         return self._study.estimand.name
 
     @property
@@ -164,6 +161,8 @@ class KernelBalanceResults(KernelResults):
         *,
         contrast: Literal["difference", "ratio", "odds_ratio"] = "difference",
         by: Any = None,
+        along: str | None = None,
+        at: Any = None,
         adjust: Any = None,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
@@ -182,6 +181,10 @@ class KernelBalanceResults(KernelResults):
         by
             A column, or a list of columns, for an effect in each subgroup and a test
             that they are equal.
+        along, at
+            A number, for the difference as a smooth function of it; and the values at
+            which to give that, by default from the 5th to the 95th percentile. The
+            result is `CurveEstimates`, whose `equality_test` is of a constant effect.
         adjust
             Whether to subtract the imbalance that an outcome model still sees; or the
             model, as the method `adjust` takes it. By default there is none, or that
@@ -199,10 +202,16 @@ class KernelBalanceResults(KernelResults):
         {'death': 1.0}
         """
         contrast = choice("contrast", contrast, CONTRASTS)
-        means, errors = (
-            self._analysis.means(outcome),
-            Errors(cov_type, cov_kwds, cluster),
-        )
+        errors = Errors(cov_type, cov_kwds, cluster)
+        if along is not None:
+            if by is not None or contrast != "difference":
+                raise OptionError(
+                    "along gives differences, and takes no by= or contrast=."
+                )
+            return effect_along(self._analysis, outcome, along, at, errors, adjust)
+        if at is not None:
+            raise OptionError("at gives values of along=, which is missing.")
+        means = self._analysis.means(outcome)
         are_risks = all(mean.scale == "logit" for mean in means)
         quantity = f"Risk {contrast}" if are_risks else f"{contrast.title()} of means"
         quantity = "Odds ratio" if contrast == "odds_ratio" else quantity
@@ -257,6 +266,29 @@ class KernelBalanceResults(KernelResults):
         return Estimates(
             *self._analysis.quantiles(quantity, outcome, q, "difference", errors, by=by)
         )
+
+    def late(
+        self,
+        taken: str,
+        outcome: str | None = None,
+        *,
+        adjust: Any = None,
+        cov_type: str | None = None,
+        cov_kwds: dict[str, Any] | None = None,
+        cluster: Any = None,
+    ) -> ComplierEstimates:
+        """Estimate the effect of `taken` among those whom the treatment moves to it.
+
+        The other arguments are those of `estimate`, but there is no bootstrap.
+
+        Returns
+        -------
+        Estimates
+            With a `first_stage`. The interval is Anderson and Rubin's, and is the whole
+            line, with a warning, if the instrument is too weak.
+        """
+        errors = Errors(cov_type, cov_kwds, cluster)
+        return complier_effect(self._analysis, taken, outcome, errors, adjust)
 
     def adjust(self, model: Any = "kernel") -> KernelBalanceResults:
         """Return the doubly robust estimate, with a linearized standard error.
@@ -323,39 +355,6 @@ class KernelBalanceResults(KernelResults):
         return bandwidth_sensitivity(
             study, estimator, cov_type, b, as_alpha(alpha), refits
         )
-
-    def table_one(
-        self, labels: Mapping[Any, str] | None = None, *, extra: str | None = None
-    ) -> Table:
-        """Describe each arm before and after weighting, as a paper's first table does.
-
-        Parameters
-        ----------
-        labels
-            What to call terms, levels and arms, as in ``{"age": "Age, years",
-            "sex[female]": "Women", "treated": "Quit smoking"}``.
-        extra
-            More terms to describe, as in `balance`.
-
-        Returns
-        -------
-        Table
-            N, effective N, and mean (SD) or n (%) as text, with the standardised
-            differences of `balance`. A factor of two levels takes one row.
-
-        Examples
-        --------
-        >>> from kbalstats import datasets, kbal
-        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
-        >>> table = results.table_one({"age": "Age"})
-        >>> table.loc["Age, mean (SD)", ("Before weighting", "Treated")].item()
-        '46.2 (12.2)'
-        """
-        terms = measure_terms(
-            self._design, self._with_covariates("table_one").stored, extra
-        )
-        names = Labels.of(labels, self._design, (column for column, _ in terms))
-        return table_one(self._study, terms, names)
 
     def survival(self, time: str, event: str) -> Survival:
         """Compare the arms' times to an event, which may be censored.
@@ -469,11 +468,6 @@ class KernelBalanceResults(KernelResults):
         if self._weighting.guides or not self._design.covariates.vary():
             return []
         return [concern.message for concern in lack_of_counterparts(self._weighting)]
-
-    def _with_covariates(self, what: str) -> Weighting:
-        if not self._design.covariates.vary():
-            raise OptionError(f"{what} needs covariates. Write 'y ~ treat | x1 + x2'.")
-        return self._weighting
 
     def _require_difference(self) -> Estimator:
         estimator = self._estimated.estimator

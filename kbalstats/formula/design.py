@@ -118,6 +118,7 @@ def build(
     groups: tuple[str, ...] | None = None,
     gaps: Gaps | None = None,
     is_dose: bool = False,
+    can_weight_lost: bool = False,
     base_option: str = "base_weights",
 ) -> Design:
     """Clean and check everything.
@@ -125,9 +126,19 @@ def build(
     `clusters` is as the user gave it, and so is `apart`, which `.` passes over too.
     `counts` is how many units each row stands for, and `gaps` holds any missing
     values that are known already. `is_dose` has the treatment read as a number, and
-    `base_option` is what the user calls the base weights.
+    `base_option` is what the user calls the base weights. `can_weight_lost` allows
+    missing="weight", under which a row without the outcome has no base weight.
     """
-    choice("missing", options.missing, ("drop", "raise", "indicator"))
+    more = ("weight",) if formula.outcome and can_weight_lost else ()
+    if options.missing == "weight" and can_weight_lost and not more:
+        raise OptionError(
+            "missing='weight' stands in for rows that lack the outcome, and the "
+            "formula has none. Write 'y ~ treat | x1 + x2'."
+        )
+    keeps_lost = (
+        choice("missing", options.missing, ("drop", "raise", "indicator", *more))
+        == "weight"
+    )
     outcome = formula.outcome.variable(source, "outcome") if formula.outcome else None
     treatment = formula.treatment.variable(source, "treatment")
     is_declared = True
@@ -170,7 +181,9 @@ def build(
     fillable = [
         u for u in uses if options.missing == "indicator" and u.mode != "logical"
     ]
-    gaps.add_columns(source, needed([tuple(roles.values())]))
+    gaps.add_columns(
+        source, needed([(treatment,) if keeps_lost else tuple(roles.values())])
+    )
     gaps.add_columns(source, [use for use in uses if use not in fillable])
     while True:  # again whenever a transform turns out to give NaN
         used = gaps.rows()
@@ -178,14 +191,20 @@ def build(
         plain = Evaluator(source, used, options.engine)
         levels = plain.single(treatment, "treatment")
         doses = plain.outcome(treatment, "dose") if is_dose else None
-        y = plain.outcome(outcome) if outcome else None
+        y = None
+        if outcome:
+            y = (
+                _outcome_where_known(outcome, source, used, options.engine)
+                if keeps_lost
+                else plain.outcome(outcome)
+            )
         evaluator = Evaluator(source.with_columns(filled), used, options.engine)
         columns, exact_columns = evaluator.columns(terms), evaluator.columns(exact)
         missing = {c.name: c.missing() for c in columns + exact_columns}
         missing[treatment.label] = (
             is_missing(levels, treatment.label) if doses is None else np.isnan(doses)
         )
-        if outcome and y is not None:
+        if outcome and y is not None and not keeps_lost:
             missing[outcome.label] = np.isnan(y)
         if not sum(gaps.add(name, mask, used) for name, mask in missing.items()):
             break
@@ -206,7 +225,12 @@ def build(
     counts = np.ones(len(used)) if counts is None else counts[used]
     sample_weights = counts * sample[used]
     base_weights = sample_weights * base[used]
-    _check_groups(group, counts, base_weights, groups)
+    known: Any = slice(None) if y is None or not keeps_lost else ~np.isnan(y)
+    if keeps_lost:
+        base_weights *= known
+    _check_groups(
+        group, counts, base_weights, groups, ", or the outcome is missing," * keeps_lost
+    )
     screened = frozenset(column.name for column in columns)
     if columns:
         assigned = group if doses is None else doses
@@ -214,7 +238,7 @@ def build(
     if has_dot:
         _check_identifiers(formula.covariates, source, columns)
     if outcome and y is not None:
-        check_copies(outcome.label, y, columns)
+        check_copies(outcome.label, y[known], (c.take(known) for c in columns))
     named = {column.name for column in columns}
     others = [column for column in exact_columns if column.name not in named]
     cell, first = _merge_identical(columns + others, len(used))
@@ -241,6 +265,15 @@ def build(
         dotted=frozenset(use.name for use in uses_of(terms + exact) if has_dot),
         screened=screened,
     )
+
+
+def _outcome_where_known(
+    outcome: Variable, source: Source, rows: Array, engine: str
+) -> Array:
+    gaps, values = Gaps(len(source), among=rows), np.full(len(source), np.nan)
+    gaps.add_columns(source, needed([(outcome,)]))
+    values[gaps.rows()] = Evaluator(source, gaps.rows(), engine).outcome(outcome)
+    return values[rows]
 
 
 def check_roles(terms: Collection[Term], roles: dict[str, Variable]) -> None:
@@ -300,7 +333,7 @@ def _weights(source: Source, value: Any, option: str, gaps: Gaps) -> Array:
 
 
 def _check_groups(
-    group: Array, counts: Array, weights: Array, names: tuple[str, ...]
+    group: Array, counts: Array, weights: Array, names: tuple[str, ...], lost: str
 ) -> None:
     for index, name in enumerate(names):
         members = group == index
@@ -315,8 +348,8 @@ def _check_groups(
             )
         if weighted < 2:
             raise DataError(
-                f"The weights are zero in {'all but one' if weighted else 'all'} of "
-                f"the {name} rows; each group needs at least two rows with weight."
+                f"The weights are zero{lost} in {'all but one' if weighted else 'all'} "
+                f"of the {name} rows; each group needs at least two rows with weight."
             )
 
 

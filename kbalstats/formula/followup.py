@@ -92,7 +92,7 @@ def outcomes(text: str | None, design: Design) -> list[tuple[str, Array]]:
     design, columns = design.for_outcomes(), []
     source, rows = design.source.for_caller(), design.positions
     for term in read_terms(text, design, source):
-        pairs, present = _outcome(term, source, rows, design.engine)
+        pairs, present = _outcome(term, source, rows, design)
         for name, values in pairs:
             columns.append((name, np.full(len(design.used), np.nan)))
             columns[-1][1][present] = values
@@ -111,9 +111,10 @@ def guides(text: str, design: Design) -> tuple[tuple[str, Array], ...]:
 
 
 def _outcome(
-    term: Term, source: Source, rows: Array, engine: str
+    term: Term, source: Source, rows: Array, design: Design
 ) -> tuple[list[tuple[str, Array]], Array]:
     """Return the columns of a term by name, and the positions in `rows` with values."""
+    engine, counted_rows = design.engine, design.rows.base_weights[: len(rows)] > 0
     if len(term) == 1 and (name := term[0].column) is not None:
         # Complete numeric columns, which come by the dozen, need no search for gaps.
         raw = source.raw(name)
@@ -133,7 +134,7 @@ def _outcome(
         read = Evaluator(source, rows[present], engine).outcome(term[0])
         gaps.add(columns[0].name, np.isnan(read), rows[present])
         pairs = [(columns[0].name, read)]
-    if lost := len(rows) - int(gaps.complete().sum()):
+    if lost := int(np.sum(~gaps.complete()[rows] & counted_rows)):
         warn(
             f"The outcome {columns[0].name!r} loses {counted(lost, 'row')} with "
             f"missing values ({gaps.describe()}), so balance no longer holds among the "
@@ -174,11 +175,15 @@ def subgroups_of(value: object, design: Design) -> Subgroups:
 
 def with_clusters(design: Design, value: object, required: Array) -> Design:
     """Return the design with these clusters, which the `required` rows may not lack."""
-    ways = []
-    for codes, name in read_clusters(design.source, value):
-        _require_complete((codes[design.used] < 0) & required, f"The cluster {name!r}")
-        ways.append(np.maximum(codes[design.used], 0))
-    names = columns_named(design.source, value, by_value=True)
+    ways, own = [], design.for_outcomes()
+    rows = own.positions
+    for codes, name in read_clusters(own.source, value):
+        _require_complete(
+            (codes[rows] < 0) & required[: len(rows)], f"The cluster {name!r}"
+        )
+        alone = codes.max() + 1 + np.arange(len(design.used) - len(rows))  # a target's
+        ways.append(np.append(np.maximum(codes[rows], 0), alone))
+    names = columns_named(own.source, value, by_value=True)
     for name in sorted(names & design.dotted):
         warn(
             f"The cluster {name!r} was balanced as a covariate, since '.' stood for "

@@ -154,6 +154,7 @@ def portable(options: Options) -> Options:
         sample_weights=None,
         base_weights=None,
         by=None,
+        target=None,
         cluster=None,
         cov_type="fixed",
         cov_kwds={},

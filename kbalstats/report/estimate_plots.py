@@ -145,8 +145,8 @@ def along(
     return axes.finish(ax, str(table.index.name), label)
 
 
-def add_doses(ax: Axes, doses: Array, shown: Array) -> Axes:
-    """Put a histogram of the doses under a curve that is drawn at `shown`."""
+def add_rows(ax: Axes, doses: Array, shown: Array, noun: str) -> Axes:
+    """Put a histogram of the rows' doses under a curve that is drawn at `shown`."""
     reach = 0.15 * (np.ptp(shown) or np.ptp(doses))
     left = min(max(doses.min(), shown.min() - reach), shown.min())
     right = max(min(doses.max(), shown.max() + reach), shown.max())
@@ -162,6 +162,6 @@ def add_doses(ax: Axes, doses: Array, shown: Array) -> Axes:
     low, high = ax.get_ylim()
     heights = 0.9 * _FOOT * counts / counts.max(initial=1)
     style: dict[str, Any] = {"color": "0.7", "transform": ax.get_xaxis_transform()}
-    ax.bar(values, heights, width, label="Rows at each dose", **style)
+    ax.bar(values, heights, width, label=f"Rows at each {noun}", **style)
     ax.set_ylim(low - (high - low) * _FOOT / (1 - _FOOT), high)
     return axes.finish(ax, ax.get_xlabel(), ax.get_ylabel())

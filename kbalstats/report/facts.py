@@ -42,10 +42,12 @@ def question(
     ]
     if design.subgroups is not None:
         left.append(("Balanced within", design.subgroups.name))
+    arms = [sizes[group] for group in estimand.observed]
     counts = [("No. Treated", str(sizes[1])), ("No. Control", str(sizes[0]))]
     right = [
-        ("No. Observations", str(sum(sizes))),
-        *(counts if estimand.pair else [("No. Arms", str(len(sizes)))]),
+        ("No. Observations", str(sum(arms))),
+        *(counts if estimand.pair else [("No. Arms", str(len(arms)))]),
+        *(("Target rows", str(size)) for size in sizes[len(arms) :]),
         ("Rows dropped", str(len(design.source) - len(design.used))),
     ]
     return left, right
@@ -111,7 +113,7 @@ def diagnostics(study: Study, assessment: Assessment) -> list[Grid]:
     if estimand.pair is None:
         rows = [
             [name, str(size), *line]
-            for (name, line), size in zip(lines.items(), weighting.sizes, strict=True)
+            for (name, line), size in zip(lines.items(), weighting.sizes, strict=False)
         ]
         return [
             Facts(left[::2], left[1::2]),
@@ -179,6 +181,19 @@ def notes(study: Study, assessment: Assessment) -> list[str]:
             f"{counted(trimmed, 'row')}. This changes the estimand: the results "
             "describe only the rows that remain."
         )
+    if options.missing == "weight":
+        lines.append(
+            "Rows without the outcome stay in the target, and the rest stand for them. "
+            "Being lost must be unrelated to the outcome, given the arm and covariates."
+        )
+    if study.estimand.name == "target":
+        what = "margins are met exactly, and taken as known"
+        if not study.estimand.n_calibrated:
+            what = "rows count as a sample"
+        lines.append(
+            f"The target's {what}. The covariates must hold whatever changes the "
+            "effect and differs between the study and the target."
+        )
     if options.exact is not None:
         lines.append(f"Means are balanced exactly on {options.exact}.")
     if options.n_components is None and any(
@@ -241,7 +256,8 @@ def named(label: str, option: object) -> list[Fact]:
 def effect_label(design: Design, estimand: Estimand, alpha: float) -> str:
     """Return the label of an axis of effects."""
     assert design.outcome_variable is not None
-    return with_level(f"{estimand.name} on {design.outcome_variable.label}", alpha)
+    name = estimand.name if estimand.name.isupper() else "Effect in the target"
+    return with_level(f"{name} on {design.outcome_variable.label}", alpha)
 
 
 def with_level(label: str, alpha: float) -> str:

@@ -44,7 +44,8 @@ class Labels:
     @classmethod
     def of(cls, given: Any, design: Design, columns: Iterable[Column]) -> Labels:
         """Return the labels of some columns, and of a design's arms."""
-        arms = dict(zip(design.groups, design.treatment.levels, strict=False))
+        levels = (*design.treatment.levels, "target")
+        arms = dict(zip(design.groups, levels, strict=False))
         return cls(given, columns, arms, design.source.names)
 
     def arms(self) -> list[str]:
@@ -56,7 +57,10 @@ class Labels:
 
     def headings(self) -> list[str]:
         """Return the arms' names, with a capital where they are not the user's own."""
-        return [arm.title() if arm in TWO_ARMS else arm for arm in self.arms()]
+        return [
+            arm.title() if arm in (*TWO_ARMS, "target", "sample", "population") else arm
+            for arm in self.arms()
+        ]
 
     def term(self, name: str) -> str:
         """Return a term's name. That of C(x) is x's."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -13,18 +14,22 @@ from kbalstats.diagnostics.balance import (
     balance_table,
     cumulative,
     find_term,
+    measure_terms,
     measure_terms_each,
     row_masses,
     standardized_differences,
     trimmed_table,
 )
 from kbalstats.diagnostics.guidance import score_terms
+from kbalstats.exceptions import OptionError
 from kbalstats.formula.followup import subgroups_of
 from kbalstats.options import choice
 from kbalstats.report import plots
 from kbalstats.report.labels import Labels
 from kbalstats.report.table import Table
+from kbalstats.report.table_one import table_one, target_means
 from kbalstats.results.fit import Differences, StudyResults
+from kbalstats.weighting.base import Weighting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,12 +44,12 @@ class GroupResults(StudyResults):
 
         In statsmodels' regression results, `ess` is the explained sum of squares.
         """
-        return pd.Series(self._weighting.ess, self._design.groups, name="ess")
+        return self._by_arm(self._weighting.ess, "ess")
 
     @property
     def min90(self) -> Any:
         """The fewest rows of each group that hold 90% of its weight."""
-        return pd.Series(self._weighting.min90, self._design.groups, name="min90")
+        return self._by_arm(self._weighting.min90, "min90")
 
     @property
     def trimmed(self) -> pd.DataFrame:
@@ -116,7 +121,9 @@ class GroupResults(StudyResults):
             table = Table(
                 pd.concat(tables, keys=subgroups.labels, names=[subgroups.name])
             )
-        table.attrs["groups"] = self._design.groups
+        if estimand.name == "target" and by is None:
+            table.insert(0, "mean_target", pd.Series(target_means(self._study)[0]))
+        table.attrs["groups"] = design.groups[: len(estimand.shown)]
         return table
 
     def plot_distribution(self, term: str, *, ax: Axes | None = None) -> Axes:
@@ -142,6 +149,48 @@ class GroupResults(StudyResults):
         curves = self._by_trace(np.diff(below, prepend=0))
         return plots.shares(column.name, column.labels(distinct), curves, ax)
 
+    def table_one(
+        self, labels: Mapping[Any, str] | None = None, *, extra: str | None = None
+    ) -> Table:
+        """Describe each arm before and after weighting, as a paper's first table does.
+
+        Parameters
+        ----------
+        labels
+            What to call terms, levels and arms, as in ``{"age": "Age, years",
+            "sex[female]": "Women", "treated": "Quit smoking"}``.
+        extra
+            More terms to describe, as in `balance`.
+
+        Returns
+        -------
+        Table
+            N, effective N, and mean (SD) or n (%) as text, with the standardised
+            differences of `balance`. A factor of two levels takes one row.
+
+        Examples
+        --------
+        >>> from kbalstats import datasets, kbal
+        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
+        >>> table = results.table_one({"age": "Age"})
+        >>> table.loc["Age, mean (SD)", ("Before weighting", "Treated")].item()
+        '46.2 (12.2)'
+        """
+        terms = measure_terms(
+            self._design, self._with_covariates("table_one").stored, extra
+        )
+        names = Labels.of(labels, self._design, (column for column, _ in terms))
+        return table_one(self._study, terms, names)
+
+    def _with_covariates(self, what: str) -> Weighting:
+        if not self._design.covariates.vary():
+            raise OptionError(f"{what} needs covariates. Write 'y ~ treat | x1 + x2'.")
+        return self._weighting
+
+    def _by_arm(self, values: Sequence[float], name: str) -> pd.Series:
+        series = pd.Series(values, self._design.groups, name=name)
+        return series.iloc[list(self._study.estimand.observed)]
+
     def _balance_terms(
         self, extra: str | None, *subsets: Array | None
     ) -> list[list[Measured]]:
@@ -155,9 +204,9 @@ class GroupResults(StudyResults):
 
     def _traces(self) -> list[plots.Trace]:
         estimand = self._study.estimand
-        every = estimand.shown
+        every = list(dict.fromkeys([*estimand.shown, *estimand.target]))
         return [
-            plots.Trace(estimand.names[group], group, stage, bool(estimand.pair))
+            plots.Trace(estimand.names[group], group, stage, len(every) == 2)
             for group in sorted(every, key=estimand.reweighted.__contains__)
             for stage in (
                 ("before", "after") if group in estimand.reweighted else ("target",)

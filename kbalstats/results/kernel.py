@@ -162,7 +162,7 @@ class KernelResults(GroupResults):
         if not (others or first.levels or design.subgroups):
             x = first.values[design.rows.cell[kept]]
             return plots.densities_along(first.name, x, self._by_trace(values), ax)
-        if estimand.pair is not None:
+        if len(design.groups) == 2:
             return plots.densities_against(design.groups, values[0], values[1], ax)
         target = design.rows.by_group(self._weighting.target) @ values[0]
         reweighted = values[:, list(estimand.reweighted)].reshape(2, -1)

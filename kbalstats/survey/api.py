@@ -64,7 +64,8 @@ def kpop(
         Tables, as in :func:`kbal`.
     margins
         ``{column: {level: share or count}}``; a tuple of columns has tuples for its
-        levels. Without a population this is raking. Beside one, the margins are met
+        levels, and a number has ``{"mean": 54.1, "sd": 13.2}`` or its mean alone.
+        Without a population this is raking. Beside one, the margins are met
         exactly as well, and only the sample needs their columns.
     population_weights
         A column of the population: survey weights, or the sizes or shares of cells.
@@ -137,7 +138,9 @@ def kpop(
             selections += [Selection.read(table, population_cluster, population_strata)]
     target = Population(
         table,
-        () if margins is None else read_margins(margins, source),
+        ()
+        if margins is None
+        else read_margins(margins, source, *filter(None, [table])),
         population_weights,
         population_counts,
         positive("population_size", population_size, (None,)),

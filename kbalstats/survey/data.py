@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
-import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.data.columns import read_labels
-from kbalstats.data.levels import key
 from kbalstats.data.missing import Gaps
-from kbalstats.data.roles import columns_named, read_weights
 from kbalstats.data.rows import Covariates, Rows
 from kbalstats.data.source import Source
 from kbalstats.exceptions import (
@@ -25,15 +20,15 @@ from kbalstats.exceptions import (
     listing,
     warn,
 )
-from kbalstats.formula.design import Design, build, check_roles
-from kbalstats.formula.followup import available
-from kbalstats.formula.parser import FormulaPart, of_columns, right_side, sides
+from kbalstats.formula.design import Design, build
+from kbalstats.formula.parser import FormulaPart, sides
 from kbalstats.formula.terms import Evaluator, uses_of
 from kbalstats.formula.variables import Variable
 from kbalstats.options import Options
 from kbalstats.survey import margins as published
 from kbalstats.survey.margins import Margin
 from kbalstats.survey.sampling import Selection
+from kbalstats.survey.tables import TwoTables
 from kbalstats.weighting.estimand import Group
 
 GROUPS = (
@@ -122,7 +117,7 @@ def build_survey(
     if table is None:
         frame, weights = published.table_with(population.margins)
         table = Source(frame, {})
-    stacked = _Stack(sample, table)
+    stacked = TwoTables(sample, table)
     if population.table is None:
         stacked.gaps = _SampleGaps(stacked.length, len(sample))
     sample_weights = stacked.weights(0, options.sample_weights, "sample_weights")
@@ -142,17 +137,12 @@ def build_survey(
     covariates: FormulaPart | list[str] = right
     if population.table is None:
         _require_margins(right, population.margins, sample, options.engine)
-        columns = {m.name: stacked.factor(m.name, codes) for m, codes in margins}
+        columns = {m.name: stacked.described(m, codes) for m, codes in margins}
         covariates = list(columns)
     else:
         columns = stacked.columns(right, options, outcome, population.margins)
-    marker = "population"
-    while marker in columns or marker in sample.names:
-        marker += "_"
-    frame = pd.DataFrame(columns | {marker: np.arange(len(counts)) >= len(sample)})
     design = build(
-        of_columns(None, marker, covariates),
-        Source(frame, sample.namespace),
+        *stacked.problem(columns, covariates),
         options.replace(sample_weights=sample_weights, base_weights=base_weights),
         counts=counts,
         groups=tuple(group.name for group in GROUPS),
@@ -181,80 +171,6 @@ def build_survey(
         tuple(s.take(rows) for s, rows in zip(selections, used, strict=False)),
         margins,
     )
-
-
-class _Stack:
-    """Reads columns of two tables as those of one, noting their roles and gaps."""
-
-    def __init__(self, sample: Source, population: Source) -> None:
-        self.tables, self.length = (sample, population), len(sample) + len(population)
-        self.parts = np.arange(len(sample)), np.arange(len(sample), self.length)
-        self.gaps = Gaps(self.length)
-        self.reserved: set[str] = set()
-
-    def note(self, part: int, name: str, missing: Array) -> None:
-        """Note a column of one table that has a role, and so is no covariate."""
-        self.gaps.add(name, missing, self.parts[part])
-        self.reserved.add(name)
-
-    def note_outcome(self, outcome: Variable, engine: str) -> None:
-        present = available([(outcome,)], self.tables[0], self.parts[0], engine)[1]
-        self.note(0, outcome.label, ~present)
-        self.reserved |= outcome.names
-
-    def weights(self, part: int, value: Any, option: str) -> Array:
-        """Return a column of weights of one table, with 1 wherever none is given."""
-        result = np.ones(self.length)
-        if value is not None:
-            values, name = read_weights(self.tables[part], value, option)
-            self.note(part, name, np.isnan(values))
-            result[self.parts[part]] = np.nan_to_num(values)
-        return result
-
-    def counts(self, value: Any) -> Array:
-        counts = self.weights(1, value, "population_counts")
-        if (counts % 1).any():
-            raise DataError(
-                "population_counts must be whole numbers. For shares or survey "
-                "weights, use population_weights."
-            )
-        self.gaps.ignore((counts == 0) & self.gaps.complete())
-        return counts
-
-    def factor(self, name: str, codes: Array) -> Any:
-        """Return the sample's codes on top of a factor of the population."""
-        below = self.tables[1].raw(name)
-        codes = np.append(codes, below.cat.codes)
-        return pd.Categorical.from_codes(codes, below.cat.categories)
-
-    def columns(
-        self,
-        terms: FormulaPart,
-        options: Options,
-        outcome: Variable | None,
-        margins: tuple[Margin, ...],
-    ) -> dict[str, Any]:
-        """Return the columns that both tables have, among them all that are named."""
-        sample, population = self.tables
-        parts = [terms] if options.exact is None else [terms, right_side(options.exact)]
-        variables = [(v,) for part in parts for v in part.named_variables(sample)]
-        check_roles(variables, {"outcome": outcome} if outcome else {})
-        for label in (v.label for (v,) in variables if v.is_sequential):
-            raise FormulaError(
-                f"The term {label} reads neighbouring rows, and would run from the "
-                "sample into the population. Make it a column of both tables first."
-            )
-        named = [use.name for use in uses_of(variables)]
-        named += sorted(columns_named(sample, options.by, by_value=False))
-        for name in (n for n in named if n not in population.names):
-            hint = ""
-            if any(name in margin.columns for margin in margins):
-                hint = " Its margin is met without its being in the formula."
-            raise DataError(f"In the population: {population.absent(name)}{hint}")
-        both = [n for n in sample.names if n in population.names]
-        shared = [name for name in both if name not in self.reserved]
-        read = shared if "." in terms.algebra else named
-        return stack(sample, population, list(dict.fromkeys(shared + named)), read)
 
 
 def _size(population: Population, mass: Array, rows: int) -> float | None:
@@ -351,48 +267,3 @@ def _warn_of_bare_cells(rows: Rows) -> None:
             "it in population_counts or population_weights.",
             DataWarning,
         )
-
-
-def stack(
-    sample: Source, population: Source, names: Collection[str], read: Collection[str]
-) -> dict[str, pd.Series]:
-    """Return the named columns of both tables. Those to be `read` must agree."""
-    for name in read:
-        _require_one_coding(name, sample.raw(name), population.raw(name))
-    return {name: _join(sample.raw(name), population.raw(name)) for name in names}
-
-
-def _join(top: pd.Series, bottom: pd.Series) -> pd.Series:
-    """Join two columns. One that is categorical on either side stays so."""
-    if top.dtype == bottom.dtype:
-        return pd.concat([top, bottom], ignore_index=True)
-    joined = pd.concat([top.astype(object), bottom.astype(object)], ignore_index=True)
-    declared = [
-        c.dtype.categories
-        for c in (top, bottom)
-        if isinstance(c.dtype, pd.CategoricalDtype)
-    ]
-    if not declared:
-        return joined.infer_objects()
-    levels = pd.Index(
-        list(dict.fromkeys([*declared[0], *joined.dropna().unique()])), dtype=object
-    )
-    return joined.astype(pd.CategoricalDtype(levels))
-
-
-def _require_one_coding(name: str, top: pd.Series, bottom: pd.Series) -> None:
-    """Refuse a factor that the two tables spell in wholly different ways."""
-    if not any(_may_be_labels(column) for column in (top, bottom)):
-        return
-    levels = [read_labels(column, name).cat.categories for column in (top, bottom)]
-    keys = [set(map(key, side)) - {None} for side in levels]
-    if any(isinstance(k, str) for k in keys[0] | keys[1]) and not keys[0] & keys[1]:
-        raise DataError(
-            f"The sample has {listing(levels[0], 3)} in {name!r} and the population "
-            f"has {listing(levels[1], 3)}, with no level in common. Code the two "
-            "alike."
-        )
-
-
-def _may_be_labels(column: pd.Series) -> bool:
-    return column.dtype.kind not in "biufmM"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,13 +12,21 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.data.columns import read_labels
+from kbalstats.data.columns import read_labels, read_numbers, require_finite
 from kbalstats.data.levels import key
-from kbalstats.data.source import Source
-from kbalstats.exceptions import DataError, DataWarning, OptionError, listing, warn
+from kbalstats.data.source import Source, Use
+from kbalstats.exceptions import (
+    DataError,
+    DataWarning,
+    OptionError,
+    OverlapError,
+    listing,
+    warn,
+)
 from kbalstats.formula.design import Design
+from kbalstats.weighting.calibration import calibrating
 
-_FORM = "margins is {column: {level: share or count}}"
+_FORM = "margins is {column: {level: share or count}} or {column: {'mean': m, 'sd': s}}"
 # Published figures are rounded, so sums agree only to within this share.
 _ROUNDING = 0.025
 _MOST_SWEEPS = 500
@@ -84,6 +92,11 @@ class Margin:
                 f"the {table} has no usable row. Merge levels, in both."
             )
 
+    def measured(self, codes: Array, mass: Array) -> Array:
+        """Return what the margin gives, as some weighted rows have it."""
+        totals = np.bincount(codes + 1, mass)[1:]
+        return totals / totals.sum()
+
     def departures(self, codes: Array) -> Array:
         """Return each level's indicator less its share, and 0 where there is no level.
 
@@ -93,11 +106,53 @@ class Margin:
         return np.vstack([by_level, np.zeros(len(by_level))])[codes]
 
 
-def read_margins(given: Any, sample: Source) -> tuple[Margin, ...]:
+@dataclass(frozen=True)
+class NumberMargin(Margin):
+    """A number's `mean`, and perhaps its `sd`.
+
+    Rows have the distinct `values`, with the standard deviation `spread`.
+    """
+
+    values: Array
+    mean: float
+    sd: float | None
+    spread: float
+
+    def codes(self, source: Source, table: str) -> Array:
+        numbers = _numbers(source, self.name)
+        return np.where(np.isnan(numbers), -1, np.searchsorted(self.values, numbers))
+
+    def require_levels(self, codes: Array, mass: Array, table: str) -> None:
+        known = self.values[codes[(codes >= 0) & (mass > 0)]]
+        low, high = known.min(initial=np.inf), known.max(initial=-np.inf)
+        if (
+            not (self.sd or 0) ** 2 < (high - self.mean) * (self.mean - low)
+            or low > high
+        ):
+            spread = "" if self.sd is None else f" and an sd of {self.sd:g}"
+            raise OverlapError(
+                f"No weights give {self.name!r} a mean of {self.mean:g}{spread}: in "
+                f"the {table} it runs from {low:g} to {high:g}. Check its units."
+            )
+
+    def departures(self, codes: Array) -> Array:
+        scores = (self.values - self.mean) / (self.sd or self.spread)
+        terms = [scores] if self.sd is None else [scores, scores**2 - 1]
+        return np.vstack([np.transpose(terms), np.zeros(len(terms))])[codes]
+
+    def measured(self, codes: Array, mass: Array) -> Array:
+        values, mass = self.values[codes[codes >= 0]], mass[codes >= 0]
+        mean = np.average(values, weights=mass)
+        sd = np.sqrt(np.average((values - mean) ** 2, weights=mass))
+        return np.array([mean, sd])[: len(self.levels)]
+
+
+def read_margins(given: Any, *tables: Source) -> tuple[Margin, ...]:
     """Check the option `margins`. A tuple of columns has tuples for its levels."""
     if not isinstance(given, Mapping) or not given:
         raise OptionError(f"{_FORM}, as in {{'sex': {{'f': 0.52, 'm': 0.48}}}}.")
-    margins = tuple(_read(name, figures, sample) for name, figures in given.items())
+    sample = tables[0]
+    margins = tuple(_read(name, figures, tables) for name, figures in given.items())
     totals = {m.name: m.total for m in margins if not m.is_shares}
     if totals and (min(totals.values()) < len(sample) or not _agree(totals.values())):
         sums = ", ".join(f"{name}: {total:,.6g}" for name, total in totals.items())
@@ -121,15 +176,22 @@ def table_with(margins: tuple[Margin, ...]) -> tuple[pd.DataFrame, Array]:
     Each margin cuts the unit interval into its shares, and a row is a piece between
     two cuts. How the columns go together in it means nothing.
     """
-    ends = [np.cumsum(margin.shares)[:-1] for margin in margins]
+    factors = [margin for margin in margins if not isinstance(margin, NumberMargin)]
+    ends = [np.cumsum(margin.shares)[:-1] for margin in factors]
     cuts = np.unique(np.concatenate([[0, 0.5, 1], *ends]))
-    columns = {
+    columns: dict[str, Any] = {
         margin.name: pd.Categorical.from_codes(
             np.searchsorted(edges, cuts[:-1], side="right"), pd.Index(margin.labels)
         )
-        for margin, edges in zip(margins, ends, strict=True)
+        for margin, edges in zip(factors, ends, strict=True)
     }
-    return pd.DataFrame(columns), np.diff(cuts)
+    mass = np.diff(cuts)
+    # Tables correct a variance for the number of rows, which here is made up.
+    signs = np.where(cuts[:-1] < 0.5, -1, 1) * np.sqrt(1 - mass @ mass)
+    for margin in margins:
+        if isinstance(margin, NumberMargin):
+            columns[margin.name] = margin.mean + signs * (margin.sd or margin.spread)
+    return pd.DataFrame(columns), mass
 
 
 def raked(mass: Array, margins: list[tuple[Margin, Array]]) -> Array:
@@ -137,9 +199,13 @@ def raked(mass: Array, margins: list[tuple[Margin, Array]]) -> Array:
     mass, total = mass.copy(), mass.sum()
     for margin, codes in margins:
         margin.require_levels(codes, mass, "population")
+    moments = [m.departures(c) for m, c in margins if isinstance(m, NumberMargin)]
     for _ in range(_MOST_SWEEPS):
         worst = 0.0
-        for margin, codes in margins:
+        if moments:
+            ratios = calibrating(np.hstack(moments), mass)
+            mass, worst = mass * ratios, np.abs(ratios - 1).max()
+        for margin, codes in (m for m in margins if not isinstance(m[0], NumberMargin)):
             totals = np.bincount(codes + 1, mass)[1:]
             ratios = margin.shares * totals.sum() / totals
             mass *= np.append(ratios, 1.0)[codes]
@@ -161,9 +227,14 @@ def with_margins(design: Design, margins: list[tuple[Margin, Array]]) -> Design:
     rows, cell = design.rows, design.rows.cell
     padded = []
     for margin, codes in margins:
-        margin.require_levels(codes, rows.base_weights[: len(codes)], "sample")
+        for group in np.unique(rows.group[: len(codes)]):
+            mass = (rows.base_weights * (rows.group == group))[: len(codes)]
+            name = design.groups[group]
+            margin.require_levels(
+                codes, mass, name if name == "sample" else f"{name} group"
+            )
         padded.append(np.append(codes, np.full(len(rows) - len(codes), -1)))
-        cell = pd.factorize(cell * (len(margin.levels) + 1) + padded[-1] + 1)[0]
+        cell = pd.factorize(cell * (codes.max() + 2) + padded[-1] + 1)[0]
     first = np.empty(cell.max() + 1, dtype=np.intp)
     first[cell] = np.arange(len(cell))
     old = rows.cell[first]
@@ -177,13 +248,19 @@ def with_margins(design: Design, margins: list[tuple[Margin, Array]]) -> Design:
     )
 
 
-def _read(name: Any, figures: Any, sample: Source) -> Margin:
+def _read(name: Any, figures: Any, tables: Sequence[Source]) -> Margin:
     """Return one entry of the option `margins`, less any level without a share."""
     names = name if isinstance(name, tuple) else (name,)
-    columns = tuple(sample.option(str(column), "margins")[1] for column in names)
+    columns = tuple(tables[0].option(str(column), "margins")[1] for column in names)
     what = f"The margin of {':'.join(columns)!r}"
     if not isinstance(figures, Mapping | pd.Series):
         raise OptionError(f"{what} is {figures!r:.40}, but {_FORM}.")
+    if (
+        len(columns) == 1
+        and {"mean", "sd"} & set(figures.keys())
+        and _is_number(tables[0], columns[0])
+    ):
+        return _read_number(columns[0], dict(figures), tables)
     pairs = [(k if isinstance(k, tuple) else (k,), v) for k, v in figures.items()]
     for level, value in pairs:
         if len(level) != len(columns):
@@ -199,6 +276,48 @@ def _read(name: Any, figures: Any, sample: Source) -> Margin:
     values = np.array([value for _, value in pairs], dtype=float)
     levels = tuple(level for level, _ in pairs)
     return Margin(columns, levels, values / values.sum(), float(values.sum()))
+
+
+def _read_number(
+    name: str, figures: dict[Any, Any], tables: Sequence[Source]
+) -> Margin:
+    given: list[Any] = [
+        figures.get("mean"),
+        *([figures["sd"]] if "sd" in figures else []),
+    ]
+    are_numbers = all(isinstance(v, numbers.Real) and math.isfinite(v) for v in given)
+    if len(figures) != len(given) or not are_numbers or min(given[1:], default=1) <= 0:
+        raise OptionError(
+            f"The margin of {name!r} is {figures!r:.60}. That of a number takes a "
+            "'mean', and perhaps an 'sd' above zero."
+        )
+    values = np.concatenate([_numbers(t, name) for t in tables if name in t.names])
+    levels, shares = (("mean",), ("sd",))[: len(given)], np.array(given, dtype=float)
+    distinct = np.unique(values[~np.isnan(values)])
+    return NumberMargin(
+        (name,),
+        levels,
+        shares,
+        1.0,
+        distinct,
+        shares[0],
+        figures.get("sd"),
+        float(np.nanstd(values)),
+    )
+
+
+def _is_number(source: Source, name: str) -> bool:
+    """Tell a number from a factor, one of whose levels may be "mean"."""
+    labels = read_labels(source.raw(name), name).cat.categories
+    return not {"mean", "sd"} & set(labels)
+
+
+def _numbers(source: Source, name: str) -> Array:
+    values = read_numbers(
+        source.read(Use(name, "value")), name, "margin of the mean of"
+    )
+    require_finite(values, name)
+    return values
 
 
 def _agree(totals: Any) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import DataWarning, OptionError, counted, warn
+from kbalstats.exceptions import DataWarning, OptionError, counted, listing, warn
 from kbalstats.formula import followup
 from kbalstats.formula.parser import Term
 from kbalstats.inference.bootstrap import Refits
@@ -34,6 +34,7 @@ from kbalstats.survey.estimates import (
     simple_sample,
 )
 from kbalstats.survey.report import SurveyAnalysis, survey_summary
+from kbalstats.survival.results import Survival
 
 
 class SurveyResults(OneSampleResults, KernelResults):
@@ -72,12 +73,12 @@ class SurveyResults(OneSampleResults, KernelResults):
 
     @property
     def margins(self) -> Table:
-        """The `target`, `unweighted` and `weighted` share of each margin's levels."""
+        """The `target`, `unweighted` and `weighted` share of each level, mean or sd."""
         lines: dict[str, Any] = {}
         weights = self._weighting.values[: self.nobs]
         for margin, codes in self._survey.margins:
-            held = [np.bincount(codes + 1, mass)[1:] for mass in (None, weights)]
-            shares = zip(margin.shares, *(h / h.sum() for h in held), strict=True)
+            held = (margin.measured(codes, m) for m in (np.ones(len(codes)), weights))
+            shares = zip(margin.shares, *held, strict=True)
             names = (f"{margin.name}[{label}]" for label in margin.labels)
             lines |= dict(zip(names, shares, strict=True))
         index = pd.Index(list(lines), name="term")
@@ -185,6 +186,38 @@ class SurveyResults(OneSampleResults, KernelResults):
         return self._with_design_effects(
             *self._analysis.quantiles(quantity, outcome, q, "each", errors, by=by)
         )
+
+    def table_one(
+        self, labels: Mapping[Any, str] | None = None, *, extra: str | None = None
+    ) -> Table:
+        """Describe the population, and the sample before and after weighting.
+
+        The arguments are those of :meth:`KernelBalanceResults.table_one`.
+        """
+        table, population = (
+            super().table_one(labels, extra=extra),
+            self._survey.population,
+        )
+        if population.table is None:  # whose rows are made up, and have no n
+            unpublished = [m for m in population.margins if m.labels == ["mean"]]
+            for column in table.columns[::3]:
+                cells = table[column].str.replace(r"^\d+ (?=\()", "", regex=True)
+                is_share = table.index.get_level_values(0).str.endswith("n (%)")
+                table[column] = cells.where(is_share, table[column])
+                table.iloc[:2, table.columns.get_loc(column)] = ""
+            if unpublished:
+                table.attrs["notes"].append(
+                    f"No SD was given for {listing(m.name for m in unpublished)}, so "
+                    "the sample's stands in."
+                )
+        return table
+
+    def survival(self, time: str, event: str) -> Survival:
+        """Estimate the population's survival, as :meth:`KernelBalanceResults.survival`.
+
+        There is one curve, so `at`, `risk` and `rmst` give its own values.
+        """
+        return Survival(self._analysis, time, event)
 
     def mean(self, column: str | None = None, *, alpha: float = 0.05) -> Table:
         """Return population means as a short table. `means` can do more.

@@ -186,6 +186,7 @@ def _arms(
     usable, group = followed(study, follow_up), study.design.rows.group
     for code, title in enumerate(subgroups.titles() if subgroups else [""]):
         members = usable & (subgroups.codes == code) if subgroups else usable
-        for arm, name in enumerate(study.estimand.names):
+        for arm in study.estimand.observed:
+            name = study.estimand.names[arm] + " arm" * bool(study.estimand.contrasts)
             where = f" of {title}" if title else ""
-            yield f"the {name} arm{where}", np.flatnonzero(members & (group == arm))
+            yield f"the {name}{where}", np.flatnonzero(members & (group == arm))

@@ -24,7 +24,8 @@ from kbalstats.formula.variables import Variable
 
 def read_durations(time: str, event: str, design: Design) -> tuple[Array, Array]:
     """Return the times and the events over the rows used, with NaN where missing."""
-    source = design.source.for_caller()
+    design = design.for_outcomes()
+    source, rows = design.source.for_caller(), design.positions
     duration = _variable(time, "time", design, source)
     status = _variable(event, "event", design, source)
     kind = infer_dtype(source.raw(duration.column)) if duration.column else ""
@@ -34,13 +35,16 @@ def read_durations(time: str, event: str, design: Design) -> tuple[Array, Array]
             "the last date less the first."
         )
     terms: list[Term] = [(duration,), (status,)]
-    _, present, gaps = available(terms, source, design.used, design.engine)
-    evaluator = Evaluator(source, design.used[present], design.engine)
-    times, events = np.full((2, len(present)), np.nan)
+    _, present, gaps = available(terms, source, rows, design.engine)
+    evaluator = Evaluator(source, rows[present], design.engine)
+    times, events = np.full((2, len(design.used)), np.nan)
+    present = np.flatnonzero(present)
     times[present], events[present] = map(evaluator.outcome, (duration, status))
-    gaps.add(status.label, np.isnan(events), design.used)  # "NA" among yes and no
+    gaps.add(status.label, np.isnan(events[: len(rows)]), rows)  # "NA" among yes and no
     _check(times, events, duration.label, status.label)
-    if lost := int(np.isnan(times + events).sum()):
+    if lost := int(
+        np.sum((np.isnan(times + events) & (design.rows.base_weights > 0))[: len(rows)])
+    ):
         warn(
             f"The survival analysis loses {counted(lost, 'row')} with missing values "
             f"({gaps.describe()}), so balance no longer holds among the rest. Drop "

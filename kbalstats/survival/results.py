@@ -185,6 +185,10 @@ class Survival(Saved):
         """
         if len(_read_times(time, "time")) > 1:
             raise OptionError("sensitivity takes one time.")
+        if not self._study.estimand.contrasts:
+            raise OptionError(
+                "A survey has one curve, and so no effect for sensitivity()."
+            )
         return HiddenConfounding(
             self._study, *contents(self.risk(time)), benchmark, alpha
         )
@@ -198,7 +202,7 @@ class Survival(Saved):
         `weighted_at_risk`, and the number of `events`.
         """
         tables = []
-        for arm, curve in zip(self._study.estimand.names, self._curves, strict=True):
+        for arm, curve in zip(self._study.estimand.names, self._curves, strict=False):
             low, high = curve.band(0.05)
             columns = {
                 "arm": arm,
@@ -248,7 +252,13 @@ class Survival(Saved):
         quantity = facts.with_level("Cumulative risk" if is_risk else "Survival", alpha)
         titles = names.term(self._time), quantity
         return plot_curves(
-            self._curves, names.headings(), titles, ticks, alpha, is_risk, ax
+            self._curves,
+            names.headings()[: len(self._curves)],
+            titles,
+            ticks,
+            alpha,
+            is_risk,
+            ax,
         )
 
     def table(
@@ -310,6 +320,8 @@ class Survival(Saved):
 
     def _hazard_ratio(self, errors: Errors, by: Any) -> tuple[Inference, Caption]:
         estimand, group = self._study.estimand, self._study.design.rows.group
+        if not estimand.contrasts:
+            raise OptionError("A survey has one curve, and so no hazard_ratio().")
         pairs = [f"hazard ratio, {name}" for name in estimand.contrast_names()]
         names = tuple(pairs) if estimand.has_several_contrasts else ("hazard ratio",)
         statistic = HazardRatios(names, self._follow_up, group, estimand.contrasts)
@@ -337,6 +349,10 @@ class Survival(Saved):
     ) -> Estimates:
         """Return estimates that need follow-up as far as `times`."""
         contrast = choice("contrast", contrast, ("difference", "ratio", "each"))
+        if not self._study.estimand.contrasts:
+            if contrast == "ratio":
+                raise OptionError("A survey has one curve, and so no contrast='ratio'.")
+            contrast = "each"
         require_follow_up(self._study, self._follow_up, times.max())
         quantity += "" if contrast == "each" else f" {contrast}"
         inference, caption = self._estimate(quantity, statistic, contrast, errors, by)

@@ -16,6 +16,7 @@ from kbalstats.kernels.functions import kernel_class
 from kbalstats.options import Options
 from kbalstats.runtime.threads import own_threads
 from kbalstats.weighting.base import Part, Weighting
+from kbalstats.weighting.calibration import calibrating
 from kbalstats.weighting.condense import condense
 from kbalstats.weighting.guided import GuidedFit, fit_guided, unguided
 from kbalstats.weighting.kernel_fit import KernelFit, fit_kernel, remedies
@@ -42,9 +43,7 @@ class KernelWeighting(Weighting):
 
     @classmethod
     def fit(cls, problem: Problem, options: Options, *, rough: bool = False) -> Self:
-        if problem.estimand.name == "ATO":
-            chances = propensities(problem, options)
-            tilt = np.where(problem.rows.group, chances[0], chances[1])
+        if (tilt := _tilt(problem, options)) is not None:
             weighting = cls.fit(tilted(problem, tilt), options, rough=rough)
             return replace(weighting, problem=problem, tilt=tilt)
         target, prepared, parts = problem.estimand.target_of(problem.rows), [], []
@@ -92,7 +91,7 @@ class KernelWeighting(Weighting):
     @cached_property
     def propensities(self) -> Array:
         """Those that the fit learned for itself, if it did."""
-        if self.tilt is not None:
+        if self.tilt is not None and self.problem.estimand.name == "ATO":
             is_other = self.problem.rows.group != np.arange(2)[:, None]
             return np.where(is_other, self.tilt, 1 - self.tilt)
         chances = np.full((self.problem.rows.n_groups, len(self.kept)), np.nan)
@@ -109,6 +108,10 @@ class KernelWeighting(Weighting):
         return [values for _, values in self.problem.outcomes] if is_guided else []
 
     def influence_through_tilt(self, gaps: Array) -> Array:
+        if self.problem.estimand.n_calibrated:  # what the margins explain is known
+            terms, roots = _margins(self.problem), np.sqrt(self.target)
+            line = np.linalg.lstsq(roots[:, None] * terms, roots * gaps, rcond=None)[0]
+            return -self.target * (terms @ line)
         rows, chance = self.problem.rows, self.propensities[1]
         slopes = (1 - 2 * chance) * gaps
         if kernel_class(self.options).is_linear:  # a logit moves only along its terms
@@ -130,6 +133,20 @@ class KernelWeighting(Weighting):
 
     def scaled_parts(self) -> Iterator[tuple[Array, ScaledWeights]]:
         return ((part.rows, part.fit) for part in self.parts)
+
+
+def _tilt(problem: Problem, options: Options) -> Array | None:
+    """Return what multiplies each row's mass in the target, if that is to be found."""
+    if problem.estimand.n_calibrated:
+        return calibrating(_margins(problem), problem.rows.sample_weights)
+    if problem.estimand.name != "ATO":
+        return None
+    chances = propensities(problem, options)
+    return np.where(problem.rows.group, chances[0], chances[1])
+
+
+def _margins(problem: Problem) -> Array:
+    return problem.exact[problem.rows.cell, -problem.estimand.n_calibrated :]
 
 
 def _prepare(

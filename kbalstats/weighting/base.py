@@ -100,8 +100,8 @@ class Weighting(ABC):
     parts
         The kernel fits that the weights came from, if any.
     tilt
-        For the ATO, what multiplies each row's mass in the target: its chance of the
-        other arm.
+        What multiplies each row's mass in the target: for the ATO its chance of the
+        other arm, and for margins its calibration.
     label
         What a summary calls the method.
     is_fixed

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -40,6 +41,8 @@ class Estimand:
     has_margins
         Whether the exact terms hold published margins, which an outcome model should
         use too.
+    n_calibrated
+        How many of the last exact terms the target is itself calibrated on.
     """
 
     name: str
@@ -48,6 +51,7 @@ class Estimand:
     pair: tuple[int, int] | None = None
     target_is_sampled: bool = True
     has_margins: bool = False
+    n_calibrated: int = 0
 
     @classmethod
     def of_treatment(cls, name: str, design: Design) -> Estimand:
@@ -56,7 +60,19 @@ class Estimand:
         treatment = design.treatment
         focal = treatment.treated if name == "ATT" else treatment.base
         assert focal is not None
-        return cls.of_arms(name, design.groups, focal)
+        estimand = cls.of_arms(name, design.groups, focal)
+        if design.outcome is None:
+            return estimand
+        # Even an arm that is the target must stand for its rows that lack the outcome.
+        return estimand.reweighting(design.rows.by_group(np.isnan(design.outcome)) > 0)
+
+    def reweighting(self, which: Iterable[object]) -> Estimand:
+        """Return the estimand with some more of its groups reweighted."""
+        groups = tuple(
+            replace(group, is_reweighted=group.is_reweighted or bool(also))
+            for group, also in zip(self.groups, which, strict=True)
+        )
+        return replace(self, groups=groups)
 
     @classmethod
     def of_arms(cls, name: str, arms: tuple[str, ...], focal: int) -> Estimand:
@@ -100,7 +116,7 @@ class Estimand:
     @property
     def shown(self) -> list[int]:
         """The groups in the order of a table's columns."""
-        return list(self.pair or range(len(self.groups)))
+        return list(self.pair or self.observed)
 
     @property
     def has_several_contrasts(self) -> bool:

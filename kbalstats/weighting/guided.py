@@ -145,7 +145,7 @@ def _learn(
     for name, outcome in problem.outcomes:
         members = np.flatnonzero((rows.base_weights > 0) & ~np.isnan(outcome))
         if log_odds is not None:
-            stacks = stacker.learn_together(members, outcome, log_odds)
+            stacks = stacker.learn_together(members, outcome, log_odds)[: len(observed)]
         else:
             stacks = [stack] if (stack := stacker.learn(members, outcome)) else []
         if stacks:

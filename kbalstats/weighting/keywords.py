@@ -79,6 +79,7 @@ class EffectKeywords(WeightingKeywords, ContrastKeywords, total=False):
     """Every option of `kbal`."""
 
     guide: str | None
+    target: Any
 
 
 def showing(keywords: type, **defaults: Any) -> Callable[[Function], Function]:
@@ -114,6 +115,11 @@ def read_options(
             raise unknown_option(name, valid)
     options = (base or Options()).replace(**given)
     kernel_class(options)
+    if options.target is not None and "estimand" in given and options.estimand != "ATE":
+        raise OptionError(
+            f"estimand={options.estimand!r} and target= each say whom the effect is "
+            "for. Leave one of them out."
+        )
     return options
 
 

@@ -71,7 +71,11 @@ def tilted(problem: Problem, tilt: Array) -> Problem:
         sample_weights=problem.rows.sample_weights * tilt,
         base_weights=problem.rows.base_weights * tilt,
     )
-    return replace(problem, rows=rows, estimand=replace(problem.estimand, name="ATE"))
+    return replace(
+        problem,
+        rows=rows,
+        estimand=replace(problem.estimand, name="ATE", n_calibrated=0),
+    )
 
 
 def plain_logit(points: Array, masses: Array) -> Array:

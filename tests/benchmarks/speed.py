@@ -139,7 +139,9 @@ def dose():
 
 def panel(**options):
     data = panels.factor_panel(0, 10_000, 10_000, (8, 10, 12, 14, 16), 20)
-    found, seconds = timed(lambda: kpanel("y ~ treated", data, **panels.COLUMNS, **options))
+    found, seconds = timed(
+        lambda: kpanel("y ~ treated", data, **panels.COLUMNS, **options)
+    )
     return Timing(seconds, peak(), f"error {found.effect - panels.EFFECT:.3f}")
 
 

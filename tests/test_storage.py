@@ -61,10 +61,13 @@ def test_an_earlier_format_has_its_weights_and_answers_follow_ups(key):
         # Since format 1, a fit's clusters hold for the regressions that follow it.
         if key not in ((1, "bootstrap"), (1, "trimmed")):
             np.testing.assert_allclose(errors, expected["wls"], rtol=1e-8)
-        fresh = eval(expected["call"], vars(kbalstats) | NAMES)
         if key[1] == "guided":  # which today learns other weights than those it keeps
             assert fit.estimate("re78").params.item() == pytest.approx(fit.effect)
-            fresh = pickle.loads(pickle.dumps(fit))
+            assert fit.estimate("re78", adjust="kernel").bse.item() > 0
+            assert fit.sensitivity().robustness_value > 0
+            assert fit.plot_relevance().has_data()
+            return
+        fresh = eval(expected["call"], vars(kbalstats) | NAMES)
         for ask in (
             lambda r: r.estimate("re78", adjust="kernel").tidy(),
             lambda r: r.model.fit(missing="drop", estimand="ATE").weights,

@@ -27,16 +27,24 @@ labels = {
     "np.log1p(pgr)": "Log progesterone receptors",
     "np.log1p(er)": "Log oestrogen receptors",
     "chemo": "Chemotherapy",
+    "year": "Year of surgery",
     "years": "Years since surgery",
 }
 covariates = """
-    age + meno + size + C(grade) + chemo
+    age + meno + size + C(grade) + chemo + year
     + np.log1p(nodes) + np.log1p(pgr) + np.log1p(er)
 """
 # Only patients with positive nodes were given the therapy, so only they are compared.
-results = kbal(f"hormon ~ {covariates}", data[data.nodes > 0], ridge="auto")
-survival = results.survival("years", "death")
-hidden = survival.sensitivity(5, benchmark={"nodes": "nodes", "tumour size": "size"})
+# It became routine for some in later years, so the effect is where the arms overlap.
+results = kbal(
+    f"hormon ~ {covariates}",
+    data[data.nodes > 0],
+    estimand="ATO",
+    method="guided",
+    guide="years + death",
+)
+survival = results.survival("years", "death", censoring="year")
+hidden = survival.sensitivity(5)
 
 paper = docx.Document()
 paper.styles["Normal"].font.name = "Times New Roman"

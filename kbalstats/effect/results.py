@@ -43,6 +43,7 @@ from kbalstats.report.table import Table
 from kbalstats.results.analysis import Analysis
 from kbalstats.results.estimates import Caption, Estimates
 from kbalstats.results.kernel import KernelResults
+from kbalstats.survival.data import Endpoint
 from kbalstats.survival.results import Survival
 
 if TYPE_CHECKING:
@@ -356,10 +357,16 @@ class KernelBalanceResults(KernelResults):
             study, estimator, cov_type, b, as_alpha(alpha), refits
         )
 
-    def survival(self, time: str, event: str) -> Survival:
+    def survival(
+        self,
+        time: str,
+        event: str,
+        *,
+        cause: Any = None,
+        entry: str | None = None,
+        censoring: str | None = None,
+    ) -> Survival:
         """Compare the arms' times to an event, which may be censored.
-
-        Censoring is taken to be independent of the event within each arm.
 
         Parameters
         ----------
@@ -368,9 +375,17 @@ class KernelBalanceResults(KernelResults):
         event
             1 or yes where follow-up ended in the event, and 0 or no where it was
             censored: a column, or a term such as ``"I(status == 2)"``.
+        cause
+            The code of the event of interest, where other codes but 0 compete with it.
+            Risks are then cumulative incidences, and hazards are cause-specific.
+        entry
+            A column of late entry, on the scale of `time`. A row is at risk after it.
+        censoring
+            Terms on which censoring depends, such as ``"age + stage"``. Without them
+            it is taken to be independent of the event within each arm.
         """
         self._analysis.warn_unadjusted("survival()")
-        return Survival(self._analysis, time, event)
+        return Survival(self._analysis, Endpoint(time, event, cause, entry, censoring))
 
     def sensitivity(
         self,

@@ -63,15 +63,15 @@ def extra_columns(text: str, design: Design) -> Iterator[tuple[Column, Array]]:
         yield from ((column, present) for column in columns)
 
 
-def regressors(text: str, design: Design) -> Array:
-    """Return the matrix of an outcome model's terms, on all the rows used."""
+def regressors(text: str, design: Design, model: str = "The outcome model") -> Array:
+    """Return the matrix of a model's terms, on all the rows used."""
     source = design.source.for_caller()
     terms = read_terms(text, design, source)
     check_roles(terms, design.roles)
     columns, present, gaps = available(terms, source, design.used, design.engine)
     if not present.all():
         raise DataError(
-            f"The outcome model has missing values ({gaps.describe()}) in rows that "
+            f"{model} has missing values ({gaps.describe()}) in rows that "
             "have weights. Drop those rows before the weights are found."
         )
     return np.column_stack([v for column in columns for _, v in column.written_out()])

@@ -34,6 +34,7 @@ from kbalstats.survey.estimates import (
     simple_sample,
 )
 from kbalstats.survey.report import SurveyAnalysis, survey_summary
+from kbalstats.survival.data import Endpoint
 from kbalstats.survival.results import Survival
 
 
@@ -212,12 +213,20 @@ class SurveyResults(OneSampleResults, KernelResults):
                 )
         return table
 
-    def survival(self, time: str, event: str) -> Survival:
+    def survival(
+        self,
+        time: str,
+        event: str,
+        *,
+        cause: Any = None,
+        entry: str | None = None,
+        censoring: str | None = None,
+    ) -> Survival:
         """Estimate the population's survival, as :meth:`KernelBalanceResults.survival`.
 
         There is one curve, so `at`, `risk` and `rmst` give its own values.
         """
-        return Survival(self._analysis, time, event)
+        return Survival(self._analysis, Endpoint(time, event, cause, entry, censoring))
 
     def mean(self, column: str | None = None, *, alpha: float = 0.05) -> Table:
         """Return population means as a short table. `means` can do more.

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.survival.kaplan_meier import SurvivalStatistic, quotient
+from kbalstats.survival.censoring import Followed
+from kbalstats.survival.follow_up import quotient
+from kbalstats.survival.kaplan_meier import SurvivalStatistic
 
 _STEPS, _TOLERANCE = 60, 1e-10
 # A log hazard ratio beyond this is on its way to infinity.
@@ -30,29 +32,39 @@ class HazardRatios(SurvivalStatistic):
         group = self.group[rows]
         arms = len(self.contrasts) + 1
         totals = np.bincount(group, weights, arms)
+        if not totals.all():  # a subgroup may lack an arm
+            return np.full(arms - 1, np.nan), np.full((len(rows), arms - 1), np.nan)
         weights = weights / totals[group]
-        tallies = [
-            self.follow_up.tally(rows[group == arm], weights[group == arm])
+        followed = [
+            Followed(self.follow_up, rows[group == arm], weights[group == arm])
             for arm in range(arms)
         ]
-        events, survivors = np.transpose(tallies, (1, 2, 0))
-        has_event = events.any(axis=1)
-        events, at_risk = events[has_event], (events + survivors)[has_event]
+        episodes = [arm.episodes for arm in followed]
+        events = np.transpose(
+            [own.at_last(own.weights * own.event) for own in episodes]
+        )
+        at_risk = np.maximum(
+            np.transpose([own.at_risk(own.weights) for own in episodes]), 0
+        )
+        has_event = events.sum(axis=1) > 0
+        events, at_risk = events[has_event], at_risk[has_event]
         if (fit := _maximize(events, at_risk)) is None:
             return np.full(arms - 1, np.nan), np.full((len(rows), arms - 1), np.nan)
         hazards, shares, information = fit
 
-        # The score residual: over the event times up to a row's own, its arm's
+        # The score residual: over the event times at which a row is at risk, its arm's
         # indicator less the risk set's shares, times observed less expected events.
-        baseline = quotient(events.sum(axis=1), at_risk @ hazards)
-        step = np.cumsum(has_event)[self.follow_up.step[rows]]
-        shares = np.vstack([np.zeros(arms), shares])
-        baseline = np.append(0, baseline)
-        indicators = np.eye(arms)[group]
-        expected = indicators * np.cumsum(baseline)[step, None]
-        expected -= np.cumsum(shares * baseline[:, None], axis=0)[step]
-        scores = self.follow_up.event[rows, None] * (indicators - shares[step])
-        scores -= hazards[group, None] * expected
+        baseline, by_step = np.zeros(len(has_event)), np.zeros((len(has_event), arms))
+        baseline[has_event] = quotient(events.sum(axis=1), at_risk @ hazards)
+        by_step[has_event] = shares
+        indicators, scores = np.eye(arms)[group], np.empty((len(rows), arms))
+        for arm, own in enumerate(episodes):
+            gaps = np.eye(arms)[arm] - by_step
+            expected = hazards[arm] * own.summed(gaps * baseline[:, None])
+            parts = own.event[:, None] * gaps[own.last] - expected
+            scores[group == arm] = np.transpose(
+                [followed[arm].by_row(p) for p in parts.T]
+            )
         # Weight that a row gains is lost by the rest of its arm.
         scores -= ((indicators.T * weights) @ scores)[group]
         scores /= totals[group, None]

@@ -9,7 +9,7 @@ the events, and interpolated between them.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,14 +18,15 @@ from scipy import special
 from kbalstats._typing import Array
 from kbalstats.data.rows import Subgroups
 from kbalstats.exceptions import DataError, InferenceWarning, warn
+from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.estimator import Estimator
-from kbalstats.inference.requests import Errors
+from kbalstats.inference.influences import estimate_with_influences
 from kbalstats.inference.study import Study
+from kbalstats.survival.censoring import Followed
+from kbalstats.survival.follow_up import FollowUp, from_the_end
 from kbalstats.survival.kaplan_meier import (
-    FollowUp,
     KaplanMeier,
     SurvivalAt,
-    from_the_end,
 )
 from kbalstats.weighting.path import effective_size
 
@@ -46,6 +47,8 @@ class ArmCurve:
         The sum of their weights, which have mean 1 in the arm.
     df
         The degrees of freedom of each error.
+    entries
+        The times at which its rows enter, in order.
     """
 
     time: Array
@@ -55,6 +58,7 @@ class ArmCurve:
     at_risk: Array
     weighted_at_risk: Array
     events: Array
+    entries: Array
 
     def band(self, alpha: float) -> tuple[Array, Array]:
         """Return pointwise limits, made on the logit scale."""
@@ -70,7 +74,11 @@ class ArmCurve:
 
     def count_at(self, times: Array) -> Array:
         """Return the number of rows still followed at each time."""
-        return np.append(self.at_risk, 0)[self.time.searchsorted(times)]
+        at = self.time.searchsorted(times)
+        entering = self.entries.searchsorted(np.append(self.time, np.inf)[at])
+        return (
+            np.append(self.at_risk, 0)[at] - entering + self.entries.searchsorted(times)
+        )
 
 
 def arm_curves(study: Study, follow_up: FollowUp) -> list[ArmCurve]:
@@ -79,7 +87,7 @@ def arm_curves(study: Study, follow_up: FollowUp) -> list[ArmCurve]:
     knots = _knots(follow_up.step[usable & follow_up.event], len(usable))
     names = tuple(f"survival at {time:g}" for time in follow_up.times[knots])
     statistic = SurvivalAt(names, follow_up, follow_up.times[knots])
-    at_knots = Errors().infer(study, Estimator((statistic,), "each")).coefficients
+    at_knots = each_arm(study, Estimator((statistic,)))
     linearized = at_knots.errors.reshape(len(knots), -1)
     df = at_knots.df.reshape(linearized.shape)
 
@@ -88,7 +96,7 @@ def arm_curves(study: Study, follow_up: FollowUp) -> list[ArmCurve]:
         rows = np.flatnonzero(usable & (group == arm))
         weights = study.weighting.stored[rows]
         curve = KaplanMeier(follow_up, rows, weights / weights.sum())
-        fixed, step = curve.fixed_errors(), follow_up.step[rows]
+        fixed, step = curve.rough_errors(), follow_up.step[rows]
         leaving = np.bincount(step, minlength=len(fixed))
         steps, known = np.flatnonzero(leaving), fixed[knots] > 0
         ratio, freedom = np.ones(len(steps)), np.full(len(steps), np.inf)
@@ -96,18 +104,30 @@ def arm_curves(study: Study, follow_up: FollowUp) -> list[ArmCurve]:
             ratios = linearized[known, arm] / fixed[knots[known]]
             ratio = np.interp(steps, knots[known], ratios)
             freedom = 1 / np.interp(steps, knots[known], 1 / df[known, arm] + 1e-300)
+        entries = np.sort(follow_up.entries[rows])
+        waiting = len(rows) - entries.searchsorted(follow_up.times[steps])
+        at_zero = follow_up.first[rows] == 0
         columns = [
             (0.0, follow_up.times[steps]),
             (1.0, curve.survival[steps]),
             (0.0, fixed[steps] * ratio),
             (np.inf, freedom),
-            (len(rows), from_the_end(leaving)[steps]),
-            (weights.sum(), curve.at_risk[steps] * weights.sum()),
+            (at_zero.sum(), from_the_end(leaving)[steps] - waiting),
+            (weights @ at_zero, curve.at_risk[steps] * weights.sum()),
             (0, np.bincount(step[follow_up.event[rows]], minlength=len(fixed))[steps]),
         ]
         first = int(follow_up.times[steps[0]] == 0)
-        curves.append(ArmCurve(*(np.append(*column)[first:] for column in columns)))
+        curves.append(
+            ArmCurve(*[*(np.append(*column)[first:] for column in columns), entries])
+        )
     return curves
+
+
+def each_arm(study: Study, estimator: Estimator) -> Coefficients:
+    """Return each arm's own values, with the usual errors and without any warning."""
+    kind = "fixed" if study.weighting.is_fixed else "linearized"
+    each = replace(estimator, contrast="each")
+    return estimate_with_influences(study.weighting, study.sampling, each, kind)[0]
 
 
 def _knots(steps: Array, size: int) -> Array:
@@ -121,12 +141,18 @@ def _knots(steps: Array, size: int) -> Array:
 
 
 class Arm(NamedTuple):
-    """An arm's rows, their effective number, their events and their median survival."""
+    """What is followed of an arm. Only `effective` and `median` use the weights.
+
+    `follow_up` is the median time to censoring, by the reverse Kaplan-Meier curve.
+    """
 
     size: int
     effective: float
     events: int
     median: float
+    competing: int
+    person_time: float
+    follow_up: float
 
 
 def followed(study: Study, follow_up: FollowUp) -> Array:
@@ -141,7 +167,10 @@ def require_follow_up(
     for name, rows in _arms(study, follow_up, subgroups):
         if not len(rows) and subgroups is None:
             raise DataError(f"No row of {name} has weight, a time and an event.")
-        if len(rows) and (last := follow_up.outcome[rows].max()) < time:
+        last = follow_up.outcome[rows].max(initial=-np.inf)
+        # If all the last rows had an event, the curve is known for ever after.
+        is_open = not follow_up.ends[rows[follow_up.outcome[rows] == last]].all()
+        if is_open and last < time - follow_up.rounding:
             raise DataError(
                 f"The time {time:.10g} is past the end of follow-up, which in {name} "
                 f"is {last:.10g}. Nothing is known of survival after that."
@@ -155,10 +184,14 @@ def check_enough(
     require_follow_up(study, follow_up, time, subgroups)
     sizes = {}
     for name, rows in _arms(study, follow_up, subgroups):
-        if len(
-            weights := study.weighting.values[rows[follow_up.outcome[rows] >= time]]
-        ):
-            sizes[name] = effective_size(weights / weights.sum())
+        weights = study.weighting.values[rows]
+        own = Followed(follow_up, rows, weights).episodes
+        at = follow_up.times.searchsorted(time - follow_up.rounding)
+        if (is_there := (own.first <= at) & (own.last >= at)).any():
+            sizes[name] = effective_size(
+                own.weights[is_there] / own.weights[is_there].sum()
+            )
+        _check_entries(follow_up, rows, time, name)
     name = min(sizes, key=sizes.__getitem__, default="")
     if name and sizes[name] < _FEW_AT_RISK:
         warn(
@@ -169,14 +202,45 @@ def check_enough(
         )
 
 
+def _check_entries(follow_up: FollowUp, rows: Array, time: float, name: str) -> None:
+    """Warn where the curve rests on a time by which hardly anyone had entered."""
+    own = follow_up.episodes(rows, np.ones(len(rows)))
+    if not own.first.any():
+        return
+    counts = own.at_risk(own.weights)
+    is_early = follow_up.times <= min(time, follow_up.times[counts.argmax()])
+    is_thin = is_early & (counts < _FEW_AT_RISK) & (own.at_last(1.0 * own.ends) > 0)
+    if is_thin.any() or time <= follow_up.entries[rows].min():
+        warn(
+            f"Under {_FEW_AT_RISK} rows of {name} had entered by an early event, or by "
+            f"time {time:.10g}, so the curve is unreliable. Start it later: drop the "
+            "rows that leave before some time, and raise earlier entries to that time.",
+            InferenceWarning,
+        )
+
+
 def describe(study: Study, follow_up: FollowUp) -> Iterator[Arm]:
     """Yield what is followed of each arm."""
+
+    def median(follow_up: FollowUp, rows: Array, weights: Array) -> float:
+        is_past_half = KaplanMeier(follow_up, rows, weights).survival <= 0.5 + 1e-12
+        return float(np.append(follow_up.times[is_past_half], np.nan)[0])
+
+    reverse = replace(
+        follow_up, event=~follow_up.ends, ends=~follow_up.ends, censoring=None
+    )
     for _, rows in _arms(study, follow_up, None):
         weights = study.weighting.values[rows] / study.weighting.values[rows].sum()
-        is_past_half = KaplanMeier(follow_up, rows, weights).survival <= 0.5 + 1e-12
-        median = np.append(follow_up.times[is_past_half], np.nan)[0]
-        events = int(follow_up.event[rows].sum())
-        yield Arm(len(rows), effective_size(weights), events, median)
+        events, ends = (int(e[rows].sum()) for e in (follow_up.event, follow_up.ends))
+        yield Arm(
+            len(rows),
+            effective_size(weights),
+            events,
+            median(follow_up, rows, weights),
+            ends - events,
+            np.sum(follow_up.outcome[rows] - np.maximum(follow_up.entries[rows], 0)),
+            median(reverse, rows, np.ones(len(rows))),
+        )
 
 
 def _arms(

@@ -1,12 +1,12 @@
-"""The weighted Kaplan-Meier curve, and the statistics that are read from it.
+"""The weighted Kaplan-Meier or Aalen-Johansen curve, and the statistics read from it.
 
-With d and Y the weight of the events and of the rows at risk at each time, the curve is
-the product of 1 - d/Y. Any sum over its steps has, for a row whose follow-up ends at T,
+At each time, Y is the weight at risk, d that of all events and d₁ that of the event of
+interest. S is the product of 1 - d/Y, and the cumulative incidence F rises by S d₁/Y,
+with S taken just before. A sum of a·dF has, for one row, the exact derivative
 
-    psi = sum over times up to T of (d/Y - 1{the row's event is then}) * A / (Y - d),
+    psi = Σ a S (its event of interest - d₁/Y) / Y - Σ A (its event - d/Y) / (Y - d)
 
-where A is the part of that sum from the time on. That is the exact derivative, ties
-included.
+over its times at risk, where A is the part of the sum that comes later.
 """
 
 from __future__ import annotations
@@ -16,71 +16,61 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbalstats._typing import Array
-
-
-@dataclass(frozen=True)
-class FollowUp:
-    """Right-censored times, sorted once so that each refit takes linear time.
-
-    Attributes
-    ----------
-    times
-        The distinct times, in order.
-    step, event
-        For each row, its place among `times`, and whether it ends in the event.
-    outcome
-        Each row's time, or NaN if that or the event is missing.
-    """
-
-    times: Array
-    step: Array
-    event: Array
-    outcome: Array
-
-    @classmethod
-    def of(cls, time: Array, event: Array) -> FollowUp:
-        """Sort the times. Either array may have NaN."""
-        outcome = np.where(np.isnan(event), np.nan, time)
-        times, step = np.unique(np.nan_to_num(outcome), return_inverse=True)
-        return cls(times, step, event == 1, outcome)
-
-    def tally(self, rows: Array, weights: Array) -> tuple[Array, Array]:
-        """Return the weight of the events at each time, and of those who outlive it."""
-        step, event, size = self.step[rows], self.event[rows], len(self.times)
-        events = np.bincount(step, weights * event, size)
-        censored = np.bincount(step, weights * ~event, size)
-        # Summed from the end and never subtracted, a small remainder keeps its digits.
-        return events, censored + np.append(from_the_end(events + censored)[1:], 0.0)
+from kbalstats.survival.censoring import Followed
+from kbalstats.survival.follow_up import FollowUp, from_the_end, quotient
 
 
 class KaplanMeier:
-    """The curve of some weighted rows, at each of the follow-up's times."""
+    """The curve of some weighted rows, at each of the follow-up's times.
+
+    `survival` is 1 - F, which without competing events is S.
+    """
 
     def __init__(self, follow_up: FollowUp, rows: Array, weights: Array) -> None:
-        self._step, self._event = follow_up.step[rows], follow_up.event[rows]
-        self._weights = weights
-        self.events, self._survivors = follow_up.tally(rows, weights)
-        self.at_risk = self.events + self._survivors
-        self._hazard = quotient(self.events, self.at_risk)
-        kept = np.where(self.events > 0, quotient(self._survivors, self.at_risk), 1.0)
-        self.survival = np.cumprod(kept)
+        self._followed = Followed(follow_up, rows, weights)
+        self._episodes = own = self._followed.episodes
+        self._survivors = np.maximum(own.at_risk(own.weights, ~own.ends), 0)
+        ended, self.events = (
+            own.at_last(own.weights * e) for e in (own.ends, own.event)
+        )
+        self.at_risk = ended + self._survivors
+        self._hazard = quotient(ended, self.at_risk)
+        free = np.cumprod(
+            np.where(ended > 0, quotient(self._survivors, self.at_risk), 1)
+        )
+        self._jumps = quotient(np.append(1.0, free[:-1]), self.at_risk)
+        self._rises = self._jumps * self.events
+        self.survival = np.minimum(
+            free + np.cumsum(self._jumps * (ended - self.events)), 1
+        )
+        self._is_plain = not own.first.any() and (own.ends == own.event).all()
 
-    def psi(self, remainder: Array) -> Array:
-        """Return each row's psi for a sum over the curve, given A at each time."""
-        leverage = quotient(remainder, self._survivors)
+    def psi(self, sizes: Array) -> Array:
+        """Return each row's psi for the sum of `sizes` times the curve's steps down."""
+        own, parts = self._episodes, sizes * self._rises
+        now = sizes * self._jumps
+        later = quotient(np.append(from_the_end(parts)[1:], 0.0), self._survivors)
+        expected = own.summed(quotient(parts, self.at_risk) - later * self._hazard)
+        seen = own.event * now[own.last] - own.ends * later[own.last]
+        return self._followed.by_row(seen - expected)
+
+    def rough_errors(self) -> Array:
+        """Return errors at every time, to within a factor that changes slowly.
+
+        For a plain curve they are the root of the sum of (w psi)², exactly.
+        """
+        own = self._episodes
+        if not self._is_plain:
+            squares = self._jumps**2 * own.at_last(own.weights**2 * own.event)
+            return np.sqrt(self.survival * np.cumsum(squares))
+        leverage = quotient(np.ones(own.size), self._survivors)
         expected = np.cumsum(self._hazard * leverage)
-        return expected[self._step] - self._event * leverage[self._step]
-
-    def fixed_errors(self) -> Array:
-        """Return the root of the sum of (w psi)² at every time, without forming psi."""
-        size = len(self.survival)
-        expected = np.cumsum(quotient(self._hazard, self._survivors))
-        influences = self._weights * self.psi(np.ones(size))
-        ended = np.cumsum(np.bincount(self._step, influences**2, size))
+        influences = own.weights * (expected[own.last] - own.event * leverage[own.last])
         # The rows that are still followed share one psi, which is `expected`.
-        squared_weights = np.bincount(self._step, self._weights**2, size)
-        followed = np.append(from_the_end(squared_weights)[1:], 0)
-        return self.survival * np.sqrt(ended + (expected * np.sqrt(followed)) ** 2)
+        followed = expected * np.sqrt(own.at_risk(own.weights**2, False))
+        return self.survival * np.sqrt(
+            np.cumsum(own.at_last(influences**2)) + followed**2
+        )
 
 
 @dataclass(frozen=True)
@@ -104,13 +94,9 @@ class SurvivalAt(SurvivalStatistic):
 
     def __call__(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         curve = KaplanMeier(self.follow_up, rows, weights)
-        steps = self.follow_up.times
-        values = np.append(1.0, curve.survival)[steps.searchsorted(self.times, "right")]
-        psi = [
-            curve.psi(value * (steps <= time))
-            for value, time in zip(values, self.times, strict=True)
-        ]
-        return values, np.column_stack(psi)
+        steps, times = self.follow_up.times, self.times + self.follow_up.rounding
+        values = np.append(1.0, curve.survival)[steps.searchsorted(times, "right")]
+        return values, np.column_stack([-curve.psi(steps <= time) for time in times])
 
 
 class RiskBy(SurvivalAt):
@@ -132,17 +118,6 @@ class RestrictedMean(SurvivalStatistic):
         values, psi = [], []
         for horizon in self.horizons:
             starts = np.minimum(self.follow_up.times, horizon)
-            area = from_the_end(curve.survival * np.diff(starts, append=horizon))
-            values.append(starts[0] + area[0])
-            psi.append(curve.psi(area))
+            values.append(starts[0] + curve.survival @ np.diff(starts, append=horizon))
+            psi.append(-curve.psi(horizon - starts))
         return np.array(values), np.column_stack(psi)
-
-
-def from_the_end(values: Array) -> Array:
-    """Return the sum of each value and all that follow it."""
-    return np.cumsum(values[::-1], axis=0)[::-1]
-
-
-def quotient(top: Array, bottom: Array) -> Array:
-    """Divide, with zero where no one is left at risk."""
-    return top / np.where(bottom > 0, bottom, np.inf)

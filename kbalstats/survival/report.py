@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import cycle
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,9 +11,12 @@ import pandas as pd
 
 from kbalstats._typing import Array
 from kbalstats.inference.coefficients import Coefficients
+from kbalstats.inference.requests import Inference
+from kbalstats.inference.study import Study
 from kbalstats.report import axes
 from kbalstats.report.table import Table, together
 from kbalstats.survival.curves import Arm, ArmCurve
+from kbalstats.survival.data import Endpoint
 from kbalstats.weighting.estimand import Estimand
 
 if TYPE_CHECKING:
@@ -24,13 +27,76 @@ _DASHES = ("--", "-", "-.", ":")
 _TABLE_TOP, _LINE = 42, 13
 
 
+AVERAGE_NOTE = (
+    "The hazard ratio is marginal: it is from a weighted Cox model of the arms alone, "
+    "with Breslow's ties. Unless hazards are proportional, it is an average that "
+    "depends on the length of follow-up."
+)
+_WHOM = {
+    "ATT": "the treated (ATT)",
+    "ATC": "the controls (ATC)",
+    "ATE": "the whole sample (ATE)",
+    "ATO": "the population in which the arms overlap (ATO)",
+}
+
+
+def assumptions(endpoint: Endpoint) -> list[str]:
+    """Return what the estimates assume of censoring and entry, and what a cause is."""
+    notes = [
+        "Censoring is taken to be independent of the event within each arm. The "
+        "weights do not correct for loss to follow-up."
+    ]
+    if endpoint.censoring is not None:
+        notes = [
+            "Censoring is taken to be independent of the event given the arm and "
+            f"{endpoint.censoring}. Rows still followed stand for those lost, by a Cox "
+            "model of censoring in each arm, which the intervals allow for."
+        ]
+    if endpoint.entry is not None:
+        notes.append(
+            f"A row is at risk after {endpoint.entry}, which is taken to be "
+            "independent of the event. The curves are for those who outlive the "
+            "earliest entries."
+        )
+    if endpoint.cause is not None:
+        notes.append(
+            "Risk is the Aalen-Johansen cumulative incidence of cause "
+            f"{endpoint.cause}, with the other events competing. Survival is one less "
+            "that, and counts those with another event; the restricted mean is its "
+            "integral. The hazard ratio is cause-specific."
+        )
+    return notes
+
+
+def table_note(study: Study, inference: Inference, endpoint: Endpoint) -> str:
+    """Return whom the table is for, and how its numbers were made."""
+    name, curves = (
+        study.estimand.name,
+        "Kaplan-Meier" if endpoint.cause is None else "Aalen-Johansen",
+    )
+    stance = (
+        "hold the weights fixed" if inference.holds_weights else "allow for the weights"
+    )
+    return (
+        f"The estimates are for {_WHOM.get(name, f'the {name}')}. They are from "
+        f"weighted {curves} curves, and effects are differences but for the hazard "
+        f"ratio. Intervals are from {inference.error_name} standard errors, which "
+        f"{stance}. N, the events, person-time, follow-up (by the reverse Kaplan-Meier "
+        "curve) and the crude rows are without the balancing weights."
+    )
+
+
 class TableRows(NamedTuple):
-    """Rows of the table: values by row and arm, their contrasts, and a multiplier."""
+    """Rows of the table: the arms' own values, their contrasts, and a multiplier.
+
+    The first run by row and then arm. With `shows_limits`, they get a row of intervals.
+    """
 
     names: Sequence[str]
-    levels: Array | None
-    effects: Coefficients
+    each: Coefficients | None
+    effects: Coefficients | None
     unit: float = 1.0
+    shows_limits: bool = False
 
 
 def survival_table(
@@ -41,39 +107,58 @@ def survival_table(
     alpha: float,
 ) -> Table:
     """Return a column for each arm, and an effect and a p-value for each contrast."""
-    order, count = estimand.shown, len(estimand.contrasts)
-    medians = [arm.median for arm in arms]
-    described = {
+    order = [arm for arm in estimand.shown if arm in estimand.observed]
+    count, level = len(estimand.contrasts), f"{100 * (1 - alpha):g}% CI"
+    lines = {
+        name: [cells[arm] for arm in order] + [""] * 2 * count
+        for name, cells in _described(arms).items()
+    }
+    for names, each, estimates, unit, shows_limits in measures:
+        own = np.full((len(names), len(arms), 3), np.nan)
+        if each is not None:
+            own = unit * np.column_stack([each.values, each.interval(alpha)]).reshape(
+                own.shape
+            )
+        for row, name in enumerate(names):
+            by_arm = own[row, order, 0]
+            lines[name] = together(by_arm)
+            for at in range(row * count, (row + 1) * count):
+                assert estimates is not None
+                effect = np.append(estimates.values[at], estimates.interval(alpha)[at])
+                # To the arms' own decimals, unless the effect needs more.
+                value, low, high = together(unit * effect, 2 if each else 3, by_arm)
+                text = f"{value} ({low} to {high})" if value else "not estimable"
+                lines[name] += [text, _p_value(estimates.p_values[at])]
+            if shows_limits:
+                ends = (
+                    " to ".join(together(own[row, arm, 1:], 1, by_arm)) for arm in order
+                )
+                lines[f"{name}, {level}"] = [*ends, *[""] * 2 * count]
+    pair, shown = (f"Effect ({level})", "P"), [headings[arm] for arm in order]
+    columns = pd.Index([*shown, *pair[: 2 * count]])
+    if estimand.has_several_contrasts:
+        spans = [f"{headings[a]} vs {headings[b]}" for a, b in estimand.contrasts]
+        nested = [("", arm) for arm in shown] + [(s, c) for s in spans for c in pair]
+        columns = pd.MultiIndex.from_tuples(nested)
+    return Table(list(lines.values()), list(lines), columns)
+
+
+def _described(arms: Sequence[Arm]) -> dict[str, list[str]]:
+    def medians(values: Iterable[float]) -> list[str]:
+        return [cell or "not reached" for cell in together(values)]
+
+    last = {"Median survival": medians(arm.median for arm in arms)}
+    competing = {"Competing events": [str(arm.competing) for arm in arms]}
+    has_competing = any(arm.competing for arm in arms)
+    return {
         "N": [str(arm.size) for arm in arms],
         "Effective N": [f"{arm.effective:.1f}" for arm in arms],
         "Events": [str(arm.events) for arm in arms],
-        "Median survival": [cell or "not reached" for cell in together(medians)],
+        **(competing if has_competing else {}),
+        "Person-time": together(arm.person_time for arm in arms),
+        "Median follow-up": medians(arm.follow_up for arm in arms),
+        **({} if has_competing else last),
     }
-    lines = {
-        name: [cells[arm] for arm in order] + [""] * 2 * count
-        for name, cells in described.items()
-    }
-    for names, levels, estimates, unit in measures:
-        effects = unit * np.column_stack([estimates.values, estimates.interval(alpha)])
-        for row, name in enumerate(names):
-            by_arm = (
-                np.full(len(arms), np.nan) if levels is None else unit * levels[row]
-            )
-            lines[name] = together(by_arm[order])
-            for at in range(row * count, (row + 1) * count):
-                # To the arms' own decimals, unless the effect needs more.
-                value, low, high = together(
-                    effects[at], 3 if levels is None else 2, by_arm
-                )
-                effect = f"{value} ({low} to {high})" if value else "not estimable"
-                lines[name] += [effect, _p_value(estimates.p_values[at])]
-    pair = f"Effect ({100 * (1 - alpha):g}% CI)", "P"
-    columns = pd.Index([*(headings[arm] for arm in order), *pair])
-    if estimand.has_several_contrasts:
-        spans = [f"{headings[a]} vs {headings[b]}" for a, b in estimand.contrasts]
-        nested = [("", arm) for arm in headings] + [(s, c) for s in spans for c in pair]
-        columns = pd.MultiIndex.from_tuples(nested)
-    return Table(list(lines.values()), list(lines), columns)
 
 
 def _p_value(p: float) -> str:
@@ -139,6 +224,7 @@ def _numbers_at_risk(
     counts = [curve.count_at(ticks) for curve in curves]
     left, shift = min(ticks[0], 0), -12 - 2.7 * len(str(np.max(counts)))
     write("No. at risk", left, 0, shift, ha="right", fontweight="bold")
+    write("(unweighted)", left, 0, shift + 4, ha="left")
     for line, (arm, numbers) in enumerate(zip(arms, counts, strict=True), start=1):
         write(axes.wrapped(arm, 200), left, line, shift, ha="right")
         for tick, count in zip(ticks, numbers, strict=True):

@@ -20,6 +20,7 @@ from kbalstats.exceptions import (
     listing,
     warn,
 )
+from kbalstats.inference.influences import estimate_with_influences
 from kbalstats.inference.requests import Errors, Inference
 from kbalstats.inference.statistics import Statistic
 from kbalstats.options import as_alpha, choice
@@ -37,31 +38,25 @@ from kbalstats.survival.curves import (
     arm_curves,
     check_enough,
     describe,
+    each_arm,
     require_follow_up,
 )
-from kbalstats.survival.data import read_durations
-from kbalstats.survival.kaplan_meier import FollowUp, RestrictedMean, RiskBy, SurvivalAt
-from kbalstats.survival.report import TableRows, plot_curves, survival_table
+from kbalstats.survival.data import Endpoint, read_follow_up
+from kbalstats.survival.kaplan_meier import RestrictedMean, RiskBy, SurvivalAt
+from kbalstats.survival.report import (
+    AVERAGE_NOTE,
+    TableRows,
+    assumptions,
+    plot_curves,
+    survival_table,
+    table_note,
+)
+from kbalstats.weighting.base import FixedWeighting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Contrast = Literal["difference", "ratio", "each"]
-
-_ERRORS = (
-    "Survival is from weighted Kaplan-Meier curves, and effects are differences but "
-    "for the hazard ratio. Intervals are from {} standard errors, which {}. "
-    "N and the events are counts of rows."
-)
-_CENSORING = (
-    "Censoring is taken to be independent of the event within each arm. The weights do "
-    "not correct for loss to follow-up."
-)
-_AVERAGE = (
-    "The hazard ratio is marginal: it is from a weighted Cox model of the arms alone, "
-    "with Breslow's ties. Unless hazards are proportional, it is an average that "
-    "depends on the length of follow-up."
-)
 
 
 class Survival(Saved):
@@ -79,16 +74,14 @@ class Survival(Saved):
     ['survival at 2', 'survival at 5']
     """
 
-    _SAVED = ("_ratio", "_curves")
+    _SAVED = ("_overall", "_curves")
 
-    def __init__(self, analysis: Analysis, time: str, event: str) -> None:
+    def __init__(self, analysis: Analysis, endpoint: Endpoint) -> None:
         self._analysis, self._study = analysis, analysis.study
-        self._time, self._event = time, event
-        durations = read_durations(time, event, self._study.design)
-        self._follow_up = FollowUp.of(*durations)
-        self._notes = self._study.warn_unguided(
-            zip((time, event), durations, strict=True), can_adjust=False
-        )
+        self._endpoint, self._time, self._event = endpoint, *endpoint[:2]
+        self._follow_up, codes = read_follow_up(endpoint, self._study.design)
+        columns = (self._time, self._follow_up.outcome), (self._event, codes)
+        self._notes = self._study.warn_unguided(columns, can_adjust=False)
         require_follow_up(self._study, self._follow_up, 0.0)
 
     def __repr__(self) -> str:
@@ -236,6 +229,7 @@ class Survival(Saved):
             where the first arm's follow-up ends.
         risk
             Whether to draw one less the survival, which shows a rare event better.
+            With a `cause`, it is always the cumulative incidence.
         labels
             Names for the arms and for the time's column, as in `table_one`.
         alpha
@@ -248,8 +242,15 @@ class Survival(Saved):
         ticks = None if times is None else np.union1d(0, _read_times(times, "times"))
         if ticks is not None and len(ticks) < 2:
             raise OptionError("times must hold a time above zero.")
-        is_risk = choice("risk", risk, (False, True))
-        quantity = facts.with_level("Cumulative risk" if is_risk else "Survival", alpha)
+        is_risk = (
+            choice("risk", risk, (False, True)) or self._endpoint.cause is not None
+        )
+        name = (
+            self._quantity("Risk").replace("Risk", "Cumulative risk")
+            if is_risk
+            else "Survival"
+        )
+        quantity = facts.with_level(name, alpha)
         titles = names.term(self._time), quantity
         return plot_curves(
             self._curves,
@@ -273,37 +274,42 @@ class Survival(Saved):
         Parameters
         ----------
         times
-            Adds the survival at each, and the restricted mean to the last.
+            Adds the survival at each, or with a `cause` its risk; and the restricted
+            mean to the last. Each has its crude value above it.
         labels
             Names for the arms, as in `table_one`.
         alpha
             Intervals have level 1 - `alpha`.
         """
         study, alpha, measures = self._study, as_alpha(alpha), []
-        headings = Labels.of(labels, study.design, study.design.columns).headings()
+        labelled = Labels.of(labels, study.design, study.design.columns)
         if times is not None:
-            times = _read_times(times, "times")
-            names = [f"{name}, %" for name in _named("Survival at", times)]
-            measures.append(self._measure(names, self.at(times), 100))
+            times, is_risk = (
+                _read_times(times, "times"),
+                self._endpoint.cause is not None,
+            )
+            words, ask = ("Risk by", self.risk) if is_risk else ("Survival at", self.at)
+            measures += self._measures(
+                [f"{n}, %" for n in _named(words, times)], ask(times), 100
+            )
             last = _named("Restricted mean to", times.max(keepdims=True))
-            measures.append(self._measure(last, self.rmst(times.max()), 1))
-        ratio, caption = self._ratio
-        measures.append(TableRows(["Hazard ratio"], None, ratio.coefficients))
+            measures += self._measures(last, self.rmst(times.max()), 1)
+        overall, caption = self._overall
+        if study.estimand.contrasts:
+            measures += self._measures(
+                [caption.quantity], Estimates(overall, caption), 1
+            )
         arms = list(describe(study, self._follow_up))
-        table = survival_table(arms, measures, study.estimand, headings, alpha)
-        stance = (
-            "hold the weights fixed" if ratio.holds_weights else "allow for the weights"
+        table = survival_table(
+            arms, measures, study.estimand, labelled.headings(), alpha
         )
-        errors = _ERRORS.format(ratio.error_name, stance)
-        table.attrs = {
-            "title": "Survival",
-            "notes": [errors, *caption.notes],
-        }
+        notes = [table_note(study, overall, self._endpoint), *caption.notes]
+        table.attrs = {"title": "Survival", "notes": notes}
         return table
 
     def summary(self, times: Any = None, alpha: float = 0.05) -> Summary:
         """Return `table` under the facts of the fit, to print or export."""
-        table, (ratio, caption) = self.table(times, alpha=alpha), self._ratio
+        table, (ratio, caption) = self.table(times, alpha=alpha), self._overall
         left, right = coefficient_tables.error_facts(ratio)
         top = Facts([*caption.left, *left], [*caption.right, *right])
         return Summary(
@@ -311,8 +317,13 @@ class Survival(Saved):
         )
 
     @cached_property
-    def _ratio(self) -> tuple[Inference, Caption]:
-        return self._hazard_ratio(Errors(), None)
+    def _overall(self) -> tuple[Inference, Caption]:
+        """The hazard ratio; for one curve, an estimate that has its description."""
+        if self._study.estimand.contrasts:
+            return self._hazard_ratio(Errors(), None)
+        times = np.nanmedian(self._follow_up.outcome, keepdims=True)
+        statistic = SurvivalAt(("",), self._follow_up, times)
+        return self._estimate("Survival", statistic, "each", Errors(), None)
 
     @cached_property
     def _curves(self) -> list[ArmCurve]:
@@ -326,17 +337,47 @@ class Survival(Saved):
         names = tuple(pairs) if estimand.has_several_contrasts else ("hazard ratio",)
         statistic = HazardRatios(names, self._follow_up, group, estimand.contrasts)
         inference, caption = self._estimate(
-            "Hazard ratio", statistic, "pooled", errors, by
+            self._quantity("Hazard ratio"), statistic, "pooled", errors, by
         )
-        return inference, replace(caption, notes=[_AVERAGE, *caption.notes])
+        return inference, replace(caption, notes=[AVERAGE_NOTE, *caption.notes])
 
-    def _measure(
+    def _quantity(self, name: str) -> str:
+        """Return what a quantity is called where causes compete."""
+        names = {
+            "Survival": "One less the cumulative incidence",
+            "Risk": "Cumulative incidence",
+            "Restricted mean": "Restricted mean time free of the cause",
+            "Hazard ratio": "Cause-specific hazard ratio",
+        }
+        return name if self._endpoint.cause is None else names[name]
+
+    def _measures(
         self, names: Sequence[str], effects: Estimates, unit: float
-    ) -> TableRows:
-        inference, rows = contents(effects)[0], np.arange(len(self._study.design.used))
-        assert inference.estimator is not None
-        levels = inference.estimator.evaluate(self._study.weighting, rows).levels
-        return TableRows(names, levels, inference.coefficients, unit)
+    ) -> list[TableRows]:
+        """Return the rows of some weighted estimates, and of the crude ones."""
+        study, inference = self._study, contents(effects)[0]
+        weighting, estimator = study.weighting, inference.estimator
+        assert estimator is not None
+        rows, plain = weighting.problem.rows, replace(self._follow_up, censoring=None)
+        crude = FixedWeighting.from_mass(
+            weighting.problem,
+            study.options,
+            rows.sample_weights * (rows.base_weights > 0),
+        )
+        statistic = replace(estimator.statistics[0], follow_up=plain)  # type: ignore[type-var]
+        unweighted = replace(estimator, statistics=(statistic,))
+
+        each = crude_each = None
+        if estimator.contrast != "pooled":
+            each = each_arm(study, estimator)
+            crude_each = each_arm(replace(study, weighting=crude), unweighted)
+        crudely = estimate_with_influences(crude, study.sampling, unweighted, "fixed")[
+            0
+        ]
+        return [
+            TableRows([f"{name}, crude" for name in names], crude_each, crudely, unit),
+            TableRows(names, each, inference.coefficients, unit, each is not None),
+        ]
 
     def _up_to(
         self,
@@ -354,7 +395,9 @@ class Survival(Saved):
                 raise OptionError("A survey has one curve, and so no contrast='ratio'.")
             contrast = "each"
         require_follow_up(self._study, self._follow_up, times.max())
-        quantity += "" if contrast == "each" else f" {contrast}"
+        quantity = self._quantity(quantity) + (
+            "" if contrast == "each" else f" {contrast}"
+        )
         inference, caption = self._estimate(quantity, statistic, contrast, errors, by)
         assert inference.estimator is not None
         check_enough(
@@ -373,8 +416,13 @@ class Survival(Saved):
         inference, caption = self._analysis.estimate(
             quantity, [statistic], contrast, errors, by=by
         )
-        left = [("Time", self._time), ("Event", self._event), *caption.left]
-        notes = [_CENSORING, *self._notes, *caption.notes]
+        given = (
+            (k.title(), str(v))
+            for k, v in self._endpoint._asdict().items()
+            if v is not None
+        )
+        left = [*given, *caption.left]
+        notes = [*assumptions(self._endpoint), *self._notes, *caption.notes]
         return inference, replace(caption, left=left, notes=notes, outcome=self._event)
 
 

@@ -157,7 +157,7 @@ def castle_rejections(count, draws):
     return f"{len(cases)} {fit.cov_type} reject {np.mean(rejected):.1%}"
 
 
-def placebo_studies(folder, designs):
+def placebo_studies(folder, designs, cov_type):
     """Yield the guided RMSE over that of synthetic difference-in-differences."""
     stored, theirs = np.load(folder / "draws.npz"), pd.read_csv(folder / "entries.csv")
     for design in designs or [key[2:] for key in stored if key.startswith("Y_")]:
@@ -168,7 +168,7 @@ def placebo_studies(folder, designs):
             unit, time = np.indices(y.shape).reshape(2, -1)
             treated = (unit >= controls) & (time >= before)
             panel = {"unit": unit, "time": time, "treated": treated, "y": y.ravel()}
-            fit = METHODS["guided"](panel)
+            fit = METHODS["guided"](panel, cov_type=cov_type)
             lines.append((fit.effect**2, fit.pvalues.item() > 0.05))
         mse, coverage = np.mean(lines, axis=0)
         rival = np.mean(theirs.sdid[theirs.design == design][: len(lines)] ** 2)
@@ -179,6 +179,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("task", choices=["simulate", "castle", "placebos"])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--cov-type", help="for placebos; linearized is much faster")
     parser.add_argument("--folder", type=Path)
     parser.add_argument(
         "designs", nargs="*", help="names; for castle, numbers of states"
@@ -193,7 +194,9 @@ if __name__ == "__main__":
             print(f"{count} treated:", castle_rejections(count, arguments.draws))
     elif arguments.task == "placebos":
         table = pd.DataFrame(
-            dict(placebo_studies(arguments.folder, arguments.designs))
+            dict(
+                placebo_studies(arguments.folder, arguments.designs, arguments.cov_type)
+            )
         ).T
         print(
             table.round(3),

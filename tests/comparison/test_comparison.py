@@ -126,4 +126,4 @@ def test_balance_alone(data):
     with pytest.raises(NoOutcomeError):
         found.tidy()
     with pytest.raises(OptionError, match="Did you mean 'matching'"):
-        compare(NUMERIC, data, ["match"])
+        compare(NUMERIC, data, ["matchng"])

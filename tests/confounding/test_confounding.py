@@ -1,5 +1,6 @@
 """Bounds under hidden confounding, against a design whose variances are known."""
 
+from kbalstats import InferenceWarning
 import pickle
 
 import numpy as np
@@ -59,7 +60,8 @@ def test_robustness_values_take_the_bounds_to_zero(fit, outcome):
 
 
 def test_a_benchmark_has_the_strength_that_the_covariate_has(table, fit):
-    found = fit.sensitivity(benchmark=["x", "idle", "x + z + idle"]).benchmarks
+    with pytest.warns(InferenceWarning, match="'idle' has a strength of 0%"):
+        found = fit.sensitivity(benchmark=["x", "idle", "x + z + idle"]).benchmarks
 
     def nu2(one):
         return np.sum((one.weights / table.groupby("t").t.transform("size")) ** 2)
@@ -130,7 +132,8 @@ def test_without_censoring_a_risk_is_an_outcome_like_any_other():
 
 
 def test_the_summary_and_the_plot_show_the_numbers(fit):
-    found = fit.sensitivity(benchmark=["idle", "x"])
+    with pytest.warns(InferenceWarning, match="'idle'"):
+        found = fit.sensitivity(benchmark=["idle", "x"])
     words, x = found.summary().notes[0], found.benchmarks.loc["x"]
     assert f"explain {found.robustness_value:.1%} of" in words
     assert (

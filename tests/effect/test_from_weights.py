@@ -1,5 +1,6 @@
 """Weights found elsewhere, against statsmodels and against kbal's own."""
 
+from kbalstats import InferenceWarning
 import numpy as np
 import pandas as pd
 import pytest
@@ -65,7 +66,8 @@ def test_kbals_own_weights_give_its_fixed_weight_results(data, options):
         lambda r: r.wls("re78 ~ treat + re75").bse,
         lambda r: r.sensitivity().robustness_value,
     ):
-        np.testing.assert_allclose(ask(given), ask(fit), rtol=1e-6, atol=1e-12)
+        with ignoring(InferenceWarning):  # few of the married have no earnings
+            np.testing.assert_allclose(ask(given), ask(fit), rtol=1e-6, atol=1e-12)
     assert str(given.table_one()) == str(fit.table_one())
 
 

@@ -1,5 +1,6 @@
 """The learners, against closed forms and known functions."""
 
+from kbalstats.runtime.threads import own_threads
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -19,7 +20,8 @@ def learn(x, y, known=None, units=None, factors=None):
     factors = np.empty((size, 0), int) if factors is None else factors
     rows = Rows(np.arange(size), group, ones, ones, ones, 1 + group.max())
     stacker = Stacker(Covariates(x, factors), rows, y, units, 0)
-    return stacker.learn(np.arange(known), y)
+    with own_threads():
+        return stacker.learn(np.arange(known), y)
 
 
 def test_normal_scores_are_those_of_the_repeated_rows():

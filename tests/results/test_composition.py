@@ -1,5 +1,6 @@
 """Transformed and combined estimates, against what the core gives directly."""
 
+from kbalstats import InferenceWarning
 import numpy as np
 import pandas as pd
 import pytest
@@ -252,7 +253,8 @@ def test_pooling_does_not_depend_on_the_order():
         pool(studies)
     rare = table().assign(rare=lambda d: d.index % 100 == 3)
     risks = [kbal(FORMULA, rare, ridge=ridge).means("rare") for ridge in (0.1, 9)]
-    pd.testing.assert_frame_equal(pool(risks).tidy(), pool(risks[::-1]).tidy())
+    with pytest.warns(InferenceWarning, match="Events are few"):
+        pd.testing.assert_frame_equal(pool(risks).tidy(), pool(risks[::-1]).tidy())
     panels = [castle(one_treated(s), "y ~ law", cov_type="linearized") for s in (1, 2)]
     assert pool(panels).effect == pytest.approx(np.mean([p.effect for p in panels]))
     with pytest.raises(OptionError, match="adjusted"):

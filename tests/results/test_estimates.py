@@ -129,11 +129,11 @@ def test_means_come_control_first_with_shares_on_the_logit_scale(nhefs, fit):
     assert gap.sd.item() == pytest.approx(fit.estimate("death").bse.death)
 
 
-def test_a_share_of_zero_has_an_upper_limit_and_no_ratio(fit):
+def test_a_share_of_zero_has_an_upper_limit_and_no_fixed_weight_ratio(fit):
     limits = fit.means("I(death * (qsmk == 0))").conf_int().iloc[1]
     np.testing.assert_allclose(limits, stats.binomtest(0, 403).proportion_ci())
     with pytest.raises(DataError, match="above 0.*is 0 in the treated group"):
-        fit.estimate("I(death * (qsmk == 0))", contrast="ratio")
+        fit.estimate("I(death * (qsmk == 0))", contrast="ratio", cov_type="fixed")
 
 
 def test_a_factor_gives_the_share_of_each_level(nhefs, fit):

@@ -73,7 +73,7 @@ def test_psi_is_the_derivative_in_the_weights(statistic):
 def test_errors_along_the_whole_curve_are_those_at_each_time():
     every = SurvivalAt((), FOLLOW_UP, FOLLOW_UP.times)
     expected = np.linalg.norm(WEIGHTS[:, None] * every(ROWS, WEIGHTS)[1], axis=0)
-    found = KaplanMeier(FOLLOW_UP, ROWS, WEIGHTS).fixed_errors()
+    found = KaplanMeier(FOLLOW_UP, ROWS, WEIGHTS).rough_errors()
     np.testing.assert_allclose(found, expected, atol=1e-12)
 
 

@@ -6,11 +6,16 @@ project = "kbalstats"
 author = copyright = "The kbalstats developers"
 release = kbalstats.__version__
 
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["_build"]
 html_theme = "furo"
 default_role = "literal"
 myst_heading_anchors = 3
+# Each page is plain Markdown, whose Python blocks are run to show their output.
+nb_custom_formats = {".md": ["jupytext.reads", {"fmt": "md"}]}
+nb_execution_mode = "force"
+nb_execution_in_temp = nb_execution_raise_on_error = nb_merge_streams = True
+nb_execution_timeout = 300
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True

@@ -28,6 +28,7 @@ from kbalstats.panel.api import kpanel
 from kbalstats.panel.results import PanelResults
 from kbalstats.results.composition import PooledEstimates, combine, pool
 from kbalstats.results.estimates import CurveEstimates, Estimates
+from kbalstats.results.side_by_side import side_by_side
 from kbalstats.storage import load
 from kbalstats.survey.api import kpop
 from kbalstats.survey.results import SurveyResults
@@ -69,4 +70,5 @@ __all__ = [
     "kpop",
     "load",
     "pool",
+    "side_by_side",
 ]

@@ -4,7 +4,11 @@ from __future__ import annotations
 
 import difflib
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 from kbalstats.runtime.caller import user_frame
 
@@ -22,6 +26,10 @@ __all__ = [
     "OverlapWarning",
     "SizeError",
 ]
+
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_recorders: ContextVar[tuple[list[str], ...]] = ContextVar("recorders", default=())
 
 
 class KbalError(ValueError):
@@ -74,8 +82,38 @@ class InferenceWarning(KbalWarning):
 
 def warn(message: str, category: type[KbalWarning]) -> None:
     """Warn, pointing at the line of the user's that called into the package."""
+    for messages in _recorders.get():
+        messages.append(message)
     _, depth = user_frame()
     warnings.warn(message, category, stacklevel=depth)
+
+
+@contextmanager
+def recorded() -> Iterator[list[str]]:
+    """Yield a list that gets the message of each of our warnings, shown or not."""
+    messages: list[str] = []
+    token = _recorders.set((*_recorders.get(), messages))
+    try:
+        yield messages
+    finally:
+        _recorders.reset(token)
+
+
+def remembering(function: Function) -> Function:
+    """Let a result keep, as `_warnings`, what it and its origin warned of."""
+
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        with recorded() as messages:
+            result = function(*arguments, **keywords)
+        # Looked up in the instance, since a table takes any attribute for a column.
+        origin = getattr(arguments[0], "__dict__", {}) if arguments else {}
+        result._warnings = tuple(
+            dict.fromkeys([*origin.get("_warnings", ()), *messages])
+        )
+        return result
+
+    return cast(Function, call)
 
 
 def suggest(name: object, valid: Iterable[object], cutoff: float = 0.6) -> str:

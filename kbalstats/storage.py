@@ -18,6 +18,8 @@ from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, Self
 
+import pandas as pd
+
 from kbalstats.exceptions import KbalError
 from kbalstats.legacy import Reader
 
@@ -114,6 +116,25 @@ def class_named(name: str) -> type:
 
 def _is_ours(kind: type) -> bool:
     return kind.__module__.startswith("kbalstats.")
+
+
+def with_only(result: Any, columns: set[str]) -> Any:
+    """Return a copy of a result that holds no other columns of the user's tables."""
+    seen: dict[int, tuple[Any, Any]] = {}
+    record = to_record(result, seen)
+    for value, own in seen.values():
+        if _is_ours(type(value)):
+            state = own["state"]
+            for name in {"table", "frame"} & set(state):
+                if isinstance(table := state[name], pd.DataFrame):
+                    state[name] = table.loc[:, table.columns.astype(str).isin(columns)]
+            if "_spellings" in state:
+                state["names"] = [name for name in state["names"] if name in columns]
+                state["_checked"] = state["_checked"] & columns
+            for name in {"_spellings", "_checksums"} & set(state):
+                pairs = state[name]["state"]
+                state[name]["state"] = [pair for pair in pairs if pair[0] in columns]
+    return _from_record(record, {})
 
 
 def save(result: Any, file: Any) -> None:

@@ -1,4 +1,4 @@
-"""Run every Python block of the manual, and every example at a small size."""
+"""Run the README and every example at a small size. Sphinx runs the other pages."""
 
 import re
 
@@ -16,7 +16,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
 
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md"]
 
 
 @pytest.mark.parametrize(

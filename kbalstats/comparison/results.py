@@ -21,6 +21,7 @@ from kbalstats.report import axes, estimate_plots, facts, plots
 from kbalstats.report.coefficient_tables import limits
 from kbalstats.report.grid import Facts, Grid
 from kbalstats.report.labels import Labels
+from kbalstats.report.relabel import labelled
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.report.text import alike, number
@@ -74,6 +75,7 @@ class Comparison(Summarized):
         }
         return pd.DataFrame(columns, self._design.source.index.copy())
 
+    @labelled
     def tidy(self, alpha: float = 0.05) -> Table:
         """Return a row for each method.
 
@@ -108,6 +110,7 @@ class Comparison(Summarized):
         )
         return Table(rows, index, [*_INFERENCE, "ess", "cov_type", "note"])
 
+    @labelled
     def balance(self, extra: str | None = None) -> Table:
         """Return standardised differences by term, for each method that has weights.
 
@@ -118,6 +121,7 @@ class Comparison(Summarized):
         """
         return self._differences(self._terms(extra))
 
+    @labelled
     def plot_effects(
         self,
         *,

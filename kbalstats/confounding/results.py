@@ -30,6 +30,8 @@ from kbalstats.inference.requests import Inference, infer
 from kbalstats.inference.study import Study
 from kbalstats.options import as_alpha, choice
 from kbalstats.report import coefficient_tables
+from kbalstats.report.document import Document
+from kbalstats.report.relabel import labelled, relabelled
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.results.base import Saved
@@ -185,6 +187,7 @@ class HiddenConfounding(Saved):
             self._sides, self._findings(), self._alpha, self._notes
         )
 
+    @labelled
     def plot(self, *, contrast: str | None = None, ax: Axes | None = None) -> Axes:
         """Plot contours of the bound that is nearer to zero, with the benchmarks.
 
@@ -216,6 +219,14 @@ class HiddenConfounding(Saved):
     def _margins(self) -> Array:
         """How far each interval is from zero."""
         return np.maximum(np.maximum(self._limits[:, 0], -self._limits[:, 1]), 0)
+
+    def _exhibit(self, document: Document, title: str | None, labels: Any) -> None:
+        """Add the table and the sentences without the fit's facts, and the contours."""
+        summary = self.summary()
+        sentences = [note for note in summary.notes if note not in self._notes]
+        document.table(Summary(summary.title, summary.tables[1:], sentences), title)
+        caption = "The bound on the effect under a confounder of each strength"
+        document.figure(relabelled(self.plot(), labels), caption)
 
     def _robustness(self, distances: Array) -> Array:
         return robustness_value(distances, self._scale)

@@ -12,6 +12,7 @@ from kbalstats.dose.balance import assess_dose
 from kbalstats.dose.report import DoseAnalysis
 from kbalstats.dose.results import DoseResults
 from kbalstats.dose.weights import EVERYONE, DoseWeighting
+from kbalstats.exceptions import remembering
 from kbalstats.formula.design import build
 from kbalstats.formula.parser import parse
 from kbalstats.inference.study import Study
@@ -28,6 +29,7 @@ from kbalstats.weighting.keywords import (
 
 @showing(KernelKeywords)
 @within_memory()
+@remembering
 def kdose(
     formula: str,
     data: Any,

@@ -20,11 +20,14 @@ from kbalstats.inference.requests import Errors, Inference, refits_of, resampled
 from kbalstats.inference.study import Study
 from kbalstats.options import whole
 from kbalstats.report import estimate_plots
+from kbalstats.report.document import Document
 from kbalstats.report.labels import Labels
+from kbalstats.report.relabel import labelled, relabelled, renamer
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.results.estimates import CurveEstimates, Estimates, contents
 from kbalstats.results.fit import Differences, OneSampleResults
+from kbalstats.results.side_by_side import journal_table
 from kbalstats.runtime.memory import within_memory
 from kbalstats.runtime.progress import status_line
 from kbalstats.weighting.outcome_models import read_adjustment
@@ -105,6 +108,7 @@ class DoseResults(OneSampleResults):
         errors = Errors(cov_type, cov_kwds, cluster)
         return self._curve(doses, errors, adjust=adjust, outcome=outcome, df=df)
 
+    @labelled
     def plot_curve(
         self,
         at: Any = None,
@@ -129,6 +133,7 @@ class DoseResults(OneSampleResults):
         ax = estimate_plots.along(table, is_joined, label, alpha, ax, shows_null=False)
         return estimate_plots.add_rows(ax, self._doses, doses, "dose")
 
+    @labelled
     def balance(self, extra: str | None = None) -> Table:
         """Return each term's correlation with the dose, before and after weighting.
 
@@ -164,6 +169,27 @@ class DoseResults(OneSampleResults):
     @cached_property
     def _main(self) -> Estimates:
         return self.curve()
+
+    def _method(self) -> list[str]:
+        outcome = self._design.outcome_variable
+        aim = (
+            f"We estimated the mean {outcome.label if outcome else 'outcome'} if "
+            f"everyone had each value of {self._name}, as a natural spline."
+        )
+        return [aim, *super()._method()]
+
+    def _report_design(self, document: Document, labels: Any) -> None:
+        table = self.balance().set_axis(["Before weighting", "After weighting"], axis=1)
+        document.table(
+            relabelled(table, labels),
+            renamer(labels)(f"Correlations with {self._name}"),
+        )
+        super()._report_design(document, labels)
+
+    def _report_estimates(self, document: Document, labels: Any) -> None:
+        doses = np.unique(self._range.nearest(self._range.grid(_IN_SUMMARY)))
+        document.table(table := journal_table(self._curve(doses, Errors()), labels))
+        document.figure(relabelled(self.plot_curve(), labels), table.attrs["title"])
 
     def _bootstrap_main(self, refits: Refits, cluster: Any) -> CurveEstimates:
         return self.curve(cov_type="bootstrap", cov_kwds=vars(refits), cluster=cluster)

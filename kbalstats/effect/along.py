@@ -33,6 +33,7 @@ from kbalstats.inference.requests import Errors, Inference
 from kbalstats.inference.rules import Wald, df_of_loadings
 from kbalstats.inference.study import Study
 from kbalstats.report import axes, estimate_plots
+from kbalstats.report.relabel import labelled
 from kbalstats.report.table import Table
 from kbalstats.report.text import number
 from kbalstats.results.analysis import Analysis
@@ -60,12 +61,14 @@ class EffectCurve(CurveEstimates):
         super().__init__(inference, caption, positions)
         self._constant, self._rows = constant, rows
 
+    @labelled
     def equality_test(self) -> Table:
         """Test that the effect is the same along the whole curve."""
         test, index = self._constant, pd.Index([self._caption.outcome], name="term")
         line = test.statistic, test.df, test.p_value
         return Table([line], index, ["statistic", "df", "p_value"])
 
+    @labelled
     def plot(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
         """Plot the effect with both its bands, above a histogram of the target."""
         table, label = self.tidy(alpha).sort_index(), self._caption.quantity

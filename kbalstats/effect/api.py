@@ -6,6 +6,7 @@ from typing import Any, Unpack
 
 from kbalstats.effect.model import GivenWeights, KernelBalance
 from kbalstats.effect.results import KernelBalanceResults
+from kbalstats.exceptions import remembering
 from kbalstats.weighting.keywords import (
     ContrastKeywords,
     EffectKeywords,
@@ -15,6 +16,7 @@ from kbalstats.weighting.keywords import (
 
 
 @showing(EffectKeywords)
+@remembering
 def kbal(
     formula: str, data: Any, **options: Unpack[EffectKeywords]
 ) -> KernelBalanceResults:
@@ -138,6 +140,7 @@ def kbal(
 
 
 @showing(ContrastKeywords, estimand="ATE")
+@remembering
 def from_weights(
     formula: str, data: Any, weights: Any, **options: Unpack[ContrastKeywords]
 ) -> KernelBalanceResults:

@@ -20,6 +20,7 @@ from kbalstats.inference.sampling import Sampling
 from kbalstats.inference.study import Study
 from kbalstats.options import Options, positive
 from kbalstats.report import estimate_plots, facts
+from kbalstats.report.relabel import labelled
 from kbalstats.report.table import Table
 from kbalstats.weighting.balancing import KernelWeighting
 from kbalstats.weighting.base import Weighting
@@ -41,6 +42,7 @@ class Sensitivity(Table):
     r, the penalty and L1 are the largest among the subgroups.
     """
 
+    @labelled
     def plot(self, *, ax: Axes | None = None) -> Axes:
         """Plot the effect and its interval against b; without an outcome, L1."""
         return estimate_plots.by_bandwidth(

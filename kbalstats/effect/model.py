@@ -16,7 +16,7 @@ from kbalstats.effect.data import from_arrays, parse_for_weights
 from kbalstats.effect.estimates import effect_of_fit
 from kbalstats.effect.results import BootstrapResults, KernelBalanceResults
 from kbalstats.effect.target import aimed, held_target
-from kbalstats.exceptions import NoOutcomeError, OptionError
+from kbalstats.exceptions import NoOutcomeError, OptionError, remembering
 from kbalstats.formula.design import DESIGN_OPTIONS, Design, build
 from kbalstats.formula.parser import Formula, parse
 from kbalstats.inference.requests import refuse_linearizing
@@ -84,6 +84,7 @@ class KernelBalance(Storable):
 
     @classmethod
     @showing(EffectKeywords)
+    @remembering
     def from_formula(
         cls, formula: str, data: Any, **options: Unpack[EffectKeywords]
     ) -> KernelBalance:
@@ -94,6 +95,7 @@ class KernelBalance(Storable):
 
     @showing(EffectKeywords)
     @within_memory()
+    @remembering
     def fit(self, **options: Unpack[EffectKeywords]) -> KernelBalanceResults:
         """Find the weights and estimate the effect.
 

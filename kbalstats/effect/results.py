@@ -30,6 +30,7 @@ from kbalstats.exceptions import (
     NoOutcomeError,
     OptionError,
     listing,
+    remembering,
 )
 from kbalstats.inference.bootstrap import Refits
 from kbalstats.inference.estimator import CONTRASTS, Estimator
@@ -38,11 +39,16 @@ from kbalstats.inference.rules import INTERVALS
 from kbalstats.inference.study import Study
 from kbalstats.options import as_alpha, choice
 from kbalstats.report import plots
+from kbalstats.report.coefficient_tables import error_notes
+from kbalstats.report.document import Document
+from kbalstats.report.methods import WHOM
+from kbalstats.report.relabel import labelled, relabelled
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.results.analysis import Analysis
 from kbalstats.results.estimates import Caption, Estimates
 from kbalstats.results.kernel import KernelResults
+from kbalstats.results.subgroups import by_or_each
 from kbalstats.survival.data import Endpoint
 from kbalstats.survival.results import Survival
 
@@ -132,6 +138,7 @@ class KernelBalanceResults(KernelResults):
         chances = shown_propensity(self._with_covariates("propensity"))
         return self._on_index(chances, float("nan")).rename("propensity")
 
+    @labelled
     def overlap(self) -> Table:
         """Describe each arm's `propensity`, and its share of rows without counterparts.
 
@@ -143,6 +150,7 @@ class KernelBalanceResults(KernelResults):
         """
         return Table(overlap_table(self._with_covariates("overlap")))
 
+    @labelled
     def plot_overlap(self, *, ax: Axes | None = None) -> Axes:
         """Plot mirrored histograms of the arms' `propensity`, on `ax` if given."""
         weighting, estimand = (
@@ -162,6 +170,7 @@ class KernelBalanceResults(KernelResults):
         *,
         contrast: Literal["difference", "ratio", "odds_ratio"] = "difference",
         by: Any = None,
+        each: Any = None,
         along: str | None = None,
         at: Any = None,
         adjust: Any = None,
@@ -182,6 +191,9 @@ class KernelBalanceResults(KernelResults):
         by
             A column, or a list of columns, for an effect in each subgroup and a test
             that they are equal.
+        each
+            Columns, such as ``"sex + race"``, for the subgroups of each in turn under
+            an overall effect. `plot()` is then a journal's forest plot.
         along, at
             A number, for the difference as a smooth function of it; and the values at
             which to give that, by default from the 5th to the 95th percentile. The
@@ -205,9 +217,9 @@ class KernelBalanceResults(KernelResults):
         contrast = choice("contrast", contrast, CONTRASTS)
         errors = Errors(cov_type, cov_kwds, cluster)
         if along is not None:
-            if by is not None or contrast != "difference":
+            if by is not None or each is not None or contrast != "difference":
                 raise OptionError(
-                    "along gives differences, and takes no by= or contrast=."
+                    "along gives differences, and takes no by=, each= or contrast=."
                 )
             return effect_along(self._analysis, outcome, along, at, errors, adjust)
         if at is not None:
@@ -216,11 +228,16 @@ class KernelBalanceResults(KernelResults):
         are_risks = all(mean.scale == "logit" for mean in means)
         quantity = f"Risk {contrast}" if are_risks else f"{contrast.title()} of means"
         quantity = "Odds ratio" if contrast == "odds_ratio" else quantity
-        return Estimates(
-            *self._analysis.estimate(
-                quantity, means, contrast, errors, by=by, adjust=adjust
+
+        def ask(by: Any) -> Estimates:
+            analysis = self._analysis
+            return Estimates(
+                *analysis.estimate(
+                    quantity, means, contrast, errors, by=by, adjust=adjust
+                )
             )
-        )
+
+        return by_or_each(self._study, ask, by, each)
 
     def means(
         self,
@@ -251,6 +268,7 @@ class KernelBalanceResults(KernelResults):
         outcome: str | None = None,
         q: Any = (0.25, 0.5, 0.75),
         *,
+        contrast: Literal["difference", "each"] = "difference",
         by: Any = None,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
@@ -258,14 +276,13 @@ class KernelBalanceResults(KernelResults):
     ) -> Estimates:
         """Estimate differences between the groups' quantiles at the shares `q`.
 
-        The other arguments are those of `estimate`.
+        ``contrast="each"`` gives each group's own. The rest is as in `estimate`.
         """
-        quantity, errors = (
-            "Difference of quantiles",
-            Errors(cov_type, cov_kwds, cluster),
-        )
+        kind = choice("contrast", contrast, ("difference", "each"))
+        quantity = "Quantile" if kind == "each" else "Difference of quantiles"
+        errors = Errors(cov_type, cov_kwds, cluster)
         return Estimates(
-            *self._analysis.quantiles(quantity, outcome, q, "difference", errors, by=by)
+            *self._analysis.quantiles(quantity, outcome, q, kind, errors, by=by)
         )
 
     def late(
@@ -291,6 +308,7 @@ class KernelBalanceResults(KernelResults):
         errors = Errors(cov_type, cov_kwds, cluster)
         return complier_effect(self._analysis, taken, outcome, errors, adjust)
 
+    @remembering
     def adjust(self, model: Any = "kernel") -> KernelBalanceResults:
         """Return the doubly robust estimate, with a linearized standard error.
 
@@ -444,6 +462,26 @@ class KernelBalanceResults(KernelResults):
         return effect_summary(
             self._analysis, inference, outcome, bias, stops, self._overlap_notes, alpha
         )
+
+    def _method(self) -> list[str]:
+        design, name = self._design, self.estimand
+        outcome = f" on {self._model.endog_names}" if self._inference else ""
+        treatment = design.treatment.variable.label
+        aim = (
+            f"We estimated the average effect of {treatment}{outcome} in {WHOM[name]}."
+        )
+        return [aim, *super()._method()]
+
+    def _report_design(self, document: Document, labels: Any) -> None:
+        super()._report_design(document, labels)
+        if self._design.covariates.vary():
+            overlap = relabelled(self.plot_overlap(), labels)
+            document.figure(overlap, "Overlap: the propensity in each arm")
+
+    def _report_notes(self) -> list[str]:
+        """The summary's, less those that stand under the table of estimates."""
+        shown = error_notes(self._inference) if self._inference else []
+        return [note for note in self.summary().notes if note not in shown]
 
     def _bootstrap_main(self, refits: Refits, cluster: Any) -> BootstrapResults:
         study = self._study.clustered(cluster)

@@ -37,11 +37,16 @@ def transformed(
 
 def joined(parts: Sequence[Coefficients], names: Sequence[str]) -> Coefficients:
     """Return estimates on the same sampling units, with their joint covariance."""
+    _warn_of_normal(parts)
+    return side_to_side(parts, names)
+
+
+def side_to_side(parts: Sequence[Coefficients], names: Sequence[str]) -> Coefficients:
+    """Return the same, for a caller that keeps any inverted tests."""
 
     def stacked(read: Callable[[Coefficients], Any]) -> Array:
         return np.concatenate([part.each(read(part)) for part in parts])
 
-    _warn_of_normal(parts)
     rule, influences = Wald(stacked(lambda part: part.df)), None
     if any(isinstance(part.rule, Refitted) for part in parts):
         rule = refits = _paired_refits([part.rule for part in parts])

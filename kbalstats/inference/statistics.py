@@ -55,6 +55,11 @@ class Mean:
         is_binary = (self.outcome == 0) | (self.outcome == 1) | np.isnan(self.outcome)
         return "logit" if is_binary.all() else "identity"
 
+    @property
+    def events(self) -> Array | None:
+        """Which rows have the event, if the outcome is yes or no."""
+        return self.outcome == 1 if self.scale == "logit" else None
+
     def __call__(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         # Measured from one of its own values, a constant has exactly no spread.
         origin = self.outcome[rows[np.argmax(weights)]]

@@ -10,6 +10,7 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.data.frames import SamplingUnits
+from kbalstats.data.hints import named_in
 from kbalstats.data.scaling import line_between
 from kbalstats.exceptions import InferenceWarning, OptionError, listing, warn
 from kbalstats.formula.design import Design
@@ -76,6 +77,23 @@ class Study:
         is_sampled = self.estimand.target_is_sampled
         design = self.design if is_sampled else self.design.for_outcomes()
         return SamplingUnits(design.source.table, design.used)
+
+    @property
+    def columns(self) -> set[str]:
+        """The names of the data's columns that the fit used."""
+        design, options = self.design, self.options
+        terms = [c.name for c in design.columns] + [
+            c.removesuffix("_missing") for c in design.screened
+        ]
+        given = options.by, options.sample_weights, options.base_weights
+        terms += [
+            n
+            for g in given
+            for n in (g if isinstance(g, list) else [g])
+            if isinstance(n, str)
+        ]
+        names = {*design.source.names, *design.for_outcomes().source.names}
+        return {*design.reserved, *design.dotted, *named_in(terms, names)}
 
     def rows_described(self) -> dict[str, int]:
         """Return what must be the same of the rows, in fits that are pooled."""

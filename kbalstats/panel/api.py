@@ -9,7 +9,7 @@ from typing import Any, Literal, Unpack
 from kbalstats.data.frames import snapshot
 from kbalstats.data.source import Source
 from kbalstats.diagnostics.concerns import announce
-from kbalstats.exceptions import OptionError
+from kbalstats.exceptions import OptionError, remembering
 from kbalstats.options import choice, warn_of_unused, whole
 from kbalstats.panel.adoption import Timing
 from kbalstats.panel.balance import panel_concerns
@@ -41,6 +41,7 @@ class PanelKeywords(ComponentKeywords, total=False):
 
 @showing(PanelKeywords)
 @within_memory()
+@remembering
 def kpanel(
     formula: str,
     data: Any,

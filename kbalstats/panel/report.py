@@ -17,7 +17,9 @@ from kbalstats.report.coefficient_tables import (
 )
 from kbalstats.report.facts import settings_note, weights_given
 from kbalstats.report.grid import Facts, Grid
+from kbalstats.report.methods import in_words
 from kbalstats.report.summary import Summary
+from kbalstats.report.table import Table
 from kbalstats.report.text import alike, number
 
 _SETTINGS = (
@@ -162,3 +164,54 @@ def panel_notes(
     if np.isnan(study.panel.outcome).any():
         notes.append(_GAPS)
     return notes + settings_note(study.recipe.options, _SETTINGS)
+
+
+def cohort_table(study: PanelStudy) -> Table:
+    """Return the summary's table of the cohorts."""
+    header, *rows = _cohort_grid(study).data
+    table = Table(rows, columns=header).set_index("Cohort")
+    table.attrs["notes"] = [_GRID]
+    return table
+
+
+def panel_method(study: PanelStudy, *, adjusted: bool) -> list[str]:
+    """Return a paper's sentences on the estimand and the weights."""
+    panel, recipe = study.panel, study.recipe
+    controls = "not yet treated" if panel.uses_later else "never treated"
+    baseline = {
+        True: "its mean before adoption",
+        "last": "its last period before adoption",
+    }
+    lines = [
+        f"We estimated the average effect of {panel.treatment_name} on "
+        f"{panel.outcome_name} over the treated units and periods (ATT), in "
+        f"{counted(len(study.cohorts), 'cohort')}, against units that were {controls}."
+    ]
+    if recipe.is_guided:
+        lines.append(
+            "Each unit was set against a weighted mean of its own earlier outcomes, "
+            "with time weights that were learned from the controls."
+        )
+    elif recipe.demean:
+        lines.append(f"Each unit was set against {baseline[recipe.demean]}.")
+    if any(paths.weighting.parts for paths in study.paths):
+        terms = ["the earlier outcomes"] * (recipe.n_pre != 0) + [
+            c.name for c in (*panel.columns, *panel.exact)
+        ]
+        lines.append(
+            f"Each cohort's controls were weighted to resemble it on {in_words(terms)} "
+            "(trajectory balancing; Hazlett and Xu 2018)."
+        )
+    lead = counted(panel.anticipation, "period")
+    optional = {
+        f"Only the last {recipe.n_pre} earlier periods were used.": recipe.n_pre,
+        f"Effects could begin {lead} early.": panel.anticipation,
+        "A unit with gaps counted in the periods that it had.": np.isnan(
+            panel.outcome
+        ).any(),
+        "The estimated bias was subtracted.": adjusted,
+        "This was a placebo test, on periods before adoption.": study.cohorts[
+            0
+        ].held_out,
+    }
+    return lines + [sentence for sentence, holds in optional.items() if holds]

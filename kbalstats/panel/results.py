@@ -13,8 +13,15 @@ import pandas as pd
 
 from kbalstats._typing import Array
 from kbalstats.data.columns import Column
+from kbalstats.data.hints import named_in
 from kbalstats.diagnostics.concerns import Concern, announce
-from kbalstats.exceptions import InferenceWarning, OptionError, listing, warn
+from kbalstats.exceptions import (
+    InferenceWarning,
+    OptionError,
+    listing,
+    remembering,
+    warn,
+)
 from kbalstats.formula.treatment import TWO_ARMS
 from kbalstats.inference.bootstrap import Refits
 from kbalstats.inference.requests import Inference
@@ -30,6 +37,8 @@ from kbalstats.panel.cohorts import PanelData
 from kbalstats.panel.plots import TimeAxis, plot_among_placebos, plot_paths
 from kbalstats.panel.refits import replicate_weights, resample_units
 from kbalstats.panel.report import (
+    cohort_table,
+    panel_method,
     panel_notes,
     panel_question,
     panel_summary,
@@ -37,12 +46,16 @@ from kbalstats.panel.report import (
 )
 from kbalstats.panel.study import PanelStudy
 from kbalstats.report import estimate_plots, plots
+from kbalstats.report.document import Document
 from kbalstats.report.labels import Labels
+from kbalstats.report.relabel import labelled, relabelled
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
+from kbalstats.report.text import number
 from kbalstats.results.analysis import warn_unadjusted
 from kbalstats.results.estimates import Caption, CurveEstimates, Estimates
 from kbalstats.results.fit import Differences, FitResults
+from kbalstats.results.side_by_side import journal_table
 from kbalstats.runtime.threads import own_threads
 from kbalstats.weighting.outcome_models import read_adjustment
 
@@ -119,14 +132,15 @@ class PanelResults(FitResults):
         """
         study = self._study
         table = np.zeros((len(self._panel.periods), len(study.cohorts)))
-        for number, own in enumerate(study.spells):
+        for at, own in enumerate(study.spells):
             for paths in own:
-                shares = paths.shares(study.averages.shares[number, :, 1 + number])
+                shares = paths.shares(study.averages.shares[at, :, 1 + at])
                 even = np.outer(paths.origin, np.ones(len(shares)))
                 weights = paths.learned.weights if paths.learned else even
-                table[: len(shares), number] += weights @ shares
+                table[: len(shares), at] += weights @ shares
         return pd.DataFrame(table, self._panel.periods.copy(), self._cohorts)
 
+    @labelled
     def donors(self) -> Table:
         """Return each control's share of each cohort's weight, the largest first."""
         table = np.full((len(self._study.cohorts), len(self._panel.units)), np.nan)
@@ -175,6 +189,7 @@ class PanelResults(FitResults):
         """Estimate each cohort's mean effect, indexed by its first treated period."""
         return self._along(1, self._cohorts, [])
 
+    @remembering
     def placebo(self, periods: int = 1) -> PanelResults:
         """Test the method on the last `periods` before treatment, which are held out.
 
@@ -189,6 +204,7 @@ class PanelResults(FitResults):
         announce(concerns := panel_concerns(study))
         return PanelResults(study, concerns, adjusted=self._adjusted)
 
+    @remembering
     def adjust(self, model: Any = "kernel") -> PanelResults:
         """Return the results less their estimated bias, with errors to match.
 
@@ -209,6 +225,7 @@ class PanelResults(FitResults):
             self._study.with_model(model), self._concerns, adjusted=True
         )
 
+    @labelled
     def balance(self, extra: str | None = None) -> Table:
         """Compare each cohort with its controls on earlier outcomes and covariates.
 
@@ -226,6 +243,7 @@ class PanelResults(FitResults):
         """
         return self._balance(self._terms(extra))
 
+    @labelled
     def trajectories(self) -> Table:
         """Return the mean outcomes by periods since treatment.
 
@@ -237,11 +255,13 @@ class PanelResults(FitResults):
         """
         return Table(mean_paths(self._study))
 
+    @labelled
     def plot_trajectories(self, *, ax: Axes | None = None) -> Axes:
         """Plot the mean outcome of the treated, and of the controls weighted or not."""
         label, axis = f"Mean {self._panel.outcome_name}", TimeAxis.of(self._study)
         return axis.mark(plot_paths(axis.place(self.trajectories()), label, ax))
 
+    @labelled
     def plot_event_study(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
         """Plot the event study, with pointwise intervals and a simultaneous band."""
         axis, label = TimeAxis.of(self._study), self._describe().quantity
@@ -250,6 +270,7 @@ class PanelResults(FitResults):
         ax = estimate_plots.along(table, is_joined, label, alpha, ax, shows_null=True)
         return axis.mark(ax)
 
+    @labelled
     def plot_placebos(self, *, ax: Axes | None = None) -> Axes:
         """Plot the real gaps among those of placebo treatments, given to controls."""
         study, axis = self._study, TimeAxis.of(self._study)
@@ -311,12 +332,49 @@ class PanelResults(FitResults):
             notes,
             outcome=outcome,
             subject=subject,
+            fit=[
+                ("Estimand", "ATT"),
+                ("Method", "guided" if study.recipe.is_guided else "trajectories"),
+                ("Effective N", number(self.ess.min(), 1)),
+                ("Worst balance", number(self._worst_balance())),
+            ],
         )
 
     def _summarize(self, alpha: float) -> Summary:
         return panel_summary(
             self._study, self._estimated, list(self._describe().notes), alpha
         )
+
+    def _columns(self) -> set[str]:
+        source, panel = self._study.source, self._panel
+        terms = (c.name for c in (*panel.columns, *panel.exact, *panel.regressors))
+        return {*source.reserved, *named_in(terms, source.source.names)}
+
+    def _method(self) -> list[str]:
+        return panel_method(self._study, adjusted=self._adjusted)
+
+    def _flow(self) -> list[tuple[str, int]]:
+        used, dropped = len(self._panel.units), self._panel.n_dropped
+        lost = [("Dropped for gaps or missing values", dropped)] * bool(dropped)
+        return [("Units in the data", used + dropped), *lost, ("Analysed", used)]
+
+    def _report_design(self, document: Document, labels: Any) -> None:
+        document.table(cohort_table(self._study), "The cohorts and their controls")
+        paths = relabelled(self.plot_trajectories(), labels)
+        document.figure(paths, "Mean outcomes of the treated and of their controls")
+        if any(self._terms(None)):
+            super()._report_design(document, labels)
+
+    def _report_estimates(self, document: Document, labels: Any) -> None:
+        document.table(journal_table(self, labels))
+        study = relabelled(self.plot_event_study(), labels)
+        document.figure(study, "The effect by period")
+        if self.cov_type == "placebo":
+            placebos = relabelled(self.plot_placebos(), labels)
+            document.figure(placebos, "The real gaps among the placebos'")
+
+    def _report_notes(self) -> list[str]:
+        return list(self._describe().notes)
 
     def _terms(self, extra: str | None) -> list[list[Column]]:
         """Return, for each cohort, what is balanced and then any `extra` terms."""
@@ -326,6 +384,18 @@ class PanelResults(FitResults):
             columns = cohort_columns(self._panel, paths) + paths.spell.baselines(more)
             terms.append(list({column.name: column for column in columns}.values()))
         return terms
+
+    def _worst_balance(self) -> float:
+        study = self._study
+        columns = [cohort_columns(study.panel, paths) for paths in study.paths]
+        tables = [
+            cohort_balance(*pair) for pair in zip(study.paths, columns, strict=True)
+        ]
+        return float(
+            np.fmax.reduce(
+                np.concatenate([[np.nan], *(t.smd_after.abs() for t in tables)])
+            )
+        )
 
     def _balance(self, terms: list[list[Column]]) -> Table:
         tables = map(cohort_balance, self._study.paths, terms)

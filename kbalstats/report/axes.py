@@ -67,7 +67,7 @@ def finish(ax: Axes, x: str, y: str = "", columns: int = 3) -> Axes:
 
 def wrapped(name: str, size: int = _LABEL_WIDTH) -> str:
     """Break a long name into lines."""
-    return "\n".join(text.wrap(text.one_line(name), size))
+    return "\n".join(text.wrap(text.readable(name), size))
 
 
 def thinned(order: Array | Sequence[int]) -> Array:

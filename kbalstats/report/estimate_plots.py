@@ -76,6 +76,36 @@ def forest(
     return axes.finish(ax, label)
 
 
+def forest_table(
+    table: pd.DataFrame, numbers: Array, label: str, ax: Axes | None, *, is_ratio: bool
+) -> Axes:
+    """Draw a forest plot, with columns of text to its right."""
+    widths = [5.6 * max(map(len, [name, *cells])) + 10 for name, cells in table.items()]
+    ax = axes.canvas(ax, 5.2 + sum(widths) / 72, 1.2 + 0.27 * len(table))
+    is_heading = table.iloc[:, 0].to_numpy() == ""
+    forest(table.index, numbers[:, 0], numbers[:, 1:], label, ax, is_ratio=is_ratio)
+    for text in list(ax.texts):
+        text.remove()
+    for tick, is_bold in zip(ax.get_yticklabels(), is_heading, strict=True):
+        tick.set_fontweight("bold" if is_bold else "normal")
+    ax.tick_params(axis="y", length=0)
+    for shift, (name, cells) in zip(np.cumsum(widths), table.items(), strict=True):
+        for row, cell in enumerate([name, *cells], start=-1):
+            ax.annotate(
+                cell,
+                (1, row),
+                (shift, 0),
+                xycoords=("axes fraction", "data"),
+                textcoords="offset points",
+                ha="right",
+                va="center",
+                fontsize="small",
+                fontweight="bold" if row < 0 else "normal",
+                annotation_clip=False,
+            )
+    return ax
+
+
 def by_bandwidth(
     table: pd.DataFrame, label: str, fitted: float, ax: Axes | None
 ) -> Axes:

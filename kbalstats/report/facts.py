@@ -245,6 +245,31 @@ def _guidance(study: Study, assessment: Assessment) -> list[str]:
     return lines
 
 
+def method_name(weighting: Weighting) -> str:
+    """Return the kind of weights, in a word or two."""
+    options, parts = weighting.options, weighting.parts
+    if not parts:
+        return weighting.label
+    if weighting.guides:
+        return "guided"
+    kernel = parts[0].fit.scaled.kernel
+    name = "mean balance" if kernel.is_linear else "kernel"
+    return name if options.ridge is None else f"{name}, ridge"
+
+
+def in_brief(study: Study, assessment: Assessment) -> list[Fact]:
+    """Return the method, the least effective size, and the worst balance."""
+    weighting, after = study.weighting, assessment.differences.iloc[:, -1].abs()
+    return [
+        ("Method", method_name(weighting)),
+        (
+            "Effective N",
+            number(min(weighting.ess[g] for g in study.estimand.reweighted), 1),
+        ),
+        ("Worst balance", number(after.max() if len(after) else math.nan)),
+    ]
+
+
 def named(label: str, option: object) -> list[Fact]:
     """Return a fact for an option that takes a column, if it was given."""
     if option is None:

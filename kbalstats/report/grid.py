@@ -30,7 +30,7 @@ class Grid:
         spans: Sequence[str] | None = None,
     ) -> None:
         self._header = [text.one_line(cell) for cell in header]
-        self._rows = [[text.one_line(cell) for cell in row] for row in rows]
+        self._rows = [[text.readable(cell) for cell in row] for row in rows]
         self._spans = [text.one_line(cell) for cell in spans or ()]
 
     @property
@@ -67,7 +67,7 @@ class Grid:
             )
             lines.append(f"<tr>{''.join(cells)}</tr>")
         if self._header:
-            lines.append(_html_row(self._header, "r" * len(self._header), "th"))
+            lines.append(_html_row(self._header, self._alignment(), "th"))
         lines += [_html_row(row, self._alignment(), "td") for row in self._rows]
         return "\n".join([*lines, "</table>"])
 

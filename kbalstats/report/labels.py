@@ -7,9 +7,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from kbalstats.data.columns import Column
-from kbalstats.exceptions import DataWarning, OptionError, listing, suggest, warn
+from kbalstats.exceptions import DataWarning, listing, suggest, warn
 from kbalstats.formula.design import Design
 from kbalstats.formula.treatment import TWO_ARMS
+from kbalstats.report.relabel import read_labels_option
 
 
 class Labels:
@@ -23,12 +24,7 @@ class Labels:
         names: Iterable[str],
     ) -> None:
         """`arms` has each arm's level, and `names` are the columns of the data."""
-        if not isinstance(given, Mapping | None):
-            raise OptionError(
-                f"labels={given!r:.60} is not valid. It takes a dict, such as "
-                "{'age': 'Age, years', 'treated': 'Surgery'}."
-            )
-        self._given = {str(name): str(label) for name, label in (given or {}).items()}
+        self._given = read_labels_option(given)
         self._arms, self._columns = arms, list(columns)
         known = {*names, *arms, *map(str, arms.values())}
         for column in self._columns:

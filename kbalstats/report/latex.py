@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Sequence
 
+from kbalstats.exceptions import OptionError
 from kbalstats.report import text
 from kbalstats.report.page import Layout, TablePanel
 
@@ -98,3 +99,17 @@ def _width(column: int, panel: TablePanel, layout: Layout) -> str:
     taken = sum(width + layout.gap for width in panel.widths.values())
     ems = (taken - panel.widths[column]) / layout.size
     return rf"\dimexpr\linewidth-{ems:.1f}em\relax"
+
+
+def floated(body: str, caption: str | None, label: str | None, title: str) -> str:
+    """Return a numbered table if it has a caption or a label; else the body."""
+    if caption is None and label is None:
+        return body
+    if label is not None and not re.fullmatch(r"[\w:.\-/ ]+", str(label)):
+        raise OptionError(f"label={label!r:.60} takes letters, digits and : . - _ /.")
+    words = text.one_line(title if caption is None else caption)
+    lines = [rf"\caption{{{text.for_latex(words)}}}"]
+    lines += [] if label is None else [rf"\label{{{label}}}"]
+    return "\n".join(
+        [r"\begin{table}[htbp]\centering", *lines, r"\smallskip", body, r"\end{table}"]
+    )

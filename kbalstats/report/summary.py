@@ -43,14 +43,20 @@ class Summary(Storable):
             lines += text.wrap(note, WIDTH, "    ")
         return "\n".join(lines)
 
-    def as_latex(self) -> str:
-        """Return LaTeX for the body of a document that uses the `booktabs` package."""
+    def as_latex(self, *, caption: str | None = None, label: str | None = None) -> str:
+        """Return LaTeX for the body of a document that uses the `booktabs` package.
+
+        With a `caption` or a `label` to refer to, it is a numbered table.
+        """
         parts = [
             rf"\textbf{{{text.for_latex(self.title)}}}",
             *(table.as_latex() for table in self.tables),
             latex.footnotes(self._numbered()),
         ]
-        body = "\n\n\\nopagebreak\\medskip\n".join(parts)
+        is_numbered = caption is not None or label is not None
+        body = "\n\n\\nopagebreak\\medskip\n".join(parts[is_numbered:])
+        if is_numbered:
+            return latex.floated(body, caption, label, self.title)
         return f"\\begin{{center}}\n{body}\n\\end{{center}}"
 
     def as_html(self) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -29,6 +30,7 @@ _SHORT = {
 }
 # Columns in the units of a row's own variable, which may be tiny or huge.
 _IN_UNITS = ("mean", "effect", "estimate", "std_error", "conf_", "unweighted")
+_SHOWN_ROWS = 200
 _NEAR_ZERO = ("l1", "l2", "bias_bound")
 
 
@@ -49,12 +51,25 @@ class Table(pd.DataFrame, Storable):
         lines = [line for note in notes for line in text.wrap(note, 78, "    ")]
         return "\n".join([self._grid(decimals, notes=False).as_text(), *lines])
 
-    def as_latex(self, decimals: int = 3) -> str:
-        """Return LaTeX that fits a portrait page. It needs the `booktabs` package."""
+    def __repr__(self) -> str:
+        # A table of finished text has a title, and means little without its notes.
+        return self.as_text() if "title" in self.attrs else super().__repr__()
+
+    def _repr_html_(self) -> str | None:
+        return self.as_html() if 0 < len(self) <= _SHOWN_ROWS else super()._repr_html_()
+
+    def as_latex(
+        self, decimals: int = 3, *, caption: str | None = None, label: str | None = None
+    ) -> str:
+        """Return LaTeX that fits a portrait page. It needs the `booktabs` package.
+
+        With a `caption` or a `label` to refer to, it is a numbered table.
+        """
         parts = [self._grid(decimals).as_latex()]
         if notes := self.attrs.get("notes"):
             parts.append(latex.footnotes(notes))
-        return "\n\\endgraf\\smallskip\\noindent\n".join(parts)
+        body = "\n\\endgraf\\smallskip\\noindent\n".join(parts)
+        return latex.floated(body, caption, label, self.attrs.get("title", ""))
 
     def as_html(self, decimals: int = 3) -> str:
         """Return an HTML table."""
@@ -114,6 +129,7 @@ class Table(pd.DataFrame, Storable):
             [_name(name), *_cells(dict(enumerate(values)), columns, decimals)]
             for name, *values in frame.itertuples(name=None)
         ]
+        _align_decimals(rows, frame)
         headings = _headings(self.attrs.get("groups", ("control", "treated")))
         pairs = [
             (_name(c[:-1]), str(c[-1]))
@@ -154,6 +170,11 @@ def together(values: Iterable[float], digits: int = 3, beside: Any = ()) -> list
     return [text.number(value, decimals) for value in values]
 
 
+def p_value(p: float) -> str:
+    """Write a p-value as journals do."""
+    return "" if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
+
+
 def _name(name: Any) -> str:
     if isinstance(name, tuple):
         return ", ".join(filter(None, map(_name, name)))
@@ -181,6 +202,16 @@ def _cells(values: Mapping[int, Any], columns: list[str], decimals: int) -> list
     for position, cell in zip(shared, written, strict=True):
         cells[position] = cell
     return cells
+
+
+def _align_decimals(rows: list[list[str]], frame: pd.DataFrame) -> None:
+    """Give each column of numbers the most decimals that any of its cells needs."""
+    for at, (_, values) in enumerate(frame.items(), start=1):
+        plain = [re.fullmatch(r"-?\d+\.?(\d*)", row[at]) for row in rows]
+        if values.dtype.kind == "f" and any(plain):
+            places = max(len(match[1]) for match in plain if match)
+            for row, value, match in zip(rows, values, plain, strict=True):
+                row[at] = f"{value:z.{places}f}" if match else row[at]
 
 
 def _headings(groups: Sequence[str]) -> dict[str, tuple[str, str]]:

@@ -8,16 +8,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from kbalstats._typing import Array
 from kbalstats.data.columns import Column
 from kbalstats.diagnostics.balance import Measured, Moments
+from kbalstats.exceptions import OptionError, listing
 from kbalstats.formula.treatment import TWO_ARMS
 from kbalstats.inference.study import Study
 from kbalstats.report.labels import Labels
 from kbalstats.report.table import Table
 from kbalstats.report.text import number
 
+_SHARE, _MEAN, _MEDIAN = "n (%)", "mean (SD)", "median (Q1, Q3)"
+_DATE = "mean (SD in days)"
 _STAGES = ("Before weighting", "After weighting")
 # A characteristic, one of its levels, the cells by stage and arm, and each stage's SMD.
 _Line = tuple[str, str, list[list[str]], Any]
@@ -41,8 +45,11 @@ class TableOne(Table):
         return arranged
 
 
-def table_one(study: Study, terms: Sequence[Measured], labels: Labels) -> TableOne:
+def table_one(
+    study: Study, terms: Sequence[Measured], labels: Labels, medians: Any = None
+) -> TableOne:
     """Return the table of `terms`, the first of which is known in every row."""
+    by_median = _read_medians(medians, terms)
     rows, order = study.design.rows, study.estimand.shown
     outcome, after = study.design.outcome, study.weighting.sizes
     if study.options.missing == "weight" and outcome is not None:
@@ -53,13 +60,17 @@ def table_one(study: Study, terms: Sequence[Measured], labels: Labels) -> TableO
         ("N", "", _each("{:.0f}".format, sizes), blank),
         ("Effective N", "", _each("{:.1f}".format, effective), blank),
     ]
+    described: dict[tuple[str, str], str] = {}
     for term in terms:
         # The covariates share their masses. Other terms' are by row, and may lack some.
         masses = term[1]
         known = (
             sizes if masses is terms[0][1] else np.count_nonzero(masses.shares[0], 1)
         )
-        lines += _lines(term, study, np.minimum(sizes, known), labels)
+        style = _style(term[0], study, by_median)
+        lines += _lines(term, study, np.minimum(sizes, known), labels, style)
+        if study.estimand.name == "target" and masses is terms[0][1]:
+            described |= _of_target(term[0], study, labels, style)
     cells = [
         [
             cell
@@ -77,7 +88,6 @@ def table_one(study: Study, terms: Sequence[Measured], labels: Labels) -> TableO
         pd.MultiIndex.from_product([_STAGES, [*arms, "SMD"]]),
     )
     if study.estimand.name == "target":
-        described = _of_target(study, labels)
         table.insert(
             0,
             ("", labels.term("Target")),
@@ -88,70 +98,121 @@ def table_one(study: Study, terms: Sequence[Measured], labels: Labels) -> TableO
     return table
 
 
-def target_means(study: Study) -> tuple[dict[str, float], dict[str, float]]:
-    """Return each covariate's mean in the target, and its standard deviation."""
-    design, means, deviations = study.design, {}, {}
-    mass = np.bincount(design.rows.cell, study.weighting.target, len(design.exact))
-    for name, values in (pair for c in design.columns for pair in c.written_out()):
-        means[name] = float(mass @ values)
-        deviations[name] = float(np.sqrt(mass @ (values - means[name]) ** 2))
-    return means, deviations
+def target_means(study: Study) -> dict[str, float]:
+    """Return each covariate's mean in the target."""
+    mass, columns = _target_mass(study), study.design.columns
+    return {
+        name: float(mass @ values) for c in columns for name, values in c.written_out()
+    }
 
 
-def _of_target(study: Study, labels: Labels) -> dict[tuple[str, str], str]:
-    """Return the target's cell in each line of the covariates. Shares have no n."""
-    (means, deviations), cells = target_means(study), {}
-    for column in study.design.columns:
-        for level, is_share, line in _line_names(column, labels):
-            mean, deviation = np.array([[[means[level]]], [[deviations[level]]]])
-            share = f"({100 * means[level]:.1f})"
-            cells[line] = share if is_share else _means(mean, deviation)[0][0]
+def _target_mass(study: Study) -> Array:
+    design = study.design
+    return np.bincount(design.rows.cell, study.weighting.target, len(design.exact))
+
+
+def _read_medians(medians: Any, terms: Sequence[Measured]) -> set[str]:
+    """Return the terms to describe by their quartiles."""
+    numbers = {
+        column.name: (column.values, masses.pooled[0])
+        for column, masses in terms
+        if column.levels is None and len(np.unique(column.values)) > 2
+    }
+    if isinstance(medians, str) and medians == "skewed" and medians not in numbers:
+        return {name for name, pair in numbers.items() if abs(_skewness(*pair)) > 1}
+    names = medians if pd.api.types.is_list_like(medians) else [medians] * bool(medians)
+    if unknown := [name for name in names if name not in numbers]:
+        raise OptionError(
+            f"medians has {listing(unknown)}. It takes 'skewed', or some of the "
+            f"table's numbers: {listing(numbers, 12)}."
+        )
+    return set(names)
+
+
+def _skewness(values: Array, shares: Array) -> float:
+    centred = (values - shares @ values) / np.ptp(values)
+    return float(shares @ centred**3 / (shares @ centred**2) ** 1.5)
+
+
+def _style(column: Column, study: Study, by_median: set[str]) -> str:
+    """Return how a term is described, as its line says after its name."""
+    if column.levels is not None or np.isin(column.values, (0, 1)).all():
+        return _SHARE
+    source = study.design.for_outcomes().source
+    kind = infer_dtype(source.raw(column.name)) if column.name in source.names else ""
+    if kind.startswith("date"):
+        return _DATE
+    return _MEDIAN if column.name in by_median else _MEAN
+
+
+def _described(
+    values: Array, shares: Array, moments: Array, style: str
+) -> list[list[str]]:
+    """Return a number's cells by stage and group, given its means and deviations."""
+    if style == _MEDIAN:
+        order, places = np.argsort(values), _places(*moments)
+        below = np.cumsum(shares[..., order], axis=-1)
+        at = ((below < q - 1e-12).sum(axis=-1) for q in (0.5, 0.25, 0.75))
+        return _each(
+            lambda *three: "{} ({}, {})".format(*(number(v, places) for v in three)),
+            *(values[order][position] for position in at),
+        )
+    if style == _DATE:
+        return _each(lambda m, d: f"{np.datetime64(round(m), 'D')} ({d:.0f})", *moments)
+    places = _places(*moments)
+    return _each(lambda m, d: f"{number(m, places)} ({number(d, places)})", *moments)
+
+
+def _of_target(
+    column: Column, study: Study, labels: Labels, style: str
+) -> dict[tuple[str, str], str]:
+    """Return the target's cell in each line of a covariate. Shares have no n."""
+    mass, cells = _target_mass(study), {}
+    names = dict(_line_names(column, labels, style))
+    for level, values in (pair for pair in column.written_out() if pair[0] in names):
+        mean = mass @ values
+        moments = np.reshape([mean, np.sqrt(mass @ (values - mean) ** 2)], (2, 1, 1))
+        cells[names[level]] = f"({100 * mean:.1f})"
+        if style != _SHARE:
+            cells[names[level]] = _described(values, mass[None, None], moments, style)[
+                0
+            ][0]
     return cells
 
 
 def _line_names(
-    column: Column, labels: Labels
-) -> Iterator[tuple[str, bool, tuple[str, str]]]:
-    """Yield each level that is shown, whether it is a share, and what to call it."""
+    column: Column, labels: Labels, style: str
+) -> Iterator[tuple[str, tuple[str, str]]]:
+    """Yield the term, or each level that is shown, and what to call its line."""
     name, shown = labels.term(column.name), labels.shown_levels(column)
     if column.levels is None:
-        is_share = bool(np.isin(column.values, (0, 1)).all())
-        yield (
-            column.name,
-            is_share,
-            (f"{name}, {'n (%)' if is_share else 'mean (SD)'}", ""),
-        )
+        yield column.name, (f"{name}, {style}", "")
     for level in shown:
         title = labels.alone(column, level) if len(shown) == 1 else name
         level_name = labels.level(column, level) if len(shown) > 1 else ""
-        yield level, True, (f"{title}, n (%)", level_name)
+        yield level, (f"{title}, {style}", level_name)
 
 
 def _lines(
-    term: Measured, study: Study, sizes: Array, labels: Labels
+    term: Measured, study: Study, sizes: Array, labels: Labels, style: str
 ) -> Iterator[_Line]:
     column, masses = term
-    names = {level: (kind, line) for level, kind, line in _line_names(column, labels)}
-    for level, values in column.written_out():
-        if level not in names:
-            continue
-        is_share, (title, level_name) = names[level]
+    names = dict(_line_names(column, labels, style))
+    for level, values in (pair for pair in column.written_out() if pair[0] in names):
         moments = Moments(values, masses, study.estimand)
         means = moments.low + moments.range * moments.means
-        if is_share:
+        if style == _SHARE:
             cells = _each("{:.0f} ({:.1f})".format, means * sizes, 100 * means)
         else:
-            cells = _means(means, moments.range * np.sqrt(moments.variances))
-        yield title, level_name, cells, moments.standardized
+            both = np.array([means, moments.range * np.sqrt(moments.variances)])
+            cells = _described(values, masses.shares, both, style)
+        yield *names[level], cells, moments.standardized
 
 
-def _means(means: Array, deviations: Array) -> list[list[str]]:
-    """Write means to the precision that their spread warrants."""
+def _places(means: Array, deviations: Array) -> int:
+    """Return the decimals that the spread of some means warrants."""
     spread = deviations.max() or np.abs(means).max() or 1.0
-    places = 0 if spread >= 100 else max(1, 1 - math.floor(math.log10(spread)))
-    return _each(
-        lambda m, d: f"{number(m, places)} ({number(d, places)})", means, deviations
-    )
+    return 0 if spread >= 100 else max(1, 1 - math.floor(math.log10(spread)))
 
 
 def _each(write: Any, *arrays: Array) -> list[list[str]]:

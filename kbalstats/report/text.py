@@ -72,6 +72,11 @@ def one_line(name: Any) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", str(name))
 
 
+def readable(name: Any) -> str:
+    """Return a name on one line, with "size=<=20" written as "size <=20"."""
+    return re.sub(r"(?<=[\w)])=(?=[<>≤≥])", " ", one_line(name))
+
+
 def width(text: str) -> int:
     """Return the columns that `text` takes in a terminal."""
     return sum(

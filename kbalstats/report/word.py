@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -13,7 +14,7 @@ from docx.document import Document
 from docx.enum.text import WD_ALIGN_PARAGRAPH
 from docx.oxml import OxmlElement
 from docx.oxml.ns import qn
-from docx.shared import Inches, Pt
+from docx.shared import Inches, Pt, RGBColor
 
 from kbalstats.exceptions import OptionError
 from kbalstats.report import text
@@ -64,6 +65,29 @@ def add_title(document: Document, title: str) -> None:
     paragraph = _write(document.add_paragraph(), title, 11, bold=True, keep=True)
     paragraph.paragraph_format.space_before = Pt(12)
     paragraph.paragraph_format.space_after = Pt(4)
+
+
+def add_heading(document: Document, words: str, level: int) -> None:
+    """Add a heading that Word can navigate by, in the text's own type."""
+    paragraph = _write(
+        document.add_heading("", level + 1), words, 16 - 3 * level, keep=True
+    )
+    paragraph.paragraph_format.space_before = Pt(14)
+    font = paragraph.runs[-1].font
+    font.name, font.color.rgb = document.styles["Normal"].font.name, RGBColor(0, 0, 0)
+
+
+def add_paragraph(document: Document, words: str) -> None:
+    """Add running text."""
+    _write(document.add_paragraph(), words, 11).paragraph_format.space_after = Pt(6)
+
+
+def add_figure(document: Document, picture: bytes, width: float, caption: str) -> None:
+    """Add a picture of some inches, over its caption."""
+    document.add_picture(io.BytesIO(picture), width=Inches(width))
+    shape = document.paragraphs[-1].paragraph_format
+    shape.space_before, shape.keep_with_next = Pt(14), True
+    _write(document.add_paragraph(), caption, 11, bold=True)
 
 
 def add_notes(document: Document, notes: Sequence[str]) -> None:

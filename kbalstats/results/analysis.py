@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
+from kbalstats.data.hints import named_in
 from kbalstats.data.rows import Subgroups
 from kbalstats.diagnostics.assessment import Assessment
 from kbalstats.exceptions import InferenceWarning, OptionError, listing, warn
@@ -80,7 +80,12 @@ class Analysis:
             "use of sample weights": options.sample_weights is not None,
         }
         return Caption(
-            quantity, *self.header(), self.notes(inference), subject=subject, **more
+            quantity,
+            *self.header(),
+            self.notes(inference),
+            subject=subject,
+            fit=facts.in_brief(self.study, self.assessment),
+            **more,
         )
 
     def outcomes(self, terms: str | None) -> list[tuple[str, Array]]:
@@ -153,21 +158,14 @@ class Analysis:
     def _balanced(self, estimator: Estimator) -> list[str]:
         """Say which outcomes are made of nothing but covariates."""
         design = self.study.design
-        known = set(design.for_outcomes().source.names)
-
-        def columns(term: str) -> set[str]:
-            return known & {
-                term,
-                *re.findall(r"(?<=`)[^`]+(?=`)|\w+", term.partition("[")[0]),
-            }
-
-        covariates = set().union(*(columns(column.name) for column in design.columns))
+        known = design.for_outcomes().source.names
+        covariates = named_in((column.name for column in design.columns), known)
         names = [
             s.name
             for s in estimator.statistics
             if isinstance(s, Mean | Quantiles)
             and s.name != design.treatment.variable.label
-            and set() < columns(s.name) <= covariates
+            and set() < named_in([s.name], known) <= covariates
         ]
         note = (
             f"{listing(names)} was balanced as a covariate, so its estimate shows what "

@@ -7,10 +7,10 @@ from contextlib import suppress
 from functools import cached_property
 from typing import Any, ClassVar
 
-from kbalstats.exceptions import KbalError, OptionError
-from kbalstats.options import as_alpha
+from kbalstats.exceptions import KbalError
+from kbalstats.options import as_alpha, choice
 from kbalstats.report.summary import Summary
-from kbalstats.storage import Storable, load, save
+from kbalstats.storage import Storable, load, save, with_only
 
 _USUAL_ALPHA = 0.05
 
@@ -23,18 +23,20 @@ class Saved(Storable):
     """
 
     _SAVED: ClassVar[tuple[str, ...]] = ()
+    _warnings: tuple[str, ...] = ()
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the result to a path or a binary file, for :func:`kbalstats.load`.
 
-        A fit's file holds the whole table of data. `remove_data` is refused.
+        A fit's file holds the whole table of data; with `remove_data`, only the columns
+        that the fit used, and the index.
         """
-        if remove_data:
-            raise OptionError(
-                "remove_data is not offered: every follow-up reads the data. To keep "
-                "only the numbers, save weights and tidy() as CSV."
-            )
-        save(self, fname)
+        keeps_all = not choice("remove_data", remove_data, (True, False))
+        save(self if keeps_all else with_only(self, self._columns()), fname)
+
+    def _columns(self) -> set[str]:
+        """Return the names of the data's columns that follow-ups need."""
+        return set()
 
     @classmethod
     def load(cls, fname: Any) -> Any:

@@ -18,6 +18,7 @@ from kbalstats.inference.estimator import crossed
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.rules import Refitted, Wald
 from kbalstats.report.grid import Grid
+from kbalstats.report.relabel import labelled
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.report.text import number
@@ -60,6 +61,7 @@ class PooledEstimates(Estimates):
             )
         return float(params.iloc[0])
 
+    @labelled
     def tidy(self, alpha: float = 0.05) -> Table:
         """Return the table of :meth:`Estimates.tidy`, with `df` and `fmi` as well."""
         return Table(super().tidy(alpha).assign(df=self.df, fmi=self.fmi))

@@ -23,6 +23,7 @@ from kbalstats.options import as_alpha, choice
 from kbalstats.report import coefficient_tables, estimate_plots, facts
 from kbalstats.report.coefficient_tables import Fact
 from kbalstats.report.grid import Facts, Grid
+from kbalstats.report.relabel import labelled
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.report.text import number
@@ -50,6 +51,8 @@ class Caption:
         What table makers head the column with, if not `quantity`.
     subject
         What else must be the same in estimates that are pooled, beside `left`.
+    fit
+        The method and how well it did, for a table of several fits.
     """
 
     quantity: str
@@ -60,6 +63,7 @@ class Caption:
     comparable: Mapping[str, Array] = field(default_factory=dict)
     outcome: str | None = None
     subject: Mapping[str, Any] = field(default_factory=dict)
+    fit: Sequence[Fact] = ()
 
 
 class ModelNames(NamedTuple):
@@ -139,6 +143,7 @@ class HasEstimates(Summarized, ResultsWrapper):
         """Return the lower and upper confidence limits, in columns 0 and 1."""
         return pd.DataFrame(self._coefficients.interval(as_alpha(alpha)), self._labels)
 
+    @labelled
     def tidy(self, alpha: float = 0.05) -> Table:
         """Return a table with a row for each estimate."""
         limits = self.conf_int(alpha)
@@ -321,6 +326,7 @@ class Estimates(HasEstimates):
         inference = self._inference
         return inference.nobs and inference.nobs - min(inference.unused, default=0)
 
+    @labelled
     def equality_test(self) -> Table:
         """Test, for each outcome, that the subgroups of `by` have equal values.
 
@@ -342,6 +348,7 @@ class Estimates(HasEstimates):
         index = pd.Index(list(tests), name="term")
         return Table(rows, index, ["statistic", "df", "p_value"])
 
+    @labelled
     def plot(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
         """Draw a forest plot of the estimates, with ratios on a log axis."""
         coefficients, caption = self._coefficients, self._caption
@@ -407,12 +414,14 @@ class CurveEstimates(Estimates):
             return super().conf_int(alpha)
         return pd.DataFrame(self._coefficients.band(as_alpha(alpha)), self._labels)
 
+    @labelled
     def tidy(self, alpha: float = 0.05) -> Table:
         """Return the usual table, with the simultaneous `band_low` and `band_high`."""
         band = self.conf_int(alpha, simultaneous=True)
         table = super().tidy(alpha).assign(band_low=band[0], band_high=band[1])
         return Table(table.rename_axis(self._positions.name))
 
+    @labelled
     def plot(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
         """Plot the estimates along their axis, with both kinds of interval."""
         table, caption = self.tidy(alpha).sort_index(), self._caption

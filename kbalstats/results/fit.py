@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import OptionError
+from kbalstats.exceptions import NoOutcomeError, OptionError, recorded, remembering
 from kbalstats.formula.design import Design
 from kbalstats.inference.bootstrap import Refits, bootstrap, row_weights
 from kbalstats.inference.requests import Errors, Inference, resampled, user_estimates
 from kbalstats.inference.study import Study
 from kbalstats.regression import api as regressions
 from kbalstats.regression.api import ModelRequest
-from kbalstats.report import plots
+from kbalstats.report import methods, plots
+from kbalstats.report.document import Document
+from kbalstats.report.relabel import labelled, read_labels_option, relabelled, renamer
 from kbalstats.report.table import Table
+from kbalstats.results import exhibits
 from kbalstats.results.analysis import Analysis
 from kbalstats.results.estimates import Caption, Estimates, HasEstimates, contents
 from kbalstats.weighting.base import Weighting
@@ -79,10 +84,12 @@ class FitResults(HasEstimates):
             *differences, threshold=threshold, absolute=absolute, sort=sort, ax=ax
         )
 
+    @labelled
     def plot_weights(self, *, ax: Axes | None = None) -> Axes:
         """Plot the weights of each reweighted group, largest first, with min90."""
         return plots.weights(self._weight_traces(), ax)
 
+    @remembering
     def bootstrap(
         self,
         n_boot: int = 500,
@@ -167,6 +174,93 @@ class FitResults(HasEstimates):
         return pd.concat(
             {f"rep_{n}": table for n, table in enumerate(tables, 1)}, axis=1
         )
+
+    def methods(self, *, labels: Mapping[Any, str] | None = None) -> str:
+        """Return a paragraph for a paper's Methods, written from what the fit did.
+
+        It gives the estimand, the weights and how they were chosen, the standard error,
+        any rows lost, the version and what to cite. `labels` renames the variables.
+        """
+        errors = []
+        with suppress(NoOutcomeError):
+            errors = methods.of_errors(self._estimated)
+        lines = [*self._method(), *errors, methods.of_flow(self._flow())]
+        names = {
+            n: v for n, v in read_labels_option(labels).items() if n in self._columns()
+        }
+        return f"{renamer(names)(' '.join(lines))} {methods.of_software()}"
+
+    def report(
+        self,
+        path: Any,
+        include: Any = (),
+        *,
+        labels: Mapping[Any, str] | None = None,
+        title: str | None = None,
+    ) -> None:
+        """Write the whole analysis as a Word file, or as one self-contained HTML file.
+
+        It has the Methods, the flow of rows, Table 1, overlap, balance, the weights,
+        the estimates with their figure, and every warning.
+
+        Parameters
+        ----------
+        path
+            Ends in ``.docx`` or ``.html``.
+        include
+            Further results: a list, or a dict by title. They may be `Estimates`, a
+            survival or sensitivity analysis, tables, summaries, plots or regressions.
+        labels
+            What to call terms, levels and arms, as in `table_one`.
+        title
+            The document's own.
+        """
+        document = Document(title or "Weighted analysis", path)
+        with recorded() as said:
+            document.heading("Methods")
+            document.paragraph(self.methods(labels=labels))
+            flow = Table(
+                [f"{n:,}" for _, n in self._flow()], [s for s, _ in self._flow()], ["N"]
+            )
+            document.table(flow, "The flow of the data")
+            document.heading("Balance and weights")
+            self._report_design(document, labels)
+            document.figure(
+                relabelled(self.plot_weights(), labels), "The weights, largest first"
+            )
+            document.heading("Results")
+            with suppress(NoOutcomeError):
+                self._report_estimates(document, labels)
+            exhibits.add_all(document, include, labels)
+        notes = [
+            *self._warnings,
+            *said,
+            *self._report_notes(),
+            *exhibits.notes_of(include),
+        ]
+        document.heading("Warnings and notes")
+        for note in dict.fromkeys(notes) or ["There were no warnings."]:
+            document.paragraph(note)
+        document.save()
+
+    def _method(self) -> list[str]:
+        """Return the sentences on the estimand and the weights."""
+        raise NotImplementedError
+
+    def _flow(self) -> list[tuple[str, int]]:
+        """Count all the rows or units, those lost for each reason, and those used."""
+        raise NotImplementedError
+
+    def _report_design(self, document: Document, labels: Any) -> None:
+        """Add what describes the groups and their balance."""
+        figure = self.plot_balance(sort=True, labels=labels)
+        document.figure(figure, "Balance before and after weighting")
+
+    def _report_estimates(self, document: Document, labels: Any) -> None:
+        exhibits.add(document, Estimates(*contents(self)), None, labels)
+
+    def _report_notes(self) -> list[str]:
+        raise NotImplementedError
 
     def _differences(
         self, extra: str | None, labels: Any, *, absolute: bool
@@ -331,6 +425,40 @@ class StudyResults(FitResults):
         design = self._design.for_outcomes()
         return pd.Series(design.spread(values, weightless), design.source.index.copy())
 
+    def _columns(self) -> set[str]:
+        return self._study.columns
+
+    def _method(self) -> list[str]:
+        return methods.of_weights(self._study, self._analysis.assessment)
+
+    def _flow(self) -> list[tuple[str, int]]:
+        design, study = self._design.for_outcomes(), self._study
+        total, size = len(design.source), len(design.positions)
+        weightless = int(np.sum(design.weightless < total))
+        is_lost = (
+            np.isnan(design.outcome[:size])
+            if design.outcome is not None
+            else np.zeros(size)
+        )
+        lost = int(np.sum(is_lost * study.weighting.kept[:size]))
+        return [
+            ("Rows in the data", total),
+            *(
+                (why, count)
+                for why, count in (
+                    ("Without a sample weight", weightless),
+                    ("Dropped for missing values", total - size - weightless),
+                    ("Trimmed for want of overlap", size - self.nobs),
+                    ("Without the outcome, but kept in the target", lost),
+                )
+                if count
+            ),
+            ("Analysed", self.nobs - lost),
+        ]
+
+    def _report_notes(self) -> list[str]:
+        return self._analysis.notes()
+
     def _weight_traces(self) -> dict[plots.Trace, Array]:
         weighting, estimand = self._weighting, self._study.estimand
         by_group, is_paired = weighting.by_group(), not estimand.has_several_contrasts
@@ -398,6 +526,7 @@ class OneSampleResults(StudyResults):
         """The fewest rows that hold 90% of the weight."""
         return self._weighting.min90[self._study.estimand.observed[0]]
 
+    @labelled
     def tidy(self, alpha: float = 0.05) -> Table:
         """Return the table of a survey's `means()`, or of a dose's `curve()`."""
         return self._main.tidy(alpha)

@@ -25,7 +25,9 @@ from kbalstats.exceptions import OptionError
 from kbalstats.formula.followup import subgroups_of
 from kbalstats.options import choice
 from kbalstats.report import plots
+from kbalstats.report.document import Document
 from kbalstats.report.labels import Labels
+from kbalstats.report.relabel import labelled
 from kbalstats.report.table import Table
 from kbalstats.report.table_one import table_one, target_means
 from kbalstats.results.fit import Differences, StudyResults
@@ -58,6 +60,7 @@ class GroupResults(StudyResults):
             self._design.used[~self._weighting.kept]
         ).copy()
 
+    @labelled
     def trimmed_table(self) -> Table:
         """Show how the trimmed rows differ from the rest of the target.
 
@@ -70,6 +73,7 @@ class GroupResults(StudyResults):
         target = self._study.estimand.target
         return Table(trimmed_table(self._design, self._weighting.kept, target))
 
+    @labelled
     def balance(
         self,
         extra: str | None = None,
@@ -122,10 +126,11 @@ class GroupResults(StudyResults):
                 pd.concat(tables, keys=subgroups.labels, names=[subgroups.name])
             )
         if estimand.name == "target" and by is None:
-            table.insert(0, "mean_target", pd.Series(target_means(self._study)[0]))
+            table.insert(0, "mean_target", pd.Series(target_means(self._study)))
         table.attrs["groups"] = design.groups[: len(estimand.shown)]
         return table
 
+    @labelled
     def plot_distribution(self, term: str, *, ax: Axes | None = None) -> Axes:
         """Plot one term's distribution in each group, before and after weighting.
 
@@ -150,7 +155,11 @@ class GroupResults(StudyResults):
         return plots.shares(column.name, column.labels(distinct), curves, ax)
 
     def table_one(
-        self, labels: Mapping[Any, str] | None = None, *, extra: str | None = None
+        self,
+        labels: Mapping[Any, str] | None = None,
+        *,
+        extra: str | None = None,
+        medians: Any = None,
     ) -> Table:
         """Describe each arm before and after weighting, as a paper's first table does.
 
@@ -161,6 +170,9 @@ class GroupResults(StudyResults):
             "sex[female]": "Women", "treated": "Quit smoking"}``.
         extra
             More terms to describe, as in `balance`.
+        medians
+            Terms to give as median (Q1, Q3); or ``"skewed"``, for those whose skewness
+            is beyond 1.
 
         Returns
         -------
@@ -180,12 +192,17 @@ class GroupResults(StudyResults):
             self._design, self._with_covariates("table_one").stored, extra
         )
         names = Labels.of(labels, self._design, (column for column, _ in terms))
-        return table_one(self._study, terms, names)
+        return table_one(self._study, terms, names, medians)
 
     def _with_covariates(self, what: str) -> Weighting:
         if not self._design.covariates.vary():
             raise OptionError(f"{what} needs covariates. Write 'y ~ treat | x1 + x2'.")
         return self._weighting
+
+    def _report_design(self, document: Document, labels: Any) -> None:
+        if self._design.covariates.vary():
+            document.table(self.table_one(labels))
+            super()._report_design(document, labels)
 
     def _by_arm(self, values: Sequence[float], name: str) -> pd.Series:
         series = pd.Series(values, self._design.groups, name=name)

@@ -14,6 +14,7 @@ from kbalstats.diagnostics.guidance import guided_fits, relevance
 from kbalstats.exceptions import NoOutcomeError, OptionError
 from kbalstats.options import choice, whole
 from kbalstats.report import axes, plots
+from kbalstats.report.relabel import labelled
 from kbalstats.report.table import Table
 from kbalstats.results.groups import GroupResults
 from kbalstats.weighting.base import Part
@@ -124,6 +125,7 @@ class KernelResults(GroupResults):
             {n: self._on_index(v, np.nan) for n, v in columns.items()}, axis=1
         )
 
+    @labelled
     def plot_path(self, *, subgroup: Any = None, ax: Axes | None = None) -> Axes:
         """Plot the imbalance against r, or against the ridge penalty.
 
@@ -145,6 +147,7 @@ class KernelResults(GroupResults):
         before = getattr(fit.before, fit.criterion)
         return plots.path(path, fit.criterion, before, fit.step.setting, ax)
 
+    @labelled
     def plot_density(self, *, ax: Axes | None = None) -> Axes:
         """Plot the groups' kernel densities before and after weighting.
 
@@ -193,6 +196,7 @@ class KernelResults(GroupResults):
             )
         return relevance(self._design, self._weighting)
 
+    @labelled
     def plot_relevance(self, top: int | None = 25, *, ax: Axes | None = None) -> Axes:
         """Plot the relevance of the covariates in a guided fit, largest first.
 

@@ -9,7 +9,7 @@ from typing import Any, Literal, Self, Unpack
 from kbalstats.data.frames import snapshot
 from kbalstats.data.source import Source
 from kbalstats.diagnostics.assessment import Assessment, assess
-from kbalstats.exceptions import OptionError, OverlapError
+from kbalstats.exceptions import OptionError, OverlapError, remembering
 from kbalstats.formula.design import Design
 from kbalstats.inference.study import Study
 from kbalstats.options import Options, choice, positive
@@ -36,6 +36,7 @@ _RAKING_OPTIONS = frozenset(
 
 @showing(WeightingKeywords)
 @within_memory()
+@remembering
 def kpop(
     formula: str,
     sample: Any,

@@ -16,6 +16,7 @@ from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.statistics import Mean
 from kbalstats.report.grid import Grid
+from kbalstats.report.relabel import labelled
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.report.text import number
@@ -48,12 +49,14 @@ class SurveyEstimates(Estimates):
         simple = self._simple.variances
         return self.bse**2 / np.where(simple > 0, simple, np.nan)
 
+    @labelled
     def tidy(self, alpha: float = 0.05) -> Table:
         """Return the usual table, with `n`, `design_effect` and Kish's as `kish`."""
         rows, kish, _ = self._simple
         more = {"n": rows, "design_effect": self.design_effect, "kish": kish}
         return Table(super().tidy(alpha).assign(**more))
 
+    @labelled
     def crosstab(self) -> Table:
         """Return the estimates with a column for each subgroup of `by`."""
         if self._by is None:

@@ -189,16 +189,20 @@ class SurveyResults(OneSampleResults, KernelResults):
         )
 
     def table_one(
-        self, labels: Mapping[Any, str] | None = None, *, extra: str | None = None
+        self,
+        labels: Mapping[Any, str] | None = None,
+        *,
+        extra: str | None = None,
+        medians: Any = None,
     ) -> Table:
         """Describe the population, and the sample before and after weighting.
 
         The arguments are those of :meth:`KernelBalanceResults.table_one`.
         """
-        table, population = (
-            super().table_one(labels, extra=extra),
-            self._survey.population,
-        )
+        population = self._survey.population
+        if medians and population.table is None:
+            raise OptionError("medians needs a population table. Margins give none.")
+        table = super().table_one(labels, extra=extra, medians=medians)
         if population.table is None:  # whose rows are made up, and have no n
             unpublished = [m for m in population.margins if m.labels == ["mean"]]
             for column in table.columns[::3]:
@@ -274,6 +278,19 @@ class SurveyResults(OneSampleResults, KernelResults):
     def _summarize(self, alpha: float) -> Summary:
         means = None if self._survey.outcome is None else self.mean(alpha=alpha)
         return survey_summary(self._analysis, means, alpha)
+
+    def _columns(self) -> set[str]:
+        margins = (name for m in self._survey.population.margins for name in m.columns)
+        return super()._columns() | set(margins)
+
+    def _method(self) -> list[str]:
+        population, strata = self._survey.population, self._survey.selections[0].strata
+        whom = "another survey" if population.is_sample else "a table of the population"
+        whom = "published margins" if population.table is None else whom
+        lines = [f"We weighted the sample to {whom}.", *super()._method()]
+        return lines + (
+            [f"The sample was stratified by {strata.name}."] if strata else []
+        )
 
     def _bootstrap_main(self, refits: Refits, cluster: Any) -> Estimates:
         study = self._study.clustered(cluster)

@@ -84,6 +84,11 @@ class SurvivalStatistic:
     def outcome(self) -> Array:
         return self.follow_up.outcome
 
+    @property
+    def events(self) -> Array:
+        """Which rows have the event at any time."""
+        return self.follow_up.event
+
 
 @dataclass(frozen=True)
 class SurvivalAt(SurvivalStatistic):

@@ -14,7 +14,8 @@ from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.study import Study
 from kbalstats.report import axes
-from kbalstats.report.table import Table, together
+from kbalstats.report.methods import WHOM
+from kbalstats.report.table import Table, p_value, together
 from kbalstats.survival.curves import Arm, ArmCurve
 from kbalstats.survival.data import Endpoint
 from kbalstats.weighting.estimand import Estimand
@@ -32,12 +33,6 @@ AVERAGE_NOTE = (
     "with Breslow's ties. Unless hazards are proportional, it is an average that "
     "depends on the length of follow-up."
 )
-_WHOM = {
-    "ATT": "the treated (ATT)",
-    "ATC": "the controls (ATC)",
-    "ATE": "the whole sample (ATE)",
-    "ATO": "the population in which the arms overlap (ATO)",
-}
 
 
 def assumptions(endpoint: Endpoint) -> list[str]:
@@ -78,7 +73,7 @@ def table_note(study: Study, inference: Inference, endpoint: Endpoint) -> str:
         "hold the weights fixed" if inference.holds_weights else "allow for the weights"
     )
     return (
-        f"The estimates are for {_WHOM.get(name, f'the {name}')}. They are from "
+        f"The estimates are for {WHOM.get(name, f'the {name}')}. They are from "
         f"weighted {curves} curves, and effects are differences but for the hazard "
         f"ratio. Intervals are from {inference.error_name} standard errors, which "
         f"{stance}. N, the events, person-time, follow-up (by the reverse Kaplan-Meier "
@@ -128,7 +123,7 @@ def survival_table(
                 # To the arms' own decimals, unless the effect needs more.
                 value, low, high = together(unit * effect, 2 if each else 3, by_arm)
                 text = f"{value} ({low} to {high})" if value else "not estimable"
-                lines[name] += [text, _p_value(estimates.p_values[at])]
+                lines[name] += [text, p_value(estimates.p_values[at])]
             if shows_limits:
                 ends = (
                     " to ".join(together(own[row, arm, 1:], 1, by_arm)) for arm in order
@@ -159,10 +154,6 @@ def _described(arms: Sequence[Arm]) -> dict[str, list[str]]:
         "Median follow-up": medians(arm.follow_up for arm in arms),
         **({} if has_competing else last),
     }
-
-
-def _p_value(p: float) -> str:
-    return "" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
 def plot_curves(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -25,6 +25,7 @@ from kbalstats.inference.requests import Errors, Inference
 from kbalstats.inference.statistics import Statistic
 from kbalstats.options import as_alpha, choice
 from kbalstats.report import coefficient_tables, facts
+from kbalstats.report.document import Document
 from kbalstats.report.grid import Facts
 from kbalstats.report.labels import Labels
 from kbalstats.report.summary import Summary
@@ -32,6 +33,7 @@ from kbalstats.report.table import Table, table_grid
 from kbalstats.results.analysis import Analysis
 from kbalstats.results.base import Saved
 from kbalstats.results.estimates import Caption, Estimates, contents
+from kbalstats.results.subgroups import by_or_each
 from kbalstats.survival.cox import HazardRatios
 from kbalstats.survival.curves import (
     ArmCurve,
@@ -62,8 +64,9 @@ Contrast = Literal["difference", "ratio", "each"]
 class Survival(Saved):
     """Weighted Kaplan-Meier curves, and the effects that are read from them.
 
-    Made by :meth:`KernelBalanceResults.survival`. The arguments `by`, `cov_type`,
-    `cov_kwds` and `cluster` are those of :meth:`KernelBalanceResults.estimate`.
+    Made by :meth:`KernelBalanceResults.survival`. The arguments `by`, `each`,
+    `cov_type`, `cov_kwds` and `cluster` are those of
+    :meth:`KernelBalanceResults.estimate`.
 
     Examples
     --------
@@ -93,6 +96,7 @@ class Survival(Saved):
         *,
         contrast: Contrast = "difference",
         by: Any = None,
+        each: Any = None,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
         cluster: Any = None,
@@ -109,7 +113,12 @@ class Survival(Saved):
         times = _read_times(times, "times")
         statistic = SurvivalAt(_named("survival at", times), self._follow_up, times)
         errors = Errors(cov_type, cov_kwds, cluster)
-        return self._up_to(times, "Survival", statistic, contrast, errors, by)
+        return by_or_each(
+            self._study,
+            partial(self._up_to, times, "Survival", statistic, contrast, errors),
+            by,
+            each,
+        )
 
     def risk(
         self,
@@ -117,6 +126,7 @@ class Survival(Saved):
         *,
         contrast: Contrast = "difference",
         by: Any = None,
+        each: Any = None,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
         cluster: Any = None,
@@ -125,7 +135,12 @@ class Survival(Saved):
         times = _read_times(times, "times")
         statistic = RiskBy(_named("risk by", times), self._follow_up, times)
         errors = Errors(cov_type, cov_kwds, cluster)
-        return self._up_to(times, "Risk", statistic, contrast, errors, by)
+        return by_or_each(
+            self._study,
+            partial(self._up_to, times, "Risk", statistic, contrast, errors),
+            by,
+            each,
+        )
 
     def rmst(
         self,
@@ -133,6 +148,7 @@ class Survival(Saved):
         *,
         contrast: Contrast = "difference",
         by: Any = None,
+        each: Any = None,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
         cluster: Any = None,
@@ -144,18 +160,27 @@ class Survival(Saved):
         names = _named("restricted mean to", times)
         statistic = RestrictedMean(names, self._follow_up, times)
         errors = Errors(cov_type, cov_kwds, cluster)
-        return self._up_to(times, "Restricted mean", statistic, contrast, errors, by)
+        return by_or_each(
+            self._study,
+            partial(self._up_to, times, "Restricted mean", statistic, contrast, errors),
+            by,
+            each,
+        )
 
     def hazard_ratio(
         self,
         *,
         by: Any = None,
+        each: Any = None,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
         cluster: Any = None,
     ) -> Estimates:
         """Estimate the marginal hazard ratio, by a weighted Cox model of the arms."""
-        ratios = Estimates(*self._hazard_ratio(Errors(cov_type, cov_kwds, cluster), by))
+        errors = Errors(cov_type, cov_kwds, cluster)
+        ratios = by_or_each(
+            self._study, lambda by: Estimates(*self._hazard_ratio(errors, by)), by, each
+        )
         _check_ratios(ratios.params)
         if (
             least := min(a.events for a in describe(self._study, self._follow_up))
@@ -340,6 +365,17 @@ class Survival(Saved):
             self._quantity("Hazard ratio"), statistic, "pooled", errors, by
         )
         return inference, replace(caption, notes=[AVERAGE_NOTE, *caption.notes])
+
+    def _columns(self) -> set[str]:
+        return self._study.columns
+
+    def _exhibit(self, document: Document, title: str | None, labels: Any) -> None:
+        """Add the table at a round time that most rows reach, and the curves."""
+        reach = min(np.median(curve.time) for curve in self._curves)
+        time = min(float(f"{reach:.1g}"), *(curve.time[-1] for curve in self._curves))
+        table = self.table(time, labels=labels)
+        document.table(table, title)
+        document.figure(self.plot(labels=labels), title or "Weighted curves")
 
     def _quantity(self, name: str) -> str:
         """Return what a quantity is called where causes compete."""

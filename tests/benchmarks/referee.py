@@ -96,7 +96,7 @@ def their_curve(data):
     table = doubleml.DoubleMLData(data[["y", "d", "x1", "x2", "x3"]], "y", "d")
     basis = patsy.dmatrix("bs(x1, df=5, degree=2)", data, return_type="dataframe")
     slopes = doubleml.DoubleMLIRM(table, *learners()).fit().cate(basis).summary.coef
-    return patsy.dmatrix(basis.design_info, {"x1": AT}) @ slopes.to_numpy()
+    return np.asarray(patsy.dmatrix(basis.design_info, {"x1": AT})) @ slopes.to_numpy()
 
 
 def pensions():

@@ -1,6 +1,5 @@
 """Bounds under hidden confounding, against a design whose variances are known."""
 
-from kbalstats import InferenceWarning
 import pickle
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
-from kbalstats import OptionError, kbal
+from kbalstats import InferenceWarning, OptionError, kbal
 from kbalstats.datasets import make_cohort
 
 N = 3000

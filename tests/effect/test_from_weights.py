@@ -1,6 +1,5 @@
 """Weights found elsewhere, against statsmodels and against kbal's own."""
 
-from kbalstats import InferenceWarning
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +8,7 @@ import statsmodels.formula.api as smf
 from kbalstats import (
     DataError,
     DataWarning,
+    InferenceWarning,
     NoOutcomeError,
     OptionError,
     OverlapWarning,

@@ -56,8 +56,8 @@ def test_results_keep_only_the_variables_that_the_formula_names(data):
 def test_results_save_whole_or_not_at_all(numeric, tmp_path):
     numeric.save(tmp_path / "fit.pickle")
     assert type(numeric).load(tmp_path / "fit.pickle").effect == numeric.effect
-    with pytest.raises(KbalError, match="remove_data is not offered"):
-        numeric.save(tmp_path / "other.pickle", remove_data=True)
+    numeric.save(tmp_path / "other.pickle", remove_data=True)
+    assert numeric.load(tmp_path / "other.pickle").effect == numeric.effect
 
 
 @pytest.mark.parametrize(

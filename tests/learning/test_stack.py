@@ -1,6 +1,5 @@
 """The learners, against closed forms and known functions."""
 
-from kbalstats.runtime.threads import own_threads
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -11,6 +10,7 @@ from kbalstats.data.scaling import normal_scores
 from kbalstats.learning.evidence import maximize_evidence
 from kbalstats.learning.stack import Stacker
 from kbalstats.learning.training import TrainingSet
+from kbalstats.runtime.threads import own_threads
 
 
 def learn(x, y, known=None, units=None, factors=None):

@@ -1,6 +1,5 @@
 """Transformed and combined estimates, against what the core gives directly."""
 
-from kbalstats import InferenceWarning
 import numpy as np
 import pandas as pd
 import pytest

@@ -193,7 +193,11 @@ def test_dates_are_no_follow_up(cohort):
     [
         (lambda s: s.at([5, 11]), DataError, "past the end of follow-up"),
         (lambda s: s.rmst(11), DataError, "control arm is 10"),
-        (lambda s: s.at(9, by=make_cohort(600).eval("years < 9 & died == 0")), DataError, "arm of"),
+        (
+            lambda s: s.at(9, by=make_cohort(600).eval("years < 9 & died == 0")),
+            DataError,
+            "arm of",
+        ),
         (lambda s: s.rmst(0), OptionError, "above zero"),
         (lambda s: s.at(-1), OptionError, "zero or more"),
         (lambda s: s.at([]), OptionError, "zero or more"),
@@ -240,8 +244,8 @@ def test_the_example_writes_a_paper(tmp_path):
         "-W", "error::UserWarning", ROOT / "docs/examples/rotterdam.py", cwd=tmp_path
     )
     paper = docx.Document(tmp_path / "rotterdam.docx")
-    assert len(paper.inline_shapes) == 3
-    assert paper.tables[1].rows[-1].cells[3].text.startswith("0.7")
+    assert len(paper.inline_shapes) == 6
+    assert paper.tables[2].rows[-1].cells[3].text.startswith("0.7")
     assert any("An unmeasured confounder" in p.text for p in paper.paragraphs)
 
 

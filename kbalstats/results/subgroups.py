@@ -1,0 +1,240 @@
+"""An effect overall and in the subgroups of each of several variables in turn."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from kbalstats._typing import Array
+from kbalstats.exceptions import OptionError
+from kbalstats.formula.followup import available, read_terms
+from kbalstats.inference.coefficients import Coefficients
+from kbalstats.inference.composition import side_to_side
+from kbalstats.inference.requests import Inference
+from kbalstats.inference.rules import Inverted, Wald
+from kbalstats.inference.study import Study
+from kbalstats.options import as_alpha
+from kbalstats.report import estimate_plots, facts
+from kbalstats.report.relabel import labelled, renamer
+from kbalstats.report.table import Table, p_value, together
+from kbalstats.results.estimates import Caption, Estimates, contents
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, kw_only=True)
+class EachApart(Inverted):
+    """Sets of estimates that keep their own tests, some of which are inverted."""
+
+    parts: tuple[Coefficients, ...]
+
+    cause = "Events are few in a subgroup"
+    note = (
+        "Where events are few, tests and intervals do not rest on the standard error."
+    )
+
+    @property
+    def applies(self) -> Array:
+        return np.concatenate([part.inverted for part in self.parts])
+
+    def combined(self, matrix: Array) -> Wald:
+        if (matrix != 0).any(axis=0) @ self.applies:
+            raise OptionError("Events are few there. To test these, estimate with by=.")
+        return Wald(np.where(matrix != 0, self.df, np.inf).min(axis=1))
+
+    def statistics(self, null: Array) -> Array:
+        return np.concatenate([part.distances(own) for part, own in self._split(null)])
+
+    def limits(self, critical: Array) -> Array:
+        return np.vstack(
+            [
+                p.rule.limits(own)
+                if isinstance(p.rule, Inverted)
+                else np.zeros((len(own), 2))
+                for p, own in self._split(critical)
+            ]
+        )
+
+    def joint(self, null: Array) -> tuple[float, int] | None:
+        return None
+
+    def _split(self, values: Array) -> list[tuple[Coefficients, Array]]:
+        ends = np.cumsum([len(part.names) for part in self.parts])[:-1]
+        return list(zip(self.parts, np.split(values, ends), strict=True))
+
+
+class SubgroupEstimates(Estimates):
+    """An effect overall, and then by each of some variables, from ``each=``."""
+
+    def __init__(
+        self, inference: Inference, caption: Caption, lines: Table, tests: Table
+    ) -> None:
+        super().__init__(inference, caption)
+        self._lines, self._tests = lines, tests
+
+    @labelled
+    def equality_test(self) -> Table:
+        """Test, for each variable, that its subgroups have equal effects."""
+        return self._tests.copy()
+
+    @labelled
+    def tidy(self, alpha: float = 0.05) -> Table:
+        """Return the usual table, with `n`, any `events`, and `p_interaction`."""
+        table, lines = super().tidy(alpha), self._lines
+        counts = lines[["n", "events"]].dropna(axis=1).set_axis(table.index)
+        tests = self._tests.p_value.reindex(lines.variable).to_numpy()
+        return Table(table.join(counts).assign(p_interaction=tests))
+
+    def plot(
+        self, *, alpha: float = 0.05, labels: Any = None, ax: Axes | None = None
+    ) -> Axes:
+        """Draw a forest plot, with N, events, intervals and tests of interaction."""
+        coefficients, rename = self._coefficients, renamer(labels)
+        numbers = np.column_stack(
+            [coefficients.values, coefficients.interval(as_alpha(alpha))]
+        )
+        is_ratio = bool(coefficients.is_ratio.all())
+        texts = np.reshape(
+            [f"{v:.2f}" for v in numbers.flat] if is_ratio else together(numbers.flat),
+            (-1, 3),
+        )
+        names, rows, cells, previous = [], [], [], ""
+        for line, values, text in zip(
+            self._lines.itertuples(), numbers, texts, strict=True
+        ):
+            if line.variable != previous:
+                names.append(rename(previous := line.variable))
+                rows.append(np.full(3, np.nan))
+                cells.append(["", "", "", p_value(self._tests.p_value[previous])])
+            own = rename(full := f"{line.variable}[{line.level}]")
+            is_named = line.variable and labels and full in labels
+            names.append(own if is_named else rename(line.level))
+            rows.append(values)
+            events = "" if pd.isna(line.events) else f"{line.events:,}"
+            shown = (
+                "{} ({} to {})".format(*text)
+                if np.isfinite(values[0])
+                else "not estimable"
+            )
+            cells.append([f"{line.n:,}", events, shown, ""])
+        header = [
+            "N",
+            "Events",
+            f"Estimate ({100 * (1 - alpha):g}% CI)",
+            "P for interaction",
+        ]
+        table = pd.DataFrame(cells, names, header)
+        label = facts.with_level(self._caption.quantity, alpha)
+        return estimate_plots.forest_table(
+            table.loc[:, (table != "").any()],
+            np.array(rows),
+            label,
+            ax,
+            is_ratio=is_ratio,
+        )
+
+
+def by_or_each(
+    study: Study, ask: Callable[[Any], Estimates], by: Any, each: Any
+) -> Estimates:
+    """Return `ask(by)`; or with `each`, the answers overall and by each variable."""
+    if each is None:
+        return ask(by)
+    if by is not None:
+        raise OptionError(
+            "by= crosses its columns, and each= takes them in turn. Give one."
+        )
+    variables = _variables(each, study)
+    if len((overall := ask(None)).params) > 1:
+        raise OptionError(
+            "each takes one outcome at one time, and two arms. Otherwise use by=."
+        )
+    results = [overall, *map(ask, variables)]
+    inferences, captions = zip(*map(contents, results), strict=True)
+    lines = Table(
+        [line for one in inferences for line in _counted(study, one)],
+        columns=["variable", "level", "n", "events"],
+    )
+    lines["events"] = lines.events.astype("Int64")
+    names = [
+        f"{v}={level}" if v else level
+        for v, level in zip(lines.variable, lines.level, strict=True)
+    ]
+    parts = tuple(inference.coefficients for inference in inferences)
+    coefficients = side_to_side(parts, names)
+    if any(part.inverted.any() for part in parts):
+        coefficients = replace(
+            coefficients, rule=EachApart(coefficients.df, parts=parts)
+        )
+    tests = Table(pd.concat(result.equality_test() for result in results[1:]))
+    tests.index = pd.Index(lines.variable.unique()[1:], name="variable")
+    interactions = "; ".join(
+        f"{name} {p_value(p)}" for name, p in tests.p_value.items()
+    )
+    notes = [
+        f"P for interaction, not corrected for their number: {interactions}.",
+        "The weights balance a subgroup only roughly, unless they were found within "
+        "it. See balance(by=).",
+        *captions[0].notes,
+    ]
+    inference = replace(inferences[0], coefficients=coefficients, measure=None)
+    return SubgroupEstimates(inference, replace(captions[0], notes=notes), lines, tests)
+
+
+def _variables(each: Any, study: Study) -> Sequence[Any]:
+    """Return what `by` takes for each variable: a column's name, or a term's values."""
+    design = study.design.for_outcomes()
+    source, given = (
+        design.source.for_caller(),
+        each if isinstance(each, list | tuple) else [each],
+    )
+    if not given or not all(isinstance(text, str) for text in given):
+        raise OptionError(
+            f"each={each!r:.60} is not valid. It takes columns, as in 'sex + race'."
+        )
+    variables: dict[str, Any] = {}
+    for text in given:
+        for term in read_terms(
+            f"`{text}`" if text in source.names else text, design, source
+        ):
+            if len(term) > 1:
+                raise OptionError(
+                    "each takes its variables in turn. To cross them, use by=."
+                )
+            if (name := term[0].column) is not None:
+                variables[name] = name
+                continue
+            (column, *_), present, _ = available(
+                [term], source, design.positions, design.engine
+            )
+            values = np.full(len(source), None)
+            values[design.positions[present]] = column.labels(column.values)
+            variables[column.name] = pd.Series(values, source.index, name=column.name)
+    return list(variables.values())
+
+
+def _counted(
+    study: Study, inference: Inference
+) -> list[tuple[str, str, int, int | None]]:
+    """Return each subgroup's variable and level, its rows, and any events."""
+    estimator = inference.estimator
+    assert estimator is not None
+    statistic, by = estimator.statistics[0], estimator.subgroups
+    usable = study.weighting.weighted & ~np.isnan(statistic.outcome)
+    events = getattr(statistic, "events", None)
+    codes = by.codes if by else np.zeros(len(usable))
+    return [
+        (
+            by.name if by else "",
+            level,
+            int(inside.sum()),
+            None if events is None else int(events[inside].sum()),
+        )
+        for code, level in enumerate(by.labels if by else ["Overall"])
+        for inside in [usable & (codes == code)]
+    ]

@@ -12,6 +12,7 @@ html_theme = "furo"
 default_role = "literal"
 myst_heading_anchors = 3
 # Each page is plain Markdown, whose Python blocks are run to show their output.
+# Blocks marked sh or bash would be run too, so commands are marked shell.
 nb_custom_formats = {".md": ["jupytext.reads", {"fmt": "md"}]}
 nb_execution_mode = "force"
 nb_execution_in_temp = nb_execution_raise_on_error = nb_merge_streams = True

@@ -22,6 +22,7 @@ from kbalstats.options import whole
 from kbalstats.report import estimate_plots
 from kbalstats.report.document import Document
 from kbalstats.report.labels import Labels
+from kbalstats.report.methods import named
 from kbalstats.report.relabel import labelled, relabelled, renamer
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
@@ -173,8 +174,8 @@ class DoseResults(OneSampleResults):
     def _method(self) -> list[str]:
         outcome = self._design.outcome_variable
         aim = (
-            f"We estimated the mean {outcome.label if outcome else 'outcome'} if "
-            f"everyone had each value of {self._name}, as a natural spline."
+            f"We estimated the mean {named(outcome.label) if outcome else 'outcome'} "
+            f"if everyone had each value of {named(self._name)}, as a natural spline."
         )
         return [aim, *super()._method()]
 

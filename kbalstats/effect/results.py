@@ -41,7 +41,7 @@ from kbalstats.options import as_alpha, choice
 from kbalstats.report import plots
 from kbalstats.report.coefficient_tables import error_notes
 from kbalstats.report.document import Document
-from kbalstats.report.methods import WHOM
+from kbalstats.report.methods import WHOM, named
 from kbalstats.report.relabel import labelled, relabelled
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
@@ -465,8 +465,8 @@ class KernelBalanceResults(KernelResults):
 
     def _method(self) -> list[str]:
         design, name = self._design, self.estimand
-        outcome = f" on {self._model.endog_names}" if self._inference else ""
-        treatment = design.treatment.variable.label
+        outcome = f" on {named(self._model.endog_names)}" if self._inference else ""
+        treatment = named(design.treatment.variable.label)
         aim = (
             f"We estimated the average effect of {treatment}{outcome} in {WHOM[name]}."
         )

@@ -41,8 +41,11 @@ _SHARED_SEARCH_FROM = 1200
 # with wealth, a rare event or large clusters. Several arms need only this share.
 _LEAST_EFFECTIVE_ROWS, _LEAST_EFFECTIVE_SHARE = 200, 1 / 40
 _BLOCK = 4096
-# Steps of reweighted least squares after each change to a logit's terms.
-_LOGIT_STEPS = 2
+# Full steps of reweighted least squares after each change to a logit's terms, and the
+# most with those that had to be shortened.
+_LOGIT_STEPS, _MOST_LOGIT_STEPS = 2, 10
+# A gain in the log likelihood that mere shrinkage seldom accounts for.
+_CLEAR_GAIN = 10.0
 # The variance of a yes-or-no outcome counts as at least this.
 _LEAST_VARIANCE = 0.005
 # Keeps the intercept of an arm that a fold lacks at zero.
@@ -262,10 +265,27 @@ class _Search:
 
     def _linearize(self, log_odds: Array) -> None:
         """Set the least-squares problem that approximates the logit at these odds."""
-        chance = expit(log_odds)
+        self._log_odds, chance = log_odds, expit(log_odds)
         self._weights = np.maximum(chance * (1 - chance), _LEAST_VARIANCE)
         self._residuals = self._training.outcome - chance
         self._outcome = log_odds + self._residuals / self._weights
+
+    def _advance(self, proposed: Array) -> bool:
+        """Move the logit towards these odds, and tell whether it went all the way.
+
+        Where a rare event is common in some rows, Newton's full step overshoots, and
+        the next ones diverge. So it is halved while that is clearly more likely.
+        """
+
+        def loss(share: float) -> float:
+            odds = self._log_odds + share * (proposed - self._log_odds)
+            return float(np.sum(np.logaddexp(0, odds) - self._training.outcome * odds))
+
+        share = 1.0
+        while loss(share / 2) < loss(share) - _CLEAR_GAIN:
+            share /= 2
+        self._linearize(self._log_odds + share * (proposed - self._log_odds))
+        return share == 1
 
     def _shape(self, variable: int, cut: float | None = None) -> BasisTerm:
         """Return a variable's shapes, centred in the training rows.
@@ -325,7 +345,8 @@ class _Search:
         features = self._features + [term.features(training.cell) for term in new]
         sizes = [len(rows) for rows in features]
         block, start = np.repeat(np.arange(len(terms)), sizes), self._variances
-        for _ in range(_LOGIT_STEPS if self._is_logit else 1):
+        needed = _LOGIT_STEPS if self._is_logit else 1
+        for _ in range(_MOST_LOGIT_STEPS):
             roots = np.sqrt(self._weights)
             centred = self._centred(
                 np.vstack([*features, self._outcome]), self._weights
@@ -336,8 +357,10 @@ class _Search:
                 centred[:-1], block, centred[-1], start, self._inflation, noise
             )
             self._residuals = (centred[-1] - fit.coefficients @ centred[:-1]) / roots
-            if self._is_logit:
-                self._linearize(self._outcome - self._residuals)
+            if not self._is_logit or self._advance(self._outcome - self._residuals):
+                needed -= 1
+            if not needed:
+                break
             start = fit.variances
         coefficients = np.split(fit.coefficients, np.cumsum(sizes)[:-1])
         kept = np.flatnonzero(fit.variances)

@@ -17,7 +17,7 @@ from kbalstats.report.coefficient_tables import (
 )
 from kbalstats.report.facts import settings_note, weights_given
 from kbalstats.report.grid import Facts, Grid
-from kbalstats.report.methods import in_words
+from kbalstats.report.methods import in_words, named
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.report.text import alike, number
@@ -183,8 +183,8 @@ def panel_method(study: PanelStudy, *, adjusted: bool) -> list[str]:
         "last": "its last period before adoption",
     }
     lines = [
-        f"We estimated the average effect of {panel.treatment_name} on "
-        f"{panel.outcome_name} over the treated units and periods (ATT), in "
+        f"We estimated the average effect of {named(panel.treatment_name)} on "
+        f"{named(panel.outcome_name)} over the treated units and periods (ATT), in "
         f"{counted(len(study.cohorts), 'cohort')}, against units that were {controls}."
     ]
     if recipe.is_guided:
@@ -196,7 +196,7 @@ def panel_method(study: PanelStudy, *, adjusted: bool) -> list[str]:
         lines.append(f"Each unit was set against {baseline[recipe.demean]}.")
     if any(paths.weighting.parts for paths in study.paths):
         terms = ["the earlier outcomes"] * (recipe.n_pre != 0) + [
-            c.name for c in (*panel.columns, *panel.exact)
+            named(c.name) for c in (*panel.columns, *panel.exact)
         ]
         lines.append(
             f"Each cohort's controls were weighted to resemble it on {in_words(terms)} "

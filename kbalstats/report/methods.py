@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable
 
 from kbalstats._version import __version__
 from kbalstats.diagnostics.assessment import Assessment
@@ -18,11 +19,24 @@ WHOM = {
     "ATO": "the population in which the arms overlap (ATO)",
     "target": "a target population",
 }
+_MARK = "\0"
 _ERRORS = {
     "linearized": "are linearized, and allow for how the weights were found",
     "conditional": "are linearized, and are for the effect among these very rows",
     "nonrobust": "treat the weights as fixed inverse variances",
 }
+
+
+def named(name: object) -> str:
+    """Mark the user's names in a sentence. Only they are relabelled."""
+    return _MARK + re.sub(r"\bC\((\w+)\)", r"\1", str(name)) + _MARK
+
+
+def paragraph(sentences: list[str], rename: Callable[[str], str]) -> str:
+    """Join sentences, with what is marked in them renamed."""
+    parts = " ".join(sentences).split(_MARK)
+    parts[1::2] = map(rename, parts[1::2])
+    return "".join(parts)
 
 
 def in_words(names: Iterable[str]) -> str:
@@ -34,7 +48,9 @@ def in_words(names: Iterable[str]) -> str:
 def of_weights(study: Study, assessment: Assessment) -> list[str]:
     """Say how the weights were chosen, and how well they did."""
     weighting, options, design = study.weighting, study.options, study.design
-    terms = in_words([column.name for column in design.columns] or ["no covariates"])
+    terms = in_words(
+        [named(column.name) for column in design.columns] or ["no covariates"]
+    )
     fits = [part.fit for part in weighting.parts]
     if weighting.is_fixed:
         lines = ["The weights were found elsewhere."]
@@ -46,8 +62,8 @@ def of_weights(study: Study, assessment: Assessment) -> list[str]:
         lines = [
             f"Weights came from kernel balancing (Hazlett 2016) on {terms}, guided by "
             "the outcome: they balanced a cross-fitted prediction of "
-            f"{in_words(outcomes)} closely, and the covariates with a ridge penalty of "
-            f"{fits[0].ridge:g}."
+            f"{in_words(map(named, outcomes))} closely, and the covariates with a "
+            f"ridge penalty of {fits[0].ridge:g}."
         ]
     else:
         kernel, settings = (
@@ -71,8 +87,8 @@ def of_weights(study: Study, assessment: Assessment) -> list[str]:
         ]
     within, cap = design.subgroups and design.subgroups.name, options.max_weight
     given = {
-        f"They were found within each level of {within}.": within,
-        f"The means of {options.exact} were balanced exactly.": options.exact,
+        f"They were found within each level of {named(within)}.": within,
+        f"The means of {named(options.exact)} were balanced exactly.": options.exact,
         f"No weight could pass {cap} times its group's mean.": cap,
         "They include the sample weights.": options.sample_weights,
     }
@@ -115,7 +131,8 @@ def of_errors(inference: Inference) -> list[str]:
             f"They allow for {in_words(map(str, inference.n_clusters))} clusters."
         )
     if inference.adjustment:
-        lines.insert(0, f"The estimate was adjusted by {inference.adjustment}.")
+        model, on, terms = inference.adjustment.partition(" on ")
+        lines.insert(0, f"The estimate was adjusted by {model}{on}{named(terms)}.")
     return lines
 
 

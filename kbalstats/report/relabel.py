@@ -33,8 +33,11 @@ def renamer(labels: Any) -> Callable[[Any], Any]:
         n.title(): v for n, v in given.items() if n in ("treated", "control")
     } | given
     names = "|".join(map(re.escape, sorted(filter(None, given), key=len, reverse=True)))
-    # A name inside brackets or a number is part of something else.
-    pattern = re.compile(rf"(?<![\w.(])(?:C\(({names})\)|({names}))(?![\w(]|\.\w)")
+    # A name inside brackets or a number is part of something else, and one that
+    # follows "the" is a word of ours.
+    pattern = re.compile(
+        rf"(?<![\w.(])(?<!\bthe )(?:C\(({names})\)|({names}))(?![\w(]|\.\w)"
+    )
 
     def rename(text: Any) -> Any:
         if not names or not isinstance(text, str):

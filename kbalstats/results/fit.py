@@ -20,7 +20,7 @@ from kbalstats.regression import api as regressions
 from kbalstats.regression.api import ModelRequest
 from kbalstats.report import methods, plots
 from kbalstats.report.document import Document
-from kbalstats.report.relabel import labelled, read_labels_option, relabelled, renamer
+from kbalstats.report.relabel import labelled, relabelled, renamer
 from kbalstats.report.table import Table
 from kbalstats.results import exhibits
 from kbalstats.results.analysis import Analysis
@@ -185,10 +185,7 @@ class FitResults(HasEstimates):
         with suppress(NoOutcomeError):
             errors = methods.of_errors(self._estimated)
         lines = [*self._method(), *errors, methods.of_flow(self._flow())]
-        names = {
-            n: v for n, v in read_labels_option(labels).items() if n in self._columns()
-        }
-        return f"{renamer(names)(' '.join(lines))} {methods.of_software()}"
+        return methods.paragraph([*lines, methods.of_software()], renamer(labels))
 
     def report(
         self,

@@ -1,16 +1,21 @@
 """The learners, against closed forms and known functions."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import optimize, stats
+from scipy.special import expit
 
+from kbalstats import kbal
 from kbalstats.data.rows import Covariates, Rows
 from kbalstats.data.scaling import normal_scores
 from kbalstats.learning.evidence import maximize_evidence
 from kbalstats.learning.stack import Stacker
 from kbalstats.learning.training import TrainingSet
 from kbalstats.runtime.threads import own_threads
+
+from support import ignoring
 
 
 def learn(x, y, known=None, units=None, factors=None):
@@ -148,3 +153,14 @@ def test_a_yes_or_no_outcome_is_learned_in_its_log_odds():
     )
     # Each of our predictions comes from four fifths of the rows.
     assert ours < 1.25 * best < worst / 2
+
+
+@pytest.mark.parametrize("steepness", [3, 6])
+def test_a_rare_arm_that_is_common_in_a_few_rows_has_its_true_chances(steepness):
+    rng = np.random.default_rng(0)
+    x, z, e = rng.standard_normal((3, 4000))
+    chance = 0.02 + 0.7 * expit(steepness * (np.abs(x) - 2))
+    data = pd.DataFrame({"x": x, "z": z, "y": x + e, "d": rng.random(4000) < chance})
+    with ignoring():
+        found = kbal("y ~ d | x + z", data, method="guided").propensity
+    assert np.abs(found - chance).mean() < 0.02

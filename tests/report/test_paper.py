@@ -200,3 +200,15 @@ def test_labels_reach_tables_and_plots(fit):
         in fit.plot_overlap(labels=labels).get_legend().get_texts()[0].get_text()
     )
     assert fit.plot_distribution("age", labels=labels).get_xlabel() == "Age"
+
+
+def test_a_column_named_like_our_words_leaves_them_alone():
+    data = DATA.rename(columns={"age": "size", "wt71": "weight"})
+    with ignoring():
+        fit = kbal("wt82_71 ~ qsmk | size + weight + C(sex)", data, ridge=1)
+    labels = {"size": "Tumour size", "weight": "Body mass", "qsmk": "Quitting"}
+    text = fit.methods(labels=labels)
+    assert "on Tumour size, Body mass and sex," in text
+    assert "effect of Quitting on wt82_71" in text
+    assert "The effective sample size was" in text
+    assert "Body mass" not in fit.plot_weights(labels=labels).get_xlabel()

@@ -130,6 +130,46 @@ def outcomes(make, count=20):
     return Timing(many, peak(), f"{against(many / one, 2)} times one outcome")
 
 
+def beside_its_fit(n, most, work):
+    """The time of some further work, and its ratio to that of the plain fit."""
+    warnings.simplefilter("ignore", KbalWarning)
+    data, rng = radial(n), np.random.default_rng(0)
+    formula = f"y ~ treat | {' + '.join(data.columns.drop(['y', 'treat']))}"
+    data = data.assign(
+        taken=1 * (data.treat + rng.standard_normal(n) > 0.5),
+        time=rng.exponential(np.exp(0.3 * data.x1)),
+        cause=rng.integers(3, size=n),
+    )
+    fit = partial(kbal, formula, cov_type="linearized")
+    first, plain = timed(lambda: fit(data), 0)
+    seconds = timed(lambda: work(data, fit, first), 0)[1]
+    return Timing(seconds, peak(), f"{against(seconds / plain, most)} fits")
+
+
+def for_target(data, fit, first):
+    return fit(data, target=data.iloc[::10].eval("x1 = 0.2 + 0.8 * x1")).bse
+
+
+def for_lost(data, fit, first):
+    return fit(data.assign(y=data.y.where(data.cause > 0)), missing="weight").bse
+
+
+def compliers(data, fit, first):
+    return first.late("taken").bse
+
+
+def along(data, fit, first):
+    return first.estimate(along="x1").bse
+
+
+def competing(data, fit, first):
+    return first.survival("time", "cause", cause=1).risk(1).bse
+
+
+def censored(data, fit, first):
+    return first.survival("time", "I(cause > 0)", censoring="x1 + x2").at(1).bse
+
+
 def dose():
     data, _ = doses.draw(doses.nonlinear, 100_000, 0)
     curve, seconds = timed(lambda: kdose(doses.FORMULA, data).curve())
@@ -184,6 +224,15 @@ def cases(folder, rscript):
         "guided-panel": (partial(panel, method="guided", controls="not_yet"), 2, 1.5),
         "survey": (survey, 4, None),
     }
+    for work, n, most in (
+        (for_target, 100_000, 2),
+        (for_lost, 100_000, 2),
+        (compliers, 100_000, 2),
+        (along, 100_000, 2),
+        (censored, 100_000, 3),
+        (competing, 10**6, 1),
+    ):
+        found[work.__name__] = partial(beside_its_fit, n, most, work), None, None
     rivals = {"wide": wide}
     if folder:
         rivals["acic"] = make = partial(acic, folder)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kbalstats import OverlapWarning, datasets, kbal
+from kbalstats import InferenceWarning, OverlapWarning, datasets, kbal
 
 import dense
 from support import ROOT, ignoring, lalonde_614, lyall_path
@@ -23,7 +23,8 @@ DATA = {
 @pytest.mark.parametrize("name", CASES)
 def test_reference_case(name, engine):
     case = CASES[name]
-    with ignoring(OverlapWarning):
+    # Lyall's democracies won nine times, which is few for a fixed standard error.
+    with ignoring(OverlapWarning), ignoring(InferenceWarning):
         fit = kbal(
             case["formula"], DATA[case["data"]](), engine=engine, **case["options"]
         )

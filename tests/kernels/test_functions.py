@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist, pdist
 
-from kbalstats import OptionError, OverlapWarning, datasets, kbal
+from kbalstats import OptionError, datasets, kbal
 from kbalstats.kernels import bandwidth
 
 import dense
@@ -82,7 +82,7 @@ def test_maxvar_matches_r(data):
 
 
 def test_maxvar_matches_r_on_lyall():
-    with ignoring(OverlapWarning):
+    with ignoring():
         fit = kbal("victory ~ democracy | .", pd.read_csv(lyall_path()), b="maxvar")
     assert fit.b == pytest.approx(7.937, abs=1e-3)
 

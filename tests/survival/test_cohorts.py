@@ -62,7 +62,8 @@ def test_late_entry_is_lifelines():
             arm.t, arm["any"], entry=arm.entry, weights=arm.w
         )
         # lifelines does not take the last step, to zero.
-        np.testing.assert_allclose(curve.survival[:-1], theirs.predict(curve.time)[:-1])
+        early = curve.iloc[:-1]
+        np.testing.assert_allclose(early.survival, theirs.predict(early.time))
         counts = [((arm.entry < t) & (arm.t >= t)).sum() for t in curve.time]
         assert curve.at_risk.tolist() == counts
     data["w"] /= data.groupby("d").w.transform("sum")

@@ -153,18 +153,24 @@ def test_sample_weights_count_as_repeats_do(castle):
     assert found.effect == pytest.approx(fitted(repeated, **options).effect)
 
 
-def test_the_bias_of_balancing_noise_is_estimated():
-    rng, year = np.random.default_rng(0), np.arange(12)
+def noisy_trends(seed):
+    """The treated states' trends are steeper, and the law has no effect."""
+    rng, year = np.random.default_rng(seed), np.arange(12)
     is_treated = np.arange(1200)[:, None] < 300
     slopes = 0.2 * (rng.normal(size=(1200, 1)) + is_treated)
     y, law = slopes * year + rng.normal(size=(1200, 12)), is_treated & (year >= 8)
     data = {"y": y, "law": law, "state": np.arange(1200)[:, None], "year": year}
-    data = {name: np.broadcast_to(v, y.shape).ravel() for name, v in data.items()}
+    return {name: np.broadcast_to(v, y.shape).ravel() for name, v in data.items()}
+
+
+def test_the_bias_of_balancing_noise_is_estimated():
     with pytest.warns(ApproximationWarning, match="cohort of 8.*rank 100"):
-        found = fitted(data, approx=100)
-    assert found.effect > 0.3  # and there is none
-    assert abs(found.adjust().effect) < 0.3 * found.effect
-    assert found.pvalues.law > 0.05
+        fits = [fitted(noisy_trends(seed), approx=100) for seed in range(8)]
+    bias = np.mean([fit.effect for fit in fits])
+    assert bias > 0.3
+    # One adjusted estimate has a standard deviation of about 0.1.
+    assert abs(np.mean([fit.adjust().effect for fit in fits])) < 0.3 * bias
+    assert min(fit.pvalues.law for fit in fits) > 0.05
 
 
 def test_the_factor_model_finds_factors_and_serial_noise():

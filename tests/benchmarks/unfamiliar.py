@@ -2,9 +2,9 @@
 
 python tests/benchmarks/unfamiliar.py FOLDER [--draws 100] [--set-aside] [family ...]
 
-FOLDER holds acic2017/, acic2019/ and ihdp_covariates.csv, which are not ours to ship.
-A third of the designs were set aside while the method was developed, and are run only
-with --set-aside.
+FOLDER holds acic2016/, acic2017/, acic2019/, realcause/ and ihdp_covariates.csv, which
+are not ours to ship. A third of the designs were held out while the method was
+developed, and are run only with --set-aside. --first skips the draws before that one.
 """
 
 import argparse
@@ -18,11 +18,19 @@ import joblib
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from scipy.special import expit
+from scipy import special
 
 from kbalstats import KbalWarning, OverlapWarning, kbal
 
 FORMULA = "y ~ treat | ."
+_IN_SAMPLE = {"cov_type": "conditional"}
+# For the treatment and for the outcome, by the share treated and by the confounding.
+_PEYROT_INTERCEPTS = np.array(
+    [
+        [[-1.48, -1.87, -2.73], [-0.19, -0.32, -0.54], [1.07, 1.2, 1.59]],
+        [[-1.299, -1.645, -2.485], [-1.3, -1.639, -2.487], [-1.296, -1.649, -2.461]],
+    ]
+)
 
 
 class Case(NamedTuple):
@@ -60,7 +68,50 @@ def acic2017(setting, folder, draw):
     at = np.flatnonzero(draws["setting"] == setting)[draw]
     data = stored(folder / "acic2017" / "covariates.csv")
     data = data.assign(treat=1 * draws["treat"][at], y=draws["y"][at].astype(float))
-    return Case(data, draws["satt"][at], {"cov_type": "conditional"})
+    return Case(data, draws["satt"][at], _IN_SAMPLE)
+
+
+def skewed(folder, draw):
+    """The sample's ATT in an ACIC 2016 data set whose outcome is skewed."""
+    draws = stored(folder / "acic2016" / "skewed.npz")
+    treat, y = draws["treat"][draw], draws["y"][draw]
+    data = stored(folder / "acic2016" / "covariates.csv")
+    data = data.assign(treat=1 * treat, y=y.astype(float))
+    return Case(data, draws["satt"][draw], _IN_SAMPLE)
+
+
+def realcause(part, folder, draw):
+    """The ATE of Neal, Huang and Raghupathi (2020), against the crude difference.
+
+    Most rows have no chance of treatment. The 50 samples are dealt into three parts.
+    """
+    draws, sample = stored(folder / "realcause" / "psid.npz"), 3 * draw + part
+    if sample >= len(draws["y"]):
+        return None
+    data = pd.DataFrame(draws["covariates"].astype(float), columns=draws["columns"])
+    data = data.assign(treat=1 * draws["treat"][sample], y=1.0 * draws["y"][sample])
+    crude = data.groupby("treat").y.mean().diff().iloc[-1]
+    return Case(data, float(draws["ate"]), {"estimand": "ATE"}, crude - draws["ate"])
+
+
+def peyrot(share, confounding, folder, draw):
+    """The design without an effect of Peyrot, Porcher and Petit (arXiv 2412.00280).
+
+    Both arguments run from 0 to 2. The outcome is yes or no, in 500 rows.
+    """
+    rng = np.random.default_rng([draw, share, confounding])
+    x = rng.normal(size=(10, 500))
+    for first, second, r in ((0, 4, 0.2), (2, 7, 0.2), (1, 5, 0.9), (3, 8, 0.9)):
+        x[second] = r * x[first] + np.sqrt(1 - r**2) * x[second]
+    for binary in (0, 2, 4, 5, 7, 8):
+        x[binary] = x[binary] > 0
+    of_treatment = np.dot([0.8, -0.25, 0.6, -0.4, -0.8, -0.5, 0.7, 0, 0, 0], x)
+    of_outcome = np.dot([0.9, -1.08, -2.19, -0.6, 0, 0, 0, 0.71, -0.19, 0.26], x)
+    index = np.array([of_treatment, of_outcome]) + x[[0, 2]] * x[[1, 3]] ** 2 / 2
+    intercepts = _PEYROT_INTERCEPTS[:, share, confounding, None]
+    chances = special.expit(intercepts + (0.7, 1.2, 2.15)[confounding] * index)
+    treat, y = rng.random((2, 500)) < chances
+    return Case(table(x.T, treat, y), 0.0, {"estimand": "ATE"})
 
 
 def ihdp(folder, draw):
@@ -85,7 +136,7 @@ def dense(n, p, effect, folder, draw):
     rng = np.random.default_rng([draw, n, p, effect])
     x = rng.normal(size=(n, p))
     index = x.sum(axis=1) / np.sqrt(p)
-    treat = rng.random(n) < expit(1.1 * index)
+    treat = rng.random(n) < special.expit(1.1 * index)
     y = 1.5 * index + effect * treat + rng.normal(size=n)
     return Case(table(x, treat, y), effect, {}, regression(y, treat, x) - effect)
 
@@ -104,10 +155,40 @@ def costs(n, spread, folder, draw):
     """Log-normal costs with many zeros and no effect, against ridge="auto"."""
     rng = np.random.default_rng([draw, n])
     x = rng.normal(size=(n, 4))
-    treat, paid = rng.random((2, n)) < expit([[0.8], [0.5]] * x[:, 0] - 0.5)
+    treat, paid = rng.random((2, n)) < special.expit([[0.8], [0.5]] * x[:, 0] - 0.5)
     y = paid * np.exp(7 + 0.7 * x[:, 0] + spread * rng.normal(size=n))
     data = table(x, treat, y)
     return Case(data, 0.0, {}, kbal(FORMULA, data, ridge="auto").effect)
+
+
+def bills(n, curvature, estimand, folder, draw):
+    """Gamma costs, whose mean grows so fast that a few rows make much of the total.
+
+    The treatment adds a fifth to the mean. The truth is the effect in these rows.
+    """
+    rng = np.random.default_rng([draw, n, 1])
+    x = rng.normal(size=(n, 8))
+    x[:, 2:4] = x[:, 2:4] > 0.5
+    severity = 0.7 * x[:, 0] + 0.6 * x[:, 2] + curvature * x[:, 1] * (1 + x[:, 3])
+    treat = rng.random(n) < special.expit(0.7 * severity + 0.3 * x[:, 4] - 0.8)
+    untreated = 1000 * np.exp(severity)
+    y = untreated * (1 + 0.2 * treat) * rng.gamma(4, 1 / 4, n)
+    truth = 0.2 * untreated[treat | (estimand == "ATE")].mean()
+    return Case(table(x, treat, y), truth, {"estimand": estimand} | _IN_SAMPLE)
+
+
+def tails(n, growth, selection, folder, draw):
+    """An untreated outcome that explodes in a covariate's tail, where more are treated.
+
+    The treatment removes the explosion. The truth is the effect in the treated rows.
+    """
+    rng = np.random.default_rng([draw, n, 2])
+    x = rng.normal(size=(n, 6))
+    log_odds = 0.5 * x[:, 1] + selection * np.maximum(x[:, 0] - 1, 0) - 0.8
+    treat = rng.random(n) < special.expit(log_odds)
+    explosion = np.exp(growth * (x[:, 0] - 1.5) + 0.3 * x[:, 3])
+    y = x[:, 1] + x[:, 2] + np.where(treat, 2, explosion) + rng.normal(size=n)
+    return Case(table(x, treat, y), 2 - explosion[treat].mean(), _IN_SAMPLE)
 
 
 def family(make, *designs):
@@ -123,8 +204,13 @@ FAMILIES = {
     "dense": family(dense, (300, 100, 0), (300, 100, 2), (600, 120, 2)),
     "trial": family(trial, (100, 5), (400, 10), (150, 8)),
     "costs": family(costs, (600, 1.5), (300, 1.0), (2000, 1.3)),
+    "bills": family(bills, (1000, 0.3, "ATT"), (500, 0.5, "ATE"), (2000, 0.5, "ATT")),
+    "tails": family(tails, (2000, 2.0, 1.0), (1000, 2.5, 0.3), (1500, 1.7, 1.5)),
+    "peyrot": family(peyrot, *((i // 3, (i + i // 3) % 3) for i in range(9))),
+    "realcause": family(realcause, (0,), (1,), (2,)),
+    "skewed": {"settings 7, 76 and 26": skewed},
 }
-MOST_DRAWS = {"acic2017": 5, "acic2019": 100}
+MOST_DRAWS = {"acic2017": 5, "acic2019": 100, "realcause": 17, "skewed": 3}
 
 
 def judge(case, **options):
@@ -138,15 +224,18 @@ def judge(case, **options):
         "rival": case.rival,
         "se": fit.bse.item(),
         "cover": low <= case.truth <= high,
+        "length": high - low,
         "warned": any(w.category is OverlapWarning for w in caught),
+        "names ATO": any("'ATO'" in str(w.message) for w in caught),
         "seconds": time.process_time() - start,
     }
 
 
 def one_draw(name, design, folder, draw):
     warnings.simplefilter("ignore", KbalWarning)
-    record = judge(FAMILIES[name][design](folder, draw))
-    return {"family": name, "design": design, "draw": draw} | record
+    if (case := FAMILIES[name][design](folder, draw)) is None:
+        return None
+    return {"family": name, "design": design, "draw": draw} | judge(case)
 
 
 def score(draws):
@@ -158,7 +247,8 @@ def score(draws):
             "MAE": draws.error.abs().mean(),
             "RMSE": rmse,
             "over rival's": rmse / rival,
-            **draws[["se", "cover", "warned", "seconds"]].mean(),
+            "worst z": (draws.error / draws.se).abs().max(),
+            **draws[["se", "length", "cover", "warned", "names ATO", "seconds"]].mean(),
         }
     )
 
@@ -168,6 +258,7 @@ def main():
     parser.add_argument("folder", type=Path)
     parser.add_argument("families", nargs="*", default=list(FAMILIES))
     parser.add_argument("--draws", type=int, default=100)
+    parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--set-aside", action="store_true")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--save", type=Path, help="a CSV file for every fit's result")
@@ -177,9 +268,10 @@ def main():
         for name in arguments.families
         for position, design in enumerate(FAMILIES[name])
         if (position % 3 == 2) == arguments.set_aside
-        for draw in range(min(arguments.draws, MOST_DRAWS.get(name, np.inf)))
+        for draw in range(arguments.first, arguments.first + arguments.draws)
+        if draw < MOST_DRAWS.get(name, np.inf)
     )
-    draws = pd.DataFrame(joblib.Parallel(arguments.jobs)(tasks))
+    draws = pd.DataFrame(filter(None, joblib.Parallel(arguments.jobs)(tasks)))
     if arguments.save:
         draws.to_csv(arguments.save, index=False)
     scores = draws.groupby(["family", "design"], sort=False).apply(score)

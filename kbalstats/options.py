@@ -124,15 +124,13 @@ class Options:
                 "estimand='ATO' already discounts the rows that trimratio would drop. "
                 "Give one of the two."
             )
-        for name in _NOT_GUIDED if self.method == "guided" else ():
-            value = getattr(self, name)
-            value = value.casefold() if isinstance(value, str) else value
-            if value != getattr(Options, name) and (name, value) != ("scale", "rank"):
-                raise OptionError(
-                    f"method='guided' has no use for {name}={value!r:.60}: it makes "
-                    "its own kernel from ranks, and penalises imbalance with ridge. "
-                    f"Leave {name} out, or use method='paper'."
-                )
+        if self.method == "guided" and (names := self.not_for_guided()):
+            name, value = names[0], getattr(self, names[0])
+            raise OptionError(
+                f"method='guided' has no use for {name}={value!r:.60}: it makes "
+                "its own kernel from ranks, and penalises imbalance with ridge. "
+                f"Leave {name} out, or use method='paper'."
+            )
         if self.n_components is not None and self.ridge is not None:
             raise OptionError(
                 "ridge replaces the cut at n_components with a penalty on every "
@@ -143,6 +141,16 @@ class Options:
                 f"n_components={self.n_components} is above max_components="
                 f"{self.max_components}. Raise max_components too."
             )
+
+    def not_for_guided(self) -> list[str]:
+        """Name the options that were given, and that guided balancing refuses."""
+        names = []
+        for name in _NOT_GUIDED:
+            value = getattr(self, name)
+            value = value.casefold() if isinstance(value, str) else value
+            if value != getattr(Options, name) and (name, value) != ("scale", "rank"):
+                names.append(name)
+        return names
 
     def replace(self, **changes: Any) -> Options:
         """Return these options with some changed, refusing unknown names."""

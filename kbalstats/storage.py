@@ -23,7 +23,7 @@ import pandas as pd
 from kbalstats.exceptions import KbalError
 from kbalstats.legacy import Reader
 
-FORMAT = 3
+FORMAT = 4
 _COLLECTIONS = (list, tuple, set, frozenset)
 
 
@@ -40,7 +40,11 @@ class Storable:
 
 
 def restore(version: int, record: Any) -> Any:
-    """Return the object of a record. Stored files call this by name."""
+    """Return the object of a record. Stored files call this by name.
+
+    Format 3 lacks some fields of guided fits and their models. Each of those has a
+    default in its class, which describes what the fits of format 3 did.
+    """
     if version > FORMAT:
         raise KbalError(
             f"The file has format {version}, and this version of kbalstats reads up to "

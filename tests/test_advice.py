@@ -168,12 +168,18 @@ REMEDIES = {
     "ridge in place of n_components": {"ridge": 30, "n_components": None},
     "ridge": {"ridge": 30},
     "another estimand": {"estimand": "ATC"},
+    "method='guided'": {"method": "guided"},
+    "method='guided' in place of kernel": {"method": "guided", "kernel": "gaussian"},
+    "method='guided' in place of n_components": {
+        "method": "guided",
+        "n_components": None,
+    },
 }
 
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"kernel": "linear", "ridge": 30}, {"n_components": 1}, {"method": "guided"}],
+    [{}, {"kernel": "linear", "ridge": 30}, {"n_components": 1}],
     ids=str,
 )
 @pytest.mark.parametrize("entry", ["kbal", "kpop"])

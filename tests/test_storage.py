@@ -57,7 +57,9 @@ def test_an_earlier_format_has_its_weights_and_answers_follow_ups(key):
     if key[0] == 2:
         assert str(fit.summary()) == expected["summary"]
     with ignoring():
-        errors = fit.wls("re78 ~ treat + age").bse
+        # Only after a guided fit is the default no longer HC2.
+        cov_type = "HC2" if key[1] == "guided" else None
+        errors = fit.wls("re78 ~ treat + age", cov_type).bse
         # Since format 1, a fit's clusters hold for the regressions that follow it.
         if key not in ((1, "bootstrap"), (1, "trimmed")):
             np.testing.assert_allclose(errors, expected["wls"], rtol=1e-8)
@@ -86,10 +88,21 @@ def test_a_fit_of_format_2_combines_with_its_own_follow_ups():
     np.testing.assert_allclose(both.cov_params(), fit.bse.item() ** 2)
 
 
+@pytest.mark.parametrize("version", [3, 4])
 @pytest.mark.parametrize("name", EVERY_KIND)
-def test_format_3_opens_as_it_was_saved(name):
-    content, expected = archive(3)[name]
+def test_a_record_opens_as_it_was_saved(name, version):
+    content, expected = archive(version)[name]
     assert described(load(io.BytesIO(content))) == expected
+
+
+def test_a_guided_fit_of_format_3_answers_follow_ups():
+    fit = load(io.BytesIO(archive(3)["guided"][0]))
+    with ignoring():
+        assert fit.estimate().params.item() == pytest.approx(fit.effect)
+        assert fit.estimate(by="married").bse.min() > 0
+        assert fit.wls("re78 ~ treat * married").bse.min() > 0
+        assert "ridge penalty of 10" in fit.methods()
+        assert described(pickle.loads(pickle.dumps(fit))) == described(fit)
 
 
 @pytest.mark.parametrize("name", EVERY_KIND)

@@ -17,6 +17,11 @@ def varies(columns: Array) -> Array:
     return high / 2 - low / 2 > 4 * np.finfo(float).eps * np.maximum(high, -low)
 
 
+def has_two_values(column: Array) -> bool:
+    """Tell whether every value is the least or the greatest."""
+    return bool(np.all((column == column.min()) | (column == column.max())))
+
+
 def standardize(columns: Array, counts: Array) -> Array:
     """Return (x - mean) / sd over the rows, for columns that vary."""
     total = counts.sum()

@@ -19,13 +19,14 @@ from kbalstats.diagnostics.concerns import (
 )
 from kbalstats.diagnostics.guidance import (
     covariate_columns,
+    guided_remedy,
     limits_of_learning,
     relevant_terms,
     unbalanced_scores,
 )
-from kbalstats.diagnostics.overlap import lack_of_counterparts
+from kbalstats.diagnostics.overlap import lack_of_counterparts, overlap_remedy
 from kbalstats.diagnostics.support import absent_in_design, distant_distributions
-from kbalstats.exceptions import OverlapError
+from kbalstats.exceptions import OverlapError, either
 from kbalstats.formula.design import Design
 from kbalstats.inference.sampling import Strata
 from kbalstats.inference.study import Study
@@ -33,6 +34,7 @@ from kbalstats.options import Options
 from kbalstats.weighting.base import Part, Weighting
 from kbalstats.weighting.estimand import Estimand
 from kbalstats.weighting.guided import GuidedFit
+from kbalstats.weighting.kernel_fit import remedies
 
 # The usual threshold of a love plot.
 _VISIBLE = 0.1
@@ -105,6 +107,7 @@ def assess(
 def _of_kernel_fit(study: Study, part: Part, after: pd.Series) -> list[Concern]:
     """Return the concerns of one part, given the differences that it leaves."""
     fit, estimand, concerns = part.fit, study.estimand, []
+    weighting = study.weighting
     ess = {estimand.names[group]: fit.step.ess[group] for group in estimand.reweighted}
     if isinstance(fit, GuidedFit):
         concerns += limits_of_learning(fit)
@@ -112,16 +115,21 @@ def _of_kernel_fit(study: Study, part: Part, after: pd.Series) -> list[Concern]:
         remainder = Remainder(
             differences=after, ess=ess, symptoms=unbalanced_scores(fit)
         )
+        # Neither the bandwidth nor the penalty loosens the balance on a score.
+        advice = f"See balance(){overlap_remedy(weighting)}."
     else:
         stages = (getattr(stage, fit.criterion) for stage in (fit.before, fit.after))
         is_real = fit.before.bias_bound > REAL * fit.chance.bias_bound
         remainder = Remainder(
             differences=after, ess=ess, share=share_left(*stages, is_real=is_real)
         )
-    concerns += remainder.concerns(study.weighting.advice)
+        first = guided_remedy(weighting) if remainder.leaves_bias else []
+        others = remedies(weighting.options, estimand)
+        advice = f"See balance(), and consider {either([*first, *others])}."
+    concerns += remainder.concerns(advice)
     # Guided weights promise only what is relevant, and the linear kernel only means.
     is_guided = isinstance(fit, GuidedFit) and fit.guides
     if not (is_guided or fit.scaled.kernel.is_linear):
         columns = covariate_columns(study.design)
-        concerns += distant_distributions(columns, study.weighting, part)
+        concerns += distant_distributions(columns, weighting, part)
     return concerns + rough_kernel(fit)

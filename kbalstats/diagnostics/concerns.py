@@ -22,6 +22,8 @@ LARGE_DIFFERENCE = 0.25
 SMALL_SAMPLE = 10
 # An imbalance is real if it is this many times what chance would give.
 REAL = 2.0
+# The share of a real imbalance that may be left without a warning.
+_MOST_LEFT = 0.5
 
 
 class Concern(NamedTuple):
@@ -61,10 +63,15 @@ class Remainder:
     limit: float = LARGE_DIFFERENCE
     least_ess: float = SMALL_SAMPLE
 
+    @property
+    def leaves_bias(self) -> bool:
+        """Whether there is imbalance to warn of, and not only a small sample."""
+        return self.share > _MOST_LEFT or self.differences.abs().max() > self.limit
+
     def concerns(self, advice: str, where: str = "") -> list[Concern]:
         """Return the warning of poor overlap, if there is cause for one."""
         symptoms = list(self.symptoms)
-        if self.share > 0.5:
+        if self.share > _MOST_LEFT:
             symptoms.append(
                 f"the weights leave {self.share:.0%} of the {self.imbalance}"
             )

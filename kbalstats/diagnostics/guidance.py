@@ -53,13 +53,33 @@ def relevant_terms(design: Design, weighting: Weighting) -> set[str]:
     return {name for c, is_so in pairs if is_so for name in c.levels or [c.name]}
 
 
+def interacting_covariates(design: Design, weighting: Weighting) -> list[str]:
+    """Name the covariates within whose subgroups a score was balanced too."""
+    columns = covariate_columns(design)
+    is_named = np.zeros(len(columns), dtype=bool)
+    for fit in guided_fits(weighting):
+        is_named[list(fit.interacting)] = True
+    pairs = zip(columns, _in_order(design, is_named), strict=True)
+    return [column.name for column, is_so in pairs if is_so]
+
+
+def raised_penalties(weighting: Weighting) -> dict[str, float]:
+    """Return, for each group whose ridge penalty was raised, the largest multiple."""
+    estimand = weighting.problem.estimand
+    multiples = np.ones(len(estimand.reweighted))
+    for fit in guided_fits(weighting):
+        multiples = np.maximum(multiples, fit.multiples)
+    pairs = zip(estimand.reweighted, multiples.tolist(), strict=True)
+    return {estimand.names[group]: times for group, times in pairs if times > 1}
+
+
 def score_terms(
     design: Design, weighting: Weighting, among: Array | None
 ) -> list[Measured]:
     """Return each outcome score as a term of the balance table, `among` some rows."""
     scores: dict[str, Array] = {}
     for part, fit in zip(weighting.parts, guided_fits(weighting), strict=False):
-        for name, _, stack in _scores(fit):
+        for name, _, _, stack in _scores(fit):
             blank = np.full(len(weighting.values), np.nan)
             scores.setdefault(name, blank)[part.rows] = stack.score
     terms = []
@@ -71,19 +91,34 @@ def score_terms(
     return terms
 
 
-def _scores(fit: GuidedFit) -> Iterator[tuple[str, int, Stack]]:
-    """Yield what to call each score that was balanced, its group, and its model."""
+def _scores(fit: GuidedFit) -> Iterator[tuple[str, int, Array, Stack]]:
+    """Yield each balanced score's name, its group, its outcome and its model."""
     estimand = fit.problem.estimand
-    for name, _, stacks in fit.guides:
+    for name, outcome, stacks in fit.guides:
         for group in filter(stacks.__contains__, estimand.reweighted):
             whose = f", {estimand.names[group]}" if estimand.reweighted[1:] else ""
-            yield f"{name or 'outcome'} score{whose}", group, stacks[group]
+            yield f"{name or 'outcome'} score{whose}", group, outcome, stacks[group]
 
 
 def _in_order(design: Design, values: Array) -> Array:
     """Turn values that have the numeric covariates first into the formula's order."""
     is_factor = [column.levels is not None for column in covariate_columns(design)]
     return values[np.argsort(np.argsort(is_factor, kind="stable"))]
+
+
+def guided_remedy(weighting: Weighting) -> list[str]:
+    """Return guided balancing as a remedy for bias, if these data allow it."""
+    problem, options = weighting.problem, weighting.options
+    if options.method == "guided" or weighting.weighted.sum() < LEAST_ROWS:
+        return []
+    if problem.outcome is None and not problem.estimand.contrasts:
+        return []  # a survey takes no guide=
+    remedy = "method='guided'"
+    if names := options.not_for_guided():
+        remedy += f" in place of {' and '.join(names)}"
+    if problem.outcome is None:
+        remedy += " with the outcome in guide="
+    return [remedy]
 
 
 def limits_of_learning(fit: GuidedFit) -> list[Concern]:
@@ -114,9 +149,12 @@ def limits_of_learning(fit: GuidedFit) -> list[Concern]:
 def unbalanced_scores(fit: GuidedFit) -> list[str]:
     """Name each score that is further from its target than the estimate's own noise."""
     rows, estimand, symptoms = fit.problem.rows, fit.problem.estimand, []
-    for name, group, stack in _scores(fit):
+    for name, group, outcome, stack in _scores(fit):
         weights = fit.weights * (rows.group == group)
         gap = (weights - estimand.target_of(rows)) @ stack.score
-        if abs(gap) > stack.noise * np.linalg.norm(weights):
+        # With long tails, the rows that have weight may be noisier than the rest.
+        residuals = np.nan_to_num(outcome - stack.score)
+        noise = np.linalg.norm(weights * residuals)
+        if abs(gap) > max(noise, stack.noise * np.linalg.norm(weights)):
             symptoms.append(f"the weights leave a gap of {abs(gap):.3g} in the {name}")
     return symptoms

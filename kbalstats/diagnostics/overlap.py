@@ -16,22 +16,32 @@ from kbalstats.weighting.problem import subproblems
 # An arm is all but absent where its density is under this share of another's, and it
 # has under so many rows that far out.
 _RARE, _FEW_ROWS = 0.05, 3
+# So large a share of the target without counterparts is always warned of.
+_LARGE_SHARE = 0.2
 _QUANTILES = {"min": 0, "q25": 0.25, "median": 0.5, "q75": 0.75, "max": 1}
 
 
-def unmatched(weighting: Weighting) -> Array:
-    """Tell, by arm and row, whether that arm has no counterpart to the row."""
-    rows, chances = weighting.problem.rows, weighting.propensities
+def unmatched(weighting: Weighting, *, needs_outcome: bool = True) -> Array:
+    """Tell, by arm and row, whether that arm has no counterpart to the row.
+
+    With `needs_outcome`, a row whose outcome is missing is nobody's counterpart.
+    """
+    problem, rows = weighting.problem, weighting.problem.rows
+    chances = of_counterpart = weighting.propensities
+    can_serve = np.ones(len(rows), dtype=bool)
+    if needs_outcome:
+        of_counterpart, can_serve = weighting.chances_of_outcome, ~problem.lacks_outcome
     lacking = np.zeros(chances.shape, dtype=bool)
-    for _, at, _ in subproblems(weighting.problem):
+    for _, at, _ in subproblems(problem):
         at = at[weighting.kept[at]]
         arms = [at[rows.group[at] == arm] for arm in range(rows.n_groups)]
-        densities = chances / np.array([[len(members)] for members in arms])
-        for arm, other in itertools.permutations(range(rows.n_groups), 2):
-            ratios = densities[other] / densities[arm]
-            edge = np.sort(ratios[arms[other]])[:_FEW_ROWS][-1]
+        for arm, other in itertools.product(range(rows.n_groups), repeat=2):
+            counterparts = arms[other][can_serve[arms[other]]]
+            density = chances[arm] / len(arms[arm])
+            ratios = of_counterpart[other] / len(counterparts) / density
+            edge = np.sort(ratios[counterparts])[:_FEW_ROWS][-1]
             lacking[other, arms[arm]] = ratios[arms[arm]] < min(edge, _RARE)
-    return lacking
+    return lacking & ~(can_serve & (rows.group == np.arange(rows.n_groups)[:, None]))
 
 
 def shown_propensity(weighting: Weighting) -> Array:
@@ -42,19 +52,26 @@ def shown_propensity(weighting: Weighting) -> Array:
     return chances[1] if len(chances) == 2 else chances[group, np.arange(len(group))]
 
 
+def propensities_by_arm(weighting: Weighting) -> dict[int, Array]:
+    """Return the `shown_propensity` of each arm's rows that have the outcome."""
+    problem, chances = weighting.problem, shown_propensity(weighting)
+    is_counted = weighting.kept & ~problem.lacks_outcome
+    return {
+        arm: chances[is_counted & (problem.rows.group == arm)]
+        for arm in problem.estimand.shown
+    }
+
+
 def overlap_table(weighting: Weighting) -> pd.DataFrame:
     """Describe each arm's propensities, and its share without counterparts."""
     rows, estimand = weighting.problem.rows, weighting.problem.estimand
-    chances, is_alone = (
-        shown_propensity(weighting),
-        unmatched(weighting).sum(axis=0) > 0,
-    )
+    is_alone = unmatched(weighting).sum(axis=0) > 0
     lines = {}
-    for arm in estimand.shown:
+    for arm, chances in propensities_by_arm(weighting).items():
         at = weighting.kept & (rows.group == arm)
         lines[estimand.names[arm]] = {
-            "n": int(at.sum()),
-            **{name: np.quantile(chances[at], q) for name, q in _QUANTILES.items()},
+            "n": len(chances),
+            **{name: np.quantile(chances, q) for name, q in _QUANTILES.items()},
             "no_counterpart": np.average(is_alone[at], weights=rows.sample_weights[at]),
         }
     return pd.DataFrame.from_dict(lines, orient="index").rename_axis("arm")
@@ -64,26 +81,38 @@ def lack_of_counterparts(weighting: Weighting) -> list[Concern]:
     """Return the concern that such rows could move the estimate by a standard error.
 
     They could if a guess at their outcomes were off by one residual standard deviation,
-    and in that unit the standard error is the norm of the weights.
+    and in that unit the standard error is the norm of the weights. Poor overlap itself
+    makes that norm large, so a large share is a concern whatever the norm.
     """
     estimand = weighting.problem.estimand
     shares = unmatched(weighting) @ weighting.target
     arm = max(estimand.reweighted, key=lambda group: shares[group])
-    if shares[arm] <= np.sqrt(2 * np.sum(weighting.values**2) / len(shares)):
+    norm = np.sqrt(2 * np.sum(weighting.values**2) / len(shares))
+    limit = min(norm, _LARGE_SHARE)
+    if shares[arm] <= limit:
         return []
-    remedy = "estimand='ATO' gives the effect where the arms overlap"
-    has_remedy = (
-        estimand.pair
-        and estimand.name not in ("ATO", "target")
-        and not weighting.is_fixed
-    )
-    if weighting.options.trimratio is not None:
-        remedy = f"without trimratio, {remedy}"
+    counterpart, remedy = "counterpart", overlap_remedy(weighting)
+    if weighting.problem.lacks_outcome.any():
+        counterpart = "counterpart with an outcome"
+        if unmatched(weighting, needs_outcome=False)[arm] @ weighting.target <= limit:
+            remedy = ""  # the arms do overlap
     message = (
         f"Poor overlap: by their propensities, {shares[arm]:.0%} of the target's rows "
-        f"have no counterpart in the {estimand.names[arm]} group. For them the "
+        f"have no {counterpart} in the {estimand.names[arm]} group. For them the "
         "estimate is an extrapolation, which the interval may not cover. See "
-        "plot_overlap()"
-        f"{f'; {remedy}' if has_remedy else ''}."
+        f"plot_overlap(){remedy}."
     )
     return [Concern(message, OverlapWarning)]
+
+
+def overlap_remedy(weighting: Weighting) -> str:
+    """Return a clause that offers the ATO, or nothing if the fit has no ATO."""
+    estimand = weighting.problem.estimand
+    if weighting.is_fixed or len(estimand.contrasts) != 1:
+        return ""
+    if estimand.name in ("ATO", "target"):
+        return ""
+    remedy = "estimand='ATO' gives the effect where the arms overlap"
+    if weighting.options.trimratio is not None:
+        return f"; without trimratio, {remedy}"
+    return f"; {remedy}"

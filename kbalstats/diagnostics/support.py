@@ -15,7 +15,8 @@ from kbalstats._typing import Array
 from kbalstats.data.columns import Column
 from kbalstats.data.rows import Rows
 from kbalstats.diagnostics.concerns import Concern
-from kbalstats.exceptions import OverlapWarning, listing
+from kbalstats.diagnostics.guidance import guided_remedy
+from kbalstats.exceptions import OverlapWarning, either, listing
 from kbalstats.formula.design import Design
 from kbalstats.weighting.base import Part, Weighting
 from kbalstats.weighting.estimand import Estimand
@@ -139,13 +140,16 @@ def distant_distributions(
     names = sorted(distant, key=lambda name: -distant[name][0])
     distance, group = distant[names[0]]
     whose = f", in the {estimand.names[group]} group" if gaps[1:] else ""
+    remedies = guided_remedy(weighting)
+    if weighting.options.method != "guided" and weighting.options.scale != "rank":
+        remedies.append("scale='rank'")
+    advice = f", and consider {either(remedies)}" if remedies else ""
     message = (
         f"The weights leave the distribution of {listing(names, 8)} further "
         "from the target's than chance allows (a KS distance of up to "
         f"{distance:.2g}{whose}), which can bias the estimate by several "
         "standard errors. An extreme value or a long tail does this, and so do "
-        "many covariates. See plot_distribution(); the remedies are scale='rank' "
-        "and method='guided'."
+        f"many covariates. See plot_distribution(){advice}."
     )
     return [Concern(message, OverlapWarning)]
 

@@ -13,6 +13,7 @@ from kbalstats.confounding.results import HiddenConfounding
 from kbalstats.diagnostics.overlap import (
     lack_of_counterparts,
     overlap_table,
+    propensities_by_arm,
     shown_propensity,
 )
 from kbalstats.effect.along import effect_along
@@ -146,7 +147,9 @@ class KernelBalanceResults(KernelResults):
         -------
         Table
             By arm: `n`, `min`, `q25`, `median`, `q75`, `max`, and `no_counterpart`,
-            the share at propensities where another arm is all but absent.
+            the share at propensities where another arm is all but absent. Under
+            ``missing="weight"``, only rows with an outcome are described, and only they
+            can be counterparts. The share is still of all the arm's rows.
         """
         return Table(overlap_table(self._with_covariates("overlap")))
 
@@ -157,11 +160,8 @@ class KernelBalanceResults(KernelResults):
             self._with_covariates("plot_overlap"),
             self._study.estimand,
         )
-        chances, group = shown_propensity(weighting), self._design.rows.group
-        arms = {
-            estimand.names[g]: chances[weighting.kept & (group == g)]
-            for g in estimand.shown
-        }
+        by_arm = propensities_by_arm(weighting)
+        arms = {estimand.names[arm]: chances for arm, chances in by_arm.items()}
         return plots.propensities(arms, ax)
 
     def estimate(
@@ -201,7 +201,8 @@ class KernelBalanceResults(KernelResults):
         adjust
             Whether to subtract the imbalance that an outcome model still sees; or the
             model, as the method `adjust` takes it. By default there is none, or that
-            of results that came from `adjust`.
+            of results that came from `adjust`. After a guided fit, effects in subgroups
+            are adjusted by default, unless `cov_type` holds the weights fixed.
         cov_type, cov_kwds, cluster
             As in :func:`kbal`, but ``"linearized"`` by default. The fit's clusters hold
             unless others are given.

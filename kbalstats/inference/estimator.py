@@ -80,8 +80,11 @@ class Estimator:
     @property
     def are_risks(self) -> Array:
         """Which columns are a share of each group."""
+        return self._have_scale("logit")
+
+    def _have_scale(self, scale: str) -> Array:
         flags = [
-            getattr(s, "scale", "") == "logit" for s in self.statistics for _ in s.names
+            getattr(s, "scale", "") == scale for s in self.statistics for _ in s.names
         ]
         return np.repeat(flags, len(self.subgroups.labels) if self.subgroups else 1)
 
@@ -115,8 +118,13 @@ class Estimator:
         levels, psi, _ = self.evaluate(weighting, rows)
         labels: tuple[str, ...] = ()
         if self.model is not None:
-            holdout = weighting.problem.holdout
-            linear = weighting.influence(psi, self.model, holdout=holdout, rows=rows)
+            linear = weighting.influence(
+                psi,
+                self.model,
+                holdout=weighting.problem.holdout,
+                rows=rows,
+                subgroups=self.subgroups,
+            )
             levels, labels = self.augmented(levels, linear), linear.labels
         return self.contrasted(
             levels, weighting.problem.estimand
@@ -173,9 +181,13 @@ class Estimator:
         imbalance = linearization.imbalance
         if self.contrast == "pooled":
             imbalance = imbalance.sum(axis=1, keepdims=True)
-        levels, are_risks = levels - imbalance, self.are_risks
-        levels[are_risks] = np.clip(levels[are_risks], 0, 1)
-        return levels
+        augmented = levels - imbalance
+        are_risks, are_ratios = self.are_risks, self._have_scale("log")
+        augmented[are_risks] = np.clip(augmented[are_risks], 0, 1)
+        # A ratio is corrected on the log scale, which keeps it positive.
+        log_imbalance = imbalance[are_ratios] / levels[are_ratios]
+        augmented[are_ratios] = levels[are_ratios] * np.exp(-log_imbalance)
+        return augmented
 
     def contrasted(
         self, levels: Array, estimand: Estimand, spared: Array | bool = False

@@ -40,8 +40,11 @@ def estimate_with_influences(
             estimator.model or weighting.default_model(quick=True),
             holdout=sampling.holdout,
             conditional=cov_type == "conditional",
+            subgroups=estimator.subgroups,
         )
         by_group = linear.influences
+        if weighting.guides:
+            _allow_for_heavy_rows(by_group, blocks, sampling.holdout)
         allowances["between models"] = linear.between_models
         allowances["attenuation"] = linear.attenuation[None]
         if estimator.model is not None:
@@ -156,6 +159,25 @@ def _add_group_sizes(influences: Array, psi: Array, weighting: Weighting) -> Non
         members = weighting.kept & (table.group == group)
         mean = weighting.values[members] @ np.nan_to_num(psi[members])
         influences[members, :, group] += mean / members.sum()
+
+
+def _allow_for_heavy_rows(
+    influences: Array, blocks: list[Block], clusters: Array | None
+) -> None:
+    """Enlarge the influences, since a variance that rests on few rows is uncertain.
+
+    If row or cluster i holds the share h_i of Σw², the variance has df = 1 / Σh²
+    degrees of freedom (Satterthwaite 1946). Student's t then has about 1 + 2 / df times
+    the variance of the normal. Multiplying each squared influence by 1 + 2 h_i adds as
+    much, and lets the influences of different estimates still be combined.
+    """
+    for columns, group, rows, weights in blocks:
+        units = np.arange(len(rows))
+        if clusters is not None:
+            units = np.unique(clusters[rows], return_inverse=True)[1]
+        squares = np.bincount(units, weights) ** 2
+        factors = np.sqrt(1 + 2 * squares[units] / squares.sum())
+        influences[rows[:, None], columns, group] *= factors[:, None]
 
 
 def _sizes(blocks: list[Block], derivatives: Array) -> Array:

@@ -43,7 +43,8 @@ class LowRankGram(Gram):
     A component is resolved when the norm of E is at most `tolerance` times its
     singular value. The factor grows until those asked for are, or to `max_rank`.
     Then a `strict` instance raises `RankExhausted`, and any other goes on with what
-    it has; `distortion` tells how far short it fell.
+    it has; `distortion` tells how far short it fell. `true_dot` makes a pass over K
+    itself on up to `true_up_to` cells.
     """
 
     def __init__(
@@ -57,11 +58,13 @@ class LowRankGram(Gram):
         max_rank: int,
         strict: bool = False,
         single_from: float = math.inf,
+        true_up_to: int | None = None,
     ) -> None:
         super().__init__(kernel, counts)
         self._center = center
         self._tolerance, self._strict = tolerance, strict
         self.max_rank = max_rank
+        self._true_up_to = true_up_to or thresholds.TRUE_PRODUCT_UP_TO
         self.factor = Factor(kernel, counts, seed, single_from)
         self._spectrum: _Spectrum | None = None
         self._norms: dict[int, float] = {}  # of E, by rank
@@ -90,7 +93,7 @@ class LowRankGram(Gram):
         )
         if self.factor.spent or is_close:
             return self.dot(vectors)
-        if len(self.kernel) <= thresholds.TRUE_PRODUCT_UP_TO:
+        if len(self.kernel) <= self._true_up_to:
             return Triangle(self.kernel, stored_bytes=0).dot(vectors)
         result = self.dot(vectors)
         worst = np.argpartition(self.factor.residual, -_WORST_CELLS)[-_WORST_CELLS:]

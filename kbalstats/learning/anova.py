@@ -12,19 +12,25 @@ effect varies with is in terms of its own, which the evidence usually shrinks ha
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import itertools
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 from scipy.special import expit
 
 from kbalstats._typing import Array
+from kbalstats.learning.anova_fit import AnovaFit
 from kbalstats.learning.bases import Bases, BasisTerm
 from kbalstats.learning.breakdown import Breakdown
+from kbalstats.learning.cross_products import (
+    cross_products,
+    extended_products,
+    row_blocks,
+)
 from kbalstats.learning.evidence import maximize_evidence
-from kbalstats.learning.inputs import Inputs
 from kbalstats.learning.training import TrainingSet
-from kbalstats.runtime.threads import blocks, thread_map
+from kbalstats.runtime.threads import thread_map, thread_sum
 
 _ROUNDS = 3
 _MOST_LINES = 600
@@ -33,14 +39,6 @@ _MOST_NEW = 20
 # A term is added if its chi-square passes 2 log(candidates) by this much, which noise
 # seldom does.
 _MARGIN = 2.0
-# In fewer clusters than this, terms that were chosen on all the rows make the residuals
-# look too small: by experiment, by a tenth at 300. So each fold then searches alone,
-# but in a model of several arms, whose weights gain more from the better score.
-_SHARED_SEARCH_FROM = 1200
-# The same holds where the squared error rests, in effect, on under so many rows, as
-# with wealth, a rare event or large clusters. Several arms need only this share.
-_LEAST_EFFECTIVE_ROWS, _LEAST_EFFECTIVE_SHARE = 200, 1 / 40
-_BLOCK = 4096
 # Full steps of reweighted least squares after each change to a logit's terms, and the
 # most with those that had to be shortened.
 _LOGIT_STEPS, _MOST_LOGIT_STEPS = 2, 10
@@ -54,71 +52,37 @@ _TRACE = 1e-9
 _MOST_MODIFIERS = 100
 
 
-@dataclass(frozen=True)
-class AnovaFit:
-    """A ridge regression, with the same terms for one or more folds.
+class Regressions(NamedTuple):
+    """The fits where the search starts and where it ends: one, or one for each fold."""
 
-    Attributes
-    ----------
-    coefficients
-        For each fold, the arms' intercepts and then a slope for each feature.
-    breakdown, steepness
-        The parts of the linear predictor, and the prediction's mean slope in that.
-    """
-
-    inputs: Inputs
-    terms: list[BasisTerm]
-    coefficients: Array
-    breakdown: Breakdown
-    steepness: float
-    is_logit: bool
-
-    @property
-    def explained(self) -> Array:
-        """The variance that each covariate accounts for."""
-        return self.breakdown.explained() * self.steepness**2
-
-    def predict(self, cells: Array) -> Array:
-        """Return each fold's predictions."""
-        index = self.index(cells)
-        return expit(index) if self.is_logit else index
-
-    def index(self, cells: Array) -> Array:
-        """Return each fold's linear predictor."""
-
-        def work(part: slice) -> Array:
-            features = [term.features(cells[part]) for term in self.terms]
-            return self.coefficients @ np.vstack(
-                [self.inputs.arms(cells[part]), *features]
-            )
-
-        return np.hstack(list(thread_map(work, blocks(len(cells), _BLOCK))))
+    linear: list[AnovaFit]
+    smooth: list[AnovaFit]
 
 
-def fit_anova(bases: Bases, training: TrainingSet) -> tuple[list[AnovaFit], ...]:
-    """Return the linear regressions that the search starts from, and where it ends."""
+def search(bases: Bases, training: TrainingSet) -> Regressions:
+    """Search for terms in all the training rows, and fit them without each fold."""
+    return _search(bases, training, training.held)
 
-    def search(rows: TrainingSet, held: Array) -> tuple[AnovaFit, AnovaFit]:
-        selection = _Search(bases, rows)
-        linear = selection.regression(held)
-        selection.complete()
-        return linear, selection.regression(held)
 
-    def search_without(fold: int) -> tuple[AnovaFit, AnovaFit]:
+def search_in_each_fold(bases: Bases, training: TrainingSet) -> Regressions:
+    """Search for terms and fit them, both without each fold."""
+
+    def without(fold: int) -> Regressions:
         rows = training.without(fold)
-        return search(rows, np.zeros((1, len(rows.cell)), dtype=bool))
+        return _search(bases, rows, held=np.zeros((1, len(rows.cell)), dtype=bool))
 
-    if bases.inputs.contrasts or training.cluster.max() >= _SHARED_SEARCH_FROM:
-        linear, smooth = search(training, training.held)
-        predicted = training.out_of_fold(smooth.predict(training.cell))
-        squares = np.bincount(training.cluster, (training.outcome - predicted) ** 2)
-        least: float = _LEAST_EFFECTIVE_ROWS
-        if bases.inputs.contrasts:
-            least = min(least, _LEAST_EFFECTIVE_SHARE * len(predicted))
-        if squares.sum() ** 2 >= least * squares @ squares:
-            return [linear], [smooth]
-    pairs = thread_map(search_without, range(len(training.held)))
-    return tuple(map(list, zip(*pairs, strict=True)))
+    by_fold = list(thread_map(without, range(len(training.held))))
+    return Regressions(
+        linear=[found.linear[0] for found in by_fold],
+        smooth=[found.smooth[0] for found in by_fold],
+    )
+
+
+def _search(bases: Bases, training: TrainingSet, held: Array) -> Regressions:
+    selection = _Search(bases, training)
+    linear = selection.regression(held)
+    selection.complete()
+    return Regressions([linear], [selection.regression(held)])
 
 
 def fit_at_once(bases: Bases, training: TrainingSet) -> AnovaFit:
@@ -126,6 +90,11 @@ def fit_at_once(bases: Bases, training: TrainingSet) -> AnovaFit:
     selection = _Search(bases, training)
     selection.complete()
     return selection.regression(training.held)
+
+
+def stands_out(chi_squares: Array, margin: float = _MARGIN) -> Array:
+    """Tell which chi-squares pass, by `margin`, the largest of so many by chance."""
+    return chi_squares > 2 * np.log(max(len(chi_squares), 1)) + margin
 
 
 class _Search:
@@ -149,6 +118,8 @@ class _Search:
         self._terms: list[BasisTerm] = []
         self._features: list[Array] = []
         self._variances = np.empty(0)
+        # The cross-products of the arms, the response and the features, in that order.
+        self._products = np.empty((0, 0))
         self._selected: list[tuple[int, ...]] = []
         self._inflation = training.inflation(self._residuals)
         self._lines = bases.lines(self._variables)
@@ -176,9 +147,9 @@ class _Search:
         main_tests += (
             self._slopes**2 * self._weights.sum() / self._noise / self._inflation
         )
-        new = []
+        new, pieces = [], int(np.clip(size // 50, 6, 24))
         for (j,) in self._pick({(j,): main_tests[j] for j in self._variables}):
-            new += self._bases.curves(j, pieces=int(np.clip(size // 50, 6, 24)))
+            new += self._bases.curves(j, pieces)
             if (cut := self._step(j, shapes[j])) is not None:
                 self._shapes[j] = self._shape(j, cut)
                 shapes[j] = self._shapes[j].features(self._training.cell)
@@ -202,6 +173,11 @@ class _Search:
         for key in self._pick(tests):
             products = self._bases.products([self._shapes[j] for j in key])
             new += [term.confined(self._training.cell) for term in products]
+            # An effect that varies with a variable may follow any curve in it.
+            others = [j for j in key if j not in self._bases.inputs.contrasts]
+            if len(key) == 2 and len(others) == 1:
+                _line, *curves = self._bases.curves(others[0], pieces)
+                new += map(self._bases.by_arm, curves)
         if new:
             self._refit(new)
         return bool(new)
@@ -212,6 +188,7 @@ class _Search:
         relevance = self._bases.inputs.by_variable(np.sqrt(explained))
         if relevance.any():
             surface = self._bases.surface(relevance / relevance.sum())
+            surface = surface.stored(self._training.cell)
             by_arm = [self._bases.by_arm(surface)] if self._arms.shape[0] > 1 else []
             self._refit([surface, *by_arm])
 
@@ -220,37 +197,34 @@ class _Search:
 
         A logit takes one step of Newton's method from the fit to all the rows.
         """
-        design, arms = (
-            np.vstack([self._arms, *self._features, self._outcome]),
-            len(self._arms),
-        )
-        means = design[arms:-1].mean(axis=1)
-        variances = np.repeat(self._variances, [len(rows) for rows in self._features])
-        scales = np.sqrt(variances / self._noise / self._inflation)
-        design[arms:-1] -= means[:, None]
-        design[arms:-1] *= scales[:, None]
-        design *= np.sqrt(self._weights)
-        total = design @ design.T
-        total[:-1, :-1] += np.diag(
-            np.append(np.full(arms, _TRACE), np.ones(len(means)))
-        )
+        sizes = [len(rows) for rows in self._features]
+        penalties = self._noise * self._inflation / np.repeat(self._variances, sizes)
+        penalties = np.append(np.full(len(self._arms), _TRACE), penalties)
+        tables = [self._arms, self._outcome[None], *self._features]
+        total = self._products
+        if self._is_logit:  # whose weights have moved on since the last fit
+            total = cross_products(tables, self._weights)
+        # The response is not a regressor.
+        is_regressor = np.arange(len(total)) != len(self._arms)
 
-        def without(rows: Array) -> Array:
-            part = design[:, rows]
-            rest = total - part @ part.T
-            cholesky = linalg.cho_factor(rest[:-1, :-1])
-            solution = linalg.cho_solve(cholesky, rest[-1, :-1])
-            slopes = solution[arms:] * scales
-            return np.append(solution[:arms] - slopes @ means, slopes)
+        def without(is_held: Array) -> tuple[Array, Array]:
+            rows = np.flatnonzero(is_held)
+            part = np.vstack([table.take(rows, axis=1) for table in tables])
+            part *= np.sqrt(self._weights[rows])
+            rest = (total - part @ part.T)[is_regressor]
+            lower = np.linalg.cholesky(rest[:, is_regressor] + np.diag(penalties))
+            moments = rest[:, len(self._arms)]
+            return lower, linalg.cho_solve((lower, True), moments, check_finite=False)
 
-        coefficients = np.array([without(rows) for rows in held])
+        choleskys, coefficients = zip(*thread_map(without, list(held)), strict=True)
         return AnovaFit(
-            self._bases.inputs,
-            self._terms,
-            coefficients,
-            self._breakdown(),
-            self._weights.mean(),
-            self._is_logit,
+            inputs=self._bases.inputs,
+            terms=self._terms,
+            coefficients=np.array(coefficients),
+            choleskys=np.array(choleskys),
+            breakdown=self._breakdown(),
+            steepness=self._weights.mean(),
+            is_logit=self._is_logit,
         )
 
     @property
@@ -258,10 +232,17 @@ class _Search:
         """The variance of a residual, on the outcome's own scale."""
         return self._noise * self._weights.mean()
 
-    def _centred(self, columns: Array, weights: Array) -> Array:
-        """Take each arm's weighted mean off each line of `columns`."""
+    def _centred(self, values: Array, weights: Array) -> Array:
+        """Return the rows' values, less the weighted mean of their arm."""
         masses = self._arms * weights
-        return columns - columns @ masses.T / (masses.sum(axis=1) + _TRACE) @ self._arms
+        return values - masses @ values / (masses.sum(axis=1) + _TRACE) @ self._arms
+
+    def _within_arms(self, products: Array) -> Array:
+        """Centre cross-products within the arms, whose intercepts are not shrunk."""
+        n_arms = len(self._arms)
+        masses = np.maximum(products.diagonal()[:n_arms], _TRACE)
+        totals = products[n_arms:, :n_arms]
+        return products[n_arms:, n_arms:] - totals / masses @ totals.T
 
     def _linearize(self, log_odds: Array) -> None:
         """Set the least-squares problem that approximates the logit at these odds."""
@@ -293,18 +274,25 @@ class _Search:
         Otherwise a product with a level that these rows lack would pass for a main
         effect, and be thousands of times too large in the rows that have the level.
         """
-        return self._bases.shapes(variable, cut).centred(self._training.cell)
+        cell = self._training.cell
+        return self._bases.shapes(variable, cut).centred(cell)
 
     def _tests(self, shapes: list[Array], parents: list[Array]) -> Array:
         """Return a robust chi-square for each parent's product with each variable.
 
         Each has several shapes, and the best pair of them counts.
         """
-        scores = np.vstack(parents) * self._residuals
-        stacked = np.vstack(shapes)
+
+        def sums(part: slice) -> Array:
+            scores = np.vstack([parent[:, part] for parent in parents])
+            scores *= self._residuals[part]
+            stacked = np.vstack([shape[:, part] for shape in shapes])
+            return np.array([scores @ stacked.T, scores**2 @ (stacked**2).T])
+
+        totals, squares = thread_sum(sums, row_blocks(len(self._residuals)))
         # The second term keeps a few rows that agree by chance from passing.
-        variances = scores**2 @ (stacked**2).T + 5 * self._row_noise
-        tests = (scores @ stacked.T) ** 2 / variances / self._inflation
+        variances = squares + 5 * self._row_noise
+        tests = totals**2 / variances / self._inflation
         for axis, parts in enumerate((parents, shapes)):
             starts = np.cumsum([0, *map(len, parts[:-1])])
             tests = np.maximum.reduceat(tests, starts, axis)
@@ -331,8 +319,7 @@ class _Search:
 
     def _pick(self, tests: dict[tuple[int, ...], float]) -> list[tuple[int, ...]]:
         """Select the new terms whose chi-squares stand out, and return them."""
-        threshold = 2 * np.log(max(len(tests), 1)) + _MARGIN
-        passing = [key for key, value in tests.items() if value > threshold]
+        passing = itertools.compress(tests, stands_out(np.array(list(tests.values()))))
         fresh = [key for key in passing if key not in self._selected]
         picked = sorted(fresh, key=lambda key: -tests[key])[:_MOST_NEW]
         self._selected += picked
@@ -347,23 +334,31 @@ class _Search:
         block, start = np.repeat(np.arange(len(terms)), sizes), self._variances
         needed = _LOGIT_STEPS if self._is_logit else 1
         for _ in range(_MOST_LOGIT_STEPS):
-            roots = np.sqrt(self._weights)
-            centred = self._centred(
-                np.vstack([*features, self._outcome]), self._weights
-            )
-            centred *= roots
-            noise = 1.0 if self._is_logit else None
+            tables = [self._arms, self._outcome[None], *features]
+            if self._is_logit:
+                products = cross_products(tables, self._weights)
+            else:
+                products = extended_products(self._products, tables)
             fit = maximize_evidence(
-                centred[:-1], block, centred[-1], start, self._inflation, noise
+                self._within_arms(products) / self._inflation,
+                block,
+                size=len(training.cell) / self._inflation,
+                start=start,
+                known_noise=1.0 if self._is_logit else None,
             )
-            self._residuals = (centred[-1] - fit.coefficients @ centred[:-1]) / roots
+            coefficients = np.split(fit.coefficients, np.cumsum(sizes)[:-1])
+            fitted = sum(map(np.dot, coefficients, features))
+            self._residuals = self._centred(self._outcome - fitted, self._weights)
             if not self._is_logit or self._advance(self._outcome - self._residuals):
                 needed -= 1
             if not needed:
                 break
             start = fit.variances
-        coefficients = np.split(fit.coefficients, np.cumsum(sizes)[:-1])
         kept = np.flatnonzero(fit.variances)
+        is_kept = np.append(
+            np.ones(len(self._arms) + 1, bool), fit.variances[block] > 0
+        )
+        self._products = products[is_kept][:, is_kept]
         self._terms = [terms[i] for i in kept]
         self._features = [features[i] for i in kept]
         self._variances, self._noise = fit.variances[kept], fit.noise

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from kbalstats._typing import Array
+from kbalstats.data.scaling import has_two_values
 from kbalstats.kernels.functions import Gaussian
 from kbalstats.learning.breakdown import Breakdown
 from kbalstats.learning.inputs import Inputs
@@ -41,10 +42,21 @@ class BasisTerm:
     features: Callable[[Array], Array]
     credit: Array
 
+    def stored(self, cells: Array) -> BasisTerm:
+        """Return the term, which computes its features at this very array only once."""
+        known = self.features(cells)
+        return BasisTerm(
+            lambda at: known if at is cells else self.features(at), self.credit
+        )
+
     def centred(self, cells: Array) -> BasisTerm:
-        """Return the features less their means in these cells."""
-        means = self.features(cells).mean(axis=1, keepdims=True)
-        return BasisTerm(lambda at: self.features(at) - means, self.credit)
+        """Return the features less their means in these cells, `stored` for them."""
+        known = self.features(cells)
+        means = known.mean(axis=1, keepdims=True)
+        known -= means
+        return BasisTerm(
+            lambda at: known if at is cells else self.features(at) - means, self.credit
+        )
 
     def confined(self, cells: Array) -> BasisTerm:
         """Return the features, which level off some way past their range in `cells`."""
@@ -121,8 +133,11 @@ class Bases:
         if (variable, cut) in self._shapes:
             return self._shapes[variable, cut]
         line, scores = self.inputs.tame(variable), self.inputs.scores[variable]
+        is_binary = has_two_values(line)
 
         def raw(cells: Array) -> Array:
+            if is_binary:
+                return line[None, cells]
             z = scores[cells]
             shapes = [np.clip(line[cells], -_REACH, _REACH), np.abs(z)]
             return np.array(
@@ -172,7 +187,7 @@ class Bases:
         scores, stretch = self.inputs.scores, np.sqrt(relevance[used])
 
         def points(cells: Array) -> Array:
-            return scores[np.ix_(used, cells)].T * stretch
+            return (scores.take(cells, axis=1)[used] * stretch[:, None]).T
 
         stride = -(-len(self._reference) // _LANDMARK_CANDIDATES)
         pool = points(self._reference[::stride])

@@ -15,6 +15,8 @@ from scipy.linalg import lapack
 from kbalstats._typing import Array
 
 _ITERATIONS = 10
+# They end once no block's degrees of freedom change by this share of the rows.
+_SETTLED = 1 / 1200
 # A block whose prior allows it under this many degrees of freedom is dropped.
 _IDLE = 0.05
 # The noise is at least this share of the outcome's variance, so that a solve exists.
@@ -31,28 +33,38 @@ class Evidence:
 
 
 def maximize_evidence(
-    features: Array,
+    cross_products: Array,
     block: Array,
-    outcome: Array,
+    *,
+    size: float,
     start: Array,
-    inflation: float,
     known_noise: float | None = None,
 ) -> Evidence:
-    """Fit centred `features`, one to a row, to a centred outcome of variance about 1.
+    """Fit centred features to a centred outcome whose variance is about 1.
 
-    `start` holds the variances of the leading blocks. `inflation` is how many rows are
-    worth one independent row. The noise's variance is estimated, unless it is known.
+    Parameters
+    ----------
+    cross_products : ndarray of shape (n_features + 1, n_features + 1)
+        The sums of products of the outcome, which comes first, and the features.
+    block : ndarray of shape (n_features,)
+        The block that each feature belongs to.
+    size : float
+        The number of independent rows that those sums stand for.
+    start : ndarray
+        The variances to start from, for the leading blocks.
+    known_noise : float, optional
+        The variance of the noise. By default it is estimated.
     """
-    size = len(outcome) / inflation
-    products = features @ features.T / inflation
-    moments = features @ outcome / inflation
-    total = outcome @ outcome / inflation
+    products = cross_products[1:, 1:]
+    moments = cross_products[0, 1:]
+    total = cross_products[0, 0]
     traces = np.bincount(block, products.diagonal())
-    variances = np.divide(
-        size / len(traces), traces, out=np.zeros(len(traces)), where=traces > 1e-9
-    )
+    is_varied = traces > 1e-10 * size
+    variances = np.zeros(len(traces))
+    variances[is_varied] = size / len(traces) / traces[is_varied]
     variances[: len(start)] = start
     noise, count = known_noise or 0.3, len(traces)
+    block_df = np.full(count, np.inf)
     for _ in range(_ITERATIONS):
         coefficients = np.zeros(len(block))
         variances[variances * traces < _IDLE * noise] = 0.0
@@ -62,9 +74,13 @@ def maximize_evidence(
                 variances, known_noise or max(total / size, _LEAST_NOISE), coefficients
             )
         scale = np.sqrt(variances[block[used]] / noise)
-        system = products[np.ix_(used, used)] * scale * scale[:, None]
+        system = products.take(used, axis=0).take(used, axis=1)
+        system *= scale
+        system *= scale[:, None]
         system[np.diag_indices_from(system)] += 1
-        inverse = lapack.dtrtri(lapack.dpotrf(system, lower=1)[0], lower=1)[0]
+        # The transpose is the same matrix, in the order that LAPACK need not copy.
+        lower = lapack.dpotrf(system.T, lower=1, overwrite_a=1)[0]
+        inverse = lapack.dtrtri(lower, lower=1, overwrite_c=1)[0]
         solution = inverse.T @ (inverse @ (scale * moments[used]))
         coefficients[used] = scale * solution
         freedom = 1 - np.einsum("ij,ij->j", inverse, inverse)
@@ -72,7 +88,8 @@ def maximize_evidence(
         noise = known_noise or max(
             squares / max(size - 1 - freedom.sum(), 1.0), _LEAST_NOISE
         )
-        variances = np.bincount(block, coefficients**2) / (
-            np.bincount(block[used], freedom, count) + _IDLE
-        )
+        last_df, block_df = block_df, np.bincount(block[used], freedom, count)
+        variances = np.bincount(block, coefficients**2) / (block_df + _IDLE)
+        if np.abs(block_df - last_df).max() < _SETTLED * size:
+            break
     return Evidence(variances, noise, coefficients)

@@ -8,7 +8,13 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.data.rows import Covariates, Rows
-from kbalstats.data.scaling import inner_range, normal_scores, standardize, varies
+from kbalstats.data.scaling import (
+    has_two_values,
+    inner_range,
+    normal_scores,
+    standardize,
+    varies,
+)
 from kbalstats.runtime.threads import thread_each
 
 # A factor's level with this share of the rows, and this many, is a variable too.
@@ -84,6 +90,9 @@ class Inputs:
 
         def fill(row: int) -> None:
             column = variables[row][1]
+            if has_two_values(column):  # whose normal scores are a line in it
+                values[row] = scores[row] = standardize(column[:, None], counts)[:, 0]
+                return
             pair = _fenced(column, counts), normal_scores(column[:, None], counts)
             values[row], scores[row] = standardize(np.column_stack(pair), counts).T
 

@@ -11,14 +11,14 @@ from scipy.special import logit
 from kbalstats._typing import Array
 from kbalstats.data.rows import Covariates, Rows
 from kbalstats.data.scaling import varies
-from kbalstats.learning.anova import AnovaFit, fit_anova, fit_at_once
+from kbalstats.learning.anova import fit_at_once
 from kbalstats.learning.bases import Bases
 from kbalstats.learning.breakdown import Breakdown
+from kbalstats.learning.indirect import IndirectInfluence
 from kbalstats.learning.inputs import Inputs
+from kbalstats.learning.members import Member, Smoother, fit_members
 from kbalstats.learning.training import TrainingSet
-from kbalstats.learning.trees import Trees, boost
 from kbalstats.runtime.progress import report
-from kbalstats.runtime.threads import thread_map
 
 # A group is too small to learn from under this many distinct rows, or clusters.
 LEAST_ROWS = 30
@@ -39,8 +39,8 @@ class Stack:
     Attributes
     ----------
     members
-        Each member's predictions at the rows of every group. In order: a linear
-        regression, the smooth one, trees, and the smooth one with trees on top.
+        Each member's predictions, of shape (n_members, n_rows), at the rows of every
+        group. The linear regression is first.
     shares
         The members' weights, which sum to 1.
     noise
@@ -51,6 +51,9 @@ class Stack:
         The variance that each covariate accounts for, over that of the residuals.
     unknown
         The sampling variance of a prediction, by the jackknife over the folds.
+    indirect
+        Each row's influence on the group's weighted mean by way of the model, of shape
+        (n_rows,). It is 0 until the weights are known; see `Learned.under_weights`.
     """
 
     members: Array
@@ -59,16 +62,16 @@ class Stack:
     r_squared: float
     explained: Array
     unknown: float
+    indirect: Array | float = 0.0
 
     @property
     def score(self) -> Array:
         """The stack's predictions."""
         return self.shares @ self.members
 
-    def scaled_members(self) -> Array:
-        """Return the members, placed so that their distances count by their shares."""
-        score, stretch = self.score, np.sqrt(len(self.shares) * self.shares)
-        return score + (self.members - score) * stretch[:, None]
+    def disagreements(self) -> Array:
+        """Return each member less the score, times the square root of its share."""
+        return (self.members - self.score) * np.sqrt(self.shares)[:, None]
 
     def attenuation_bias(self, members: Array, mass: Array, target: Array) -> float:
         """Return the bias that balancing the score, and not the truth, may leave.
@@ -88,7 +91,27 @@ class Stack:
             members=intercept + slope * self.members,
             noise=abs(slope) * self.noise,
             unknown=slope**2 * self.unknown,
+            indirect=slope * self.indirect,
         )
+
+
+class Guide(NamedTuple):
+    """An outcome by row, and its model under each group."""
+
+    name: str
+    outcome: Array
+    stacks: dict[int, Stack]
+
+
+class Learned(NamedTuple):
+    """A stack, and the means to find its `indirect` influences, which are not kept."""
+
+    stack: Stack
+    influence: IndirectInfluence
+
+    def under_weights(self, shortfall: Array) -> Stack:
+        """Return the whole stack, given each row's target mass less its weight."""
+        return replace(self.stack, indirect=self.influence(shortfall))
 
 
 class LogOdds(NamedTuple):
@@ -137,14 +160,14 @@ class Stacker:
         self._reference = np.argsort(self.inputs.place)[reference]
         self._bases = Bases(self.inputs, self._reference)
 
-    def learn(self, members: Array, outcome: Array) -> Stack | None:
+    def learn(self, members: Array, outcome: Array) -> Learned | None:
         """Fit the rows `members`; `None` if there is too little to learn from."""
         stacks = self._learn(self._bases, np.zeros(len(outcome), int), members, outcome)
         return stacks[0] if stacks else None
 
     def learn_together(
         self, members: Array, outcome: Array, log_odds: LogOdds
-    ) -> list[Stack]:
+    ) -> list[Learned]:
         """Fit one model to all the groups, and return it under each in turn, or none.
 
         It also sees the `log_odds`. Shrinkage would otherwise leave it too flat in the
@@ -199,7 +222,7 @@ class Stacker:
 
     def _learn(
         self, bases: Bases, arm: Array, members: Array, outcome: Array
-    ) -> list[Stack]:
+    ) -> list[Learned]:
         report("outcome model")
         sign = _orientation(outcome[members])
         train = self._drawn(members, sign * outcome, arm)
@@ -209,40 +232,55 @@ class Stacker:
         origin, unit = turned.mean(), turned.std()
         if len(np.unique(turned)) == 2:
             origin, unit = turned.min(), np.ptp(turned)
-        scaled, arm = (turned - origin) / unit, arm[train]
-        training = TrainingSet.of(
-            self.rows.cell[train] + size * arm, self._cluster[train], scaled, self._seed
-        )
+        scaled = (turned - origin) / unit
+        cell = self.rows.cell[train] + size * arm[train]
+        training = TrainingSet.of(cell, self._cluster[train], scaled, self._seed)
         held, limits = self._held_out(training, train), _limits(scaled)
-        by_fold, explained = zip(*self._members(bases, training, held), strict=True)
-        # By arm, member and row.
+        arms = range(bases.inputs.n_arms)
+        models = fit_members(
+            bases, training, self._wanted(held, arms), quick=self._is_quick
+        )
+        # (n_arms, n_members, n_rows)
         predictions = np.array(
             [
-                [
-                    _by_row(member, self.rows.cell + size * code, held)
-                    for member in by_fold
-                ]
-                for code in range(bases.inputs.n_arms)
+                [_by_row(m.by_fold, self.rows.cell + size * code, held) for m in models]
+                for code in arms
             ]
         )
         np.clip(predictions, *limits, out=predictions)
-        residuals = predictions[arm, :, train].T - scaled
+        residuals = predictions[arm[train], :, train].T - scaled
         shares = _best_mix(residuals)
-        squares = (shares @ residuals) ** 2
-        least = (_LEAST_NOISE * scaled.std()) ** 2
-        credit = (shares @ np.array(explained))[: self.inputs.covariates]
-        smooth = np.clip(by_fold[1][:, training.cell], *limits)
-        return [
-            Stack(
+        error = np.mean((shares @ residuals) ** 2)
+        variance = max(error, (_LEAST_NOISE * scaled.std()) ** 2)
+        explained = shares @ np.array([model.explained for model in models])
+        smoothers = _smoothers(models, shares)
+        smooth = sum(share * s.means[:, training.cell] for s, share in smoothers)
+        unknown = _jackknife(np.clip(smooth, *limits))
+
+        learned = []
+        for code, by_member in zip(arms, predictions, strict=True):
+            stack = Stack(
                 members=by_member,
                 shares=shares,
-                noise=np.sqrt(max(squares.mean(), least)),
-                r_squared=max(1 - squares.mean() / scaled.var(), 0.0),
-                explained=credit / max(squares.mean(), least),
-                unknown=_jackknife(smooth),
+                noise=np.sqrt(variance),
+                r_squared=max(1 - error / scaled.var(), 0.0),
+                explained=explained[: self.inputs.covariates] / variance,
+                unknown=unknown,
             ).rescaled(sign * origin, sign * unit)
-            for by_member in predictions
-        ]
+            in_arm = members[arm[members] == code]
+            influence = IndirectInfluence(
+                inputs=self.inputs,
+                cell=self.rows.cell,
+                arm=code,
+                is_held=held,
+                training_rows=train,
+                smoothers=[(s, sign * unit * share) for s, share in smoothers],
+                members=in_arm,
+                residuals=(outcome - stack.score)[in_arm],
+                noise=stack.noise,
+            )
+            learned.append(Learned(stack, influence))
+        return learned
 
     def _is_enough(self, train: Array, outcome: Array) -> bool:
         return bool(
@@ -251,26 +289,6 @@ class Stacker:
             and len(self.inputs.values)
             and varies(outcome[:, None])[0]
         )
-
-    def _members(
-        self, bases: Bases, training: TrainingSet, held: Array
-    ) -> list[tuple[Array, Array]]:
-        """Return each member's predictions by fold and cell, and its `explained`."""
-        linear, smooth = map(_by_fold, fit_anova(bases, training))
-        members = [linear, smooth]
-        if not self._is_quick:
-            outcome = training.outcome
-            fitted = training.out_of_fold(smooth[0][:, training.cell])
-            smooth_mse = float(np.mean((outcome - fitted) ** 2))
-            arms = bases.inputs.arms(training.cell) * ~training.held[:, None]
-            means = arms @ outcome / np.maximum(arms.sum(axis=2), 1)
-            flat = np.repeat(means, len(self.cells), axis=1), 0 * smooth[1]
-            for start, credit in (flat, smooth):
-                residuals = outcome - start[:, training.cell]
-                trees = boost(bases.inputs.scores, training, residuals, smooth_mse)
-                gain = bases.inputs.by_covariate(trees.gain()) / len(outcome)
-                members.append((start + self._by_tree(trees, held), credit + gain))
-        return members
 
     def _held_out(self, training: TrainingSet, train: Array) -> Array:
         """Tell, for each fold, which rows of any group it is to predict."""
@@ -283,26 +301,20 @@ class Stacker:
         held[:, cluster[train]] = training.held
         return held[:, cluster]
 
-    def _by_tree(self, trees: Trees, held: Array) -> Array:
-        """Return the trees' predictions by fold and cell, only where they are used."""
-
-        def predict(fold: int) -> Array:
-            values = np.zeros(trees.table.shape[1])
-            cells = np.flatnonzero(np.bincount(self.rows.cell[held[fold]]))
-            cells = np.add.outer(range(0, len(values), len(self.cells)), cells).ravel()
-            values[cells] = trees.predict(fold, cells)
-            return values
-
-        return np.array(list(thread_map(predict, range(len(held)))))
+    def _wanted(self, held: Array, arms: range) -> list[Array]:
+        """Return, for each fold, the cells of its rows under every arm."""
+        starts = len(self.cells) * np.array(arms)
+        of_folds = (np.flatnonzero(np.bincount(self.rows.cell[rows])) for rows in held)
+        return [np.add.outer(starts, cells).ravel() for cells in of_folds]
 
 
-def _by_fold(regressions: list[AnovaFit]) -> tuple[Array, Array]:
-    """Return the predictions by fold and cell, and the mean of `explained`."""
-    cells = np.arange(regressions[0].inputs.values.shape[1])
-    return (
-        np.vstack([regression.predict(cells) for regression in regressions]),
-        np.mean([regression.explained for regression in regressions], axis=0),
-    )
+def _smoothers(models: list[Member], shares: Array) -> list[tuple[Smoother, float]]:
+    """Return each smoother, with the total share of the members that it stands for."""
+    totals = []
+    for smoother in {id(m.smoother): m.smoother for m in models}.values():
+        if share := shares @ [model.smoother is smoother for model in models]:
+            totals.append((smoother, float(share)))
+    return totals
 
 
 def _by_row(by_fold: Array, cell: Array, held: Array) -> Array:

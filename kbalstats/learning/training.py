@@ -56,6 +56,14 @@ class TrainingSet:
         """Return each row's prediction by the model that held it out."""
         return np.sum(by_fold * self.held, axis=0)
 
+    def residuals(self, by_fold: Array) -> Array:
+        """Return held-out residuals, given predictions of shape (n_folds, n_cells)."""
+        return self.outcome - self.out_of_fold(by_fold[:, self.cell])
+
+    def mean_squared_error(self, by_fold: Array) -> float:
+        """Return the mean square of those residuals."""
+        return float(np.mean(self.residuals(by_fold) ** 2))
+
     def is_binary(self) -> bool:
         """Tell whether the outcome is 0 or 1."""
         return bool(np.isin(self.outcome, (0, 1)).all())

@@ -26,10 +26,11 @@ _SETTINGS = {
     "lambda_l2": 5.0,
     "max_bin": 127,
     "min_data_in_bin": 1,
+    "bin_construct_sample_cnt": 5000,
     "feature_pre_filter": False,
     "boost_from_average": False,
     "deterministic": True,
-    "force_col_wise": True,
+    "force_row_wise": True,
     "seed": 0,
     "num_threads": 1,
     "verbose": -1,
@@ -61,30 +62,32 @@ class Trees:
 
     def predict(self, fold: int, cells: Array) -> Array:
         """Return the predictions of one fold's model."""
-        if not self.rounds:
-            return np.zeros(len(cells))
         return self.boosters[fold].predict(
-            self.table[:, cells].T, num_iteration=self.rounds, num_threads=1
+            self.table.take(cells, axis=1).T, num_iteration=self.rounds, num_threads=1
         )
 
     def gain(self) -> Array:
         """Return each variable's reduction in squared error, averaged over folds."""
-        if not self.rounds:
-            return np.zeros(len(self.table))
         gains = [b.feature_importance("gain", self.rounds) for b in self.boosters]
         return np.mean(gains, axis=0)
 
 
-def boost(table: Array, training: TrainingSet, residuals: Array, goal: float) -> Trees:
+def binned_variables(table: Array, cells: Array) -> Any:
+    """Return LightGBM's binned copy of the variables in `table` at these cells."""
+    design = table.take(cells, axis=1).T
+    labels = np.zeros(len(cells))
+    return load_lightgbm().Dataset(design, labels, params=_SETTINGS).construct()
+
+
+def boost(
+    table: Array, binned: Any, training: TrainingSet, residuals: Array, goal: float
+) -> Trees:
     """Fit each fold's row of `residuals`, for as long as the held-out error falls.
 
-    The work is also given up once the mean squared error `goal` is out of reach.
+    `binned` is the table at the training rows, from `binned_variables`. The work is
+    also given up once the mean squared error `goal` is out of reach.
     """
-    if not len(table):
-        return Trees(table, [], 0)
     lightgbm = load_lightgbm()
-    design = table[:, training.cell].T
-    binned = lightgbm.Dataset(design, training.outcome, params=_SETTINGS).construct()
 
     def subset(rows: Array, labels: Array) -> Any:
         dataset = binned.subset(np.flatnonzero(rows).tolist()).construct()

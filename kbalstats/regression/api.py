@@ -162,7 +162,9 @@ class _WeightedModel:
                 "A survey has no treatment, so its models need a formula, as in "
                 "'y ~ x1 + x2'."
             )
-        if errors.cov_type is None and not is_survey:
+        # Weights that follow the outcome cannot be taken as fixed.
+        is_guided = study.options.method == "guided"
+        if errors.cov_type is None and not (is_survey or is_guided):
             errors = replace(errors, cov_type="fixed")
         valid = (
             *fixed,

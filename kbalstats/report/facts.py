@@ -6,7 +6,11 @@ import math
 from collections.abc import Sequence
 
 from kbalstats.diagnostics.assessment import Assessment
-from kbalstats.diagnostics.guidance import relevance
+from kbalstats.diagnostics.guidance import (
+    interacting_covariates,
+    raised_penalties,
+    relevance,
+)
 from kbalstats.exceptions import counted, listing
 from kbalstats.formula.design import Design
 from kbalstats.inference.study import Study
@@ -229,6 +233,18 @@ def _guidance(study: Study, assessment: Assessment) -> list[str]:
         "cross-fitted prediction, and each covariate by its relevance; the most "
         f"relevant are {leading}. For another outcome, fit again."
     ]
+    if interacting := interacting_covariates(design, weighting):
+        lines.append(
+            f"The prediction is also balanced within subgroups of "
+            f"{listing(interacting, 8)}, where it would otherwise differ between the "
+            "groups by more than chance."
+        )
+    raised = raised_penalties(weighting)
+    lines += [
+        f"The ridge penalty of the {group} group was multiplied by {multiple:g}, since "
+        "its weights would otherwise rest on few rows. This leaves more imbalance."
+        for group, multiple in raised.items()
+    ]
     if assessment.spared:
         lines.append(
             "The standardised difference stays above 0.1 for "
@@ -236,11 +252,11 @@ def _guidance(study: Study, assessment: Assessment) -> list[str]:
             f"{outcome}. To balance a term regardless, name it in exact."
         )
     if assessment.loose:
+        advice = " For closer balance, use a smaller ridge, or exact."
         lines.append(
             "The standardised difference stays above 0.1 for "
             f"{listing(assessment.loose, 8)}, though relevant. That biases the "
-            "estimate as far as the prediction is wrong. For closer balance use "
-            "ridge=1, or exact."
+            f"estimate as far as the prediction is wrong.{'' if raised else advice}"
         )
     return lines
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 
 from kbalstats._version import __version__
 from kbalstats.diagnostics.assessment import Assessment
+from kbalstats.diagnostics.guidance import interacting_covariates, raised_penalties
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.rules import Bootstrap, Placebos
 from kbalstats.inference.study import Study
@@ -64,6 +65,16 @@ def of_weights(study: Study, assessment: Assessment) -> list[str]:
             "the outcome: they balanced a cross-fitted prediction of "
             f"{in_words(map(named, outcomes))} closely, and the covariates with a "
             f"ridge penalty of {fits[0].ridge:g}."
+        ]
+        if interacting := interacting_covariates(design, weighting):
+            lines.append(
+                "The prediction was also balanced within subgroups of "
+                f"{in_words(map(named, interacting))}."
+            )
+        lines += [
+            f"To avoid extreme weights, all the penalties of the {group} group were "
+            f"multiplied by {multiple:g}, which loosened its balance."
+            for group, multiple in raised_penalties(weighting).items()
         ]
     else:
         kernel, settings = (

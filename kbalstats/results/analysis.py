@@ -30,11 +30,19 @@ from kbalstats.weighting.outcome_models import (
     outcome_model,
     read_adjustment,
 )
+from kbalstats.weighting.stacked_model import GuidedModel
 
 _ACROSS_SUBGROUPS = (
     "The weights were found for all the rows together, so check balance(by={0!r}), or "
     "fit with by={0!r} to balance within each subgroup."
 )
+_CORRECTED_SUBGROUPS = (
+    "The weights were found for all the rows together. Each subgroup's estimate is "
+    "corrected for the imbalance that the outcome model sees in that subgroup, so it "
+    "differs from the plain weighted estimate. See balance(by={0!r}), or fit with "
+    "by={0!r} to balance within each subgroup."
+)
+_NO_SUCH_ARGUMENT = object()
 
 
 @dataclass(frozen=True)
@@ -57,14 +65,12 @@ class Analysis:
 
     def notes(self, inference: Inference | None = None) -> list[str]:
         """Return what a reader needs to know of the weights, beside some estimates."""
-        notes, within = (
-            facts.notes(self.study, self.assessment),
-            self.study.design.subgroups,
-        )
+        notes = facts.notes(self.study, self.assessment)
         estimator = inference.estimator if inference else None
-        by = estimator.subgroups if estimator else None
-        if by is not None and not (within and by.are_unions_of(within)):
-            notes.insert(0, _ACROSS_SUBGROUPS.format(by.name))
+        if estimator and (by := estimator.subgroups) and self._cuts_across_fit(by):
+            is_corrected = self.study.weighting.guides and estimator.model is not None
+            note = _CORRECTED_SUBGROUPS if is_corrected else _ACROSS_SUBGROUPS
+            notes.insert(0, note.format(by.name))
         return notes
 
     def caption(self, quantity: str, inference: Inference, **more: Any) -> Caption:
@@ -132,17 +138,24 @@ class Analysis:
         errors: Errors,
         *,
         by: Any = None,
-        adjust: Any = False,
+        adjust: Any = _NO_SUCH_ARGUMENT,
     ) -> tuple[Inference, Caption]:
-        """Take statistics in each group and subgroup, and contrast them."""
-        if adjust is None and str(errors.cov_type).lower() in map(
-            str.lower, FIXED_WEIGHT_COV_TYPES
-        ):
+        """Take statistics in each group and subgroup, and contrast them.
+
+        Leave `adjust` out where the user has no such argument. The statistics then
+        inherit no model from ``adjust()``.
+        """
+        fixed = map(str.lower, FIXED_WEIGHT_COV_TYPES)
+        holds_weights_fixed = str(errors.cov_type).lower() in fixed
+        if adjust is None and holds_weights_fixed:
             self.warn_unadjusted(f"cov_type={errors.cov_type!r}")
             adjust = False
-        estimator = Estimator(
-            tuple(statistics), contrast, self.subgroups(by), self.model(adjust)
-        )
+        subgroups = self.subgroups(by)
+        model = None if adjust is _NO_SUCH_ARGUMENT else self.model(adjust)
+        is_default = adjust is None or adjust is _NO_SUCH_ARGUMENT
+        if model is None and is_default and not holds_weights_fixed:
+            model = self._subgroup_model(subgroups)
+        estimator = Estimator(tuple(statistics), contrast, subgroups, model)
         inference = errors.infer(self.study, estimator)
         outcomes = [statistic.names[0] for statistic in statistics]
         caption = self.caption(
@@ -154,6 +167,25 @@ class Analysis:
         )
         notes = [*self.unguided(estimator), *self._balanced(estimator), *caption.notes]
         return inference, replace(caption, notes=notes)
+
+    def _subgroup_model(self, subgroups: Subgroups | None) -> OutcomeModel | None:
+        """Return the model that corrects effects in subgroups by default, if any.
+
+        Guided weights balance the outcome's prediction overall, and the covariates only
+        loosely, so a subgroup can remain confounded.
+        """
+        weighting = self.study.weighting
+        is_guided_effect = weighting.guides and self.study.estimand.contrasts
+        if is_guided_effect and self._cuts_across_fit(subgroups):
+            return weighting.default_model(quick=True)
+        return None
+
+    def _cuts_across_fit(self, subgroups: Subgroups | None) -> bool:
+        """Tell whether there are subgroups that the weights were not found within."""
+        if subgroups is None:
+            return False
+        within = self.study.design.subgroups
+        return within is None or not subgroups.are_unions_of(within)
 
     def _balanced(self, estimator: Estimator) -> list[str]:
         """Say which outcomes are made of nothing but covariates."""
@@ -175,7 +207,10 @@ class Analysis:
 
     def unguided(self, estimator: Estimator) -> list[str]:
         """Warn of outcomes that neither guided the weights nor have their own model."""
-        if not isinstance(estimator.model, KernelModel | None):
+        model = estimator.model
+        if not (
+            isinstance(model, KernelModel | None) or model == GuidedModel(quick=True)
+        ):
             return []
         statistics = [
             s for s in estimator.statistics if isinstance(s, Mean | Quantiles)

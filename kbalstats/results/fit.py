@@ -320,7 +320,7 @@ class StudyResults(FitResults):
             ``"linearized"`` allows for how the weights were found. ``"HC0"`` to
             ``"HC3"``, ``"nonrobust"`` and ``"cluster"`` hold them fixed. The default
             is ``"cluster"`` if the fit has clusters, and otherwise ``"HC2"``.
-            In a survey it is ``"linearized"``.
+            After a guided fit, and in a survey, it is ``"linearized"``.
         cov_kwds
             ``{"groups": column}``, or two columns, for clusters; by default, those of
             the fit.
@@ -378,7 +378,8 @@ class StudyResults(FitResults):
         cov_type
             ``"linearized"``, ``"HC0"``, ``"nonrobust"`` or ``"cluster"``. The default
             is ``"cluster"`` if the fit has clusters, and otherwise ``"HC0"``.
-            statsmodels has no HC1 to HC3 for a GLM.
+            After a guided fit, and in a survey, it is ``"linearized"``. statsmodels
+            has no HC1 to HC3 for a GLM.
         link
             A statsmodels link, or a name such as ``"log"`` or ``"probit"``.
         offset, exposure

@@ -176,10 +176,20 @@ def by_or_each(
     interactions = "; ".join(
         f"{name} {p_value(p)}" for name, p in tests.p_value.items()
     )
+    balance = (
+        "The weights balance a subgroup only roughly, unless they were found within "
+        "it. See balance(by=)."
+    )
+    adjustments = dict.fromkeys(filter(None, (i.adjustment for i in inferences)))
+    if adjustments and not inferences[0].adjustment:
+        balance += (
+            " Where they were not, the subgroup's estimate is corrected for the "
+            f"imbalance that is seen by {' and by '.join(adjustments)}. The overall "
+            "estimate uses the weights alone."
+        )
     notes = [
         f"P for interaction, not corrected for their number: {interactions}.",
-        "The weights balance a subgroup only roughly, unless they were found within "
-        "it. See balance(by=).",
+        balance,
         *captions[0].notes,
     ]
     inference = replace(inferences[0], coefficients=coefficients, measure=None)

@@ -10,7 +10,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import either
+from kbalstats.data.rows import Subgroups
 from kbalstats.kernels import routes
 from kbalstats.kernels.functions import kernel_class
 from kbalstats.options import Options
@@ -19,7 +19,7 @@ from kbalstats.weighting.base import Part, Weighting
 from kbalstats.weighting.calibration import calibrating
 from kbalstats.weighting.condense import condense
 from kbalstats.weighting.guided import GuidedFit, fit_guided, unguided
-from kbalstats.weighting.kernel_fit import KernelFit, fit_kernel, remedies
+from kbalstats.weighting.kernel_fit import KernelFit, fit_kernel
 from kbalstats.weighting.outcome_models import KernelModel, OutcomeModel
 from kbalstats.weighting.problem import (
     Problem,
@@ -30,7 +30,8 @@ from kbalstats.weighting.problem import (
     subproblems,
 )
 from kbalstats.weighting.propensity import propensities, tilted
-from kbalstats.weighting.stacked_model import GuidedModel
+from kbalstats.weighting.stacked_model import GuidedModel, StackedModel
+from kbalstats.weighting.subgroup_models import SubgroupShares
 
 _OF_THE_SEARCH = ("max_components", "criterion", "center")
 
@@ -83,11 +84,6 @@ class KernelWeighting(Weighting):
             return {"the linear kernel, which balances every mean": _OF_THE_SEARCH}
         return {}
 
-    @property
-    def advice(self) -> str:
-        others = remedies(self.options, self.problem.estimand)
-        return f"See balance(), and consider {either(others)}."
-
     @cached_property
     def propensities(self) -> Array:
         """Those that the fit learned for itself, if it did."""
@@ -130,6 +126,20 @@ class KernelWeighting(Weighting):
             if self.options.method == "guided"
             else KernelModel(quick)
         )
+
+    def within_subgroups(
+        self, model: OutcomeModel, subgroups: Subgroups, rows: Array | None
+    ) -> OutcomeModel:
+        table, estimand = self.problem.rows, self.problem.estimand
+        # The subgroup of a row in a separate target table is not known.
+        is_known = set(estimand.target) <= set(estimand.observed)
+        if not (
+            self.guides and is_known and isinstance(model, GuidedModel | StackedModel)
+        ):
+            return model
+        at = np.arange(len(table)) if rows is None else rows
+        shares = SubgroupShares.of(subgroups, at, table, self.values, self.target)
+        return replace(model, subgroups=shares)
 
     def scaled_parts(self) -> Iterator[tuple[Array, ScaledWeights]]:
         return ((part.rows, part.fit) for part in self.parts)

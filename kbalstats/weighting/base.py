@@ -6,7 +6,8 @@ on a weighted mean. With m a model of ψ within group g, row i's influence on w_
     w_gi (ψ_i - m(x_i)) + t_i (m(x_i) - t'm),
 
 where m never saw row i. A group that is not reweighted is the target itself, so there
-ψ stands in for m.
+ψ stands in for m. If m also helped to choose the weights, row i's influence on
+(t - w_g)'m is added, since every row helps to train the model of the other rows.
 """
 
 from __future__ import annotations
@@ -21,7 +22,8 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.learning.prediction import Prediction, plausible
+from kbalstats.data.rows import Subgroups
+from kbalstats.learning.prediction import Prediction, can_hold_out, plausible
 from kbalstats.options import Options
 from kbalstats.runtime.memory import require_memory
 from kbalstats.runtime.threads import own_threads
@@ -36,7 +38,7 @@ from kbalstats.weighting.problem import (
     require_groups,
     subproblems,
 )
-from kbalstats.weighting.propensity import propensities
+from kbalstats.weighting.propensity import chance_of_outcome, propensities
 
 # No model may predict further beyond an outcome's range than this many ranges.
 _MARGIN = 1.0
@@ -72,7 +74,7 @@ class Linearization:
         The part of each mean that the models put down to covariates left unbalanced.
         The augmented mean is the weighted one less this.
     between_models
-        By member of a stack, how far its imbalance is from the others'. The
+        By member of a stack, how far its imbalance is from the stack's. The
         cross-product is the variance among them.
     attenuation
         The bias that the models' own error may leave.
@@ -169,6 +171,14 @@ class Weighting(ABC):
         chances[:, self.kept] = propensities(kept, self.options, quick=True)
         return chances
 
+    @cached_property
+    def chances_of_outcome(self) -> Array:
+        """Like `propensities`, for being in an arm and also having the outcome."""
+        chances, kept = self.propensities.copy(), self.problem.take(self.kept)
+        for arm in np.unique(kept.rows.group[kept.lacks_outcome]):
+            chances[arm, self.kept] = chance_of_outcome(kept, arm, self.options)
+        return chances
+
     @property
     def guides(self) -> list[Array]:
         """The outcomes that helped to choose the weights."""
@@ -209,6 +219,12 @@ class Weighting(ABC):
         """Return the model behind linearized errors, and behind `adjust=True`."""
         return KernelModel(quick)
 
+    def within_subgroups(
+        self, model: OutcomeModel, subgroups: Subgroups, rows: Array | None
+    ) -> OutcomeModel:
+        """Return the model to use where each column of ψ belongs to one subgroup."""
+        return model
+
     def influence(
         self,
         psi: Array,
@@ -217,12 +233,14 @@ class Weighting(ABC):
         holdout: Array | None,
         rows: Array | None = None,
         conditional: bool = False,
+        subgroups: Subgroups | None = None,
     ) -> Linearization:
         """Linearize each group's weighted mean of each column of `psi`.
 
         A row where ψ is NaN is left out of that column's mean. The model holds out
         whole `holdout` codes, and `rows` says which rows of the data a replicate has.
-        `conditional` leaves out the sampling of the target.
+        `conditional` leaves out the sampling of the target. If there are `subgroups`,
+        each column of ψ is 0 outside one of them.
         """
         size = 24.0 * psi.size * self.problem.rows.n_groups
         require_memory(
@@ -230,6 +248,8 @@ class Weighting(ABC):
         )
         estimand = self.problem.estimand
         groups = estimand.observed if conditional else estimand.reweighted
+        if subgroups is not None:
+            model = self.within_subgroups(model, subgroups, rows)
         with own_threads():
             models = self.predict(psi, model, groups, holdout=holdout, rows=rows)
             linear = self.influence_under(psi, models, conditional=conditional)
@@ -260,6 +280,8 @@ class Weighting(ABC):
                 influence = -weights * model.held_out[:, j]
                 if is_sampled:
                     influence += targeted * in_target[:, j]
+                if model.indirect is not None:
+                    influence += targeted.sum() * model.indirect[:, j]
                 influences[:, column, group][at] = influence
                 centres[column, group] += targeted @ in_target[:, j]
                 if is_sampled and self.tilt is not None:
@@ -269,11 +291,9 @@ class Weighting(ABC):
             imbalance[columns, group] += weights @ model.fitted - mean
             if model.attenuation is not None:
                 attenuation[columns, group] += targeted.sum() * model.attenuation
-            for number, member in enumerate(model.members):
+            for number, member in enumerate(model.disagreements):
                 deviation = deviations.setdefault(number, np.zeros(shape))
-                deviation[columns, group] += (weights - targeted) @ (
-                    member - model.fitted
-                )
+                deviation[columns, group] += (weights - targeted) @ member
             labels += model.labels
 
         for column, group in itertools.product(range(shape[0]), estimand.observed):
@@ -289,8 +309,6 @@ class Weighting(ABC):
                 influences[:, column, group] += self.influence_through_tilt(gaps)
 
         between = np.reshape(list(deviations.values()), (-1, *shape))
-        if len(between) > 1:
-            between = (between - between.mean(axis=0)) / np.sqrt(len(between) - 1)
         return Linearization(
             influences, imbalance, between, attenuation, tuple(dict.fromkeys(labels))
         )
@@ -361,8 +379,6 @@ def _learn(
     learn: Learner, members: Array, outcomes: Array, holdout: Array | None
 ) -> Prediction:
     """Return the model, or the mean where there is nothing to hold out."""
-    training = outcomes[members]
-    if len(members) < 2 or (holdout is not None and not np.ptp(holdout[members])):
-        mean = np.broadcast_to(training.mean(axis=0), outcomes.shape)
-        return Prediction(mean, mean, 0.0, labels=("the group's mean",))
-    return learn(members, outcomes).within(*plausible(training, _MARGIN))
+    if not can_hold_out(members, holdout):
+        return Prediction.of_means(members, outcomes)
+    return learn(members, outcomes).within(*plausible(outcomes[members], _MARGIN))

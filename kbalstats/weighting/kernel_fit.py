@@ -92,11 +92,18 @@ def fit_kernel(scaled: ScaledProblem, options: Options, rough: bool) -> KernelFi
 
 
 def fit_penalized(
-    scaled: ScaledProblem, gram: LowRankGram, options: Options, soft: Array
+    scaled: ScaledProblem,
+    gram: LowRankGram,
+    options: Options,
+    soft: Array,
+    multiples: Array | float = 1.0,
 ) -> KernelFit:
-    """Return ridge weights on the kernel's factor, and on more features by cell."""
+    """Return ridge weights on the kernel's factor, and on more features by cell.
+
+    Each reweighted group's penalty is multiplied by its entry in `multiples`.
+    """
     _stopping_rule(scaled, options)
-    return _Attempt(scaled, gram, options).with_ridge(gram, soft)
+    return _Attempt(scaled, gram, options).with_ridge(gram, soft, multiples)
 
 
 def _stopping_rule(scaled: ScaledProblem, options: Options) -> str | None:
@@ -183,14 +190,21 @@ class _Attempt:
         fit = self._fit(before, step, weights, r, None, explained, distortion)
         return replace(fit, stop=stop)
 
-    def with_ridge(self, gram: LowRankGram, soft: Array | None = None) -> KernelFit:
+    def with_ridge(
+        self,
+        gram: LowRankGram,
+        soft: Array | None = None,
+        multiples: Array | float = 1.0,
+    ) -> KernelFit:
         """Penalise the imbalance on every component."""
         ridge, path = self.options.ridge, self.path
         is_bound = len(self.exact) or self.cells.caps
         if is_bound and self._constraints(self.exact).solve(0) is None:
             self._refuse(self.exact, 0)
         resolved = gram.resolve_ridge(ridge if isinstance(ridge, float) else 0.1)
-        problem = Ridge(gram.factor, self.cells, self.exact, self.divergence, soft)
+        # A group's penalty is the ridge over its size.
+        cells = replace(self.cells, sizes=self.cells.sizes / multiples)
+        problem = Ridge(gram.factor, cells, self.exact, self.divergence, soft)
 
         def attempt(penalty: float) -> Trial | None:
             weights = problem.solve(penalty)

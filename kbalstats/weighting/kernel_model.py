@@ -18,6 +18,7 @@ from kbalstats.learning.prediction import Prediction
 from kbalstats.learning.ridge_regression import ridge_regression
 from kbalstats.runtime.threads import blocks, thread_map
 from kbalstats.weighting.guided import GuidedFit
+from kbalstats.weighting.interactions import predictive_products
 from kbalstats.weighting.kernel_fit import KernelFit
 from kbalstats.weighting.problem import ScaledWeights
 
@@ -50,17 +51,33 @@ def kernel_learner(
     factor = Factor(fit.scaled.kernel, fit.scaled.counts(), seed)
     factor.grow_to(rank, error=1e-10)
 
-    def features(cells: Array) -> Array:
-        columns = factor.columns(cells)
-        return (
-            np.vstack([columns, *(rows[:, cells] for rows in more)])
-            if more
-            else columns
-        )
+    def learn(members: Array, outcomes: Array) -> Prediction:
+        tables = [*more, *_products(fit, members, outcomes)]
 
-    return lambda members, outcomes: ridge_regression(
-        features, fit.scaled.rows.cell, members, outcomes, holdout
-    )
+        def features(cells: Array) -> Array:
+            columns = factor.columns(cells)
+            if not tables:
+                return columns
+            return np.vstack([columns, *(table[:, cells] for table in tables)])
+
+        cell = fit.scaled.rows.cell
+        return ridge_regression(features, cell, members, outcomes, holdout)
+
+    return learn
+
+
+def _products(fit: ScaledWeights, members: Array, outcomes: Array) -> list[Array]:
+    """Return, for each score of a guided fit, the products that predict `outcomes`."""
+    if not isinstance(fit, GuidedFit) or not fit.guides:
+        return []
+    rows = fit.scaled.rows
+    group = rows.group[members[0]]
+    scores = fit.scaled.cell_means(guide.stacks[group].score for guide in fit.guides)
+    lines = fit.features[: fit.scaled.kernel.points.shape[1]]
+    return [
+        predictive_products(lines, score, rows.cell[members], outcomes[members])
+        for score in scores
+    ]
 
 
 def suits_a_sample(fit: ScaledWeights, holdout: Array | None) -> bool:

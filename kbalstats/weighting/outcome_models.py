@@ -19,6 +19,7 @@ from kbalstats.learning.trees import load_lightgbm
 from kbalstats.weighting.kernel_model import KERNEL_RIDGE, Learner, kernel_learner
 from kbalstats.weighting.problem import Problem, ScaledWeights
 from kbalstats.weighting.stacked_model import StackedModel
+from kbalstats.weighting.subgroup_models import subgroup_of
 
 
 class OutcomeModel(Protocol):
@@ -113,7 +114,9 @@ class CrossFittedModel:
                 return predict(members, self.outcomes[number][rows])
 
             def model(psi: Array) -> Array:
-                inside = codes == codes[members[np.abs(psi[members]).argmax()]]
+                if not psi[members].any():
+                    return np.zeros(len(psi))
+                inside = codes == subgroup_of(psi[members], codes[members])
                 at = members[inside[members]]
                 for number, outcome in enumerate(self.outcomes):
                     y = outcome[rows]
@@ -121,9 +124,7 @@ class CrossFittedModel:
                         line := line_between(y[at], psi[at])
                     ):
                         return inside * (line[0] + line[1] * predicted(number))
-                return (
-                    predict(members, psi) if psi[members].any() else np.zeros(len(psi))
-                )
+                return predict(members, psi)
 
             fitted = np.column_stack([model(psi) for psi in columns.T])
             return Prediction(fitted, fitted)

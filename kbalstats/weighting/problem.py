@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -69,6 +69,13 @@ class Problem:
         """All that there is to learn from. The formula's outcome has no name here."""
         return [*([] if self.outcome is None else [("", self.outcome)]), *self.guides]
 
+    @property
+    def lacks_outcome(self) -> Array:
+        """Which rows lack the outcome, although their group has outcomes."""
+        if self.outcome is None:
+            return np.zeros(len(self.rows), dtype=bool)
+        return np.isnan(self.outcome) & np.isin(self.rows.group, self.estimand.observed)
+
     def take(self, rows: Array) -> Problem:
         """Return the problem on some of the rows, repeats allowed."""
         return replace(
@@ -126,6 +133,12 @@ class ScaledProblem:
     def counts(self) -> Array:
         """Return the number of rows in each cell."""
         return np.bincount(self.rows.cell, self.rows.counts)
+
+    def cell_means(self, by_row: Iterable[Array]) -> Array:
+        """Return each array's means within the cells, of shape (n_arrays, n_cells)."""
+        cell, counts = self.rows.cell, self.rows.counts
+        totals = [np.bincount(cell, counts * values) for values in by_row]
+        return np.array(totals) / self.counts()
 
     def by_cell(self, max_weight: float | None = None) -> CellProblem:
         """Return the target, the base measures and any bounds, over the cells."""

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import log_expit, log_softmax, softmax
 
 from kbalstats._typing import Array
+from kbalstats.data.rows import Rows
 from kbalstats.data.scaling import whiten
 from kbalstats.exceptions import OverlapError
 from kbalstats.kernels.functions import kernel_class
@@ -51,17 +52,28 @@ def propensities(problem: Problem, options: Options, *, quick: bool = False) -> 
                 points = whiten(points, np.bincount(rows.cell))
                 chances[:, at] = plain_logit(points, masses)[:, rows.cell]
             else:
-                arms = part.rows.group.astype(float)
-                stacker = Stacker(
-                    part.covariates,
-                    part.rows,
-                    arms,
-                    part.holdout,
-                    options.seed,
-                    quick=quick,
-                )
-                chances[:, at] = from_log_odds(stacker.log_odds().by_row)
+                chances[:, at] = _learned(part, part.rows, options, quick=quick)
     return chances
+
+
+def chance_of_outcome(problem: Problem, arm: int, options: Options) -> Array:
+    """Return each row's chance of being in this arm and also having the outcome."""
+    chances = np.empty(len(problem.rows))
+    for _, at, part in subproblems(problem):
+        is_seen = (part.rows.group == arm) & ~part.lacks_outcome
+        rows = replace(part.rows, group=is_seen.astype(int), n_groups=2)
+        with own_threads():
+            chances[at] = _learned(part, rows, options, quick=True)[1]
+    return chances
+
+
+def _learned(problem: Problem, rows: Rows, options: Options, *, quick: bool) -> Array:
+    """Return held-out chances of the groups of `rows`, of shape (n_groups, n_rows)."""
+    groups = rows.group.astype(float)
+    stacker = Stacker(
+        problem.covariates, rows, groups, problem.holdout, options.seed, quick=quick
+    )
+    return from_log_odds(stacker.log_odds().by_row)
 
 
 def tilted(problem: Problem, tilt: Array) -> Problem:

@@ -26,7 +26,7 @@ def learn(x, y, known=None, units=None, factors=None):
     rows = Rows(np.arange(size), group, ones, ones, ones, 1 + group.max())
     stacker = Stacker(Covariates(x, factors), rows, y, units, 0)
     with own_threads():
-        return stacker.learn(np.arange(known), y)
+        return stacker.learn(np.arange(known), y).stack
 
 
 def test_normal_scores_are_those_of_the_repeated_rows():
@@ -49,7 +49,8 @@ def test_the_evidence_is_the_marginal_likelihood_at_its_maximum():
         return -stats.multivariate_normal(cov=prior + noise * np.eye(150)).logpdf(y)
 
     best = np.exp(optimize.minimize(loss, [-4, -3, -1]).x)
-    found = maximize_evidence(features, block, y, np.empty(0), 1.0)
+    table = np.vstack([y, features])
+    found = maximize_evidence(table @ table.T, block, size=150, start=np.empty(0))
     np.testing.assert_allclose([*found.variances, found.noise], best, rtol=0.02)
 
 

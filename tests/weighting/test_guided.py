@@ -341,8 +341,8 @@ def test_negating_the_outcome_leaves_the_weights(outcome):
     np.testing.assert_allclose(*(guided(draw(), f).weights for f in formulas), 1e-6)
 
 
-def weak_confounders(n, p):
-    rng = np.random.default_rng(3)
+def weak_confounders(n, p, seed=0):
+    rng = np.random.default_rng(seed)
     data = pd.DataFrame(rng.standard_normal((n, p))).add_prefix("x")
     index = data.sum(axis=1) / np.sqrt(p)
     data["t"] = 1 * (rng.random(n) < expit(index))
@@ -350,12 +350,16 @@ def weak_confounders(n, p):
 
 
 def test_many_weak_confounders_give_nearly_the_regressions_estimate():
-    data = weak_confounders(300, 80)
-    design = data.drop(columns="y").assign(one=1.0)
-    regression = np.linalg.lstsq(design, data.y, rcond=None)[0][-2]
-    fit = guided(data, "y ~ t | .")
-    assert fit.effect == pytest.approx(regression, abs=fit.bse.t)
-    assert fit.bse.t < 0.3
+    distances = []
+    for seed in range(4):
+        data = weak_confounders(300, 80, seed)
+        design = data.drop(columns="y").assign(one=1.0)
+        regression = np.linalg.lstsq(design, data.y, rcond=None)[0][-2]
+        with ignoring(OverlapWarning):
+            fit = guided(data, "y ~ t | .")
+        distances.append(abs(fit.effect - regression) / fit.bse.t)
+        assert fit.bse.t < 0.4  # the crude difference is biased by 1.2
+    assert np.mean(distances) < 1
     with ignoring(OverlapWarning), pytest.warns(DataWarning, match="rows are too few"):
         guided(weak_confounders(60, 60), "y ~ t | .")
 

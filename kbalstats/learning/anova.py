@@ -173,14 +173,20 @@ class _Search:
         for key in self._pick(tests):
             products = self._bases.products([self._shapes[j] for j in key])
             new += [term.confined(self._training.cell) for term in products]
-            # An effect that varies with a variable may follow any curve in it.
-            others = [j for j in key if j not in self._bases.inputs.contrasts]
-            if len(key) == 2 and len(others) == 1:
-                _line, *curves = self._bases.curves(others[0], pieces)
+            if (modifier := self._modifier(key)) is not None:
+                # An effect that varies with a covariate may follow any curve in it.
+                _line, *curves = self._bases.curves(modifier, pieces)
                 new += map(self._bases.by_arm, curves)
         if new:
             self._refit(new)
         return bool(new)
+
+    def _modifier(self, key: tuple[int, ...]) -> int | None:
+        """Return the variable, if `key` is the product of a covariate's with an arm."""
+        inputs = self._bases.inputs
+        if len(key) != 2 or key[0] not in inputs.contrasts:
+            return None
+        return None if key[1] in inputs.contrasts + inputs.propensities else key[1]
 
     def _add_surface(self) -> None:
         """Add a kernel for whatever is smooth in the relevant variables together."""

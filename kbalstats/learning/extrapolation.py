@@ -42,6 +42,7 @@ def edge_influences(
     -------
     ndarray of shape (n_rows,)
         A row that is at several edges gets the largest of its influences.
+        Together they add at most `noise` to a standard error.
     """
     influences = np.zeros(len(shortfall))
     excess = np.sqrt(np.maximum(residuals**2 - (_ORDINARY * noise) ** 2, 0))
@@ -56,4 +57,5 @@ def edge_influences(
             of_edge = (shortfall @ hinge) * of_members / (of_members @ of_members)
             loadings = np.maximum(loadings, of_edge)
     influences[members] = loadings * np.sign(residuals) * excess
-    return influences
+    # Where much of the target lies far out, a line through so few rows runs wild.
+    return influences / max(np.linalg.norm(influences) / noise, 1.0)

@@ -3,14 +3,14 @@
 Where the target lies beyond a group's rows, close balance puts nearly all the weight on
 the outermost row. The divergence hardly resists that: the entropy of one row in n is
 only log n, while the variance is n times as large. So the group's penalty is raised
-for as long as it has few effective rows and an estimate of the mean squared error
-falls. That estimate trusts the outcome score only as far as the group's own outcomes
-confirm it, since a score that was learned from another group may not hold here.
+until it has enough effective rows, and the step with the least estimated mean squared
+error is kept. That estimate trusts the outcome score only as far as the group's own
+outcomes confirm it, since a score that was learned from another group may not hold.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -26,7 +26,7 @@ _MULTIPLES = (3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
 
 
 def steadied(
-    fit: KernelFit, guides: Iterable[Guide], solve: Callable[[Array], KernelFit]
+    fit: KernelFit, guides: Sequence[Guide], solve: Callable[[Array], KernelFit]
 ) -> tuple[KernelFit, Array]:
     """Return the weights, and each reweighted group's multiple of the penalty.
 
@@ -38,21 +38,19 @@ def steadied(
     for position, group in enumerate(estimand.reweighted):
         size_before = effective_size(before[rows.group == group])
         enough = min(_ENOUGH_ROWS, _ENOUGH_SHARE * size_before)
+        trial, least_error = fit, _squared_error(fit, guides, group)
         for multiple in _MULTIPLES:
-            if fit.step.ess[group] >= enough:
+            if trial.step.ess[group] >= enough:
                 break
             raised = multiples.copy()
             raised[position] = multiple
             trial = solve(raised)
-            if _squared_error(trial, guides, group) > _squared_error(
-                fit, guides, group
-            ):
-                break
-            fit, multiples = trial, raised
+            if (error := _squared_error(trial, guides, group)) < least_error:
+                fit, multiples, least_error = trial, raised, error
     return fit, multiples
 
 
-def _squared_error(fit: KernelFit, guides: Iterable[Guide], group: int) -> float:
+def _squared_error(fit: KernelFit, guides: Sequence[Guide], group: int) -> float:
     """Return the mean squared error of a group's mean, over the residual variance."""
     rows = fit.scaled.rows
     weights = fit.weights * (rows.group == group)

@@ -13,6 +13,7 @@ effect varies with is in terms of its own, which the evidence usually shrinks ha
 from __future__ import annotations
 
 import itertools
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +51,8 @@ _LEAST_VARIANCE = 0.005
 _TRACE = 1e-9
 # The effect has a line in at most this many variables.
 _MOST_MODIFIERS = 100
+# The features of the kernel. Its part in the effect is shrunk so hard that fewer do.
+_LANDMARKS, _LANDMARKS_OF_EFFECT = 128, 40
 
 
 class Regressions(NamedTuple):
@@ -193,10 +196,11 @@ class _Search:
         explained = self._breakdown().explained()
         relevance = self._bases.inputs.by_variable(np.sqrt(explained))
         if relevance.any():
-            surface = self._bases.surface(relevance / relevance.sum())
-            surface = surface.stored(self._training.cell)
-            by_arm = [self._bases.by_arm(surface)] if self._arms.shape[0] > 1 else []
-            self._refit([surface, *by_arm])
+            surface = partial(self._bases.surface, relevance / relevance.sum())
+            new = [surface(_LANDMARKS)]
+            if len(self._arms) > 1:
+                new.append(self._bases.by_arm(surface(_LANDMARKS_OF_EFFECT)))
+            self._refit(new)
 
     def regression(self, held: Array) -> AnovaFit:
         """Return the present terms, fitted without each of some sets of rows.

@@ -23,7 +23,6 @@ _REACH = 5.0
 # A confined term goes on for this share of its range.
 _BEYOND = 0.25
 _LANDMARK_CANDIDATES = 400
-_LANDMARKS = 128
 _SAMPLE = 1500
 
 
@@ -42,15 +41,11 @@ class BasisTerm:
     features: Callable[[Array], Array]
     credit: Array
 
-    def stored(self, cells: Array) -> BasisTerm:
-        """Return the term, which computes its features at this very array only once."""
-        known = self.features(cells)
-        return BasisTerm(
-            lambda at: known if at is cells else self.features(at), self.credit
-        )
-
     def centred(self, cells: Array) -> BasisTerm:
-        """Return the features less their means in these cells, `stored` for them."""
+        """Return the features less their means in these cells.
+
+        The features at this very array of cells are kept, since a search reuses them.
+        """
         known = self.features(cells)
         means = known.mean(axis=1, keepdims=True)
         known -= means
@@ -181,7 +176,7 @@ class Bases:
 
         return BasisTerm(features, term.credit)
 
-    def surface(self, relevance: Array) -> BasisTerm:
+    def surface(self, relevance: Array, landmarks: int) -> BasisTerm:
         """Return Nyström features of a Gaussian kernel on the relevant variables."""
         used = np.flatnonzero(relevance > 0.01 * relevance.max())
         scores, stretch = self.inputs.scores, np.sqrt(relevance[used])
@@ -195,7 +190,7 @@ class Bases:
         # The tilt decides between pivots that only rounding would tell apart.
         tilt = 1 + 1e-6 * np.linspace(1, 0, len(pool))
         _, order, rank, _ = linalg.lapack.dpstrf(gram * tilt * tilt[:, None], tol=1e-4)
-        chosen = order[: min(rank, _LANDMARKS)] - 1
+        chosen = order[: min(rank, landmarks)] - 1
         lower = np.linalg.cholesky(gram[np.ix_(chosen, chosen)])
         inverse = linalg.solve_triangular(lower, np.eye(len(chosen)), lower=True)
 

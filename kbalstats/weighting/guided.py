@@ -138,6 +138,7 @@ def fit_guided(
         scaled = replace(scaled, totals=totals)
         balanced = _balance(scaled, lines, guides, options, rough=rough)
     target = problem.estimand.target_of(problem.rows)
+    interacting = {int(stacker.inputs.owners[j]) for j in balanced.splits}
 
     def under_weights(group: int, learned: Learned) -> Stack:
         if group not in problem.estimand.reweighted:
@@ -154,7 +155,7 @@ def fit_guided(
         evidence=evidence,
         features=balanced.features,
         multiples=balanced.multiples,
-        interacting=tuple({int(stacker.inputs.owners[j]) for j in balanced.splits}),
+        interacting=tuple(sorted(interacting)),
     )
 
 

@@ -100,17 +100,19 @@ def test_skewed_costs_are_learned_better_on_the_compressed_scale(monkeypatch):
 
 
 def test_an_error_at_the_edge_grows_in_a_line_beyond_it():
-    """The group ends at 9, after three rows at 8. A tenth of the target is at 13."""
+    """The group ends at 9, after three rows at 8. Of the target, 2% is at 13."""
     x = np.array([1.0, 2, 8, 8, 8, 9, 13])
-    members, shortfall = np.arange(6), np.array([-0.1, 0, 0, 0, 0, 0, 0.1])
+    members, shortfall = np.arange(6), np.array([-0.02, 0, 0, 0, 0, 0, 0.02])
 
     def influences(residuals):
         return edge_influences([x], members, np.array(residuals), 1.0, shortfall)
 
     excess = np.sqrt(5**2 - 3**2)
-    expected = [0, 0, 0, 0, 0, -0.1 * (13 - 8) * excess, 0]
+    expected = [0, 0, 0, 0, 0, -0.02 * (13 - 8) * excess, 0]
     np.testing.assert_allclose(influences([0, 0, 9, 0, 0, -5]), expected)
     assert not influences([0, 0, 9, 0, 0, 2.9]).any()
+    # The allowance is at most the residuals' standard deviation, which is 1.
+    assert np.linalg.norm(influences([0, 0, 9, 0, 0, -50])) == pytest.approx(1)
 
 
 def test_a_stack_has_the_influences_of_its_rescaled_outcome():

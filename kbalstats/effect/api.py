@@ -91,7 +91,8 @@ def kbal(
     ridge : float or "auto", optional
         Penalise imbalance on all components instead of cutting at r. Larger values
         give steadier weights. ``"auto"`` never looks at the outcome. In a guided fit
-        it is 10 by default, and spares the outcome's prediction.
+        it is 20 by default, and does not loosen the balance on the outcome's
+        prediction. It is raised for a group whose weights would rest on few rows.
     max_weight : float, optional
         The largest weight allowed, as a multiple of its group's mean.
     sample_weights, base_weights : column name or array, optional

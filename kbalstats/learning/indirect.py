@@ -36,6 +36,8 @@ class IndirectInfluence:
     smoothers
         Each regression that stands in for H, with its factor: its share of the stack,
         times the outcome's unit.
+    limits
+        The least and the greatest prediction, on the scale that the model learned.
     members, residuals, noise
         The positions of the arm's rows, their held-out residuals, and their usual size.
     """
@@ -46,6 +48,7 @@ class IndirectInfluence:
     is_held: Array
     training_rows: Array
     smoothers: Sequence[tuple[Smoother, float]]
+    limits: tuple[float, float]
     members: Array
     residuals: Array
     noise: float
@@ -64,5 +67,6 @@ class IndirectInfluence:
             variables, self.members, self.residuals, self.noise, shortfall
         )
         for smoother, factor in self.smoothers:
-            influences[self.training_rows] += factor * smoother.influence(masses)
+            of_training_rows = smoother.influence(masses, self.limits)
+            influences[self.training_rows] += factor * of_training_rows
         return influences

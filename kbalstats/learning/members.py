@@ -82,14 +82,17 @@ class Smoother:
             return Expanded(by_fold, slopes=by_fold * (1 - by_fold))
         return Expanded(by_fold, slopes=np.ones(1))
 
-    def influence(self, masses: Array) -> Array:
+    def influence(self, masses: Array, limits: tuple[float, float]) -> Array:
         """Return each training row's influence on the sum of `masses` times `means`.
 
         `masses` has the shape (n_folds, n_cells). The terms and their penalties are
-        held fixed, which makes the regression a linear smoother.
+        held fixed, which makes the regression a linear smoother. A mean that is cut
+        off at one of the `limits` does not move.
         """
         training = self.training
-        gradients = masses * self.expand(self.by_fold).slopes
+        means, slopes = self.expand(self.by_fold)
+        is_free = (limits[0] <= means) & (means <= limits[1])
+        gradients = masses * slopes * is_free
         of_fits = zip(self.fits, np.split(gradients, len(self.fits)), strict=True)
         loadings = np.vstack([fit.loadings(g, training.cell) for fit, g in of_fits])
         in_training_folds = np.sum(loadings * ~training.held, axis=0)

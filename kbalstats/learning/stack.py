@@ -275,6 +275,7 @@ class Stacker:
                 is_held=held,
                 training_rows=train,
                 smoothers=[(s, sign * unit * share) for s, share in smoothers],
+                limits=limits,
                 members=in_arm,
                 residuals=(outcome - stack.score)[in_arm],
                 noise=stack.noise,

@@ -56,7 +56,14 @@ def test_an_influence_is_the_derivative_of_a_refit_times_the_residual(is_binary)
         (total(search._outcome + s) - total(search._outcome)) / 1e-6 for s in steps
     ]
     expected = slopes * training.residuals(smoother.by_fold)[:10]
-    np.testing.assert_allclose(smoother.influence(masses)[:10], expected, atol=1e-5)
+    influences = smoother.influence(masses, limits=(-np.inf, np.inf))
+    np.testing.assert_allclose(influences[:10], expected, atol=1e-5)
+
+    # A prediction that is cut off at a limit counts as if it had no mass.
+    is_free = smoother.means <= 0.5
+    without = smoother.influence(masses * is_free, limits=(-np.inf, np.inf))
+    np.testing.assert_allclose(smoother.influence(masses, (-np.inf, 0.5)), without)
+    assert not np.allclose(without, influences)
 
 
 def test_cross_products_in_blocks_are_those_of_the_whole():

@@ -77,7 +77,13 @@ class Smoother:
     def expand(self, by_fold: Array) -> Expanded:
         """Return the outcome's means, and their slopes in the linear predictor."""
         if self.compression is not None:
-            return self.compression.expand(by_fold, self.training.residuals(by_fold))
+            # Beyond the outcomes that were seen, a small error on the compressed scale
+            # would grow exponentially on the way back.
+            seen = self.training.outcome
+            within = np.clip(by_fold, seen.min(), seen.max())
+            residuals = self.training.residuals(by_fold)
+            means, slopes = self.compression.expand(within, residuals)
+            return Expanded(means, slopes * (within == by_fold))
         if self.training.is_binary():
             return Expanded(by_fold, slopes=by_fold * (1 - by_fold))
         return Expanded(by_fold, slopes=np.ones(1))

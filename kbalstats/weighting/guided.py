@@ -276,6 +276,10 @@ def _parts(stack: Stack, residuals: Array, counts: Array) -> list[Array]:
     reach = max(high - low, stack.noise)
     within = np.clip(score, low - reach, high + reach)
     parts = [(within - within.mean()) / stack.noise]
+    # The group cannot match a score beyond its own most extreme one, and to try would
+    # pile weight on that row.
+    own = score[~np.isnan(residuals)]
+    score = np.clip(score, own.min(initial=low - reach), own.max(initial=high + reach))
     for is_beyond in (score > within, score < within):
         if len(tail_residuals := residuals[is_beyond & ~np.isnan(residuals)]):
             noise = max(np.sqrt(np.mean(tail_residuals**2)), stack.noise)

@@ -274,7 +274,8 @@ def main():
     draws = pd.DataFrame(filter(None, joblib.Parallel(arguments.jobs)(tasks)))
     if arguments.save:
         draws.to_csv(arguments.save, index=False)
-    scores = draws.groupby(["family", "design"], sort=False).apply(score)
+    by_design = draws.groupby(["family", "design"], sort=False)[list(draws)]
+    scores = by_design.apply(score)
     print(scores.round(3).to_string(), "\n\nMeans over the designs")
     print(scores.groupby("family", sort=False).mean().round(3).to_string())
 

@@ -91,6 +91,20 @@ def test_smearing_is_the_mean_over_the_residuals():
     np.testing.assert_allclose(slopes, (moved - means) / 1e-7, rtol=1e-5)
 
 
+def test_a_compressed_prediction_stops_at_the_largest_outcome():
+    cells = np.arange(100)
+    costs = np.exp(np.random.default_rng(0).standard_normal(100))
+    scale = Compression.of(costs)
+    z = scale.compress(costs)
+    training = TrainingSet.of(cells, cells, z, seed=0)
+    # Every row is predicted exactly, and two more cells lie beyond them all.
+    predictions = np.append(z, z.max() + np.array([1, 5]))
+    by_fold = np.tile(predictions, (len(training.held), 1))
+    means, slopes = Smoother([], training, by_fold, scale).expand(by_fold)
+    np.testing.assert_allclose(means[0], np.append(costs, [costs.max()] * 2))
+    np.testing.assert_array_equal(slopes[0] > 0, np.arange(102) < 100)
+
+
 def test_skewed_costs_are_learned_better_on_the_compressed_scale(monkeypatch):
     def errors():
         for seed in range(4):

@@ -77,6 +77,13 @@ def test_an_outlying_score_counts_in_units_of_its_own_residual(residual, unit):
     np.testing.assert_allclose(beyond, np.append(np.zeros(400), 80 / unit))
 
 
+def test_a_score_beyond_the_group_counts_as_the_most_extreme_of_the_group():
+    score = np.append(np.tile([0.0, 1.0], 200), [12.0, 500.0])
+    residuals = np.append(np.full(401, 0.5), np.nan)
+    _, beyond = _parts(SimpleNamespace(score=score, noise=0.5), residuals, np.ones(402))
+    np.testing.assert_allclose(beyond, np.append(np.zeros(400), [20, 20]))
+
+
 def test_the_weights_solve_the_stated_problem(fit):
     """At the optimum, log w is -n K (w - t) / ridge plus a constant."""
     found = guided(draw(), approx="exact")._weighting.parts[0].fit

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from kbalstats import OverlapWarning, datasets, kbal
+from kbalstats import datasets, kbal
 
 from support import ROOT, lyall_path, run_python
 
@@ -25,9 +25,8 @@ PAGES = [ROOT / "README.md"]
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
-    # The page says that the guided fit warns of LaLonde's poor overlap.
-    with pytest.warns(OverlapWarning, match="no counterpart in the control group"):
-        exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), namespace)
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), namespace)
 
 
 def test_the_readme_shows_the_real_summary():

@@ -24,7 +24,11 @@ from kbalstats.diagnostics.guidance import (
     relevant_terms,
     unbalanced_scores,
 )
-from kbalstats.diagnostics.overlap import lack_of_counterparts, overlap_remedy
+from kbalstats.diagnostics.overlap import (
+    arms_differ,
+    lack_of_counterparts,
+    overlap_remedy,
+)
 from kbalstats.diagnostics.support import absent_in_design, distant_distributions
 from kbalstats.exceptions import OverlapError, either
 from kbalstats.formula.design import Design
@@ -104,6 +108,16 @@ def assess(
     return study, assessment
 
 
+def _advice_for_guided(weighting: Weighting, part: Part) -> str:
+    """Return what may help. Neither `b` nor `ridge` loosens the balance on a score."""
+    advice, cap = "See balance()", weighting.options.max_weight
+    if cap is not None and weighting.stored[part.rows].max() > 0.99 * cap:
+        advice += "; a larger max_weight allows closer balance"
+    if (remedy := overlap_remedy(weighting)) and arms_differ(weighting, part.rows):
+        advice += remedy
+    return f"{advice}."
+
+
 def _of_kernel_fit(study: Study, part: Part, after: pd.Series) -> list[Concern]:
     """Return the concerns of one part, given the differences that it leaves."""
     fit, estimand, concerns = part.fit, study.estimand, []
@@ -115,8 +129,7 @@ def _of_kernel_fit(study: Study, part: Part, after: pd.Series) -> list[Concern]:
         remainder = Remainder(
             differences=after, ess=ess, symptoms=unbalanced_scores(fit)
         )
-        # Neither the bandwidth nor the penalty loosens the balance on a score.
-        advice = f"See balance(){overlap_remedy(weighting)}."
+        advice = _advice_for_guided(weighting, part)
     else:
         stages = (getattr(stage, fit.criterion) for stage in (fit.before, fit.after))
         is_real = fit.before.bias_bound > REAL * fit.chance.bias_bound

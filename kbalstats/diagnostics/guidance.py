@@ -13,7 +13,7 @@ from kbalstats.diagnostics.balance import Measured, row_masses
 from kbalstats.diagnostics.concerns import Concern
 from kbalstats.exceptions import DataWarning
 from kbalstats.formula.design import Design
-from kbalstats.learning.stack import LEAST_CLUSTERS, LEAST_ROWS, Stack
+from kbalstats.learning.stack import LEAST_CLUSTERS, LEAST_ROWS, Guide
 from kbalstats.weighting.base import Weighting
 from kbalstats.weighting.guided import GuidedFit
 
@@ -64,24 +64,29 @@ def interacting_covariates(design: Design, weighting: Weighting) -> list[str]:
 
 
 def raised_penalties(weighting: Weighting) -> dict[str, float]:
-    """Return, for each group whose ridge penalty was raised, the largest multiple."""
-    estimand = weighting.problem.estimand
-    multiples = np.ones(len(estimand.reweighted))
-    for fit in guided_fits(weighting):
-        multiples = np.maximum(multiples, fit.multiples)
-    pairs = zip(estimand.reweighted, multiples.tolist(), strict=True)
-    return {estimand.names[group]: times for group, times in pairs if times > 1}
+    """Return the multiple of each penalty that was raised, by "the treated group"."""
+    estimand, raised = weighting.problem.estimand, {}
+    for part, fit in zip(weighting.parts, guided_fits(weighting), strict=False):
+        where = f" in the subgroup {part.label}" if len(weighting.parts) > 1 else ""
+        multiples = np.broadcast_to(fit.multiples, len(estimand.reweighted))
+        for group, multiple in zip(estimand.reweighted, multiples, strict=True):
+            if multiple > 1:
+                raised[f"the {estimand.names[group]} group{where}"] = float(multiple)
+    return raised
 
 
 def score_terms(
     design: Design, weighting: Weighting, among: Array | None
 ) -> list[Measured]:
     """Return each outcome score as a term of the balance table, `among` some rows."""
+    estimand = weighting.problem.estimand
     scores: dict[str, Array] = {}
     for part, fit in zip(weighting.parts, guided_fits(weighting), strict=False):
-        for name, _, _, stack in _scores(fit):
+        for guide, group in _scores(fit):
+            whose = f", {estimand.names[group]}" if estimand.reweighted[1:] else ""
+            name = f"{guide.name or 'outcome'} score{whose}"
             blank = np.full(len(weighting.values), np.nan)
-            scores.setdefault(name, blank)[part.rows] = stack.score
+            scores.setdefault(name, blank)[part.rows] = guide.stacks[group].score
     terms = []
     for name, score in scores.items():
         present = ~np.isnan(score) & (True if among is None else among)
@@ -91,13 +96,12 @@ def score_terms(
     return terms
 
 
-def _scores(fit: GuidedFit) -> Iterator[tuple[str, int, Array, Stack]]:
-    """Yield each balanced score's name, its group, its outcome and its model."""
-    estimand = fit.problem.estimand
-    for name, outcome, stacks in fit.guides:
-        for group in filter(stacks.__contains__, estimand.reweighted):
-            whose = f", {estimand.names[group]}" if estimand.reweighted[1:] else ""
-            yield f"{name or 'outcome'} score{whose}", group, outcome, stacks[group]
+def _scores(fit: GuidedFit) -> Iterator[tuple[Guide, int]]:
+    """Yield each outcome with each group whose score of it was balanced."""
+    for guide in fit.guides:
+        for group in fit.problem.estimand.reweighted:
+            if group in guide.stacks:
+                yield guide, group
 
 
 def _in_order(design: Design, values: Array) -> Array:
@@ -110,6 +114,8 @@ def guided_remedy(weighting: Weighting) -> list[str]:
     """Return guided balancing as a remedy for bias, if these data allow it."""
     problem, options = weighting.problem, weighting.options
     if options.method == "guided" or weighting.weighted.sum() < LEAST_ROWS:
+        return []
+    if problem.holdout is not None and len(np.unique(problem.holdout)) < LEAST_CLUSTERS:
         return []
     if problem.outcome is None and not problem.estimand.contrasts:
         return []  # a survey takes no guide=
@@ -149,12 +155,17 @@ def limits_of_learning(fit: GuidedFit) -> list[Concern]:
 def unbalanced_scores(fit: GuidedFit) -> list[str]:
     """Name each score that is further from its target than the estimate's own noise."""
     rows, estimand, symptoms = fit.problem.rows, fit.problem.estimand, []
-    for name, group, outcome, stack in _scores(fit):
+    for (name, outcome, stacks), group in _scores(fit):
+        stack = stacks[group]
         weights = fit.weights * (rows.group == group)
         gap = (weights - estimand.target_of(rows)) @ stack.score
         # With long tails, the rows that have weight may be noisier than the rest.
         residuals = np.nan_to_num(outcome - stack.score)
         noise = np.linalg.norm(weights * residuals)
         if abs(gap) > max(noise, stack.noise * np.linalg.norm(weights)):
-            symptoms.append(f"the weights leave a gap of {abs(gap):.3g} in the {name}")
+            size = np.format_float_positional(abs(gap), 3, fractional=False, trim="-")
+            symptoms.append(
+                f"the weights leave a gap of {size} in the {name or 'outcome'} score "
+                f"of the {estimand.names[group]} group"
+            )
     return symptoms

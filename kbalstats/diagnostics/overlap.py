@@ -18,6 +18,8 @@ from kbalstats.weighting.problem import subproblems
 _RARE, _FEW_ROWS = 0.05, 3
 # So large a share of the target without counterparts is always warned of.
 _LARGE_SHARE = 0.2
+# The ATO is offered for other symptoms only if weighting would cost this much variance.
+_LARGE_DESIGN_EFFECT = 1.5
 _QUANTILES = {"min": 0, "q25": 0.25, "median": 0.5, "q75": 0.75, "max": 1}
 
 
@@ -91,18 +93,33 @@ def lack_of_counterparts(weighting: Weighting) -> list[Concern]:
     limit = min(norm, _LARGE_SHARE)
     if shares[arm] <= limit:
         return []
-    counterpart, remedy = "counterpart", overlap_remedy(weighting)
+    counterpart = "counterpart"
+    advice = f"See plot_overlap(){overlap_remedy(weighting)}."
     if weighting.problem.lacks_outcome.any():
         counterpart = "counterpart with an outcome"
         if unmatched(weighting, needs_outcome=False)[arm] @ weighting.target <= limit:
-            remedy = ""  # the arms do overlap
+            advice = "The arms do overlap, but the outcome is missing there."
     message = (
         f"Poor overlap: by their propensities, {shares[arm]:.0%} of the target's rows "
         f"have no {counterpart} in the {estimand.names[arm]} group. For them the "
-        "estimate is an extrapolation, which the interval may not cover. See "
-        f"plot_overlap(){remedy}."
+        f"estimate is an extrapolation, which the interval may not cover. {advice}"
     )
     return [Concern(message, OverlapWarning)]
+
+
+def arms_differ(weighting: Weighting, among: Array) -> bool:
+    """Tell whether, `among` some rows, the treatment itself calls for uneven weights.
+
+    The measure is the design effect of inverse probability weights, which is the
+    target's mean of its own density over the group's.
+    """
+    estimand = weighting.problem.estimand
+    chances = weighting.propensities[:, among]  # (n_groups, n_rows)
+    of_target = chances[list(estimand.target)].sum(axis=0)
+    densities = chances / chances.mean(axis=1, keepdims=True)
+    ratios = of_target / of_target.mean() / densities[list(estimand.reweighted)]
+    design_effects = np.average(ratios, axis=1, weights=weighting.target[among])
+    return bool(design_effects.max() > _LARGE_DESIGN_EFFECT)
 
 
 def overlap_remedy(weighting: Weighting) -> str:

@@ -92,7 +92,8 @@ def kbal(
         Penalise imbalance on all components instead of cutting at r. Larger values
         give steadier weights. ``"auto"`` never looks at the outcome. In a guided fit
         it is 20 by default, and does not loosen the balance on the outcome's
-        prediction. It is raised for a group whose weights would rest on few rows.
+        prediction. Unless you give a number, it may be raised for a group whose
+        weights would rest on few rows.
     max_weight : float, optional
         The largest weight allowed, as a multiple of its group's mean.
     sample_weights, base_weights : column name or array, optional

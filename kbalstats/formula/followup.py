@@ -173,6 +173,21 @@ def subgroups_of(value: object, design: Design) -> Subgroups:
     return replace(subgroups, codes=np.append(subgroups.codes, unread))
 
 
+def with_target_rows(subgroups: Subgroups, value: object, design: Design) -> Subgroups:
+    """Give a target table's rows their subgroups, if it has the columns of `value`."""
+    names = value if isinstance(value, list | tuple) else [value]
+    is_shared = all(isinstance(n, str) and n in design.source.names for n in names)
+    if design.outcome_source is None or not is_shared:
+        return subgroups
+    both = read_subgroups(design.source, value).take(design.used)
+    is_known = (subgroups.codes >= 0) & (both.codes >= 0)
+    # The last entry stays -1, for the rows that are in no subgroup.
+    recoded = np.full(len(both.labels) + 1, -1)
+    recoded[both.codes[is_known]] = subgroups.codes[is_known]
+    codes = np.where(subgroups.codes >= 0, subgroups.codes, recoded[both.codes])
+    return replace(subgroups, codes=codes)
+
+
 def with_clusters(design: Design, value: object, required: Array) -> Design:
     """Return the design with these clusters, which the `required` rows may not lack."""
     ways, own = [], design.for_outcomes()

@@ -194,7 +194,8 @@ class Estimator:
     ) -> Contrasted:
         """Return what is reported, and its derivatives. The `spared` may be 0 or 1."""
         checked = np.where(spared, 0.5, levels)
-        require_defined(self.contrast, checked, self.columns(), estimand)
+        remedy = "" if self.model is None else ", or adjust=False"
+        require_defined(self.contrast, checked, self.columns(), estimand, remedy)
         return contrast(self.contrast, levels, estimand)
 
 
@@ -250,7 +251,7 @@ def contrast(kind: str, levels: Array, estimand: Estimand) -> Contrasted:
 
 
 def require_defined(
-    kind: str, levels: Array, names: list[str], estimand: Estimand
+    kind: str, levels: Array, names: list[str], estimand: Estimand, remedy: str = ""
 ) -> None:
     """Refuse a ratio of values that have no logarithm, or no odds."""
     if kind not in ("ratio", "odds_ratio"):
@@ -261,5 +262,5 @@ def require_defined(
         raise DataError(
             f"contrast={kind!r} needs values {needs}, and {names[index]!r} is "
             f"{round(levels[index, group], 12):.4g} in the {estimand.names[group]} "
-            "group. Use contrast='difference'."
+            f"group. Use contrast='difference'{remedy}."
         )

@@ -15,7 +15,8 @@ from scipy.linalg import lapack
 from kbalstats._typing import Array
 
 _ITERATIONS = 10
-# They end once no block's degrees of freedom change by this share of the rows.
+# They end once no block's degrees of freedom change by this share of the rows. A logit
+# takes them all, because the released numbers of the ATO rest on its propensities.
 _SETTLED = 1 / 1200
 # A block whose prior allows it under this many degrees of freedom is dropped.
 _IDLE = 0.05
@@ -90,6 +91,6 @@ def maximize_evidence(
         )
         last_df, block_df = block_df, np.bincount(block[used], freedom, count)
         variances = np.bincount(block, coefficients**2) / (block_df + _IDLE)
-        if np.abs(block_df - last_df).max() < _SETTLED * size:
+        if not known_noise and np.abs(block_df - last_df).max() < _SETTLED * size:
             break
     return Evidence(variances, noise, coefficients)

@@ -110,7 +110,10 @@ def linear_estimates(study: Study, formula: str) -> tuple[str, Inference]:
         and np.allclose(others @ np.linalg.lstsq(others, constant, rcond=None)[0], 1)
     )
     has_effect = has_intercept and regression.has_one_effect(design.treatment.variable)
-    estimates = point_estimates(study, Estimator((statistic,), "pooled"))
+    # The totals are those that `wls` has by default, so that the coefficients agree.
+    is_equal = study.options.method == "guided"
+    estimator = Estimator((statistic,), "pooled", equal_totals=is_equal)
+    estimates = point_estimates(study, estimator)
     return str(regression.outcome.name), replace(estimates, has_effect=has_effect)
 
 

@@ -236,13 +236,13 @@ def _guidance(study: Study, assessment: Assessment) -> list[str]:
     if interacting := interacting_covariates(design, weighting):
         lines.append(
             f"The prediction is also balanced within subgroups of "
-            f"{listing(interacting, 8)}, where it would otherwise differ between the "
-            "groups by more than chance."
+            f"{listing(interacting, 8)}, wherever it would otherwise differ between "
+            "the groups by more than chance."
         )
     raised = raised_penalties(weighting)
     lines += [
-        f"The ridge penalty of the {group} group was multiplied by {multiple:g}, since "
-        "its weights would otherwise rest on few rows. This leaves more imbalance."
+        f"The ridge penalty of {group} was multiplied by {multiple:g}, since its "
+        "weights would otherwise rest on few rows. This leaves more imbalance."
         for group, multiple in raised.items()
     ]
     if assessment.spared:

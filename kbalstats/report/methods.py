@@ -7,7 +7,12 @@ from collections.abc import Callable, Iterable
 
 from kbalstats._version import __version__
 from kbalstats.diagnostics.assessment import Assessment
-from kbalstats.diagnostics.guidance import interacting_covariates, raised_penalties
+from kbalstats.diagnostics.guidance import (
+    guided_fits,
+    interacting_covariates,
+    raised_penalties,
+    unbalanced_scores,
+)
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.rules import Bootstrap, Placebos
 from kbalstats.inference.study import Study
@@ -60,21 +65,25 @@ def of_weights(study: Study, assessment: Assessment) -> list[str]:
     elif weighting.guides:
         outcomes = [design.outcome_variable.label] if design.outcome_variable else []
         outcomes += [name for name, _ in weighting.problem.guides]
+        raised = raised_penalties(weighting)
+        is_loose = raised or any(map(unbalanced_scores, guided_fits(weighting)))
+        verb = "were chosen to balance" if is_loose else "balanced"
         lines = [
             f"Weights came from kernel balancing (Hazlett 2016) on {terms}, guided by "
-            "the outcome: they balanced a cross-fitted prediction of "
-            f"{in_words(map(named, outcomes))} closely, and the covariates with a "
-            f"ridge penalty of {fits[0].ridge:g}."
+            f"the outcome: they {verb} a cross-fitted prediction of "
+            f"{in_words(map(named, outcomes))}{'' if is_loose else ' closely'}, and "
+            f"the covariates with a ridge penalty of {fits[0].ridge:g}."
         ]
         if interacting := interacting_covariates(design, weighting):
             lines.append(
                 "The prediction was also balanced within subgroups of "
-                f"{in_words(map(named, interacting))}."
+                f"{in_words(map(named, interacting))}, wherever its imbalance in them "
+                "was beyond chance."
             )
         lines += [
-            f"To avoid extreme weights, all the penalties of the {group} group were "
+            f"To avoid extreme weights, all the penalties of {group} were "
             f"multiplied by {multiple:g}, which loosened its balance."
-            for group, multiple in raised_penalties(weighting).items()
+            for group, multiple in raised.items()
         ]
     else:
         kernel, settings = (

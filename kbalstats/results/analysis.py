@@ -33,16 +33,15 @@ from kbalstats.weighting.outcome_models import (
 from kbalstats.weighting.stacked_model import GuidedModel
 
 _ACROSS_SUBGROUPS = (
-    "The weights were found for all the rows together, so check balance(by={0!r}), or "
+    "The weights were not found within these subgroups, so check balance(by={0!r}), or "
     "fit with by={0!r} to balance within each subgroup."
 )
 _CORRECTED_SUBGROUPS = (
-    "The weights were found for all the rows together. Each subgroup's estimate is "
+    "The weights were not found within these subgroups. Each subgroup's estimate is "
     "corrected for the imbalance that the outcome model sees in that subgroup, so it "
     "differs from the plain weighted estimate. See balance(by={0!r}), or fit with "
     "by={0!r} to balance within each subgroup."
 )
-_NO_SUCH_ARGUMENT = object()
 
 
 @dataclass(frozen=True)
@@ -109,6 +108,8 @@ class Analysis:
         design = self.study.design.for_outcomes()
         subgroups = followup.subgroups_of(by, design)
         check_subgroups(subgroups, design.roles)
+        if self.study.weighting.guides and self.study.estimand.contrasts:
+            return followup.with_target_rows(subgroups, by, self.study.design)
         return subgroups
 
     def model(self, adjust: Any) -> OutcomeModel | None:
@@ -126,7 +127,7 @@ class Analysis:
         return outcome_model(adjust, weighting.problem, regressors)
 
     def warn_unadjusted(self, what: str) -> None:
-        """Warn, on results from `adjust`, that a follow-up uses the weights alone."""
+        """Warn, on results from `adjust`, that a follow-up does not use that model."""
         if self.adjustment is not None:
             warn_unadjusted(what)
 
@@ -138,22 +139,16 @@ class Analysis:
         errors: Errors,
         *,
         by: Any = None,
-        adjust: Any = _NO_SUCH_ARGUMENT,
+        adjust: Any = None,
     ) -> tuple[Inference, Caption]:
-        """Take statistics in each group and subgroup, and contrast them.
-
-        Leave `adjust` out where the user has no such argument. The statistics then
-        inherit no model from ``adjust()``.
-        """
+        """Take statistics in each group and subgroup, and contrast them."""
         fixed = map(str.lower, FIXED_WEIGHT_COV_TYPES)
-        holds_weights_fixed = str(errors.cov_type).lower() in fixed
-        if adjust is None and holds_weights_fixed:
+        if adjust is None and str(errors.cov_type).lower() in fixed:
             self.warn_unadjusted(f"cov_type={errors.cov_type!r}")
             adjust = False
         subgroups = self.subgroups(by)
-        model = None if adjust is _NO_SUCH_ARGUMENT else self.model(adjust)
-        is_default = adjust is None or adjust is _NO_SUCH_ARGUMENT
-        if model is None and is_default and not holds_weights_fixed:
+        model = self.model(adjust)
+        if model is None and adjust is None:
             model = self._subgroup_model(subgroups)
         estimator = Estimator(tuple(statistics), contrast, subgroups, model)
         inference = errors.infer(self.study, estimator)
@@ -166,6 +161,8 @@ class Analysis:
             outcome=outcomes[0] if len(outcomes) == 1 else None,
         )
         notes = [*self.unguided(estimator), *self._balanced(estimator), *caption.notes]
+        if contrast == "each" and model is not None:
+            notes += _warn_of_impossible(estimator, inference.coefficients.values)
         return inference, replace(caption, notes=notes)
 
     def _subgroup_model(self, subgroups: Subgroups | None) -> OutcomeModel | None:
@@ -176,14 +173,13 @@ class Analysis:
         """
         weighting = self.study.weighting
         is_guided_effect = weighting.guides and self.study.estimand.contrasts
-        if is_guided_effect and self._cuts_across_fit(subgroups):
-            return weighting.default_model(quick=True)
-        return None
+        if not (subgroups and is_guided_effect and self._cuts_across_fit(subgroups)):
+            return None
+        model = weighting.default_model(quick=True)
+        return model if weighting.within_subgroups(model, subgroups, None) else None
 
-    def _cuts_across_fit(self, subgroups: Subgroups | None) -> bool:
-        """Tell whether there are subgroups that the weights were not found within."""
-        if subgroups is None:
-            return False
+    def _cuts_across_fit(self, subgroups: Subgroups) -> bool:
+        """Tell whether the weights were not found within these subgroups."""
         within = self.study.design.subgroups
         return within is None or not subgroups.are_unions_of(within)
 
@@ -250,7 +246,7 @@ class Analysis:
             )
             warn(notes[0], InferenceWarning)
         inference, caption = self.estimate(
-            quantity, statistics, contrast, errors, by=by
+            quantity, statistics, contrast, errors, by=by, adjust=False
         )
         # An error that ties have made zero is unknown.
         coefficients = inference.coefficients
@@ -268,10 +264,30 @@ def comparable(estimator: Estimator, size: int) -> dict[str, Array]:
     return dict(zip(names, positions, strict=True))
 
 
+def _warn_of_impossible(estimator: Estimator, values: Array) -> list[str]:
+    """Warn of the corrected means that lie outside their outcome's range."""
+    means = [s for s in estimator.statistics if isinstance(s, Mean)]
+    by_outcome = np.split(values, len(means)) if means else []
+    names = [
+        mean.name
+        for mean, own in zip(means, by_outcome, strict=True)
+        if (own < np.nanmin(mean.outcome)).any()
+        or (own > np.nanmax(mean.outcome)).any()
+    ]
+    if not names:
+        return []
+    note = (
+        f"The correction by the outcome model puts a mean of {listing(names)} outside "
+        "the range of the data. For the plain weighted means, use adjust=False."
+    )
+    warn(note, InferenceWarning)
+    return [note]
+
+
 def warn_unadjusted(what: str) -> None:
     """Warn that a follow-up of adjusted results leaves the adjustment out."""
     warn(
-        f"{what} uses the weights alone, and not the outcome model of adjust(). Call "
-        "it on the results from before adjust().",
+        f"{what} does not use the outcome model of adjust(). Call it on the results "
+        "from before adjust().",
         InferenceWarning,
     )

@@ -59,6 +59,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Contrast = Literal["difference", "ratio", "each"]
+_CORRECTED_APART = (
+    "Each time is corrected by itself, so where few rows are at risk an arm's values "
+    "may be out of order. For the plain weighted curves, use adjust=False."
+)
 
 
 class Survival(Saved):
@@ -66,7 +70,8 @@ class Survival(Saved):
 
     Made by :meth:`KernelBalanceResults.survival`. The arguments `by`, `each`,
     `cov_type`, `cov_kwds` and `cluster` are those of
-    :meth:`KernelBalanceResults.estimate`.
+    :meth:`KernelBalanceResults.estimate`. After a guided fit, estimates in subgroups
+    are corrected by an outcome model, unless ``adjust=False``.
 
     Examples
     --------
@@ -97,6 +102,7 @@ class Survival(Saved):
         contrast: Contrast = "difference",
         by: Any = None,
         each: Any = None,
+        adjust: Literal[False] | None = None,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
         cluster: Any = None,
@@ -113,12 +119,8 @@ class Survival(Saved):
         times = _read_times(times, "times")
         statistic = SurvivalAt(_named("survival at", times), self._follow_up, times)
         errors = Errors(cov_type, cov_kwds, cluster)
-        return by_or_each(
-            self._study,
-            partial(self._up_to, times, "Survival", statistic, contrast, errors),
-            by,
-            each,
-        )
+        ask = partial(self._up_to, times, "Survival", statistic, contrast, errors)
+        return by_or_each(self._study, partial(ask, adjust=adjust), by, each)
 
     def risk(
         self,
@@ -127,6 +129,7 @@ class Survival(Saved):
         contrast: Contrast = "difference",
         by: Any = None,
         each: Any = None,
+        adjust: Literal[False] | None = None,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
         cluster: Any = None,
@@ -135,12 +138,8 @@ class Survival(Saved):
         times = _read_times(times, "times")
         statistic = RiskBy(_named("risk by", times), self._follow_up, times)
         errors = Errors(cov_type, cov_kwds, cluster)
-        return by_or_each(
-            self._study,
-            partial(self._up_to, times, "Risk", statistic, contrast, errors),
-            by,
-            each,
-        )
+        ask = partial(self._up_to, times, "Risk", statistic, contrast, errors)
+        return by_or_each(self._study, partial(ask, adjust=adjust), by, each)
 
     def rmst(
         self,
@@ -149,6 +148,7 @@ class Survival(Saved):
         contrast: Contrast = "difference",
         by: Any = None,
         each: Any = None,
+        adjust: Literal[False] | None = None,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
         cluster: Any = None,
@@ -160,27 +160,28 @@ class Survival(Saved):
         names = _named("restricted mean to", times)
         statistic = RestrictedMean(names, self._follow_up, times)
         errors = Errors(cov_type, cov_kwds, cluster)
-        return by_or_each(
-            self._study,
-            partial(self._up_to, times, "Restricted mean", statistic, contrast, errors),
-            by,
-            each,
+        ask = partial(
+            self._up_to, times, "Restricted mean", statistic, contrast, errors
         )
+        return by_or_each(self._study, partial(ask, adjust=adjust), by, each)
 
     def hazard_ratio(
         self,
         *,
         by: Any = None,
         each: Any = None,
+        adjust: Literal[False] | None = None,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
         cluster: Any = None,
     ) -> Estimates:
         """Estimate the marginal hazard ratio, by a weighted Cox model of the arms."""
         errors = Errors(cov_type, cov_kwds, cluster)
-        ratios = by_or_each(
-            self._study, lambda by: Estimates(*self._hazard_ratio(errors, by)), by, each
-        )
+
+        def ask(by: Any) -> Estimates:
+            return Estimates(*self._hazard_ratio(errors, by, adjust))
+
+        ratios = by_or_each(self._study, ask, by, each)
         _check_ratios(ratios.params)
         if (
             least := min(a.events for a in describe(self._study, self._follow_up))
@@ -354,7 +355,9 @@ class Survival(Saved):
     def _curves(self) -> list[ArmCurve]:
         return arm_curves(self._study, self._follow_up)
 
-    def _hazard_ratio(self, errors: Errors, by: Any) -> tuple[Inference, Caption]:
+    def _hazard_ratio(
+        self, errors: Errors, by: Any, adjust: Any = None
+    ) -> tuple[Inference, Caption]:
         estimand, group = self._study.estimand, self._study.design.rows.group
         if not estimand.contrasts:
             raise OptionError("A survey has one curve, and so no hazard_ratio().")
@@ -362,7 +365,7 @@ class Survival(Saved):
         names = tuple(pairs) if estimand.has_several_contrasts else ("hazard ratio",)
         statistic = HazardRatios(names, self._follow_up, group, estimand.contrasts)
         inference, caption = self._estimate(
-            self._quantity("Hazard ratio"), statistic, "pooled", errors, by
+            self._quantity("Hazard ratio"), statistic, "pooled", errors, by, adjust
         )
         return inference, replace(caption, notes=[AVERAGE_NOTE, *caption.notes])
 
@@ -423,6 +426,7 @@ class Survival(Saved):
         contrast: str,
         errors: Errors,
         by: Any,
+        adjust: Any,
     ) -> Estimates:
         """Return estimates that need follow-up as far as `times`."""
         contrast = choice("contrast", contrast, ("difference", "ratio", "each"))
@@ -434,7 +438,11 @@ class Survival(Saved):
         quantity = self._quantity(quantity) + (
             "" if contrast == "each" else f" {contrast}"
         )
-        inference, caption = self._estimate(quantity, statistic, contrast, errors, by)
+        inference, caption = self._estimate(
+            quantity, statistic, contrast, errors, by, adjust
+        )
+        if inference.adjustment and len(times) > 1:
+            caption = replace(caption, notes=[*caption.notes, _CORRECTED_APART])
         assert inference.estimator is not None
         check_enough(
             self._study, self._follow_up, times.max(), inference.estimator.subgroups
@@ -448,9 +456,15 @@ class Survival(Saved):
         contrast: str,
         errors: Errors,
         by: Any,
+        adjust: Any = None,
     ) -> tuple[Inference, Caption]:
-        inference, caption = self._analysis.estimate(
-            quantity, [statistic], contrast, errors, by=by
+        if adjust is not None and adjust is not False:
+            raise OptionError(
+                f"adjust={adjust!r:.60} is not offered for survival. It takes only "
+                "False, which leaves the subgroups of a guided fit uncorrected."
+            )
+        inference, caption = replace(self._analysis, adjustment=None).estimate(
+            quantity, [statistic], contrast, errors, by=by, adjust=adjust
         )
         given = (
             (k.title(), str(v))

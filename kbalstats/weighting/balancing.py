@@ -31,7 +31,6 @@ from kbalstats.weighting.problem import (
 )
 from kbalstats.weighting.propensity import propensities, tilted
 from kbalstats.weighting.stacked_model import GuidedModel, StackedModel
-from kbalstats.weighting.subgroup_models import SubgroupShares
 
 _OF_THE_SEARCH = ("max_components", "criterion", "center")
 
@@ -129,17 +128,16 @@ class KernelWeighting(Weighting):
 
     def within_subgroups(
         self, model: OutcomeModel, subgroups: Subgroups, rows: Array | None
-    ) -> OutcomeModel:
-        table, estimand = self.problem.rows, self.problem.estimand
-        # The subgroup of a row in a separate target table is not known.
-        is_known = set(estimand.target) <= set(estimand.observed)
-        if not (
-            self.guides and is_known and isinstance(model, GuidedModel | StackedModel)
-        ):
-            return model
-        at = np.arange(len(table)) if rows is None else rows
-        shares = SubgroupShares.of(subgroups, at, table, self.values, self.target)
-        return replace(model, subgroups=shares)
+    ) -> OutcomeModel | None:
+        if not (self.guides and isinstance(model, GuidedModel | StackedModel)):
+            return None
+        estimand = self.problem.estimand
+        if not set(estimand.target) <= set(estimand.observed):
+            # A separate target table may not tell which subgroup its rows are in.
+            codes = subgroups.codes if rows is None else subgroups.codes[rows]
+            if not np.isin(range(len(subgroups.labels)), codes[self.target > 0]).all():
+                return None
+        return replace(model, subgroups=subgroups.codes)
 
     def scaled_parts(self) -> Iterator[tuple[Array, ScaledWeights]]:
         return ((part.rows, part.fit) for part in self.parts)

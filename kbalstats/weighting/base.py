@@ -8,6 +8,10 @@ on a weighted mean. With m a model of ψ within group g, row i's influence on w_
 where m never saw row i. A group that is not reweighted is the target itself, so there
 ψ stands in for m. If m also helped to choose the weights, row i's influence on
 (t - w_g)'m is added, since every row helps to train the model of the other rows.
+
+Where m is learned within a subgroup, t is the target within that subgroup, scaled to
+the subgroup's share of w_g. The imbalance (w_g - t)'m is then the difference between
+two means in the subgroup, even if the weights do not give it exactly its share.
 """
 
 from __future__ import annotations
@@ -221,9 +225,9 @@ class Weighting(ABC):
 
     def within_subgroups(
         self, model: OutcomeModel, subgroups: Subgroups, rows: Array | None
-    ) -> OutcomeModel:
-        """Return the model to use where each column of ψ belongs to one subgroup."""
-        return model
+    ) -> OutcomeModel | None:
+        """Return the model that learns within each subgroup, if there is one."""
+        return None
 
     def influence(
         self,
@@ -248,17 +252,34 @@ class Weighting(ABC):
         )
         estimand = self.problem.estimand
         groups = estimand.observed if conditional else estimand.reweighted
-        if subgroups is not None:
-            model = self.within_subgroups(model, subgroups, rows)
+        domains = None
+        if subgroups and (within := self.within_subgroups(model, subgroups, rows)):
+            codes = subgroups.codes if rows is None else subgroups.codes[rows]
+            of_columns = np.arange(psi.shape[1]) % len(subgroups.labels)
+            model, domains = within, codes[:, None] == of_columns
+            # Where the target's own group lacks outcomes, it needs a model as well.
+            if np.isnan(psi[self.weighted & (self.target > 0)]).any():
+                groups = estimand.observed
         with own_threads():
             models = self.predict(psi, model, groups, holdout=holdout, rows=rows)
-            linear = self.influence_under(psi, models, conditional=conditional)
+            linear = self.influence_under(
+                psi, models, conditional=conditional, domains=domains
+            )
         return replace(linear, labels=linear.labels or (model.label,))
 
     def influence_under(
-        self, psi: Array, models: Iterable[GroupModel], *, conditional: bool = False
+        self,
+        psi: Array,
+        models: Iterable[GroupModel],
+        *,
+        conditional: bool = False,
+        domains: Array | None = None,
     ) -> Linearization:
-        """Linearize the weighted means of `psi`, given models of it."""
+        """Linearize the weighted means of `psi`, given models of it.
+
+        If each column was modelled within a subgroup, `domains` tells which rows that
+        subgroup has. It has the shape of `psi`.
+        """
         table, estimand, target = self.problem.rows, self.problem.estimand, self.target
         is_sampled = estimand.target_is_sampled and not conditional
         shape = psi.shape[1], table.n_groups
@@ -274,8 +295,14 @@ class Weighting(ABC):
             return mass / (mass.sum() or 1.0)
 
         for at, group, columns, model in models:
-            weights, targeted = shares(group, columns[0])[at], target[at]
+            of_group = shares(group, columns[0])
+            weights, targeted = of_group[at], target[at]
+            # Each subgroup's share of the weights, over its share of the target.
+            ratios = np.ones(len(columns))
+            if domains is not None:
+                ratios = _ratios(of_group, target, domains[:, columns])
             in_target = model.held_out if model.in_target is None else model.in_target
+            in_target = ratios * in_target
             for j, column in enumerate(columns):
                 influence = -weights * model.held_out[:, j]
                 if is_sampled:
@@ -287,13 +314,14 @@ class Weighting(ABC):
                 if is_sampled and self.tilt is not None:
                     tilted[at, column, group] = in_target[:, j]
             mean = model.target_mean
-            mean = targeted @ model.fitted if mean is None else mean
+            mean = ratios * (targeted @ model.fitted) if mean is None else mean
             imbalance[columns, group] += weights @ model.fitted - mean
             if model.attenuation is not None:
                 attenuation[columns, group] += targeted.sum() * model.attenuation
             for number, member in enumerate(model.disagreements):
                 deviation = deviations.setdefault(number, np.zeros(shape))
-                deviation[columns, group] += (weights - targeted) @ member
+                gaps = weights @ member - ratios * (targeted @ member)
+                deviation[columns, group] += gaps
             labels += model.labels
 
         for column, group in itertools.product(range(shape[0]), estimand.observed):
@@ -302,10 +330,14 @@ class Weighting(ABC):
             if not (conditional or group in estimand.reweighted):
                 known -= weights @ known
             influences[:, column, group] += weights * known
+            centre = centres[column, group]
+            if domains is not None:
+                is_inside = domains[:, column]
+                centre = centre * is_inside / (target @ is_inside or 1.0)
             if is_sampled:
-                influences[:, column, group] -= target * centres[column, group]
+                influences[:, column, group] -= target * centre
             if is_sampled and self.tilt is not None:
-                gaps = tilted[:, column, group] - centres[column, group]
+                gaps = tilted[:, column, group] - centre
                 influences[:, column, group] += self.influence_through_tilt(gaps)
 
         between = np.reshape(list(deviations.values()), (-1, *shape))
@@ -373,6 +405,12 @@ class FixedWeighting(Weighting):
         if problem.estimand.name != "ATO":
             return weighting
         return replace(weighting, tilt=weighting.values / problem.rows.sample_weights)
+
+
+def _ratios(weights: Array, target: Array, domains: Array) -> Array:
+    """Return each domain's share of the weights over its share of the target, or 0."""
+    of_target = target @ domains
+    return weights @ domains / np.where(of_target > 0, of_target, np.inf)
 
 
 def _learn(

@@ -132,11 +132,14 @@ def fit_guided(
         fit = fit_kernel(scaled, options, rough=rough)
         balanced = _Balanced(fit, features=np.empty((0, len(scaled.kernel))))
     else:
+        may_raise = options.ridge in (None, "auto")  # a number is the user's choice
         ridge = options.ridge or (1.0 if propensities is None else _RIDGE)
         options = options.replace(ridge=ridge)
         scaled, lines = _scaled(problem, stacker, relevance, options)
         scaled = replace(scaled, totals=totals)
-        balanced = _balance(scaled, lines, guides, options, rough=rough)
+        balanced = _balance(
+            scaled, lines, guides, options, rough=rough, may_raise=may_raise
+        )
     target = problem.estimand.target_of(problem.rows)
     interacting = {int(stacker.inputs.owners[j]) for j in balanced.splits}
 
@@ -202,8 +205,12 @@ def _balance(
     options: Options,
     *,
     rough: bool,
+    may_raise: bool,
 ) -> _Balanced:
-    """Return the weights that balance the kernel, the `lines` and the scores."""
+    """Return the weights that balance the kernel, the `lines` and the scores.
+
+    With `may_raise`, the penalty is raised for a group that would rest on few rows.
+    """
     rows, estimand = scaled.rows, scaled.estimand
     # A larger penalty leaves the scores as closely balanced as a penalty of 1 does.
     boost = np.sqrt(max(options.ridge, 1.0)) if isinstance(options.ridge, float) else 1
@@ -217,7 +224,9 @@ def _balance(
     solve = _solver(scaled, options, rough=rough)
     fit = solve(options, features, 1.0)
     options = options.replace(ridge=fit.ridge)
-    fit, multiples = steadied(fit, guides, partial(solve, options, features))
+    multiples: Array | float = 1.0
+    if may_raise:
+        fit, multiples = steadied(fit, guides, partial(solve, options, features))
 
     # These variables are yes-or-no covariates, and the common levels of factors.
     is_above = {

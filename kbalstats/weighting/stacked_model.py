@@ -17,7 +17,7 @@ from kbalstats.learning.stack import Stack, Stacker
 from kbalstats.weighting.guided import GuidedFit
 from kbalstats.weighting.kernel_model import KERNEL_RIDGE, Learner, kernel_learner
 from kbalstats.weighting.problem import ScaledWeights
-from kbalstats.weighting.subgroup_models import SubgroupShares, in_each_subgroup
+from kbalstats.weighting.subgroup_models import in_each_subgroup
 
 
 @dataclass(frozen=True)
@@ -25,13 +25,14 @@ class StackedModel:
     """The stack, learned for each column. `cell` is by row of the data.
 
     A `quick` one serves only to estimate an imbalance. It has no trees, and so never
-    needs their library. With `subgroups`, each column is modelled within its subgroup.
+    needs their library. Given each row's code among some `subgroups`, it models each
+    column within its subgroup.
     """
 
     covariates: Covariates
     cell: Array
     quick: bool = False
-    subgroups: SubgroupShares | None = None
+    subgroups: Array | None = None
     label = "a stack of regressions and boosted trees"
 
     def prepare(
@@ -55,12 +56,12 @@ class StackedModel:
 class GuidedModel:
     """The stacks that guided the fit, and a new one for any other column.
 
-    A `quick` one leaves those other columns to kernel ridge regression. With
-    `subgroups`, each column is modelled within its own subgroup.
+    A `quick` one leaves those other columns to kernel ridge regression. `subgroups`
+    is as in `StackedModel`.
     """
 
     quick: bool = True
-    subgroups: SubgroupShares | None = None
+    subgroups: Array | None = None
     label = "the outcome model that guided the weights"
 
     def prepare(
@@ -98,7 +99,7 @@ class _Columns:
     holdout: Array | None
     seed: int
 
-    def learner(self, subgroups: SubgroupShares | None, rows: Array) -> Learner:
+    def learner(self, subgroups: Array | None, rows: Array) -> Learner:
         """Return the learner. `rows` says which rows of the data the fit has."""
         if subgroups is None:
             everywhere = np.ones(len(rows), dtype=bool)
@@ -107,8 +108,7 @@ class _Columns:
             self._learn,
             members,
             psi,
-            codes=subgroups.codes[rows],
-            ratios=subgroups.ratios[self.fit.scaled.rows.group[members[0]]],
+            codes=subgroups[rows],
             target=self._target,
         )
 
@@ -138,10 +138,14 @@ class _Columns:
 
         # (n_rows, n_columns) each
         fitted, held_out, indirect = np.zeros((3, *psi.shape))
-        if rest := [j for j in range(psi.shape[1]) if j not in stacks]:
-            model = self._kernel_ridge(members, psi[:, rest])
-            fitted[:, rest], held_out[:, rest] = model.fitted, model.held_out
-            indirect[:, rest] = self._indirect(members, psi[:, rest] - model.held_out)
+        rest = [j for j in range(psi.shape[1]) if j not in stacks]
+        # Columns that are learned together share their features. A subgroup's are
+        # learned apart, so that its estimate does not depend on what else is asked.
+        batches = [rest] if rest and is_inside.all() else [[j] for j in rest]
+        for batch in batches:
+            model = self._kernel_ridge(members, psi[:, batch])
+            fitted[:, batch], held_out[:, batch] = model.fitted, model.held_out
+            indirect[:, batch] = self._indirect(members, psi[:, batch] - model.held_out)
             labels.append(KERNEL_RIDGE)
         n_models = max((len(stack.shares) for stack in stacks.values()), default=0)
         disagreements = np.zeros((n_models, *psi.shape))

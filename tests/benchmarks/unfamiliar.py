@@ -5,6 +5,7 @@ python tests/benchmarks/unfamiliar.py FOLDER [--draws 100] [--set-aside] [family
 FOLDER holds acic2016/, acic2017/, acic2019/, realcause/ and ihdp_covariates.csv, which
 are not ours to ship. A third of the designs were held out while the method was
 developed, and are run only with --set-aside. --first skips the draws before that one.
+Where a warning offers the ATO, that is fitted too, to see whether the advice helps.
 """
 
 import argparse
@@ -213,11 +214,11 @@ FAMILIES = {
 MOST_DRAWS = {"acic2017": 5, "acic2019": 100, "realcause": 17, "skewed": 3}
 
 
-def judge(case, **options):
+def judge(case):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", KbalWarning)
         start = time.process_time()
-        fit = kbal(FORMULA, case.data, method="guided", **case.options, **options)
+        fit = kbal(FORMULA, case.data, method="guided", **case.options)
     low, high = fit.conf_int().iloc[0]
     return {
         "error": fit.effect - case.truth,
@@ -235,7 +236,11 @@ def one_draw(name, design, folder, draw):
     warnings.simplefilter("ignore", KbalWarning)
     if (case := FAMILIES[name][design](folder, draw)) is None:
         return None
-    return {"family": name, "design": design, "draw": draw} | judge(case)
+    found = judge(case) | {"ATO's se": np.nan, "ATO warned": np.nan}
+    if found["names ATO"]:
+        remedy = judge(case._replace(options=case.options | {"estimand": "ATO"}))
+        found |= {"ATO's se": remedy["se"], "ATO warned": 1.0 * remedy["warned"]}
+    return {"family": name, "design": design, "draw": draw} | found
 
 
 def score(draws):
@@ -249,6 +254,7 @@ def score(draws):
             "over rival's": rmse / rival,
             "worst z": (draws.error / draws.se).abs().max(),
             **draws[["se", "length", "cover", "warned", "names ATO", "seconds"]].mean(),
+            **draws[["ATO's se", "ATO warned"]].mean(),
         }
     )
 

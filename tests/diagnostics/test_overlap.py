@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy.special import expit
 
-from kbalstats import OptionError, OverlapWarning, compare, from_weights, kbal
+from kbalstats import OptionError, OverlapWarning, compare, datasets, from_weights, kbal
 
 from support import ignoring, lalonde_614
 
@@ -127,3 +127,9 @@ def test_what_has_no_ato_is_refused():
     ]:
         with pytest.raises(OptionError, match=message):
             ask()
+
+
+def test_the_ato_of_the_papers_method_keeps_its_released_value():
+    """Its propensities come from the learner that guided fits are free to improve."""
+    fit = kbal("re78 ~ treat | .", datasets.load_lalonde(), estimand="ATO")
+    assert fit.effect == pytest.approx(-785.9, abs=0.1)

@@ -255,7 +255,9 @@ def test_follow_ups_keep_the_adjustment_or_say_that_they_do_not():
         lambda: adjusted.estimate(cov_type="HC2"),
         lambda: adjusted.survival("w", "I(y > 0)"),
     ):
-        with pytest.warns(InferenceWarning, match="not the outcome model of adjust"):
+        with pytest.warns(
+            InferenceWarning, match="not use the outcome model of adjust"
+        ):
             ask()
 
 

@@ -1,11 +1,16 @@
 """Guided fits where confounding differs between subgroups, and there is no effect."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
 
-from kbalstats import InferenceWarning, kbal
+from kbalstats import DataWarning, InferenceWarning, OptionError, kbal
+from kbalstats.inference.estimator import Estimator
+from kbalstats.inference.statistics import Mean
+from kbalstats.results.analysis import _warn_of_impossible
 
 COVARIATES = "a + b + c + g"
 
@@ -45,7 +50,7 @@ def test_the_weights_balance_the_score_within_the_subgroups(fit):
     assert differences.smd_before.abs().max() > 0.6
     assert differences.smd_after.abs().max() < 0.05
     assert "within subgroups of 'g'" in " ".join(fit.summary().notes)
-    assert "within subgroups of g." in fit.methods()
+    assert "within subgroups of g," in fit.methods()
 
 
 def test_no_product_is_balanced_where_the_confounding_is_the_same():
@@ -127,16 +132,99 @@ def test_survival():
     assert_no_effect(survival.hazard_ratio(by="g"), 0.2)
 
 
-def test_the_bootstrap_repeats_the_correction(fit):
-    found = fit.estimate(by="g", cov_type="bootstrap", cov_kwds={"n_boot": 3})
-    np.testing.assert_allclose(found.params, fit.estimate(by="g").params)
+def test_survival_can_be_left_uncorrected():
+    survival = guided(f"t ~ {COVARIATES}", guide="time + died").survival("time", "died")
+    for ask in (partial(survival.risk, 1), survival.hazard_ratio):
+        plain = ask(by="g", adjust=False)
+        assert plain.cov_type == "linearized"
+        np.testing.assert_allclose(plain.params, ask(by="g", cov_type="fixed").params)
+        assert not np.allclose(plain.params, ask(by="g").params)
+        with pytest.raises(OptionError, match="adjust='auto' is not offered"):
+            ask(by="g", adjust="auto")
+
+
+def test_a_corrected_estimate_does_not_depend_on_what_else_is_asked():
+    survival = guided(f"t ~ {COVARIATES}", guide="time + died").survival("time", "died")
+    side = draw().c > 0
+    alone, among = survival.at(1, by=side), survival.at([0.1, 1, 3], by=side)
+    np.testing.assert_allclose(among.params[alone.params.index], alone.params)
+    assert "corrected by itself" in " ".join(among.summary().notes)
+
+
+def test_quantiles_are_those_of_the_weighted_rows(fit):
+    found = fit.quantiles(by="g", contrast="each").params
+    assert found.equals(fit.quantiles(by="g", contrast="each", cov_type="HC2").params)
+
+
+def reversing(n=800, seed=0):
+    """The confounding by `a` reverses between the sides, which are no covariate."""
+    data = draw(n, seed).eval("side = c > 0")
+    chances = expit(1.2 * data.a * (2 * data.side - 1))
+    return data.assign(t=1 * (np.random.default_rng([seed, 1]).random(n) < chances))
+
+
+def test_the_bootstrap_repeats_the_correction():
+    fit = guided("y ~ t | a + b + c", reversing())
+    assert fit.estimate(by="side", adjust=False).params.abs().min() > 1
+    found = fit.estimate(by="side", cov_type="bootstrap", cov_kwds={"n_boot": 3})
+    np.testing.assert_allclose(found.params, fit.estimate(by="side").params)
     assert np.abs(found.draws).max(axis=None) < 0.6
 
 
 def test_subgroups_of_a_target_table():
-    target = draw(600, seed=1)[["a", "b", "c", "g"]]
-    fit = kbal(f"y ~ t | {COVARIATES}", draw(), method="guided", target=target)
-    assert_no_effect(fit.estimate(by="g"), 0.25)
+    target = reversing(seed=1)[["a", "b", "c", "side"]]
+    fit = partial(kbal, "y ~ t | a + b + c", reversing(), method="guided")
+    assert_no_effect(fit(target=target).estimate(by="side"), 0.25)
+
+    # If the target does not tell the subgroups, the imbalance widens the interval.
+    blind = fit(target=target.drop(columns="side")).estimate(by="side")
+    assert blind.params.abs().min() > 1
+    assert_no_effect(blind, 1.5)
+    assert "corrected" not in " ".join(blind.summary().notes)
+
+
+@pytest.mark.parametrize("estimand", ["ATE", "ATT"])
+def test_subgroups_that_cut_across_those_of_the_fit(estimand):
+    data = reversing(1600).eval("y = y + 5 * g")
+    fit = guided("y ~ t | a + b + c", data, by="g", estimand=estimand)
+    assert_no_effect(fit.estimate(by="side"), 0.2)
+    within, fixed = fit.estimate(by="g"), fit.estimate(by="g", cov_type="HC2")
+    assert (within.bse < fixed.bse).all()
+
+
+@pytest.mark.parametrize("estimand", ["ATE", "ATT"])
+def test_a_further_outcome_that_is_missing_in_part_of_a_subgroup(estimand):
+    data = reversing(2000)
+    is_lost = data.side & (data.b > 0) & (data.index % 10 < 8)
+    data = data.assign(y=data.b + data.ill, other=data.y.mask(is_lost))
+    with pytest.warns(DataWarning, match="missing"):
+        fit = guided("y ~ t | a + b + c", data, guide="other", estimand=estimand)
+    with pytest.warns(DataWarning, match="missing"):
+        assert_no_effect(fit.estimate("other", by="side"), 0.25)
+
+
+def test_a_subgroups_error_is_that_of_the_residuals_if_the_effect_is_constant():
+    """The subgroup holds 25% of the treated and 60% of the controls."""
+    data, rng = draw(), np.random.default_rng(1)
+    data["h"] = rng.random(len(data)) < np.where(data.t, 0.25, 0.6)
+    data["y"] = 3 * data.a + 0.3 * rng.standard_normal(len(data))
+    fit = guided(data=data, estimand="ATT")
+    shares = fit.weights / fit.weights.groupby([data.h, data.t]).transform("sum")
+    expected = 0.3 * np.sqrt((shares**2).groupby(data.h).sum())
+    np.testing.assert_allclose(fit.estimate(by="h").bse, expected, rtol=0.25)
+
+
+def test_a_corrected_mean_outside_the_data_is_warned_of():
+    estimator = Estimator((Mean("cost", np.array([0.0, 5, np.nan])),), "each")
+    assert not _warn_of_impossible(estimator, np.array([0.0, 5]))
+    with pytest.warns(InferenceWarning, match="'cost' outside the range of the data"):
+        _warn_of_impossible(estimator, np.array([-0.1, 2]))
+
+
+def test_a_bootstrapped_regression_has_the_default_coefficients():
+    fit, formula = guided(data=draw(300), estimand="ATT"), "y ~ t * g + a"
+    found = fit.bootstrap(2, formula=formula)
+    np.testing.assert_allclose(found.params, fit.wls(formula).params)
 
 
 def test_an_outcome_that_did_not_guide_is_still_warned_of(fit):

@@ -40,7 +40,7 @@ def test_the_confirmed_slope_is_statsmodels_lower_limit():
     assert confirmed_slope(score, -y) == confirmed_slope(0 * score, y) == 0
 
 
-@pytest.mark.parametrize("options", [{}, {"ridge": 1}, {"ridge": "auto"}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"ridge": "auto"}], ids=str)
 def test_the_weights_do_not_collapse_on_a_score_that_the_group_does_not_confirm(
     options,
 ):
@@ -51,7 +51,37 @@ def test_the_weights_do_not_collapse_on_a_score_that_the_group_does_not_confirm(
     )
     assert "penalties of the treated group were multiplied" in fit.methods()
     assert "of the control group" not in fit.methods()
+    assert "closely" not in fit.methods()
     assert any("no counterpart in the treated" in message for message in said)
+
+
+def test_a_penalty_that_the_user_gave_is_not_raised():
+    fit, said = fit_and_warnings(draw(), ridge=20)
+    assert fit.ess["treated"] < 30
+    assert "multiplied" not in fit.methods()
+    assert any("no counterpart in the treated" in message for message in said)
+
+
+def test_a_raised_penalty_is_put_down_to_its_subgroup():
+    trial = draw(seed=1).assign(t=np.arange(1500) % 2 == 0, site="trial")
+    data = pd.concat([draw().assign(site="clinic"), trial], ignore_index=True)
+    methods = fit_and_warnings(data, by="site")[0].methods()
+    assert "of the treated group in the subgroup site=clinic were" in methods
+    assert methods.count("were multiplied") == 1
+
+
+def test_the_ato_is_not_offered_for_a_group_that_is_merely_small():
+    _, (message,) = fit_and_warnings(draw().assign(t=np.arange(1500) < 9))
+    assert "effective sample size of the treated" in message
+    assert "ATO" not in message
+
+
+def test_a_cap_that_leaves_a_gap_is_named():
+    data = draw().eval("y = 5 * b + y")
+    data["t"] = np.random.default_rng(1).random(1500) < expit(data.b)
+    _, said = fit_and_warnings(data, max_weight=1.2)
+    assert "a larger max_weight allows closer balance" in said[0]
+    assert not fit_and_warnings(data, max_weight=20)[1]
 
 
 def test_a_score_that_the_group_confirms_is_still_pursued():
@@ -113,3 +143,9 @@ def test_guided_balancing_is_the_first_remedy_for_bias(formula, options, first):
     cured, said = fit_and_warnings(data)
     assert not said
     assert abs(cured.effect) < 0.5 * fit.estimate("y").params.item()
+
+    # Guided balancing cannot learn from so few clusters.
+    few = {"method": "paper", "cluster": data.index % 8}
+    _, said = fit_and_warnings(data, formula, **few, **options)
+    assert said
+    assert not any("guided" in message for message in said)

@@ -22,6 +22,11 @@ def has_two_values(column: Array) -> bool:
     return bool(np.all((column == column.min()) | (column == column.max())))
 
 
+def quotient(top: Array, bottom: Array) -> Array:
+    """Divide by a mass, with zero where there is none, as when no one is at risk."""
+    return top / np.where(bottom > 0, bottom, np.inf)
+
+
 def standardize(columns: Array, counts: Array) -> Array:
     """Return (x - mean) / sd over the rows, for columns that vary."""
     total = counts.sum()

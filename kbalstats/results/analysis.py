@@ -108,7 +108,7 @@ class Analysis:
         design = self.study.design.for_outcomes()
         subgroups = followup.subgroups_of(by, design)
         check_subgroups(subgroups, design.roles)
-        if self.study.weighting.guides and self.study.estimand.contrasts:
+        if self._is_guided_effect:
             return followup.with_target_rows(subgroups, by, self.study.design)
         return subgroups
 
@@ -165,16 +165,22 @@ class Analysis:
             notes += _warn_of_impossible(estimator, inference.coefficients.values)
         return inference, replace(caption, notes=notes)
 
+    @property
+    def _is_guided_effect(self) -> bool:
+        """Whether an outcome guided the weights, and there are arms to compare."""
+        return bool(self.study.weighting.guides and self.study.estimand.contrasts)
+
     def _subgroup_model(self, subgroups: Subgroups | None) -> OutcomeModel | None:
         """Return the model that corrects effects in subgroups by default, if any.
 
         Guided weights balance the outcome's prediction overall, and the covariates only
         loosely, so a subgroup can remain confounded.
         """
-        weighting = self.study.weighting
-        is_guided_effect = weighting.guides and self.study.estimand.contrasts
-        if not (subgroups and is_guided_effect and self._cuts_across_fit(subgroups)):
+        if subgroups is None or not self._is_guided_effect:
             return None
+        if not self._cuts_across_fit(subgroups):
+            return None
+        weighting = self.study.weighting
         model = weighting.default_model(quick=True)
         return model if weighting.within_subgroups(model, subgroups, None) else None
 

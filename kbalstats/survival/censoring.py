@@ -11,7 +11,8 @@ from __future__ import annotations
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.survival.follow_up import Episodes, FollowUp, from_the_end, quotient
+from kbalstats.data.scaling import quotient
+from kbalstats.survival.follow_up import Episodes, FollowUp, from_the_end
 
 _INTERVALS = 30
 _STEPS, _TOLERANCE = 40, 1e-9

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbalstats._typing import Array
+from kbalstats.data.scaling import quotient
 from kbalstats.survival.censoring import Followed
-from kbalstats.survival.follow_up import quotient
 from kbalstats.survival.kaplan_meier import SurvivalStatistic
 
 _STEPS, _TOLERANCE = 60, 1e-10

@@ -117,8 +117,3 @@ class FollowUp:
 def from_the_end(values: Array) -> Array:
     """Return the sum of each value and all that follow it."""
     return np.cumsum(values[::-1], axis=0)[::-1]
-
-
-def quotient(top: Array, bottom: Array) -> Array:
-    """Divide, with zero where no one is left at risk."""
-    return top / np.where(bottom > 0, bottom, np.inf)

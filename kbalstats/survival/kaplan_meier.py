@@ -16,8 +16,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbalstats._typing import Array
+from kbalstats.data.scaling import quotient
 from kbalstats.survival.censoring import Followed
-from kbalstats.survival.follow_up import FollowUp, from_the_end, quotient
+from kbalstats.survival.follow_up import FollowUp, from_the_end
 
 
 class KaplanMeier:

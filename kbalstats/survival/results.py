@@ -119,8 +119,10 @@ class Survival(Saved):
         times = _read_times(times, "times")
         statistic = SurvivalAt(_named("survival at", times), self._follow_up, times)
         errors = Errors(cov_type, cov_kwds, cluster)
-        ask = partial(self._up_to, times, "Survival", statistic, contrast, errors)
-        return by_or_each(self._study, partial(ask, adjust=adjust), by, each)
+        ask = partial(
+            self._up_to, times, "Survival", statistic, contrast, errors, adjust
+        )
+        return by_or_each(self._study, ask, by, each)
 
     def risk(
         self,
@@ -138,8 +140,8 @@ class Survival(Saved):
         times = _read_times(times, "times")
         statistic = RiskBy(_named("risk by", times), self._follow_up, times)
         errors = Errors(cov_type, cov_kwds, cluster)
-        ask = partial(self._up_to, times, "Risk", statistic, contrast, errors)
-        return by_or_each(self._study, partial(ask, adjust=adjust), by, each)
+        ask = partial(self._up_to, times, "Risk", statistic, contrast, errors, adjust)
+        return by_or_each(self._study, ask, by, each)
 
     def rmst(
         self,
@@ -161,9 +163,9 @@ class Survival(Saved):
         statistic = RestrictedMean(names, self._follow_up, times)
         errors = Errors(cov_type, cov_kwds, cluster)
         ask = partial(
-            self._up_to, times, "Restricted mean", statistic, contrast, errors
+            self._up_to, times, "Restricted mean", statistic, contrast, errors, adjust
         )
-        return by_or_each(self._study, partial(ask, adjust=adjust), by, each)
+        return by_or_each(self._study, ask, by, each)
 
     def hazard_ratio(
         self,
@@ -425,8 +427,8 @@ class Survival(Saved):
         statistic: Statistic,
         contrast: str,
         errors: Errors,
-        by: Any,
         adjust: Any,
+        by: Any,
     ) -> Estimates:
         """Return estimates that need follow-up as far as `times`."""
         contrast = choice("contrast", contrast, ("difference", "ratio", "each"))

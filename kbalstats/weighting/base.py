@@ -27,6 +27,7 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.data.rows import Subgroups
+from kbalstats.data.scaling import quotient
 from kbalstats.learning.prediction import Prediction, can_hold_out, plausible
 from kbalstats.options import Options
 from kbalstats.runtime.memory import require_memory
@@ -300,7 +301,8 @@ class Weighting(ABC):
             # Each subgroup's share of the weights, over its share of the target.
             ratios = np.ones(len(columns))
             if domains is not None:
-                ratios = _ratios(of_group, target, domains[:, columns])
+                inside = domains[:, columns]
+                ratios = quotient(of_group @ inside, target @ inside)
             in_target = model.held_out if model.in_target is None else model.in_target
             in_target = ratios * in_target
             for j, column in enumerate(columns):
@@ -405,12 +407,6 @@ class FixedWeighting(Weighting):
         if problem.estimand.name != "ATO":
             return weighting
         return replace(weighting, tilt=weighting.values / problem.rows.sample_weights)
-
-
-def _ratios(weights: Array, target: Array, domains: Array) -> Array:
-    """Return each domain's share of the weights over its share of the target, or 0."""
-    of_target = target @ domains
-    return weights @ domains / np.where(of_target > 0, of_target, np.inf)
 
 
 def _learn(

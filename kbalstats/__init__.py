@@ -1,6 +1,7 @@
 """Kernel balancing (Hazlett 2016) in the style of statsmodels. Start with `kbal`."""
 
 from kbalstats import datasets
+from kbalstats import upgrade as _upgrade
 from kbalstats._version import __version__
 from kbalstats.comparison.api import compare
 from kbalstats.comparison.results import Comparison
@@ -72,3 +73,5 @@ __all__ = [
     "pool",
     "side_by_side",
 ]
+
+_upgrade.install()

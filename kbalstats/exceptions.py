@@ -140,3 +140,9 @@ def counted(number: int, noun: str) -> str:
 def either(choices: Sequence[str]) -> str:
     """Write "a", "a or b", or "a, b or c"."""
     return " or ".join(filter(None, [", ".join(choices[:-1]), choices[-1]]))
+
+
+def in_words(names: Iterable[str]) -> str:
+    """Write "a", "a and b", or "a, b and c"."""
+    *first, last = list(names)
+    return " and ".join(filter(None, [", ".join(first), last]))

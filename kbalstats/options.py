@@ -49,6 +49,8 @@ class Options:
 
     estimand: Literal["ATT", "ATC", "ATE", "ATO"] = "ATT"
     target: Any = None
+    target_weights: Any = None
+    target_cluster: Any = None
     treated: Any = None
     reference: Any = None
     by: Any = None
@@ -118,11 +120,6 @@ class Options:
         if self.target is not None and self.trimratio is not None:
             raise OptionError(
                 "trimratio would change whom target= describes. Give one."
-            )
-        if self.estimand == "ATO" and self.trimratio is not None:
-            raise OptionError(
-                "estimand='ATO' already discounts the rows that trimratio would drop. "
-                "Give one of the two."
             )
         if self.method == "guided" and (names := self.not_for_guided()):
             name, value = names[0], getattr(self, names[0])

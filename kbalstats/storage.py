@@ -14,6 +14,7 @@ import importlib
 import pickle
 import pkgutil
 import sys
+from collections.abc import Callable, Mapping
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -23,7 +24,9 @@ import pandas as pd
 from kbalstats.exceptions import KbalError
 from kbalstats.legacy import Reader
 
-FORMAT = 4
+FORMAT = 5
+# By class, what brings the fields of an earlier format to today's. See `upgrade.py`.
+UPGRADES: dict[str, Callable[[dict[str, Any]], str | None]] = {}
 _COLLECTIONS = (list, tuple, set, frozenset)
 
 
@@ -42,15 +45,15 @@ class Storable:
 def restore(version: int, record: Any) -> Any:
     """Return the object of a record. Stored files call this by name.
 
-    Format 3 lacks some fields of guided fits and their models. Each of those has a
-    default in its class, which describes what the fits of format 3 did.
+    An earlier format may lack some fields. Each of those is supplied by `UPGRADES`, or
+    has a default in its class, which describes what the fits of that format did.
     """
     if version > FORMAT:
         raise KbalError(
             f"The file has format {version}, and this version of kbalstats reads up to "
             f"format {FORMAT}. Upgrade kbalstats."
         )
-    return _from_record(record, {})
+    return _Restorer(UPGRADES if version < FORMAT else {}).object_of(record)
 
 
 def to_record(value: Any, seen: dict[int, tuple[Any, Any]]) -> Any:
@@ -81,29 +84,39 @@ def _new_record(value: Any, seen: dict[int, tuple[Any, Any]]) -> Any:
     return {"kind": kind.__name__, "state": fields}
 
 
-def _from_record(record: Any, seen: dict[int, Any]) -> Any:
-    if id(record) not in seen:
-        seen[id(record)] = _new_object(record, seen)
-    return seen[id(record)]
+class _Restorer:
+    """Turns records into objects. What is shared stays shared."""
 
+    def __init__(
+        self, upgrades: Mapping[str, Callable[[dict[str, Any]], str | None]]
+    ) -> None:
+        self._upgrades = upgrades
+        self._seen: dict[int, Any] = {}
 
-def _new_object(record: Any, seen: dict[int, Any]) -> Any:
-    if type(record) in _COLLECTIONS:
-        return type(record)(_from_record(item, seen) for item in record)
-    if type(record) is not dict:
-        return record
-    name, state = record["kind"], record["state"]
-    if name == "dict":
-        return dict(_from_record(state, seen))
-    if name == "class":
-        return class_named(state)
-    kind = class_named(name)
-    fields = {key: _from_record(field, seen) for key, field in state.items()}
-    if issubclass(kind, tuple):
-        return kind(**fields)
-    value: Any = object.__new__(kind)
-    getattr(value, "__setstate__", vars(value).update)(fields)
-    return value
+    def object_of(self, record: Any) -> Any:
+        if id(record) not in self._seen:
+            self._seen[id(record)] = self._new_object(record)
+        return self._seen[id(record)]
+
+    def _new_object(self, record: Any) -> Any:
+        if type(record) in _COLLECTIONS:
+            return type(record)(map(self.object_of, record))
+        if type(record) is not dict:
+            return record
+        name, state = record["kind"], record["state"]
+        if name == "dict":
+            return dict(self.object_of(state))
+        if name == "class":
+            return class_named(state)
+        fields = {key: self.object_of(field) for key, field in state.items()}
+        if name in self._upgrades:
+            name = self._upgrades[name](fields) or name
+        kind = class_named(name)
+        if issubclass(kind, tuple):
+            return kind(**fields)
+        value: Any = object.__new__(kind)
+        getattr(value, "__setstate__", vars(value).update)(fields)
+        return value
 
 
 @cache
@@ -135,10 +148,10 @@ def with_only(result: Any, columns: set[str]) -> Any:
             if "_spellings" in state:
                 state["names"] = [name for name in state["names"] if name in columns]
                 state["_checked"] = state["_checked"] & columns
-            for name in {"_spellings", "_checksums"} & set(state):
+            for name in {"_spellings", "_checksums", "unshared"} & set(state):
                 pairs = state[name]["state"]
                 state[name]["state"] = [pair for pair in pairs if pair[0] in columns]
-    return _from_record(record, {})
+    return restore(FORMAT, record)
 
 
 def save(result: Any, file: Any) -> None:
@@ -186,7 +199,7 @@ def load(path: Any) -> Any:
         return result
 
     def upgraded(old: Any) -> Any:
-        return _from_record(to_record(reader.upgrade(old), {}), {})
+        return restore(3, to_record(reader.upgrade(old), {}))
 
     if not hasattr(result, "model"):
         return upgraded(result)

@@ -20,15 +20,17 @@ from kbalstats.data.source import Source
 from kbalstats.diagnostics.assessment import Assessment
 from kbalstats.diagnostics.concerns import announce
 from kbalstats.diagnostics.support import absent_in_design
-from kbalstats.effect.estimates import effect_of_fit
 from kbalstats.exceptions import OptionError, OverlapError, OverlapWarning, warn
-from kbalstats.formula.design import Design, build
+from kbalstats.formula.building import build
+from kbalstats.formula.design import Design
 from kbalstats.formula.parser import parse
+from kbalstats.inference.effects import effect_of_fit
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.influences import estimate_with_influences
 from kbalstats.inference.requests import Inference, sampled_as
 from kbalstats.inference.statistics import Mean
 from kbalstats.inference.study import Study
+from kbalstats.naming.records import Name
 from kbalstats.options import (
     FIXED_WEIGHT_COV_TYPES,
     Options,
@@ -38,6 +40,7 @@ from kbalstats.options import (
 from kbalstats.report import facts
 from kbalstats.runtime.caller import user_namespace
 from kbalstats.runtime.memory import within_memory
+from kbalstats.targets.arms import estimand_of
 from kbalstats.weighting.balancing import KernelWeighting
 from kbalstats.weighting.base import FixedWeighting
 from kbalstats.weighting.estimand import Estimand
@@ -105,15 +108,11 @@ def compare(
     ['unadjusted', 'ols', 'ipw', 'matching', 'entropy', 'kernel']
     """
     checked, valid = read_options(options, compare), (*METHODS, "guided")
-    if checked.estimand == "ATO":
-        raise OptionError(
-            "compare has no estimand='ATO', which each method would define by its own "
-            "propensity. Fit them apart, and use combine."
-        )
-    if checked.target is not None:
-        raise OptionError(
-            "compare has no target=. Fit each with kbal, and use combine."
-        )
+    for option in ("target", "target_weights", "target_cluster"):
+        if getattr(checked, option) is not None:
+            raise OptionError(
+                f"compare has no {option}=. Fit each with kbal, and use combine."
+            )
     given = methods if is_list_like(methods) else [methods]
     if not (names := dict.fromkeys(choice("methods", name, valid) for name in given)):
         raise OptionError(f"methods is empty. It takes any of {', '.join(valid)}.")
@@ -121,7 +120,12 @@ def compare(
     if "kernel" not in names:
         warn_of_unused(checked.changed(_KERNEL_OPTIONS), "methods that lack 'kernel'")
     design = build(parse(formula), source, checked, clusters=checked.clusters)
-    estimand, results = Estimand.of_treatment(checked.estimand, design), {}
+    estimand, results = estimand_of(checked, design), {}
+    if not estimand.target.is_plain:
+        raise OptionError(
+            f"compare has no estimand={estimand.name!r}, which each method would "
+            "define by its own propensity. Fit them apart, and use combine."
+        )
     announce(absent_in_design(design, estimand))
     for name in names:
         try:
@@ -156,7 +160,7 @@ def _run(name: str, design: Design, estimand: Estimand, options: Options) -> Met
         kind = cov_type.replace("fixed", "HC2")
         estimates = linear_regression(problem, design.outcome, kind, sampling)
     else:
-        estimator = Estimator((Mean("", design.outcome),))
+        estimator = Estimator((Mean(Name(), design.outcome),))
         estimates, _ = estimate_with_influences(
             weighting, sampling, estimator, cov_type
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,15 @@ from kbalstats.diagnostics.balance import (
 from kbalstats.exceptions import NoOutcomeError, OptionError
 from kbalstats.formula.design import Design
 from kbalstats.inference.requests import Inference
+from kbalstats.naming.labels import GivenLabels, Labels
+from kbalstats.naming.records import (
+    Point,
+)
 from kbalstats.options import as_alpha
 from kbalstats.report import axes, estimate_plots, facts, plots
 from kbalstats.report.coefficient_tables import limits
 from kbalstats.report.grid import Facts, Grid
-from kbalstats.report.labels import Labels
-from kbalstats.report.relabel import labelled
+from kbalstats.report.labels import row_labels, warn_of_unknown
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.report.text import alike, number
@@ -75,8 +78,7 @@ class Comparison(Summarized):
         }
         return pd.DataFrame(columns, self._design.source.index.copy())
 
-    @labelled
-    def tidy(self, alpha: float = 0.05) -> Table:
+    def tidy(self, alpha: float = 0.05, *, labels: GivenLabels = None) -> Table:
         """Return a row for each method.
 
         The columns are `effect`, `std_error`, `p_value`, `conf_low`, `conf_high`;
@@ -88,7 +90,9 @@ class Comparison(Summarized):
             raise NoOutcomeError(
                 "The formula has no outcome, so only balance can be compared."
             )
-        alpha, contrasts, rows = as_alpha(alpha), self._estimand.contrast_names(), []
+        alpha, naming, rows = as_alpha(alpha), self._naming(labels), []
+        contrasts = [arms.written(naming) for arms in self._estimand.contrast_arms()]
+        methods = [Point(method).written(naming) for method in self._methods]
         for weights, inference, note in self._methods.values():
             values = np.full((len(contrasts), len(_INFERENCE)), np.nan)
             ess, kind = np.nan, ""
@@ -101,7 +105,7 @@ class Comparison(Summarized):
                 ess = min(weights.ess[group] for group in self._estimand.reweighted)
             rows += [[*line, ess, kind, note] for line in values]
         index = pd.MultiIndex.from_product(
-            [list(self._methods), contrasts], names=["method", "contrast"]
+            [methods, contrasts], names=["method", "contrast"]
         )
         index = (
             index
@@ -110,8 +114,7 @@ class Comparison(Summarized):
         )
         return Table(rows, index, [*_INFERENCE, "ess", "cov_type", "note"])
 
-    @labelled
-    def balance(self, extra: str | None = None) -> Table:
+    def balance(self, extra: str | None = None, *, labels: GivenLabels = None) -> Table:
         """Return standardised differences by term, for each method that has weights.
 
         Parameters
@@ -119,19 +122,29 @@ class Comparison(Summarized):
         extra
             More terms to describe, such as ``"I(age**2) + re74:educ"``.
         """
-        return self._differences(self._terms(extra))
+        each, naming = self._terms(extra), self._naming(labels)
+        names = {
+            str(name): name.written(naming)
+            for terms in each[:1]
+            for column, _ in terms
+            for name in column.level_terms or [column.term]
+        }
+        methods = {method: Point(method).written(naming) for method in self._weights}
+        return self._differences(each).rename(index=names, columns=methods)
 
-    @labelled
     def plot_effects(
         self,
         *,
         alpha: float = 0.05,
         benchmark: float | None = None,
+        labels: GivenLabels = None,
         ax: Axes | None = None,
     ) -> Axes:
         """Plot each method's effect and interval, and any `benchmark` as a line."""
-        table = self.tidy(alpha)
-        label = facts.effect_label(self._design, self._estimand, alpha)
+        table = self.tidy(alpha, labels=labels)
+        assert self._design.outcome_variable is not None
+        outcome, effect = self._design.outcome_variable.label, self._estimand.name
+        label = facts.effect_label(effect, outcome, alpha, self._naming(labels))
         ends = table[["conf_low", "conf_high"]].to_numpy()
         values = table.effect.to_numpy()
         return estimate_plots.forest(
@@ -145,7 +158,7 @@ class Comparison(Summarized):
         threshold: float | None = 0.1,
         absolute: bool = False,
         sort: bool | str = False,
-        labels: Mapping[Any, str] | None = None,
+        labels: GivenLabels = None,
         ax: Axes | None = None,
     ) -> Axes:
         """Plot `balance`, as :meth:`KernelBalanceResults.plot_balance` does.
@@ -158,10 +171,14 @@ class Comparison(Summarized):
             )
         styles = [_STYLES[name] for name in self._weights]
         terms = self._terms(extra)
-        names = Labels.of(labels, self._design, (column for column, _ in terms[0]))
+        naming, columns = self._naming(labels), [column for column, _ in terms[0]]
+        warn_of_unknown(naming, columns, [*self._design.source.names, *self._methods])
         differences = self._differences(terms)
-        shown = plots.arranged(differences, names.rows(), sort, differences.columns[0])
-        label = plots.difference_label(names.arms(), absolute=absolute)
+        rows = row_labels(columns, naming)
+        shown = plots.arranged(differences, rows, sort, differences.columns[0])
+        shown.columns = [Point(method).written(naming) for method in shown.columns]
+        arms = [naming.arm(name) for name in self._estimand.names]
+        label = plots.difference_label(arms, absolute=absolute)
         return plots.love(
             shown, styles, label, threshold=threshold, absolute=absolute, ax=ax
         )
@@ -190,8 +207,11 @@ class Comparison(Summarized):
             tables.append(Grid(["Std. difference", *balance.columns], rows))
         return Summary("Comparison of Methods", tables, notes)
 
+    def _naming(self, labels: GivenLabels) -> Labels:
+        return Labels(labels, self._design.vocabulary)
+
     def _terms(self, extra: str | None) -> list[list[Measured]]:
-        cases = [(weights.stored, None) for weights in self._weights.values()]
+        cases = [(weights, None) for weights in self._weights.values()]
         return list(measure_terms_each(self._design, cases, extra))
 
     def _differences(self, each: list[list[Measured]]) -> Table:

@@ -16,6 +16,7 @@ from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.rules import Wald
 from kbalstats.inference.sampling import Sampling
 from kbalstats.kernels.coordinates import coordinates
+from kbalstats.naming.records import Name
 from kbalstats.regression.models import treatment_regression
 from kbalstats.runtime.threads import blocks, own_threads, thread_map
 from kbalstats.weighting.cells import CellProblem
@@ -46,7 +47,7 @@ def inverse_propensity(problem: Problem) -> Array:
 
     def weigh(points: Array, rows: Rows, estimand: Estimand) -> Array:
         chances = plain_logit(points, rows.by_cell(rows.sample_weights, len(points)))
-        ratios = chances[list(estimand.target)].sum(axis=0) / chances
+        ratios = chances[list(estimand.target.groups)].sum(axis=0) / chances
         return rows.sample_weights * ratios[rows.group, rows.cell]
 
     return _within_subgroups(problem, weigh)
@@ -88,7 +89,7 @@ def linear_regression(
         sampling.take(at),
     )
     return Coefficients(
-        tuple(estimand.contrast_names()),
+        tuple(map(Name.of, estimand.contrast_arms())),
         combination @ results.params,
         combination @ results.cov_params() @ combination.T,
         Wald(results.df_resid if results.use_t else np.inf),

@@ -70,7 +70,7 @@ def strength(
             "benchmark finds the weights again without some covariates, which cannot "
             "be done for weights that are given. Use bounds() on the result."
         )
-    if study.estimand.name in ("ATO", "target"):
+    if not study.estimand.target.is_plain:
         raise OptionError(
             "benchmark leaves covariates out, which would change whom the effect is "
             "for under target= or the ATO. Use bounds() on the result."

@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from kbalstats.data.columns import Column
 from kbalstats.exceptions import OptionError, listing, suggest
 from kbalstats.formula.design import Design
 
@@ -43,18 +44,14 @@ def _names(group: Any, design: Design) -> list[str]:
 
 def _columns(name: str, design: Design) -> list[str]:
     """Return the covariate's own columns, and its transforms and interactions."""
-    longer = [other for other in design.source.names if name in other and other != name]
-    pattern = rf"(?<![\w.]){re.escape(name.replace(' ', ''))}(_missing)?(?![\w.(])"
 
-    def mentions(term: str) -> bool:
-        for other in sorted(longer, key=len, reverse=True):
-            term = term.replace(other, "_")
-        # What stands in square brackets or quotes is a level, not a column.
-        bare = re.sub(r"\[.*?\]|'.*?'", "", term.replace(" ", ""))
-        return bool(re.search(pattern, bare))
+    def mentions(column: Column) -> bool:
+        variables = (variable.label for variable in column.term.variables)
+        spellings = {label.replace(" ", "") for label in (column.name, *variables)}
+        return name in column.term.columns or name.replace(" ", "") in spellings
 
-    terms = [column.name for column in design.columns]
-    if not (matching := [term for term in terms if term == name or mentions(term)]):
+    if not (matching := [column.name for column in design.columns if mentions(column)]):
+        terms = [column.name for column in design.columns]
         raise OptionError(
             f"benchmark has {name!r}, which is not a covariate of the fit."
             f"{suggest(name, terms)} They are {listing(terms, 12)}."

@@ -28,10 +28,11 @@ from kbalstats.confounding.report import (
 from kbalstats.exceptions import InferenceWarning, OptionError, warn
 from kbalstats.inference.requests import Inference, infer
 from kbalstats.inference.study import Study
+from kbalstats.naming.labels import GivenLabels, Labels
+from kbalstats.naming.reading import with_labels
 from kbalstats.options import as_alpha, choice
 from kbalstats.report import coefficient_tables
 from kbalstats.report.document import Document
-from kbalstats.report.relabel import labelled, relabelled
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.results.base import Saved
@@ -78,7 +79,7 @@ class HiddenConfounding(Saved):
         statistic, weighting = estimator.statistics[0], study.weighting
         left, right = coefficient_tables.error_facts(inference)
         self._sides = (
-            [("Outcome", statistic.names[0]), *caption.left, *left],
+            [("Outcome", str(statistic.names[0])), *caption.left, *left],
             [*caption.right, *right],
         )
         self._effects = inference.coefficients.values
@@ -187,8 +188,13 @@ class HiddenConfounding(Saved):
             self._sides, self._findings(), self._alpha, self._notes
         )
 
-    @labelled
-    def plot(self, *, contrast: str | None = None, ax: Axes | None = None) -> Axes:
+    def plot(
+        self,
+        *,
+        contrast: str | None = None,
+        labels: GivenLabels = None,
+        ax: Axes | None = None,
+    ) -> Axes:
         """Plot contours of the bound that is nearer to zero, with the benchmarks.
 
         Parameters
@@ -201,7 +207,11 @@ class HiddenConfounding(Saved):
         names = self._estimand.contrast_names()
         at = 0 if contrast is None else names.index(choice("contrast", contrast, names))
         finding = self._findings()[at]
-        points = {one.name: (one.r2_d, one.r2_y) for one in finding.benchmarks}
+        naming = Labels(labels)
+        points = {
+            with_labels(one.name, naming): (one.r2_d, one.r2_y)
+            for one in finding.benchmarks
+        }
         numbers = (
             finding.effect,
             self._scale[at],
@@ -211,7 +221,7 @@ class HiddenConfounding(Saved):
         ax = plot_contours(*numbers, points, f"{100 * (1 - self._alpha):g}%", ax)
         if self._estimand.has_several_contrasts:
             legend: Any = ax.get_legend()
-            legend.set_title(names[at])
+            legend.set_title(self._estimand.contrast_arms()[at].written(naming))
             legend.get_title().set_parse_math(False)
         return ax
 
@@ -220,13 +230,15 @@ class HiddenConfounding(Saved):
         """How far each interval is from zero."""
         return np.maximum(np.maximum(self._limits[:, 0], -self._limits[:, 1]), 0)
 
-    def _exhibit(self, document: Document, title: str | None, labels: Any) -> None:
+    def _exhibit(
+        self, document: Document, title: str | None, labels: GivenLabels
+    ) -> None:
         """Add the table and the sentences without the fit's facts, and the contours."""
         summary = self.summary()
         sentences = [note for note in summary.notes if note not in self._notes]
         document.table(Summary(summary.title, summary.tables[1:], sentences), title)
         caption = "The bound on the effect under a confounder of each strength"
-        document.figure(relabelled(self.plot(), labels), caption)
+        document.figure(self.plot(labels=labels), caption)
 
     def _robustness(self, distances: Array) -> Array:
         return robustness_value(distances, self._scale)

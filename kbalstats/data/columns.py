@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import datetime as dt
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from kbalstats._typing import Array
 from kbalstats.data.hints import in_formula
 from kbalstats.data.levels import check_categories, check_text, key
 from kbalstats.exceptions import DataError, DataWarning, counted, listing, warn
+from kbalstats.naming.labels import Labels
+from kbalstats.naming.records import TermName
 
 YES_NO = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"))
 
@@ -60,6 +63,11 @@ def read_labels(series: pd.Series, name: str) -> pd.Series:
 def is_factor(series: pd.Series) -> bool:
     """Tell whether a column is declared a factor, in pandas' way or in Arrow's."""
     return str(series.dtype).startswith(("category", "dictionary"))
+
+
+def is_date(series: pd.Series) -> bool:
+    """Tell whether a column holds dates, which `read_values` turns into days."""
+    return types.infer_dtype(series).startswith(("date", "period"))
 
 
 def used_levels(factor: pd.Series) -> pd.Series:
@@ -194,16 +202,31 @@ def _read_distinct(values: list[Any], counts: Array, name: str) -> Array | None:
 
 @dataclass(frozen=True)
 class Column:
-    """A numeric column, or a factor with the printed name of each level's indicator."""
+    """A numeric column, or a factor with the name of each level's indicator."""
 
-    name: str
+    term: TermName
     values: Array
-    levels: tuple[str, ...] | None = None
+    level_terms: tuple[TermName, ...] | None = None
+
+    @classmethod
+    def of_factor(cls, term: TermName, codes: Array, levels: Iterable[Any]) -> Column:
+        """Return one variable, with each row's position among its `levels`."""
+        return cls(term, codes, tuple(term.at(level) for level in levels))
+
+    @cached_property
+    def name(self) -> str:
+        """The term as it is printed."""
+        return str(self.term)
+
+    @cached_property
+    def levels(self) -> tuple[str, ...] | None:
+        """Each level's indicator as it is printed, or `None` for a number."""
+        return None if self.level_terms is None else tuple(map(str, self.level_terms))
 
     @property
     def width(self) -> int:
         """The number of columns once a factor is written out."""
-        return 1 if self.levels is None else len(self.levels)
+        return 1 if self.level_terms is None else len(self.level_terms)
 
     def take(self, rows: Array) -> Column:
         """Return some of the rows."""
@@ -211,26 +234,34 @@ class Column:
 
     def missing(self) -> Array:
         """Tell which rows have no value."""
-        return np.isnan(self.values) if self.levels is None else self.values < 0
+        return np.isnan(self.values) if self.level_terms is None else self.values < 0
 
-    def labels(self, values: Array) -> list[str]:
-        """Return how some of the column's values are printed beside its name."""
-        if self.levels is None:
-            return [f"{value:g}" for value in values]
-        return [self.label(self.levels[code]) for code in values]
+    def labels(self, values: Iterable[Any], labels: Labels | None = None) -> list[str]:
+        """Return how some of the column's values are printed beside its name.
 
-    def label(self, level: str) -> str:
-        """Return a level's own label, which in an interaction is its whole name."""
-        is_plain = level.startswith(f"{self.name}[")
-        return level[len(self.name) + 1 : -1] if is_plain else level
+        A level of an interaction has no label of its own, and gives its whole name.
+        """
+        labels = labels or Labels()
+        if self.level_terms is None:
+            return [labels.level(self.name, f"{value:g}") for value in values]
+        terms = [self.level_terms[code] for code in values]
+        if len(self.term.variables) > 1:
+            return [term.written(labels) for term in terms]
+        variables = [term.variables[0] for term in terms]
+        return [labels.level(v.label, str(v.level)) for v in variables]
 
-    def written_out(self) -> Iterator[tuple[str, Array]]:
+    def written_out(self) -> Iterator[tuple[TermName, Array]]:
         """Yield the column itself, or an indicator for each level."""
-        if self.levels is None:
-            yield self.name, self.values
+        if self.level_terms is None:
+            yield self.term, self.values
         else:
-            for code, level in enumerate(self.levels):
+            for code, level in enumerate(self.level_terms):
                 yield level, (self.values == code).astype(float)
+
+    def indicator_of_missing(self, is_missing: Array) -> Column:
+        """Return the column that marks where this one was filled in."""
+        term = TermName.of(f"{self.name}_missing", self.term.columns)
+        return Column(term, is_missing.astype(float))
 
 
 def require_finite(values: Array, name: str) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import keyword
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Container, Iterable, Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import Any
 
 import numpy as np
@@ -39,17 +39,6 @@ def is_plain_name(name: str) -> bool:
 def in_formula(name: str) -> str:
     """Return a column's name as a formula must spell it."""
     return name if is_plain_name(name) else f"`{name}`"
-
-
-def named_in(terms: Iterable[str], names: Collection[str]) -> set[str]:
-    """Return the columns that some terms, as they are printed, are made of."""
-    words = r"(?<=`)[^`]+(?=`)|\w+(?![\w(])"
-    found = (
-        w
-        for t in terms
-        for w in (t, *t.split(":"), *re.findall(words, t.partition("[")[0]))
-    )
-    return set(found).intersection(names)
 
 
 def is_unnamed(name: str) -> bool:

@@ -12,15 +12,22 @@ from kbalstats._typing import Array
 from kbalstats.data.columns import Column
 from kbalstats.data.source import Source, Use
 from kbalstats.exceptions import DataError, DataWarning, FormulaError, counted, warn
+from kbalstats.naming.records import TermName
 
 _MOST_PASSES = 20
 
 
 class Gaps:
-    """The rows in which each column or term is missing, `among` those that count."""
+    """The rows in which each column or term is missing, `among` those that count.
 
-    def __init__(self, length: int, among: Array | slice = slice(None)) -> None:
+    `total` is how a message speaks of the rows, if not all of them can be dropped.
+    """
+
+    def __init__(
+        self, length: int, among: Array | slice = slice(None), total: str | None = None
+    ) -> None:
         self._length = length
+        self._total = total or counted(length, "row")
         self._counts = np.zeros(length, dtype=bool)
         self._counts[among] = True
         self._masks: dict[str, Array] = {}
@@ -85,7 +92,7 @@ class Gaps:
             warn(f"Dropped {counted(padding, 'wholly empty row')}.", DataWarning)
         if not len(dropped := dropped[~is_padding]):
             return
-        tally = f"{len(dropped):,} of {counted(self._length, 'row')}"
+        tally = f"{len(dropped):,} of {self._total}"
         if policy == "raise":
             raise DataError(
                 f"{tally} have missing values ({self.describe(dropped)}). Use "
@@ -121,5 +128,6 @@ def fill(
             filled[use] = series.cat.add_categories([level]).fillna(level)
         else:
             filled[use] = series.fillna(series.iloc[rows].median())
-            indicators[use.name] = Column(f"{use.name}_missing", missing.astype(float))
+            column = Column(TermName.of(use.name, [use.name]), series.to_numpy())
+            indicators[use.name] = column.indicator_of_missing(missing)
     return filled, list(indicators.values())

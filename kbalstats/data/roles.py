@@ -38,9 +38,11 @@ def read_weights(source: Source, value: Any, option: str) -> tuple[Array, str]:
     return weights, name
 
 
-def read_clusters(source: Source, value: Any) -> list[tuple[Array, str]]:
+def read_clusters(
+    source: Source, value: Any, option: str = "cluster"
+) -> list[tuple[Array, str]]:
     """Return each way of clustering: codes, with -1 where missing, and a name."""
-    ways = [] if value is None else several(source, value, "cluster")
+    ways = [] if value is None else several(source, value, option)
     if len(ways) > 2:
         raise OptionError(f"Clusters take one or two columns, and not {len(ways)}.")
     return [
@@ -51,7 +53,8 @@ def read_clusters(source: Source, value: Any) -> list[tuple[Array, str]]:
 
 def read_subgroups(source: Source, value: Any) -> Subgroups:
     """Return the levels of a column, or the combinations of several."""
-    codes, labels = np.zeros(len(source), dtype=np.intp), [""]
+    codes = np.zeros(len(source), dtype=np.intp)
+    labels: list[tuple[str, ...]] = [()]
     names: list[str] = []
     for series, name in several(source, value, "by"):
         factor = _factor(series, name)
@@ -63,9 +66,9 @@ def read_subgroups(source: Source, value: Any) -> Subgroups:
             )
         is_missing = (codes < 0) | (level_codes < 0)
         codes = np.where(is_missing, -1, codes * len(levels) + level_codes)
-        labels = [f"{a}:{b}" if names else f"{b}" for a in labels for b in levels]
+        labels = [(*earlier, f"{level}") for earlier in labels for level in levels]
         names.append(name if series.name is None else str(series.name))
-    return Subgroups(":".join(names), codes, tuple(labels))
+    return Subgroups(tuple(names), codes, tuple(labels))
 
 
 def several(source: Source, value: Any, option: str) -> list[tuple[pd.Series, str]]:

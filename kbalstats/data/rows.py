@@ -8,6 +8,7 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.data.scaling import varies
+from kbalstats.naming.records import SubgroupName
 
 
 @dataclass(frozen=True)
@@ -75,11 +76,24 @@ class Rows:
 
 @dataclass(frozen=True)
 class Subgroups:
-    """A code for each row, or -1 where it is in none, and a label for each code."""
+    """A code for each row, or -1 where it is in none.
 
-    name: str
+    For each code, `levels` holds a level of each of the `variables`.
+    """
+
+    variables: tuple[str, ...]
     codes: Array
-    labels: tuple[str, ...]
+    levels: tuple[tuple[str, ...], ...]
+
+    @property
+    def name(self) -> str:
+        """The variables, as a formula would cross them."""
+        return ":".join(self.variables)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The levels of each subgroup, as they are printed."""
+        return tuple(":".join(levels) for levels in self.levels)
 
     def take(self, rows: Array) -> Subgroups:
         """Return some of the rows, repeats allowed."""
@@ -89,7 +103,8 @@ class Subgroups:
         """Drop the labels that no row has."""
         present = np.unique(self.codes[self.codes >= 0])
         codes = np.where(self.codes < 0, -1, np.searchsorted(present, self.codes))
-        return Subgroups(self.name, codes, tuple(self.labels[code] for code in present))
+        levels = tuple(self.levels[code] for code in present)
+        return Subgroups(self.variables, codes, levels)
 
     def are_unions_of(self, finer: Subgroups) -> bool:
         """Tell whether each of the `finer` subgroups lies within one of these."""
@@ -97,6 +112,15 @@ class Subgroups:
         chosen[finer.codes[self.codes >= 0]] = self.codes[self.codes >= 0]
         return bool((chosen[finer.codes] == self.codes)[self.codes >= 0].all())
 
+    def names(self) -> list[SubgroupName]:
+        """Return the name of each subgroup."""
+        return [SubgroupName(self.variables, levels) for levels in self.levels]
+
+    def empty(self) -> list[SubgroupName]:
+        """Return the names of the subgroups that no row is in."""
+        sizes = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
+        return [name for name, n in zip(self.names(), sizes, strict=True) if not n]
+
     def titles(self) -> list[str]:
-        """Return each label with the name of its column, as in "sex=female"."""
-        return [f"{self.name}={label}" for label in self.labels]
+        """Return each name as it is printed, as in "sex=female"."""
+        return [str(name) for name in self.names()]

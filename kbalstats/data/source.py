@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections import ChainMap
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -40,6 +41,9 @@ class Source:
     A pandas table is taken as it is, so the user's own goes through `snapshot` first.
     """
 
+    # Of two stacked tables, why each column that only the first has cannot be read.
+    unshared: Mapping[str, str] = MappingProxyType({})
+
     def __init__(
         self, table: Snapshot | pd.DataFrame, namespace: Mapping[str, Any]
     ) -> None:
@@ -71,12 +75,20 @@ class Source:
     def for_caller(self) -> Source:
         """Return the data, with the variables of whoever is calling the package now."""
         local, module = user_namespace().maps
-        other = Source(
-            self.table, ChainMap({**self.namespace, **module, **local}, module)
-        )
-        other._is_revisited, other._checked = True, self._checked & set(self.names)
+        other = self.on(self.table)
+        other.namespace = ChainMap({**self.namespace, **module, **local}, module)
+        other._is_revisited = True
+        return other
+
+    def on(self, table: Snapshot | pd.DataFrame) -> Source:
+        """Return the source of a table with the same rows, and some of the columns."""
+        other = Source(table, self.namespace)
+        other.unshared = dict(self.unshared)
+        other._checked = self._checked & set(other.names)
         other._cleaned = {
-            u: v for u, v in self._cleaned.items() if u.name in self.names
+            use: column
+            for use, column in self._cleaned.items()
+            if use.name in other.names
         }
         return other
 
@@ -118,6 +130,8 @@ class Source:
 
     def absent(self, name: str) -> DataError:
         """Return the error for a name that is neither a column nor a variable."""
+        if name in self.unshared:
+            return DataError(self.unshared[name])
         error = no_such_column(name, self.table.rows(slice(10)))
         if not self._is_revisited:
             return error

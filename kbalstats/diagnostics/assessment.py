@@ -32,7 +32,6 @@ from kbalstats.diagnostics.overlap import (
 from kbalstats.diagnostics.support import absent_in_design, distant_distributions
 from kbalstats.exceptions import OverlapError, either
 from kbalstats.formula.design import Design
-from kbalstats.inference.sampling import Strata
 from kbalstats.inference.study import Study
 from kbalstats.options import Options
 from kbalstats.weighting.base import Part, Weighting
@@ -63,7 +62,7 @@ class Assessment:
         design, weighting, estimand = study.design, study.weighting, study.estimand
 
         def differences(among: Array | None) -> pd.DataFrame:
-            terms = measure_terms(design, weighting.stored, among=among)
+            terms = measure_terms(design, weighting, among=among)
             return standardized_differences(terms, estimand)
 
         overall, concerns, left = differences(None), list(known), []
@@ -93,11 +92,10 @@ def assess(
     design: Design,
     options: Options,
     estimand: Estimand,
-    strata: Strata | None = None,
 ) -> tuple[Study, Assessment]:
     """Find weights of some kind for groups, assess them, and warn of each concern."""
     try:
-        study = Study.fit(kind, design, options, estimand, strata)
+        study = Study.fit(kind, design, options, estimand)
     except OverlapError as error:  # an absent level may be why
         causes = [concern.message for concern in absent_in_design(design, estimand)]
         error.args = (" ".join([str(error), *causes]),)

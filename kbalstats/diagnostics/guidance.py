@@ -14,6 +14,9 @@ from kbalstats.diagnostics.concerns import Concern
 from kbalstats.exceptions import DataWarning
 from kbalstats.formula.design import Design
 from kbalstats.learning.stack import LEAST_CLUSTERS, LEAST_ROWS, Guide
+from kbalstats.naming.records import (
+    TermName,
+)
 from kbalstats.weighting.base import Weighting
 from kbalstats.weighting.guided import GuidedFit
 
@@ -53,14 +56,14 @@ def relevant_terms(design: Design, weighting: Weighting) -> set[str]:
     return {name for c, is_so in pairs if is_so for name in c.levels or [c.name]}
 
 
-def interacting_covariates(design: Design, weighting: Weighting) -> list[str]:
+def interacting_covariates(design: Design, weighting: Weighting) -> list[TermName]:
     """Name the covariates within whose subgroups a score was balanced too."""
     columns = covariate_columns(design)
     is_named = np.zeros(len(columns), dtype=bool)
     for fit in guided_fits(weighting):
         is_named[list(fit.interacting)] = True
     pairs = zip(columns, _in_order(design, is_named), strict=True)
-    return [column.name for column, is_so in pairs if is_so]
+    return [column.term for column, is_so in pairs if is_so]
 
 
 def raised_penalties(weighting: Weighting) -> dict[str, float]:
@@ -91,8 +94,8 @@ def score_terms(
     for name, score in scores.items():
         present = ~np.isnan(score) & (True if among is None else among)
         if design.rows.by_group(weighting.values * present).all():
-            column = Column(f"({name})", score[present])
-            terms.append((column, row_masses(design, weighting.stored, present)))
+            column = Column(TermName.of(f"({name})"), score[present])
+            terms.append((column, row_masses(design, weighting, present)))
     return terms
 
 
@@ -118,7 +121,7 @@ def guided_remedy(weighting: Weighting) -> list[str]:
     if problem.holdout is not None and len(np.unique(problem.holdout)) < LEAST_CLUSTERS:
         return []
     if problem.outcome is None and not problem.estimand.contrasts:
-        return []  # a survey takes no guide=
+        return []  # guide= is only for arms
     remedy = "method='guided'"
     if names := options.not_for_guided():
         remedy += f" in place of {' and '.join(names)}"

@@ -115,7 +115,7 @@ def arms_differ(weighting: Weighting, among: Array) -> bool:
     """
     estimand = weighting.problem.estimand
     chances = weighting.propensities[:, among]  # (n_groups, n_rows)
-    of_target = chances[list(estimand.target)].sum(axis=0)
+    of_target = chances[list(estimand.target.groups)].sum(axis=0)
     densities = chances / chances.mean(axis=1, keepdims=True)
     ratios = of_target / of_target.mean() / densities[list(estimand.reweighted)]
     design_effects = np.average(ratios, axis=1, weights=weighting.target[among])
@@ -127,7 +127,7 @@ def overlap_remedy(weighting: Weighting) -> str:
     estimand = weighting.problem.estimand
     if weighting.is_fixed or len(estimand.contrasts) != 1:
         return ""
-    if estimand.name in ("ATO", "target"):
+    if not estimand.target.is_plain:
         return ""
     remedy = "estimand='ATO' gives the effect where the arms overlap"
     if weighting.options.trimratio is not None:

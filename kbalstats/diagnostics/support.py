@@ -35,7 +35,7 @@ def absent_in_design(
     design: Design, estimand: Estimand, kept: Array | None = None
 ) -> list[Concern]:
     """Return `absent_levels` of each subgroup, among the rows `kept` by trimming."""
-    if estimand.name == "ATO":  # whose target all but leaves such levels out
+    if not estimand.target.needs_every_level:
         return []
     kept = np.ones(len(design.used), dtype=bool) if kept is None else kept
     parts = {"": kept}

@@ -9,11 +9,12 @@ from kbalstats.data.frames import snapshot
 from kbalstats.data.source import Source
 from kbalstats.diagnostics.concerns import announce
 from kbalstats.dose.balance import assess_dose
+from kbalstats.dose.data import DoseReader
 from kbalstats.dose.report import DoseAnalysis
 from kbalstats.dose.results import DoseResults
 from kbalstats.dose.weights import EVERYONE, DoseWeighting
 from kbalstats.exceptions import remembering
-from kbalstats.formula.design import build
+from kbalstats.formula.building import build
 from kbalstats.formula.parser import parse
 from kbalstats.inference.study import Study
 from kbalstats.options import positive
@@ -80,7 +81,12 @@ def kdose(
     _, clusters = read_errors(cov_type, cov_kwds, checked.cluster, ("linearized",))
     source, groups = Source(snapshot(data), user_namespace()), EVERYONE.names
     design = build(
-        parse(formula), source, checked, clusters=clusters, groups=groups, is_dose=True
+        parse(formula),
+        source,
+        checked,
+        clusters=clusters,
+        groups=groups,
+        reader=DoseReader(),
     )
     study = Study.fit(DoseWeighting, design, checked, EVERYONE)
     assert isinstance(study.weighting, DoseWeighting)

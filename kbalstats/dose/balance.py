@@ -13,6 +13,7 @@ from kbalstats.diagnostics.concerns import REAL, Remainder, share_left
 from kbalstats.dose.weights import DoseWeighting
 from kbalstats.formula.design import Design
 from kbalstats.formula.followup import extra_columns
+from kbalstats.naming.labels import Labels
 
 _LARGE_CORRELATION = 0.15
 
@@ -27,7 +28,9 @@ def described(design: Design, extra: str | None) -> list[tuple[Column, Array]]:
 
 
 def correlations(
-    weighting: DoseWeighting, terms: list[tuple[Column, Array]]
+    weighting: DoseWeighting,
+    terms: list[tuple[Column, Array]],
+    labels: Labels | None = None,
 ) -> pd.DataFrame:
     """Return each term's correlation with the dose, and a factor's at each level."""
     stages, lines = (weighting.target, weighting.values), {}
@@ -35,7 +38,7 @@ def correlations(
         for name, values in column.written_out():
             pair = np.column_stack([values, weighting.model.doses[present]])
             lines[name] = [_correlation(pair, mass[present]) for mass in stages]
-    index = pd.Index(list(lines), name="term")
+    index = pd.Index([name.written(labels or Labels()) for name in lines], name="term")
     return pd.DataFrame(list(lines.values()), index, ["before", "after"])
 
 

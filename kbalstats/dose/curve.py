@@ -13,13 +13,14 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.data.scaling import whiten
-from kbalstats.dose.splines import FEW_VALUES, Spline
 from kbalstats.dose.weights import DoseWeighting
 from kbalstats.inference.coefficients import Coefficients, Influences
 from kbalstats.inference.rules import Wald, df_of_loadings
 from kbalstats.inference.sampling import Sampling, totals
+from kbalstats.inference.splines import FEW_VALUES, Spline, point_names
 from kbalstats.inference.statistics import FULL_LEVERAGE, Mean
 from kbalstats.learning.prediction import Prediction
+from kbalstats.naming.records import Name
 from kbalstats.regression.least_squares import Basis
 from kbalstats.runtime.threads import own_threads
 from kbalstats.weighting.base import GroupModel, Weighting
@@ -142,7 +143,7 @@ class Response:
     @property
     def is_risk(self) -> bool:
         """Whether the outcome is yes or no, so that its mean lies between 0 and 1."""
-        return Mean("", self.outcome).scale == "logit"
+        return Mean(Name(), self.outcome).scale == "logit"
 
     def curve(
         self, at: Array, spline: Spline, sampling: Sampling, *, adjust: bool
@@ -182,7 +183,7 @@ class Response:
             influences = replace(influences, allowances=allowances)
             scale, covariance = "bounded", influences.covariance()
         return Coefficients(
-            dose_names(at), values, covariance, rule, scale, influences=influences
+            point_names(at), values, covariance, rule, scale, influences=influences
         )
 
     def _design_effect(self) -> float:
@@ -216,17 +217,6 @@ class CurveMeasure:
         response = Response.of(weighting, self.outcome[rows], weighting.problem.holdout)
         response = response.under(self.model, rows)
         return response.values(self.at, response.with_df(self.df), adjust=self.adjust)
-
-
-def dose_names(doses: Array) -> tuple[str, ...]:
-    """Write the doses with five digits, or as many more as tell them apart."""
-    for digits in range(5, 18):
-        names = tuple(
-            np.format_float_positional(d, digits, True, False, "-") for d in doses
-        )
-        if len(set(names)) == len(names):
-            break
-    return names
 
 
 class _Smoother:

@@ -12,6 +12,7 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.data.scaling import normal_scores, standardize, whiten
+from kbalstats.inference.splines import heaps
 from kbalstats.kernels.cholesky import Factor
 from kbalstats.kernels.functions import Gaussian, Kernel
 from kbalstats.runtime.memory import require_memory
@@ -21,9 +22,6 @@ _COVARIATE_RANK, _DOSE_RANK = 256, 12
 _LINEAR_SHARE = 0.25
 # A feature with under this share of the largest variance is rounding or too slight.
 _SLIGHT = 1e-8
-# A value at either end of the doses is a heap if it has this share of the rows, and
-# this many times as many as any other value.
-_HEAP_SHARE, _HEAP_RATIO = 0.05, 3.0
 _BLOCK = 2048
 
 
@@ -154,10 +152,3 @@ def _factor(kernel: Kernel, cell: Array, rank: int, seed: int) -> Array:
     columns = factor.columns(slice(None))
     columns /= np.sqrt(counts @ kernel.diagonal() / counts.sum())
     return columns.T
-
-
-def heaps(values: Array, counts: Array) -> Array:
-    """Return the ends of the sorted `values` at which the rows pile up, as at zero."""
-    ends = counts[[0, -1]]
-    least = max(_HEAP_SHARE * counts.sum(), _HEAP_RATIO * counts[1:-1].max())
-    return values[[0, -1]][ends >= least]

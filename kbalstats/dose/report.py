@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from kbalstats.dose.splines import DoseRange, Spline
 from kbalstats.dose.weights import DoseWeighting
 from kbalstats.exceptions import listing
 from kbalstats.inference.requests import Inference
+from kbalstats.inference.splines import Spline, ValueRange
 from kbalstats.report import facts
 from kbalstats.report.coefficient_tables import coefficient_grid, error_facts
 from kbalstats.report.grid import Facts, Grid
@@ -75,7 +75,7 @@ def dose_summary(
 
 
 def curve_notes(
-    spline: Spline, doses: DoseRange, name: str, inference: Inference
+    spline: Spline, doses: ValueRange, name: str, inference: Inference
 ) -> list[str]:
     """Return how the curve was made."""
     is_linearized = inference.cov_type == "linearized"

@@ -13,17 +13,22 @@ from kbalstats._typing import Array
 from kbalstats.dose.balance import correlations, described
 from kbalstats.dose.curve import CurveMeasure, Response
 from kbalstats.dose.report import DoseAnalysis, curve_notes, dose_summary
-from kbalstats.dose.splines import DoseRange, read_doses
 from kbalstats.exceptions import DataError, OptionError, OverlapWarning, listing, warn
 from kbalstats.inference.bootstrap import Refits
 from kbalstats.inference.requests import Errors, Inference, refits_of, resampled
+from kbalstats.inference.splines import ValueRange, read_points
 from kbalstats.inference.study import Study
+from kbalstats.naming.labels import GivenLabels, Labels
+from kbalstats.naming.records import (
+    Phrase,
+    TermName,
+    written,
+)
 from kbalstats.options import whole
 from kbalstats.report import estimate_plots
 from kbalstats.report.document import Document
-from kbalstats.report.labels import Labels
+from kbalstats.report.labels import row_labels, warn_of_unknown
 from kbalstats.report.methods import named
-from kbalstats.report.relabel import labelled, relabelled, renamer
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.results.estimates import CurveEstimates, Estimates, contents
@@ -109,7 +114,6 @@ class DoseResults(OneSampleResults):
         errors = Errors(cov_type, cov_kwds, cluster)
         return self._curve(doses, errors, adjust=adjust, outcome=outcome, df=df)
 
-    @labelled
     def plot_curve(
         self,
         at: Any = None,
@@ -118,6 +122,7 @@ class DoseResults(OneSampleResults):
         outcome: str | None = None,
         df: int | None = None,
         alpha: float = 0.05,
+        labels: GivenLabels = None,
         ax: Axes | None = None,
     ) -> Axes:
         """Plot the curve with both its bands, above a histogram of the doses.
@@ -130,12 +135,13 @@ class DoseResults(OneSampleResults):
         if at is None:  # an empty row breaks the line at each gap in the data
             table = table.reindex(pd.Index(self._range.grid(_IN_PLOT), name=self._name))
         is_joined = ~table.index.isin(self._range.heaps) & (len(table) > 1)
-        label = contents(curve)[1].quantity
+        naming = self._naming(labels)
+        table.index.name = naming.variable(self._name)
+        label = written(contents(curve)[1].quantity, naming)
         ax = estimate_plots.along(table, is_joined, label, alpha, ax, shows_null=False)
         return estimate_plots.add_rows(ax, self._doses, doses, "dose")
 
-    @labelled
-    def balance(self, extra: str | None = None) -> Table:
+    def balance(self, extra: str | None = None, *, labels: GivenLabels = None) -> Table:
         """Return each term's correlation with the dose, before and after weighting.
 
         Parameters
@@ -148,17 +154,20 @@ class DoseResults(OneSampleResults):
         Table
             `corr_before` and `corr_after`. A factor has a row for each level.
         """
-        table = correlations(self._analysis.weighting, described(self._design, extra))
+        terms = described(self._design, extra)
+        table = correlations(self._analysis.weighting, terms, self._naming(labels))
         return Table(table.add_prefix("corr_"))
 
     def _differences(
-        self, extra: str | None, labels: Any, *, absolute: bool
+        self, extra: str | None, labels: Labels, *, absolute: bool
     ) -> Differences:
         terms = described(self._design, extra)
-        names = Labels.of(labels, self._design, (column for column, _ in terms))
+        columns = [column for column, _ in terms]
+        warn_of_unknown(labels, columns, self._design.source.names)
         kind = "Absolute correlation" if absolute else "Correlation"
         table = correlations(self._analysis.weighting, terms)
-        return Differences(table, names.rows(), f"{kind} with {names.term(self._name)}")
+        label = f"{kind} with {named(self._name, labels)}"
+        return Differences(table, row_labels(columns, labels), label)
 
     def _summarize(self, alpha: float) -> Summary:
         curve = None
@@ -171,26 +180,26 @@ class DoseResults(OneSampleResults):
     def _main(self) -> Estimates:
         return self.curve()
 
-    def _method(self) -> list[str]:
-        outcome = self._design.outcome_variable
+    def _method(self, labels: Labels) -> list[str]:
+        variable = self._design.outcome_variable
+        outcome = named(variable.label, labels) if variable else "outcome"
         aim = (
-            f"We estimated the mean {named(outcome.label) if outcome else 'outcome'} "
-            f"if everyone had each value of {named(self._name)}, as a natural spline."
+            f"We estimated the mean {outcome} if everyone had each value of "
+            f"{named(self._name, labels)}, as a natural spline."
         )
-        return [aim, *super()._method()]
+        return [aim, *super()._method(labels)]
 
-    def _report_design(self, document: Document, labels: Any) -> None:
-        table = self.balance().set_axis(["Before weighting", "After weighting"], axis=1)
-        document.table(
-            relabelled(table, labels),
-            renamer(labels)(f"Correlations with {self._name}"),
-        )
+    def _report_design(self, document: Document, labels: GivenLabels) -> None:
+        table = self.balance(labels=labels)
+        table = table.set_axis(["Before weighting", "After weighting"], axis=1)
+        dose = self._naming(labels).variable(self._name)
+        document.table(table, f"Correlations with {dose}")
         super()._report_design(document, labels)
 
-    def _report_estimates(self, document: Document, labels: Any) -> None:
+    def _report_estimates(self, document: Document, labels: GivenLabels) -> None:
         doses = np.unique(self._range.nearest(self._range.grid(_IN_SUMMARY)))
         document.table(table := journal_table(self._curve(doses, Errors()), labels))
-        document.figure(relabelled(self.plot_curve(), labels), table.attrs["title"])
+        document.figure(self.plot_curve(labels=labels), table.attrs["title"])
 
     def _bootstrap_main(self, refits: Refits, cluster: Any) -> CurveEstimates:
         return self.curve(cov_type="bootstrap", cov_kwds=vars(refits), cluster=cluster)
@@ -204,21 +213,21 @@ class DoseResults(OneSampleResults):
         return self._analysis.weighting.model.doses
 
     @cached_property
-    def _range(self) -> DoseRange:
-        return DoseRange(self._doses, self._weighting.target)
+    def _range(self) -> ValueRange:
+        return ValueRange(self._doses, self._weighting.target)
 
     @cached_property
-    def _usual_response(self) -> tuple[str, Response]:
+    def _usual_response(self) -> tuple[TermName, Response]:
         return self._response(self._study, None)
 
-    def _response(self, study: Study, outcome: str | None) -> tuple[str, Response]:
+    def _response(self, study: Study, outcome: str | None) -> tuple[TermName, Response]:
         (name, values), *others = self._analysis.outcomes(outcome)
         if others:
             raise OptionError(f"outcome={outcome!r} has several columns. Name one.")
         if np.isnan(values).any():
             raise DataError(
-                f"The outcome {name!r} is missing in rows that have weights. Make it "
-                "the outcome of the formula, and find the weights again."
+                f"The outcome {str(name)!r} is missing in rows that have weights. "
+                "Make it the outcome of the formula, and find the weights again."
             )
         with status_line(study.options.progress and None):
             return name, Response.of(
@@ -262,7 +271,7 @@ class DoseResults(OneSampleResults):
         else:
             inference = replace(inference, n_clusters=study.checked_clusters())
         caption = self._analysis.caption(
-            f"Mean {name}", inference, is_effect=False, outcome=name
+            Phrase(("Mean ", name)), inference, is_effect=False, outcome=name
         )
         notes = [
             *curve_notes(spline, self._range, self._name, inference),
@@ -277,7 +286,7 @@ class DoseResults(OneSampleResults):
         return doses[~self._range.lacks_data(doses)]
 
     def _checked(self, at: Any) -> Array:
-        doses, values = read_doses(at), self._range.values
+        doses, values = read_points(at), self._range.values
         if len(empty := doses[self._range.lacks_data(doses)]):
             warn(
                 f"No row has a dose at or near {listing(f'{d:g}' for d in empty)}; "

@@ -28,9 +28,11 @@ from kbalstats.weighting.outcome_models import OutcomeModel
 from kbalstats.weighting.problem import Problem, ScaledProblem, ScaledWeights
 from kbalstats.weighting.ridge import AUTO_GRID, Trial, choose_ridge
 from kbalstats.weighting.solver import Solver
+from kbalstats.weighting.target import GroupTarget
 
 EVERYONE = Estimand(
-    "dose-response", (Group("weighted", in_target=True, is_reweighted=True),)
+    GroupTarget((0,), "dose-response", "the whole sample"),
+    (Group("weighted", is_reweighted=True),),
 )
 _SINGLE_PRECISION_FROM = 20_001
 
@@ -61,6 +63,9 @@ class DoseWeighting(Weighting):
 
     label = "independence weights"
     df_from_weights = True
+
+    def sentence(self, terms: str) -> str:
+        return f"Kernel weights made the dose nearly independent of {terms}."
 
     @property
     def advice(self) -> str:

@@ -1,210 +1,340 @@
-"""The effect along a number: a spline through each row's doubly robust effect.
-
-After Semenova and Chernozhukov (2021). The weights balance the groups overall, so an
-outcome model takes off what they leave at each value.
-"""
+"""The effect as a smooth function of a number or a date, overall or in subgroups."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from kbalstats._typing import Array
-from kbalstats.dose.curve import dose_names
-from kbalstats.dose.splines import FEW_VALUES, DoseRange, Spline, read_doses
+from kbalstats.data.rows import Subgroups
 from kbalstats.exceptions import (
     DataError,
-    DataWarning,
+    InferenceWarning,
     OptionError,
     OverlapWarning,
     counted,
     listing,
     warn,
 )
-from kbalstats.formula import followup
-from kbalstats.formula.design import check_roles
-from kbalstats.inference.coefficients import Coefficients, Influences
+from kbalstats.inference.along import (
+    Branch,
+    SplineSlopes,
+    degrees_of_freedom,
+    range_in_target,
+)
+from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.hypotheses import JointTest, equal_across
-from kbalstats.inference.requests import Errors, Inference
-from kbalstats.inference.rules import Wald, df_of_loadings
+from kbalstats.inference.requests import Errors, Inference, refits_of, resampled
+from kbalstats.inference.rules import Wald
+from kbalstats.inference.splines import FEW_VALUES
 from kbalstats.inference.study import Study
+from kbalstats.naming.labels import GivenLabels, Labels
+from kbalstats.naming.records import Name, Phrase, Record, SubgroupName, written
 from kbalstats.report import axes, estimate_plots
-from kbalstats.report.relabel import labelled
 from kbalstats.report.table import Table
 from kbalstats.report.text import number
 from kbalstats.results.analysis import Analysis
+from kbalstats.results.axis import NumberAxis, read_axis
 from kbalstats.results.estimates import Caption, CurveEstimates
-from kbalstats.runtime.threads import own_threads
-from kbalstats.weighting.outcome_models import OutcomeModel
+from kbalstats.weighting.base import Weighting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS, _MOST_DEGREES = 25, 8
+_POINTS = 25
+# A subgroup gets a curve if each arm has this many rows with weight there.
+_LEAST_ROWS = 10
 
 
 class EffectCurve(CurveEstimates):
-    """The effect along a number, from ``estimate(along=...)``."""
+    """The effect along a number or a date, from ``estimate(along=...)``.
+
+    With `by`, the index has the subgroup and then the point.
+    """
 
     def __init__(
         self,
         inference: Inference,
         caption: Caption,
         positions: pd.Index,
-        constant: JointTest,
+        tests: Mapping[Name, JointTest],
         rows: Array,
     ) -> None:
         super().__init__(inference, caption, positions)
-        self._constant, self._rows = constant, rows
+        self._tests, self._rows = tests, rows
 
-    @labelled
-    def equality_test(self) -> Table:
-        """Test that the effect is the same along the whole curve."""
-        test, index = self._constant, pd.Index([self._caption.outcome], name="term")
-        line = test.statistic, test.df, test.p_value
-        return Table([line], index, ["statistic", "df", "p_value"])
+    def equality_test(self, *, labels: GivenLabels = None) -> Table:
+        """Test that the effect is the same along the whole curve.
 
-    @labelled
-    def plot(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
-        """Plot the effect with both its bands, above a histogram of the target."""
-        table, label = self.tidy(alpha).sort_index(), self._caption.quantity
-        is_joined = np.full(len(table), len(table) > FEW_VALUES)
-        ax = estimate_plots.along(table, is_joined, label, alpha, ax, shows_null=True)
-        return estimate_plots.add_rows(ax, self._rows, table.index.to_numpy(), "value")
+        With `by`, the first row tests that the subgroups have the same curve where they
+        all have data, and each other row tests that one subgroup's curve is flat. The
+        column `hypothesis` then says which is which.
+        """
+        naming = self._naming(labels)
+        lines = [(t.statistic, t.df, t.p_value) for t in self._tests.values()]
+        index = pd.Index([name.written(naming) for name in self._tests], name="term")
+        table = Table(lines, index, ["statistic", "df", "p_value"])
+        if self._positions.nlevels > 1:
+            table["hypothesis"] = [
+                "constant effect" if name.subgroup else "equal curves"
+                for name in self._tests
+            ]
+        return table
+
+    def plot(
+        self, *, alpha: float = 0.05, labels: GivenLabels = None, ax: Axes | None = None
+    ) -> Axes:
+        """Plot the effect with both its bands, above a histogram of the target.
+
+        With `by`, each subgroup has a curve with its pointwise band.
+        """
+        naming = self._naming(labels)
+        table = pd.DataFrame(self.tidy(alpha, labels=labels))
+        label = written(self._caption.quantity, naming)
+        points = table.index.get_level_values(-1)
+        table.index = estimate_plots.as_numbers(points)
+        if self._positions.nlevels == 1:
+            is_joined = np.full(len(table), len(table) > FEW_VALUES)
+            ax = estimate_plots.along(
+                table.sort_index(), is_joined, label, alpha, ax, shows_null=True
+            )
+        else:
+            subgroups = [name.subgroup for name in self._coefficients.names]
+            curves = {
+                subgroup.written(naming): table[[s == subgroup for s in subgroups]]
+                for subgroup in filter(None, subgroups)
+            }
+            ax = estimate_plots.along_each(curves, label, alpha, ax)
+        ax = estimate_plots.add_rows(ax, self._rows, table.index.to_numpy(), "value")
+        return estimate_plots.with_dates(ax, points)
+
+    def _written_index(self, labels: Labels) -> pd.Index:
+        if self._positions.nlevels == 1:
+            return super()._written_index(labels)
+        subgroups = [name.subgroup for name in self._coefficients.names]
+        levels = [subgroup.level(labels) for subgroup in filter(None, subgroups)]
+        points = self._positions.get_level_values(-1)
+        assert subgroups[0] is not None
+        names = [subgroups[0].heading(labels), labels.variable(str(points.name))]
+        return pd.MultiIndex.from_arrays([levels, points], names=names)
+
+
+class _Curve(NamedTuple):
+    """One subgroup's spline, and the points at which it is reported."""
+
+    subgroup: SubgroupName | None
+    branch: Branch
+    points: Array
 
 
 def effect_along(
     analysis: Analysis,
     outcome: str | None,
     along: str,
+    *,
     at: Any,
+    by: Any,
     errors: Errors,
     adjust: Any,
 ) -> EffectCurve:
     """Return the effect in the target, at some values of one variable."""
-    (mean, *others), estimand = analysis.means(outcome), analysis.study.estimand
-    if others or estimand.has_several_contrasts:
+    mean, *others = analysis.means(outcome)
+    if others or analysis.study.estimand.has_several_contrasts:
         raise OptionError("along takes one outcome, and two arms.")
-    if (
-        model := analysis.model(
-            True if adjust is None and not analysis.adjustment else adjust
-        )
-    ) is None:
+    if adjust is None and analysis.adjustment is None:
+        adjust = True
+    if (model := analysis.model(adjust)) is None:
         raise OptionError("along needs an outcome model, so it has no adjust=False.")
-    study, kind, _ = errors.read(analysis.study, ["linearized"], is_adjusted=True)
-    name, values = _variable(along, study)
-    weighting = study.weighting
-    target = weighting.target * ~np.isnan(values)
-    span = DoseRange(inside := values[target > 0], target[target > 0])
-    points = span.grid(_POINTS) if at is None else read_doses(at)
-    if len(beyond := points[span.lacks_data(points)]) and at is not None:
-        warn(
-            f"No row of the target has {name!r} at or near "
-            f"{listing(f'{v:g}' for v in beyond)}. The effect there is an "
-            "extrapolation, which its interval does not allow for.",
-            OverlapWarning,
-        )
-    points = points[~span.lacks_data(points)] if at is None else points
-    degrees = int(np.clip(round(min(weighting.ess[:2]) ** 0.2), 2, _MOST_DEGREES))
-    spline = Spline.of(inside, FEW_VALUES if span.is_discrete else degrees)
-    basis = spline(np.nan_to_num(values)) * ~np.isnan(values)[:, None]
-    loadings = basis @ np.linalg.pinv(basis.T * target @ basis, hermitian=True)
-    effects, masses, labels = _row_effects(study, mean.outcome, model)
-    slopes = effects @ loadings
-    leverage = np.minimum(target * np.sum(loadings * basis, axis=1), 0.5)
-    residuals = (effects - target * (basis @ slopes)) / (1 - leverage)
-    drawn = weighting.weighted | (target > 0)
-    influences = Influences(
-        (residuals[:, None] * loadings)[drawn],
-        np.flatnonzero(drawn),
-        study.sampling.take(drawn),
+    valid = "linearized", "bootstrap"
+    study, kind, keywords = errors.read(analysis.study, valid, is_adjusted=True)
+    axis, subgroups = read_axis(along, study), analysis.subgroups(by)
+    curves = _curves(study, axis, subgroups, at)
+
+    measure = SplineSlopes(mean.outcome, tuple(c.branch for c in curves), model)
+    slopes, by_row = measure.linearized(study.weighting, study.sampling)
+    df, slope_df = _degrees_of_freedom(curves, by_row.masses, study)
+    slopes = replace(slopes, rule=Wald(slope_df))
+    estimator = Estimator((mean,), subgroups=subgroups)
+    inference = Inference.of(study, slopes, kind, estimator, by_row.labels)
+    if kind == "bootstrap":
+        start = replace(inference, coefficients=_named(slopes, curves), measure=measure)
+        inference = resampled(study, start, refits_of(keywords))
+    else:
+        inference = replace(inference, n_clusters=study.checked_clusters())
+    slopes = inference.coefficients
+
+    names = [Name.of(n, c.subgroup) for c in curves for n in axis.names(c.points)]
+    reading = block_diag(*(c.branch.spline(c.points) for c in curves))
+    at_points = slopes.mapped(names, reading)
+    if kind != "bootstrap":
+        at_points = replace(at_points, rule=Wald(df))
+    inference = replace(inference, coefficients=at_points, measure=None)
+    tests = _tests(mean.name, slopes, curves, study.weighting)
+    caption = analysis.caption(
+        Phrase(("Effect on ", mean.name)), inference, outcome=mean.name
     )
-    # The weights alone say how few rows each point rests on. The test takes the middle.
-    reading = spline(points)
-    typical = np.vstack([reading, spline(np.median(inside, keepdims=True))])
-    *df, middle = df_of_loadings(
-        masses[:, None] * loadings @ typical.T, study.sampling.holdout
-    )
-    rule = Wald(middle)
-    every = Coefficients(
-        ("",) * len(slopes),
-        slopes,
-        influences.covariance(),
-        rule,
-        influences=influences,
-    )
-    constant = equal_across(every, np.arange(len(slopes))[:, None])
-    curve = replace(every.mapped(dose_names(points), reading), rule=Wald(np.array(df)))
-    inference = replace(
-        Inference.of(study, curve, kind, Estimator((mean,)), labels),
-        measure=None,
-        n_clusters=study.checked_clusters(),
-    )
-    caption = analysis.caption(f"Effect on {mean.name}", inference, outcome=mean.name)
-    note = (
-        f"The curve is a natural spline in {name}, with {counted(spline.df, 'degree')} "
-        f"of freedom. The test of a constant effect has p = {number(constant.p_value)}."
-    )
-    notes = [note, *caption.notes]
-    rows = inside[axes.thinned(np.argsort(inside))]
+    caption = caption.about({"along": str(axis.term)}, [str(axis.term)])
+    notes = [_note(axis, curves, tests), *caption.notes]
+    inside = axis.values[~np.isnan(axis.values) & (study.weighting.target > 0)]
     return EffectCurve(
         inference,
         replace(caption, notes=notes),
-        pd.Index(points, name=name),
-        constant,
-        rows,
+        _index(axis, curves),
+        tests,
+        inside[axes.thinned(np.argsort(inside))],
     )
 
 
-def _variable(text: str, study: Study) -> tuple[str, Array]:
-    """Return one number by row, with NaN where it is missing."""
-    design = study.design
-    source = design.source.for_caller()
-    terms = followup.read_terms(text, design, source)
-    check_roles(terms, design.roles)
-    (column, *others), present, _ = followup.available(
-        terms, source, design.used, design.engine
-    )
-    if others or column.levels is not None:
-        raise OptionError(f"along={text!r} must be one number. For a factor, use by=.")
-    values = np.full(len(present), np.nan)
-    values[present] = column.values
-    if len(np.unique(values[present & (study.weighting.target > 0)])) < 2:
-        raise DataError(f"along={text!r} does not vary in the target.")
-    if lost := int(np.sum(~present)):
-        warn(
-            f"along={text!r} is missing in {counted(lost, 'row')}, which the curve "
-            "leaves out.",
-            DataWarning,
-        )
-    return column.name, values
-
-
-def _row_effects(
-    study: Study, outcome: Array, model: OutcomeModel
-) -> tuple[Array, Array, tuple[str, ...]]:
-    """Return each row's part in the doubly robust effect, its mass, and the models."""
-    weighting, rows, estimand = study.weighting, study.design.rows, study.estimand
-    masses = rows.normalize(weighting.values * ~np.isnan(outcome))
-    top, bottom = estimand.contrasts[0]
-    labels: dict[str, None] = {}
-    signs = 1.0 * (np.arange(rows.n_groups) == top) - (
-        np.arange(rows.n_groups) == bottom
-    )
-    effects = signs[rows.group] * masses * np.nan_to_num(outcome)
-    with own_threads():
-        # An arm that is the target needs a model only for the outcomes that it lacks.
-        groups = estimand.observed if np.isnan(outcome).any() else estimand.reweighted
-        for at, group, _, learned in weighting.predict(
-            outcome[:, None], model, groups, holdout=study.sampling.holdout
-        ):
-            own = masses[at] * (rows.group[at] == group)
-            effects[at] += (
-                signs[group] * (weighting.target[at] - own) * learned.held_out[:, 0]
+def _curves(
+    study: Study, axis: NumberAxis, subgroups: Subgroups | None, at: Any
+) -> list[_Curve]:
+    """Return the whole curve, or that of each subgroup which has enough rows."""
+    weighting = study.weighting
+    members: dict[SubgroupName | None, Array] = {None: np.ones(len(axis.values), bool)}
+    if subgroups is not None:
+        members = dict(_usable_subgroups(weighting, axis, subgroups))
+    whole = range_in_target(axis.values, weighting)
+    points = axis.grid(whole, _POINTS) if at is None else axis.read(at)
+    curves = []
+    for subgroup, rows in members.items():
+        branch = Branch.of(axis.values, rows, weighting)
+        span = range_in_target(branch.values, weighting)
+        is_beyond = span.lacks_data(points)
+        if at is None:
+            own = (
+                points[~is_beyond] if not is_beyond.all() else axis.grid(span, _POINTS)
             )
-            labels |= dict.fromkeys(learned.labels)
-    return effects, masses, tuple(labels)
+            curves.append(_Curve(subgroup, branch, own))
+            continue
+        if is_beyond.any():
+            where = "" if subgroup is None else f" with {subgroup}"
+            warn(
+                f"No row of the target{where} has {str(axis.term)!r} at or near "
+                f"{listing(map(str, axis.names(points[is_beyond])))}. The effect there "
+                "is an extrapolation, which its interval does not allow for.",
+                OverlapWarning,
+            )
+        curves.append(_Curve(subgroup, branch, points))
+    return curves
+
+
+def _usable_subgroups(
+    weighting: Weighting, axis: NumberAxis, subgroups: Subgroups
+) -> list[tuple[SubgroupName, Array]]:
+    """Return the subgroups that can have a curve, with their rows; warn of the rest."""
+    rows, in_target = weighting.problem.rows, weighting.target > 0
+    if not (subgroups.codes[in_target] >= 0).any():
+        raise DataError(
+            f"along needs the subgroups of {subgroups.name!r} in the target too. Give "
+            "by= the names of columns that both tables have, coded alike."
+        )
+    arms = list(weighting.problem.estimand.observed)
+    has_value = ~np.isnan(axis.values)
+    usable, lacking = [], []
+    for code, name in enumerate(subgroups.names()):
+        members = subgroups.codes == code
+        sizes = rows.by_group(members & has_value & weighting.weighted)[arms]
+        distinct = np.unique(axis.values[members & has_value & in_target])
+        if sizes.min() >= _LEAST_ROWS and len(distinct) > 1:
+            usable.append((name, members))
+        elif members.any():
+            lacking.append(str(name))
+    message = (
+        f"There is no curve for {listing(lacking)}. A subgroup needs {_LEAST_ROWS} "
+        f"rows with weight in each arm, and {str(axis.term)!r} must vary in it."
+    )
+    if not usable:
+        raise DataError(message)
+    if lacking:
+        warn(message, InferenceWarning)
+    return usable
+
+
+def _degrees_of_freedom(
+    curves: list[_Curve], masses: Array, study: Study
+) -> tuple[Array, Array]:
+    """Return those of each point, and of each slope. A slope has the median's."""
+    weighting = study.weighting
+    of_points, of_slopes = [], []
+    for _, branch, points in curves:
+        middle = np.nanmedian(branch.values[weighting.target > 0])
+        df = degrees_of_freedom(
+            branch, np.append(points, middle), masses, weighting, study.sampling
+        )
+        of_points.append(df[:-1])
+        of_slopes.append(np.full(branch.spline.width, df[-1]))
+    return np.concatenate(of_points), np.concatenate(of_slopes)
+
+
+def _named(slopes: Coefficients, curves: list[_Curve]) -> Coefficients:
+    """Return the slopes under names by which a bootstrap's warning can call them."""
+    names = [
+        Name.of(Phrase(("part of the curve",)), subgroup)
+        for subgroup, branch, _ in curves
+        for _ in range(branch.spline.width)
+    ]
+    return replace(slopes, names=tuple(names))
+
+
+def _tests(
+    outcome: Record, slopes: Coefficients, curves: list[_Curve], weighting: Weighting
+) -> dict[Name, JointTest]:
+    """Test that the subgroups' curves are equal, and that each curve is flat."""
+    tests = {}
+    if len(curves) > 1:
+        tests[Name.of(outcome)] = _test_equal_curves(slopes, curves, weighting)
+    start = 0
+    for subgroup, branch, _ in curves:
+        # A spline's coefficients are its values at the knots.
+        positions = start + np.arange(branch.spline.width)
+        tests[Name.of(outcome, subgroup)] = equal_across(slopes, positions[:, None])
+        start += branch.spline.width
+    return tests
+
+
+def _test_equal_curves(
+    slopes: Coefficients, curves: list[_Curve], weighting: Weighting
+) -> JointTest:
+    """Compare the curves at as many shared points as the stiffest one can fit."""
+    spans = [range_in_target(curve.branch.values, weighting) for curve in curves]
+    shared = np.unique(np.concatenate([span.grid(_POINTS) for span in spans]))
+    shared = shared[~np.any([span.lacks_data(shared) for span in spans], axis=0)]
+    count = min(len(shared), *(curve.branch.spline.width for curve in curves))
+    if not count:
+        return JointTest(np.nan, 0, np.inf, np.nan)
+    points = shared[np.linspace(0, len(shared) - 1, count).round().astype(int)]
+    reading = block_diag(*(curve.branch.spline(points) for curve in curves))
+    values = slopes.mapped((Name(),) * len(reading), reading)
+    return equal_across(values, np.arange(len(reading)).reshape(len(curves), count))
+
+
+def _index(axis: NumberAxis, curves: list[_Curve]) -> pd.Index:
+    points = axis.index(np.concatenate([curve.points for curve in curves]))
+    if (first := curves[0].subgroup) is None:
+        return points
+    plain = Labels()
+    levels = [c.subgroup.level(plain) for c in curves if c.subgroup for _ in c.points]
+    names = [first.heading(plain), points.name]
+    return pd.MultiIndex.from_arrays([levels, points], names=names)
+
+
+def _note(
+    axis: NumberAxis, curves: list[_Curve], tests: Mapping[Name, JointTest]
+) -> str:
+    first = number(next(iter(tests.values())).p_value)
+    if curves[0].subgroup is None:
+        degrees = counted(curves[0].branch.spline.df, "degree")
+        return (
+            f"The curve is a natural spline in {axis.term}, with {degrees} of freedom. "
+            f"The test of a constant effect has p = {first}."
+        )
+    note = f"Each subgroup's curve is its own natural spline in {axis.term}."
+    if len(curves) > 1 and first:
+        note += f" The test that the curves are equal has p = {first}."
+    return f"{note} equality_test() also tests whether each is flat."

@@ -40,7 +40,10 @@ def kbal(
     target : table or dict, optional
         Another population, whose effect is wanted: a table of its covariates, which
         counts as a sample; or its margins, as in ``{"age": {"mean": 54.1, "sd":
-        13.2}, "sex": {"f": 0.4, "m": 0.6}}``.
+        13.2}, "sex": {"f": 0.4, "m": 0.6}}``. A plain number is a mean.
+    target_weights, target_cluster : column name or array, optional
+        The survey weights and the clusters of a `target` table. If the table has the
+        columns that `sample_weights` or `cluster` names, they are the default.
     treated : optional
         The level that is the treatment, where the labels do not say. Of three or more
         arms (text, a categorical or ``C(x)``), the one whose rows the ATT is for.
@@ -105,7 +108,8 @@ def kbal(
         ``"fixed"`` (HC2), ``"HC0"`` to ``"HC3"``, ``"nonrobust"`` and ``"cluster"``
         hold the weights fixed. ``"linearized"`` and ``"bootstrap"`` do not, and nor
         does ``"conditional"``, which is for the effect among these very rows. The
-        default is ``"fixed"``, or ``"linearized"`` for a guided fit.
+        default is ``"fixed"``, or ``"linearized"`` for a guided fit or a `target`
+        table.
     cov_kwds : dict, optional
         Any arguments of the bootstrap. As in statsmodels, ``{"groups": column}`` gives
         clusters too.

@@ -18,9 +18,12 @@ from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.influences import estimate_with_influences
 from kbalstats.inference.sampling import Sampling
 from kbalstats.inference.study import Study
+from kbalstats.naming.labels import GivenLabels, Labels
+from kbalstats.naming.records import (
+    ArmsName,
+)
 from kbalstats.options import Options, positive
 from kbalstats.report import estimate_plots, facts
-from kbalstats.report.relabel import labelled
 from kbalstats.report.table import Table
 from kbalstats.weighting.balancing import KernelWeighting
 from kbalstats.weighting.base import Weighting
@@ -42,12 +45,17 @@ class Sensitivity(Table):
     r, the penalty and L1 are the largest among the subgroups.
     """
 
-    @labelled
-    def plot(self, *, ax: Axes | None = None) -> Axes:
+    def plot(self, *, labels: GivenLabels = None, ax: Axes | None = None) -> Axes:
         """Plot the effect and its interval against b; without an outcome, L1."""
-        return estimate_plots.by_bandwidth(
-            self, self.attrs["label"], self.attrs["b"], ax
-        )
+        naming, table = Labels(labels), pd.DataFrame(self)
+        label = "L1 imbalance after weighting"
+        if "effect" in self.attrs:
+            effect, outcome, alpha = self.attrs["effect"]
+            label = facts.effect_label(effect, outcome, alpha, naming)
+        if "contrast" in table:
+            names = (ArmsName(self.attrs["contrasts"][text]) for text in table.contrast)
+            table = table.assign(contrast=[name.written(naming) for name in names])
+        return estimate_plots.by_bandwidth(table, label, self.attrs["b"], ax)
 
 
 def bandwidth_sensitivity(
@@ -98,10 +106,10 @@ def bandwidth_sensitivity(
         [not isinstance(r, str) for r in results], len(contrasts)
     )
     table["note"] = np.repeat(notes, len(contrasts))
-    label = "L1 imbalance after weighting"
-    if estimator is not None:
-        label = facts.effect_label(study.design, estimand, alpha)
-    table.attrs.update(label=label, b=fitted)
+    table.attrs["b"] = fitted
+    table.attrs["contrasts"] = {str(a): a.groups for a in estimand.contrast_arms()}
+    if estimator is not None and (outcome := study.design.outcome_variable):
+        table.attrs["effect"] = estimand.target.effect_name, outcome.label, alpha
     return table
 
 

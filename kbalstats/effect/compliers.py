@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import DataError, InferenceWarning, OptionError, warn
+from kbalstats.exceptions import DataError, InferenceWarning, OptionError, listing, warn
+from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.requests import Errors, Inference
 from kbalstats.inference.rules import Inverted, Wald
-from kbalstats.options import choice
+from kbalstats.inference.statistics import Mean
+from kbalstats.naming.records import Name
 from kbalstats.report.text import alike
 from kbalstats.results.analysis import Analysis
 from kbalstats.results.estimates import Caption, Estimates
@@ -23,8 +26,13 @@ _WEAK = 10
 class AndersonRubin(Inverted):
     """Tests θ by the instrument's effect on outcome - θ · taken.
 
-    `effects` are those on the outcome and on what was taken, with their `covariance`.
-    Each estimate is one of `multiples` times their ratio.
+    Attributes
+    ----------
+    effects, covariance
+        The effects on the outcome in each subgroup, and then those on what was taken.
+    multiples
+        Of shape (n_estimates, n_subgroups): how much of each subgroup's ratio is in
+        each estimate. The test applies to an estimate that has only one ratio.
     """
 
     effects: Array
@@ -38,38 +46,69 @@ class AndersonRubin(Inverted):
     )
 
     @property
-    def strength(self) -> float:
-        """The first stage's F statistic."""
-        return float(self.effects[1] ** 2 / max(self.covariance[1, 1], 1e-300))
+    def strengths(self) -> Array:
+        """Each subgroup's first-stage F statistic."""
+        on_taken = np.split(self.effects, 2)[1]
+        variances = np.split(self.covariance.diagonal(), 2)[1]
+        return on_taken**2 / np.maximum(variances, 1e-300)
 
     @property
     def applies(self) -> Array:
-        return self.multiples != 0
+        is_known = np.isfinite(self.effects + self.covariance.diagonal())
+        has_both = np.all(np.split(is_known, 2), axis=0)
+        is_alone = np.count_nonzero(self.multiples, axis=1) == 1
+        return is_alone & has_both[self._subgroups]
 
     @property
     def is_needed(self) -> bool:
-        return self.strength < _WEAK
+        return bool((self.strengths < _WEAK).any())
 
     def combined(self, matrix: Array) -> Wald:
-        return replace(self, multiples=matrix @ self.multiples)
+        df = np.where(matrix != 0, self.df, np.inf).min(axis=1)
+        return replace(self, df=df, multiples=matrix @ self.multiples)
 
     def statistics(self, null: Array) -> Array:
-        lines = np.column_stack([self.multiples, -null]) * np.sign(self.effects[1])
-        variances = np.sum(lines @ self.covariance * lines, axis=1)
-        return lines @ self.effects / np.sqrt(np.maximum(variances, 1e-300))
+        gaps, covariance = self._moments(null)
+        return gaps / np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
 
     def limits(self, critical: Array) -> Array:
-        square = (
-            np.outer(self.effects, self.effects) - critical[0] ** 2 * self.covariance
-        )
-        if square[1, 1] <= 0:  # the whole line, or two rays
-            return np.tile([-np.inf, np.inf], (len(self.multiples), 1))
-        reach = np.sqrt(max(-np.linalg.det(square), 0.0))
-        ends = (square[0, 1] + np.array([-reach, reach])) / square[1, 1]
-        return np.sort(np.outer(self.multiples, ends))
+        count = self.multiples.shape[1]
+        limits = np.tile([-np.inf, np.inf], (len(self.multiples), 1))
+        for row in np.flatnonzero(self.applies):
+            subgroup = self._subgroups[row]
+            pair = [subgroup, count + subgroup]
+            square = np.outer(self.effects[pair], self.effects[pair])
+            square -= critical[row] ** 2 * self.covariance[np.ix_(pair, pair)]
+            if square[1, 1] > 0:  # or else the set is the whole line, or two rays
+                reach = np.sqrt(max(-np.linalg.det(square), 0.0))
+                ends = (square[0, 1] + np.array([-reach, reach])) / square[1, 1]
+                limits[row] = np.sort(self.multiples[row, subgroup] * ends)
+        return limits
 
     def joint(self, null: Array) -> tuple[float, int] | None:
-        return float(np.max(self.statistics(null) ** 2)), 1
+        if not self.applies.all():
+            return None
+        if len(np.unique(self._subgroups)) == 1:
+            return float(np.max(self.statistics(null) ** 2)), 1
+        covariance = self._moments(null)[1]
+        errors = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+        correlation = covariance / np.outer(errors, errors)
+        statistics = self.statistics(null)
+        statistic = statistics @ np.linalg.pinv(correlation) @ statistics
+        return float(statistic), int(np.linalg.matrix_rank(correlation))
+
+    @property
+    def _subgroups(self) -> Array:
+        """For each estimate, the subgroup whose ratio it has most of."""
+        return np.abs(self.multiples).argmax(axis=1)
+
+    def _moments(self, null: Array) -> tuple[Array, Array]:
+        """Return the effects on outcome - null · taken, and their covariance."""
+        effects = np.nan_to_num(self.effects)
+        own = np.eye(self.multiples.shape[1])[self._subgroups]
+        signs = np.where(np.split(effects, 2)[1] < 0, -1, 1)[self._subgroups]
+        lines = signs[:, None] * np.hstack([self.multiples, -null[:, None] * own])
+        return lines @ effects, lines @ np.nan_to_num(self.covariance) @ lines.T
 
 
 class ComplierEstimates(Estimates):
@@ -88,55 +127,128 @@ class ComplierEstimates(Estimates):
 
 
 def complier_effect(
-    analysis: Analysis, taken: str, outcome: str | None, errors: Errors, adjust: object
+    analysis: Analysis,
+    taken: str,
+    outcome: str | None,
+    *,
+    by: Any,
+    errors: Errors,
+    adjust: object,
 ) -> ComplierEstimates:
     """Return the instrument's effect on the outcome, over that on what was taken."""
+    of_outcome, of_taken = means = _read_means(analysis, taken, outcome)
+    inference, caption = analysis.estimate(
+        "Effect among compliers", means, "difference", errors, by=by, adjust=adjust
+    )
+    both = inference.coefficients
+    count = len(both.names) // 2
+    names = both.names[count:]
+    first = both.mapped(names, np.eye(2 * count)[count:])
+    rule = AndersonRubin(
+        both.df.reshape(2, count).min(axis=0),
+        effects=both.values,
+        covariance=both.covariance,
+        multiples=np.eye(count),
+    )
+    ratios = _ratios(both, of_taken)
+    if ratios.draws is None:
+        ratios = replace(ratios, rule=rule)
+
+    instrument = analysis.study.design.treatment.variable.label
+    note = (
+        f"The effect of {of_taken.name} is among those whom {instrument} moves to take "
+        f"it. It assumes that {instrument} acts on {of_outcome.name} through "
+        f"{of_taken.name} alone, and moves no one the other way. "
+        + _first_stages(first, rule.strengths)
+    )
+    notes = [note, *_warn_of_weakness(ratios, rule.strengths), *caption.notes]
+    inference = replace(inference, measure=None)
+    if caption.comparable:
+        positions = np.arange(count)[:, None]
+        caption = replace(caption, comparable={Name.of(of_taken.name): positions})
+    stage = replace(caption, quantity="First stage", outcome=of_taken.name)
+    return ComplierEstimates(
+        replace(inference, coefficients=ratios),
+        replace(caption, notes=notes, outcome=of_outcome.name),
+        Estimates(replace(inference, coefficients=first), stage),
+    )
+
+
+def _read_means(analysis: Analysis, taken: str, outcome: str | None) -> list[Mean]:
+    """Return the outcome and what was taken. A row counts in both or in neither."""
     if analysis.study.estimand.has_several_contrasts:
         raise OptionError("late takes an instrument of two arms. Keep two.")
-    if str(errors.cov_type).lower() == "bootstrap":
-        choice("cov_type", errors.cov_type, ("linearized", "conditional", "fixed"))
     means = (*analysis.means(outcome), *analysis.means(taken))
     if len(means) != 2 or means[0].name == means[1].name:
         raise OptionError(
             "late takes one outcome, and one other number or yes and no as taken."
         )
-    # A row counts in both effects or in neither.
-    lost = 0 * (means[0].outcome + means[1].outcome)
-    means = tuple(replace(mean, outcome=mean.outcome + lost) for mean in means)
-    inference, caption = analysis.estimate(
-        "Effect among compliers", means, "difference", errors, adjust=adjust
-    )
-    both, name = inference.coefficients, means[1].name
-    on_outcome, on_taken = both.values
-    if abs(on_taken) <= 1e-12 * np.nanmax(np.abs(means[1].outcome)):
-        raise DataError(f"The instrument does not move {name!r}, so no one complies.")
-    rule = AndersonRubin(
-        both.df.min(),
-        effects=both.values,
-        covariance=both.covariance,
-        multiples=np.ones(1),
-    )
-    slopes = np.array([[1, -on_outcome / on_taken]]) / on_taken
-    ratio = both.mapped([name], slopes, lambda lines: lines[:, :1] / lines[:, 1:])
-    ratio, first = replace(ratio, rule=rule), both.mapped([name], np.eye(2)[1:])
-    value, error = alike([on_taken, first.errors[0]])
-    instrument = analysis.study.design.treatment.variable.label
-    notes = [
-        f"The effect of {name} is among those whom {instrument} moves to take it. It "
-        f"assumes that {instrument} acts on {means[0].name} through {name} alone, and "
-        f"moves no one the other way. The first stage is {value} ({error}), with F = "
-        f"{rule.strength:.1f}."
-    ]
-    if np.isinf(ratio.interval(0.05)).any():
+    is_lost = np.isnan(means[0].outcome + means[1].outcome)
+    return [replace(m, outcome=np.where(is_lost, np.nan, m.outcome)) for m in means]
+
+
+def _ratios(both: Coefficients, taken: Mean) -> Coefficients:
+    """Divide the first half of the estimates by the second, where that is not zero."""
+    least = 1e-12 * np.nanmax(np.abs(taken.outcome))
+
+    def divide(lines: Array) -> Array:
+        on_outcome, on_taken = np.split(lines, 2, axis=1)
+        return on_outcome / np.where(np.abs(on_taken) > least, on_taken, np.nan)
+
+    on_taken = np.split(both.values, 2)[1]
+    names = both.names[len(on_taken) :]
+    is_unmoved = np.abs(on_taken) <= least
+    message = f"The instrument does not move {str(taken.name)!r}"
+    if is_unmoved.all():
+        raise DataError(f"{message}, so no one complies.")
+    if is_unmoved.any():
+        where = listing(str(names[i].subgroup) for i in np.flatnonzero(is_unmoved))
+        warn(f"{message} in {where}, so no one complies there.", InferenceWarning)
+    ratios = divide(both.values[None])[0]
+    reciprocals = 1 / np.where(is_unmoved, np.nan, on_taken)
+    jacobian = np.hstack([np.diag(reciprocals), np.diag(-ratios * reciprocals)])
+    return both.mapped(names, np.nan_to_num(jacobian), divide)
+
+
+def _first_stages(first: Coefficients, strengths: Array) -> str:
+    stages = []
+    for name, *pair, strength in zip(
+        first.names, first.values, first.errors, strengths, strict=True
+    ):
+        if np.isfinite(strength):
+            value, error = alike(pair)
+            where = f" in {name.subgroup}" if name.subgroup else ""
+            stages.append(f"{value} ({error}){where}, with F = {strength:.1f}")
+    return f"The first stage is {'; '.join(stages) or 'not known'}."
+
+
+def _warn_of_weakness(ratios: Coefficients, strengths: Array) -> list[str]:
+    """Warn of what a weak instrument does to these intervals, and return that."""
+
+    def where(which: Array) -> str:
+        subgroups = [ratios.names[i].subgroup for i in np.flatnonzero(which)]
+        return f" in {listing(map(str, subgroups))}" if subgroups[0] else ""
+
+    notes = []
+    is_weak = strengths < _WEAK
+    is_unbounded = np.isinf(ratios.interval(0.05)[:, 1])
+    if ratios.draws is not None and is_weak.any():
         notes.append(
-            "The instrument is too weak to bound the effect: the 95% interval is the "
-            "whole line. Do not report the estimate or its standard error alone."
+            f"The instrument is weak{where(is_weak)}, with F under {_WEAK}, so the "
+            "bootstrap's interval and p-value may mislead. Leave cov_type out for "
+            "Anderson and Rubin's, which hold however weak it is."
         )
-        warn(notes[-1], InferenceWarning)
-    inference = replace(inference, measure=None)
-    stage = replace(caption, quantity="First stage", outcome=name)
-    return ComplierEstimates(
-        replace(inference, coefficients=ratio),
-        replace(caption, notes=[*notes, *caption.notes], outcome=means[0].name),
-        Estimates(replace(inference, coefficients=first), stage),
-    )
+    elif is_unbounded.any():
+        notes.append(
+            f"The instrument is too weak to bound the effect{where(is_unbounded)}: the "
+            "95% interval is the whole line. Do not report the estimate or its "
+            "standard error alone."
+        )
+    if len(strengths) > 1 and is_weak.any():
+        notes.append(
+            "Tests that compare subgroups rest on the standard errors, and may mislead "
+            f"since the instrument is weak{where(is_weak)}."
+        )
+    for note in notes:
+        warn(note, InferenceWarning)
+    return notes

@@ -1,25 +1,22 @@
-"""The effect that a fit reports, and what the imbalance that remains does to it."""
+"""What the imbalance that remains does to the effect that a fit reports."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.exceptions import KbalError
 from kbalstats.inference.estimator import Estimator
-from kbalstats.inference.requests import Inference, infer
-from kbalstats.inference.statistics import Mean
 from kbalstats.inference.study import Study
 from kbalstats.runtime.progress import status_line
 from kbalstats.runtime.threads import own_threads
 from kbalstats.weighting.base import Part
 from kbalstats.weighting.kernel_fit import KernelFit
-from kbalstats.weighting.outcome_models import KernelModel, OutcomeModel
+from kbalstats.weighting.outcome_models import KernelModel
 from kbalstats.weighting.path import Step
 from kbalstats.weighting.problem import subproblems
 from kbalstats.weighting.stacked_model import StackedModel
@@ -28,33 +25,6 @@ from kbalstats.weighting.stacked_model import StackedModel
 _NEGLIGIBLE = 0.02
 # The search is wasteful if it then goes on to lose this share of the effective sample.
 _WASTE = 0.5
-
-
-def effect(
-    study: Study,
-    cov_type: str,
-    keywords: Mapping[str, Any] | None = None,
-    model: OutcomeModel | None = None,
-) -> Inference:
-    """Return the effect, named after the treatment; or each contrast between arms."""
-    design = study.design
-    assert design.outcome is not None
-    name = (
-        "" if study.estimand.has_several_contrasts else design.treatment.variable.label
-    )
-    estimator = Estimator((Mean(name, design.outcome),), model=model)
-    return infer(study, estimator, cov_type, keywords)
-
-
-def effect_of_fit(study: Study) -> Inference | None:
-    """Return the effect as the fit's options ask for it, if there is an outcome."""
-    if study.design.outcome is None:
-        return None
-    options = study.options
-    if options.standard_error != "fixed" or not study.design.clusters:
-        return effect(study, options.standard_error, options.cov_kwds)
-    # Clusters that only a model's other fits declared do not change what HC2 means.
-    return replace(effect(study.unclustered(), "fixed"), ignores_clusters=True)
 
 
 def worst_bias(study: Study, parts: Sequence[Part], estimator: Estimator) -> Array:

@@ -12,13 +12,14 @@ from kbalstats.data.frames import Snapshot, snapshot
 from kbalstats.data.scaling import varies
 from kbalstats.data.source import Source
 from kbalstats.diagnostics.assessment import assess
+from kbalstats.diagnostics.support import absent_in_design
 from kbalstats.effect.data import from_arrays, parse_for_weights
-from kbalstats.effect.estimates import effect_of_fit
 from kbalstats.effect.results import BootstrapResults, KernelBalanceResults
-from kbalstats.effect.target import aimed, held_target
-from kbalstats.exceptions import NoOutcomeError, OptionError, remembering
-from kbalstats.formula.design import DESIGN_OPTIONS, Design, build
+from kbalstats.exceptions import NoOutcomeError, OptionError, OverlapError, remembering
+from kbalstats.formula.building import DESIGN_OPTIONS, build
+from kbalstats.formula.design import Design
 from kbalstats.formula.parser import Formula, parse
+from kbalstats.inference.effects import effect_of_fit
 from kbalstats.inference.requests import refuse_linearizing
 from kbalstats.options import (
     FIXED_WEIGHT_COV_TYPES,
@@ -30,6 +31,14 @@ from kbalstats.results.analysis import Analysis
 from kbalstats.runtime.caller import user_namespace
 from kbalstats.runtime.memory import within_memory
 from kbalstats.storage import Storable
+from kbalstats.targets.arms import estimand_of
+from kbalstats.targets.request import (
+    aimed,
+    check_one_target,
+    check_table_options,
+    held_target,
+)
+from kbalstats.targets.table import require_inside
 from kbalstats.weighting.balancing import KernelWeighting
 from kbalstats.weighting.base import FixedWeighting, Weighting
 from kbalstats.weighting.estimand import Estimand
@@ -80,6 +89,7 @@ class KernelBalance(Storable):
         self, endog: Any, treatment: Any, exog: Any, **options: Unpack[EffectKeywords]
     ) -> None:
         checked = read_options(options, KernelBalance.__init__)
+        check_one_target(checked, options)
         self._prepare(None, *from_arrays(endog, treatment, exog), checked)
 
     @classmethod
@@ -90,6 +100,7 @@ class KernelBalance(Storable):
     ) -> KernelBalance:
         """Make a model from the arguments of :func:`kbal`."""
         model, checked = cls.__new__(cls), read_options(options, cls.from_formula)
+        check_one_target(checked, options)
         model._prepare(formula, parse(formula), snapshot(data), checked)
         return model
 
@@ -106,6 +117,7 @@ class KernelBalance(Storable):
             unless `cluster` or `cov_kwds` gives others, or `None` for them.
         """
         checked, clusters = self._refit_options(options)
+        check_one_target(checked, options)
         design, cov_type = self._design, checked.standard_error
         needs_outcome = checked.cov_type not in (None, *FIXED_WEIGHT_COV_TYPES)
         if design.outcome is None and needs_outcome:
@@ -117,14 +129,18 @@ class KernelBalance(Storable):
             refuse_linearizing(cov_type)
         if DESIGN_OPTIONS & set(options) or clusters is not self._built_with:
             design = self._build(design.source.for_caller(), checked, clusters)
+        checked = checked.replace(target=held_target(checked.target, design.source))
+        check_table_options(checked)
         if checked.target is None:
-            estimand = self._estimand(checked.estimand, design)
+            estimand = self._estimand(checked, design)
         else:
-            checked = checked.replace(target=held_target(checked.target))
-            design, estimand = aimed(design, self._parsed.covariates, checked)
+            design, estimand = aimed(design, self._parsed.covariates, checked, clusters)
+        if estimand.target.is_second_sample:
+            _require_represented(design, estimand)
+            checked = checked.replace(cov_type=checked.cov_type or "linearized")
         study, assessment = assess(self._weighting, design, checked, estimand)
         inference = effect_of_fit(study)
-        names = inference.coefficients.names if inference else self.exog_names
+        names = inference.coefficients.printed if inference else self.exog_names
         outcome = design.outcome_variable.label if design.outcome_variable else None
         model = self._renamed(
             outcome, names, None if clusters is self._clusters else clusters
@@ -135,6 +151,8 @@ class KernelBalance(Storable):
     def _refit_options(self, given: Mapping[str, Any]) -> tuple[Options, Any]:
         """Return the options of one fit, and its clusters."""
         base, changes, clusters = self._options, dict(given), self._clusters
+        if "target" in changes and changes["target"] is None:
+            changes = {"target_weights": None, "target_cluster": None} | changes
         cov_type = changes.get("cov_type", base.cov_type)
         if cov_type != base.cov_type or "cov_kwds" in changes:
             keywords = changes.get("cov_kwds") or {}
@@ -155,8 +173,8 @@ class KernelBalance(Storable):
         options = read_options(changes | {"cov_kwds": keywords}, self.fit, base)
         return options, options.clusters if clusters is None else clusters
 
-    def _estimand(self, name: str, design: Design) -> Estimand:
-        return Estimand.of_treatment(name, design)
+    def _estimand(self, options: Options, design: Design) -> Estimand:
+        return estimand_of(options, design)
 
     def _build(self, source: Source, options: Options, clusters: Any) -> Design:
         return build(
@@ -177,9 +195,9 @@ class KernelBalance(Storable):
         options: Options,
     ) -> None:
         self._parsed = parsed
-        self._options = options.replace(target=held_target(options.target))
-        self._clusters = self._built_with = clusters = options.clusters
         source = Source(table, user_namespace())
+        self._options = options.replace(target=held_target(options.target, source))
+        self._clusters = self._built_with = clusters = options.clusters
         self._design = design = self._build(source, options, clusters)
         self.formula = formula
         self.endog_names = (
@@ -203,6 +221,13 @@ class KernelBalance(Storable):
         return model
 
 
+def _require_represented(design: Design, estimand: Estimand) -> None:
+    """Refuse a target with a level that an arm lacks, or a mean beyond its range."""
+    for concern in absent_in_design(design, estimand):
+        raise OverlapError(concern.message)
+    require_inside(design)
+
+
 class GivenWeights(KernelBalance):
     """The model of :func:`from_weights`, whose weights no option changes."""
 
@@ -223,9 +248,9 @@ class GivenWeights(KernelBalance):
         """Estimate the effect, with any option of :func:`from_weights`."""
         return super().fit(**options)
 
-    def _estimand(self, name: str, design: Design) -> Estimand:
+    def _estimand(self, options: Options, design: Design) -> Estimand:
         """Count as reweighted even a group of the target, if its weights are uneven."""
-        estimand, rows = super()._estimand(name, design), design.rows
+        estimand, rows = super()._estimand(options, design), design.rows
         arms = range(rows.n_groups)
         return estimand.reweighting(
             varies(rows.base_weights[rows.group == g]) for g in arms

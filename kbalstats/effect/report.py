@@ -57,7 +57,7 @@ def _bias_note(coefficients: Coefficients, bias: Array, outcome: str | None) -> 
     errors = coefficients.errors
     ratios = np.divide(np.abs(bias), errors, out=np.zeros(len(bias)), where=errors > 0)
     worst = int(ratios.argmax())
-    what = "the estimate" if len(bias) == 1 else coefficients.names[worst]
+    what = "the estimate" if len(bias) == 1 else coefficients.printed[worst]
     note = (
         f"A model of {outcome} suggests that the imbalance left in the covariates "
         f"biases {what} by {number(bias[worst], 0, 2)}"

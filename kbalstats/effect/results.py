@@ -22,7 +22,6 @@ from kbalstats.effect.compliers import ComplierEstimates, complier_effect
 from kbalstats.effect.estimates import (
     EarlierStop,
     earlier_stops,
-    effect,
     estimated_bias,
     worst_bias,
 )
@@ -34,23 +33,26 @@ from kbalstats.exceptions import (
     remembering,
 )
 from kbalstats.inference.bootstrap import Refits
+from kbalstats.inference.effects import effect
 from kbalstats.inference.estimator import CONTRASTS, Estimator
 from kbalstats.inference.requests import Errors, Inference, infer, resampled
 from kbalstats.inference.rules import INTERVALS
 from kbalstats.inference.study import Study
+from kbalstats.naming.labels import GivenLabels, Labels
+from kbalstats.naming.records import (
+    TermName,
+)
 from kbalstats.options import as_alpha, choice
 from kbalstats.report import plots
 from kbalstats.report.coefficient_tables import error_notes
 from kbalstats.report.document import Document
-from kbalstats.report.methods import WHOM, named
-from kbalstats.report.relabel import labelled, relabelled
+from kbalstats.report.methods import named
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.results.analysis import Analysis
 from kbalstats.results.estimates import Caption, Estimates
 from kbalstats.results.kernel import KernelResults
 from kbalstats.results.subgroups import by_or_each
-from kbalstats.survival.data import Endpoint
 from kbalstats.survival.results import Survival
 
 if TYPE_CHECKING:
@@ -139,8 +141,7 @@ class KernelBalanceResults(KernelResults):
         chances = shown_propensity(self._with_covariates("propensity"))
         return self._on_index(chances, float("nan")).rename("propensity")
 
-    @labelled
-    def overlap(self) -> Table:
+    def overlap(self, *, labels: GivenLabels = None) -> Table:
         """Describe each arm's `propensity`, and its share of rows without counterparts.
 
         Returns
@@ -151,17 +152,20 @@ class KernelBalanceResults(KernelResults):
             ``missing="weight"``, only rows with an outcome are described, and only they
             can be counterparts. The share is still of all the arm's rows.
         """
-        return Table(overlap_table(self._with_covariates("overlap")))
+        table = overlap_table(self._with_covariates("overlap"))
+        return Table(table.rename(index=self._naming(labels).arm))
 
-    @labelled
-    def plot_overlap(self, *, ax: Axes | None = None) -> Axes:
+    def plot_overlap(
+        self, *, labels: GivenLabels = None, ax: Axes | None = None
+    ) -> Axes:
         """Plot mirrored histograms of the arms' `propensity`, on `ax` if given."""
         weighting, estimand = (
             self._with_covariates("plot_overlap"),
             self._study.estimand,
         )
         by_arm = propensities_by_arm(weighting)
-        arms = {estimand.names[arm]: chances for arm, chances in by_arm.items()}
+        naming = self._naming(labels)
+        arms = [(naming.arm(estimand.names[arm]), by_arm[arm]) for arm in by_arm]
         return plots.propensities(arms, ax)
 
     def estimate(
@@ -195,9 +199,10 @@ class KernelBalanceResults(KernelResults):
             Columns, such as ``"sex + race"``, for the subgroups of each in turn under
             an overall effect. `plot()` is then a journal's forest plot.
         along, at
-            A number, for the difference as a smooth function of it; and the values at
-            which to give that, by default from the 5th to the 95th percentile. The
-            result is `CurveEstimates`, whose `equality_test` is of a constant effect.
+            A number or a date, for the difference as a smooth function of it; and the
+            values at which to give that, by default from the 5th to the 95th
+            percentile. The result is `CurveEstimates`, whose `equality_test` is of a
+            constant effect. With `by`, each subgroup has its own curve.
         adjust
             Whether to subtract the imbalance that an outcome model still sees; or the
             model, as the method `adjust` takes it. By default there is none, or that
@@ -218,11 +223,19 @@ class KernelBalanceResults(KernelResults):
         contrast = choice("contrast", contrast, CONTRASTS)
         errors = Errors(cov_type, cov_kwds, cluster)
         if along is not None:
-            if by is not None or each is not None or contrast != "difference":
+            if each is not None or contrast != "difference":
                 raise OptionError(
-                    "along gives differences, and takes no by=, each= or contrast=."
+                    "along gives differences, and takes no each= or contrast=."
                 )
-            return effect_along(self._analysis, outcome, along, at, errors, adjust)
+            return effect_along(
+                self._analysis,
+                outcome,
+                along,
+                at=at,
+                by=by,
+                errors=errors,
+                adjust=adjust,
+            )
         if at is not None:
             raise OptionError("at gives values of along=, which is missing.")
         means = self._analysis.means(outcome)
@@ -291,6 +304,7 @@ class KernelBalanceResults(KernelResults):
         taken: str,
         outcome: str | None = None,
         *,
+        by: Any = None,
         adjust: Any = None,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
@@ -298,16 +312,19 @@ class KernelBalanceResults(KernelResults):
     ) -> ComplierEstimates:
         """Estimate the effect of `taken` among those whom the treatment moves to it.
 
-        The other arguments are those of `estimate`, but there is no bootstrap.
+        The other arguments are those of `estimate`.
 
         Returns
         -------
         Estimates
             With a `first_stage`. The interval is Anderson and Rubin's, and is the whole
-            line, with a warning, if the instrument is too weak.
+            line, with a warning, if the instrument is too weak. A bootstrap gives
+            percentile intervals, which need a strong instrument.
         """
         errors = Errors(cov_type, cov_kwds, cluster)
-        return complier_effect(self._analysis, taken, outcome, errors, adjust)
+        return complier_effect(
+            self._analysis, taken, outcome, by=by, errors=errors, adjust=adjust
+        )
 
     @remembering
     def adjust(self, model: Any = "kernel") -> KernelBalanceResults:
@@ -353,7 +370,8 @@ class KernelBalanceResults(KernelResults):
             The bandwidths; by default, from a quarter to four times the fitted one.
         alpha
             One less the level of the intervals. Bootstrap results get fixed-weight
-            intervals here, or linearized ones if they are adjusted or guided.
+            intervals here, or linearized ones if they are adjusted, guided or for a
+            target table.
         n_jobs, progress
             As in `bootstrap`.
 
@@ -369,7 +387,7 @@ class KernelBalanceResults(KernelResults):
             estimator = self._require_difference()
             study = study if inference.n_clusters else study.unclustered()
             if cov_type == "bootstrap":
-                is_plain = not inference.adjustment and study.options.method != "guided"
+                is_plain = not inference.adjustment and study.can_hold_weights
                 cov_type = "fixed" if is_plain else "linearized"
         refits = Refits(n_jobs=n_jobs, progress=progress)
         return bandwidth_sensitivity(
@@ -404,7 +422,7 @@ class KernelBalanceResults(KernelResults):
             it is taken to be independent of the event within each arm.
         """
         self._analysis.warn_unadjusted("survival()")
-        return Survival(self._analysis, Endpoint(time, event, cause, entry, censoring))
+        return Survival(self._analysis, time, event, cause, entry, censoring)
 
     def sensitivity(
         self,
@@ -431,7 +449,7 @@ class KernelBalanceResults(KernelResults):
         """
         analysis = self._analysis
         if len(means := analysis.means(outcome)) > 1:
-            names = listing(mean.name for mean in means)
+            names = listing(str(mean.name) for mean in means)
             raise OptionError(f"sensitivity takes one outcome at a time, not {names}.")
         estimator = Estimator(means, model=analysis.adjustment)
         analysis.unguided(estimator)
@@ -453,7 +471,9 @@ class KernelBalanceResults(KernelResults):
     def _describe(self) -> Caption:
         inference, outcome = self._estimated, str(self._model.endog_names)
         quantity = "Effect" if inference.is_difference else "Estimates"
-        caption = self._analysis.caption(quantity, inference, outcome=outcome)
+        caption = self._analysis.caption(
+            quantity, inference, outcome=TermName.of(outcome)
+        )
         return replace(caption, left=[("Dep. Variable", outcome), *caption.left])
 
     def _summarize(self, alpha: float) -> Summary:
@@ -464,19 +484,18 @@ class KernelBalanceResults(KernelResults):
             self._analysis, inference, outcome, bias, stops, self._overlap_notes, alpha
         )
 
-    def _method(self) -> list[str]:
-        design, name = self._design, self.estimand
-        outcome = f" on {named(self._model.endog_names)}" if self._inference else ""
-        treatment = named(design.treatment.variable.label)
-        aim = (
-            f"We estimated the average effect of {treatment}{outcome} in {WHOM[name]}."
-        )
-        return [aim, *super()._method()]
+    def _method(self, labels: Labels) -> list[str]:
+        effect = named(self._design.treatment.variable.label, labels)
+        if self._inference:
+            effect += f" on {named(str(self._model.endog_names), labels)}"
+        whom = self._study.estimand.target.whom
+        aim = f"We estimated the average effect of {effect} in {whom}."
+        return [aim, *super()._method(labels)]
 
-    def _report_design(self, document: Document, labels: Any) -> None:
+    def _report_design(self, document: Document, labels: GivenLabels) -> None:
         super()._report_design(document, labels)
         if self._design.covariates.vary():
-            overlap = relabelled(self.plot_overlap(), labels)
+            overlap = self.plot_overlap(labels=labels)
             document.figure(overlap, "Overlap: the propensity in each arm")
 
     def _report_notes(self) -> list[str]:
@@ -492,7 +511,7 @@ class KernelBalanceResults(KernelResults):
     def _from_replicates(
         self, inference: Inference, outcome: str | None, study: Study, cluster: Any
     ) -> BootstrapResults:
-        model = self._model._renamed(outcome, inference.coefficients.names, cluster)
+        model = self._model._renamed(outcome, inference.coefficients.printed, cluster)
         return BootstrapResults(model, replace(self._analysis, study=study), inference)
 
     def _modelled_error(self, analysis: Analysis) -> str:
@@ -548,4 +567,4 @@ class BootstrapResults(KernelBalanceResults):
         limits = self._coefficients.interval(
             as_alpha(alpha), choice("method", method, INTERVALS)
         )
-        return pd.DataFrame(limits, self._labels)
+        return pd.DataFrame(limits, self._index)

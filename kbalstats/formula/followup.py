@@ -11,6 +11,7 @@ from kbalstats._typing import Array
 from kbalstats.data.columns import (
     YES_NO,
     Column,
+    read_labels,
     read_numbers,
     read_values,
     require_finite,
@@ -27,12 +28,16 @@ from kbalstats.exceptions import (
     FormulaError,
     NoOutcomeError,
     counted,
+    listing,
     warn,
 )
 from kbalstats.formula.design import Design, check_copies, check_roles
 from kbalstats.formula.parser import Term, right_side
 from kbalstats.formula.terms import Evaluator, needed
 from kbalstats.formula.variables import Variable
+from kbalstats.naming.records import (
+    TermName,
+)
 
 
 def available(
@@ -77,7 +82,7 @@ def regressors(text: str, design: Design, model: str = "The outcome model") -> A
     return np.column_stack([v for column in columns for _, v in column.written_out()])
 
 
-def outcomes(text: str | None, design: Design) -> list[tuple[str, Array]]:
+def outcomes(text: str | None, design: Design) -> list[tuple[TermName, Array]]:
     """Return outcomes by name over the rows used; by default, the formula's.
 
     They are NaN where missing, and in a group that has none. A factor gives an
@@ -88,7 +93,7 @@ def outcomes(text: str | None, design: Design) -> list[tuple[str, Array]]:
             raise NoOutcomeError(
                 "The formula has no outcome, so name a column, as in outcome='y'."
             )
-        return [(design.outcome_variable.label, design.outcome)]
+        return [(design.outcome_variable.term, design.outcome)]
     design, columns = design.for_outcomes(), []
     source, rows = design.source.for_caller(), design.positions
     for term in read_terms(text, design, source):
@@ -96,13 +101,13 @@ def outcomes(text: str | None, design: Design) -> list[tuple[str, Array]]:
         for name, values in pairs:
             columns.append((name, np.full(len(design.used), np.nan)))
             columns[-1][1][present] = values
-            check_not_balanced(name, values, design, present)
+            check_not_balanced(str(name), values, design, present)
     return columns
 
 
 def guides(text: str, design: Design) -> tuple[tuple[str, Array], ...]:
     """Return the outcomes that `guide` names, less any that is the formula's."""
-    named = dict(outcomes(text, design))
+    named = {str(name): values for name, values in outcomes(text, design)}
     for name, values in named.items():
         if line_between(design.rows.group.astype(float), values):
             raise FormulaError(f"guide={name!r} is the treatment. Name outcomes.")
@@ -112,7 +117,7 @@ def guides(text: str, design: Design) -> tuple[tuple[str, Array], ...]:
 
 def _outcome(
     term: Term, source: Source, rows: Array, design: Design
-) -> tuple[list[tuple[str, Array]], Array]:
+) -> tuple[list[tuple[TermName, Array]], Array]:
     """Return the columns of a term by name, and the positions in `rows` with values."""
     engine, counted_rows = design.engine, design.rows.base_weights[: len(rows)] > 0
     if len(term) == 1 and (name := term[0].column) is not None:
@@ -122,7 +127,7 @@ def _outcome(
             values = raw.to_numpy()[rows].astype(float, copy=False)
             if -1e300 <= values.min() <= values.max() <= 1e300:
                 source.check_codes(name, values)
-                return [(name, values)], np.arange(len(rows))
+                return [(term[0].term, values)], np.arange(len(rows))
     columns, present, gaps = available([term], source, rows, engine)
     pairs = [pair for column in columns for pair in column.written_out()]
     if len(term) > 1 and len(pairs) > 1:
@@ -133,7 +138,7 @@ def _outcome(
     if _is_yes_or_no(columns[0]):
         read = Evaluator(source, rows[present], engine).outcome(term[0])
         gaps.add(columns[0].name, np.isnan(read), rows[present])
-        pairs = [(columns[0].name, read)]
+        pairs = [(columns[0].term, read)]
     if lost := int(np.sum(~gaps.complete()[rows] & counted_rows)):
         warn(
             f"The outcome {columns[0].name!r} loses {counted(lost, 'row')} with "
@@ -153,7 +158,9 @@ def check_not_balanced(name: str, outcome: Array, design: Design, rows: Array) -
 
 
 def _is_yes_or_no(column: Column) -> bool:
-    keys = {key(column.label(level)) for level in column.levels or ()} - {None}
+    if column.levels is None:
+        return False
+    keys = set(map(key, column.labels(range(column.width)))) - {None}
     return bool(keys) and any(keys <= set(pair) for pair in YES_NO)
 
 
@@ -174,17 +181,38 @@ def subgroups_of(value: object, design: Design) -> Subgroups:
 
 
 def with_target_rows(subgroups: Subgroups, value: object, design: Design) -> Subgroups:
-    """Give a target table's rows their subgroups, if it has the columns of `value`."""
-    names = value if isinstance(value, list | tuple) else [value]
+    """Give a target table's rows their subgroups, if it has the columns of `value`.
+
+    A subgroup that the table surely lacks loses its rows, with a warning.
+    """
+    names = list(value) if isinstance(value, list | tuple) else [value]
     is_shared = all(isinstance(n, str) and n in design.source.names for n in names)
     if design.outcome_source is None or not is_shared:
         return subgroups
-    both = read_subgroups(design.source, value).take(design.used)
-    is_known = (subgroups.codes >= 0) & (both.codes >= 0)
-    # The last entry stays -1, for the rows that are in no subgroup.
-    recoded = np.full(len(both.labels) + 1, -1)
-    recoded[both.codes[is_known]] = subgroups.codes[is_known]
-    codes = np.where(subgroups.codes >= 0, subgroups.codes, recoded[both.codes])
+    start = len(design.for_outcomes().positions)
+    columns = [design.source.raw(str(n)).iloc[design.used[start:]] for n in names]
+    factors = [read_labels(column, subgroups.name).cat for column in columns]
+    codes = subgroups.codes.copy()
+    for code, levels in enumerate(subgroups.levels):
+        matches = [
+            np.append(factor.categories.map(str) == level, False)[factor.codes]
+            for factor, level in zip(factors, levels, strict=True)
+        ]
+        codes[start:][np.all(matches, axis=0)] = code
+
+    present = np.unique(codes[start:])
+    is_complete = all((factor.codes >= 0).all() for factor in factors)
+    absent = np.setdiff1d(np.arange(len(subgroups.levels)), present)
+    # With no level in common, the tables only code the column in different ways.
+    if is_complete and 0 < len(absent) < len(subgroups.levels):
+        titles = subgroups.titles()
+        warn(
+            f"The {design.groups[-1]} has no row in the subgroup "
+            f"{listing(titles[code] for code in absent)}, so the study's rows there "
+            "stand for no one, and are left out of these estimates.",
+            DataWarning,
+        )
+        codes[np.isin(codes, absent)] = -1
     return replace(subgroups, codes=codes)
 
 

@@ -13,12 +13,13 @@ from kbalstats.data.levels import check_labels
 from kbalstats.data.scaling import standardize, varies
 from kbalstats.data.suspects import check_levels
 from kbalstats.exceptions import DataError, DataWarning, OverlapError, listing, warn
+from kbalstats.naming.records import TermName
 
 
 def screen(columns: list[Column], group: Array, treatment: str) -> list[Column]:
     """Return the columns that are neither constant nor a repeat of an earlier one.
 
-    `group` is each row's arm, or its dose as a float.
+    `group` is each row's arm, or its amount of the treatment as a float.
     """
     constant = listing(column.name for column in columns if not _varies(column))
     if not (columns := list(filter(_varies, columns))):
@@ -27,8 +28,9 @@ def screen(columns: list[Column], group: Array, treatment: str) -> list[Column]:
         )
     if constant:
         warn(f"Dropped as constant: {constant}.", DataWarning)
-    arms = tuple(map(str, range(group.max() + 1))) if group.dtype.kind == "i" else None
-    assigned = Column(treatment, group, arms)
+    assigned = Column(TermName.of(treatment), group)
+    if group.dtype.kind == "i":
+        assigned = Column.of_factor(assigned.term, group, range(group.max() + 1))
     kept, repeats = [], []
     for column, original in _originals([assigned, *columns]):
         if original is column:
@@ -47,8 +49,8 @@ def screen(columns: list[Column], group: Array, treatment: str) -> list[Column]:
         levels = column.levels or ()
         check_levels(column.name, len(levels), len(group))
         # The levels of an interaction have no labels of their own.
-        if (labels := tuple(map(column.label, levels))) != levels:
-            check_labels(column.name, labels)
+        if levels and len(column.term.variables) == 1:
+            check_labels(column.name, column.labels(range(len(levels))))
     return kept
 
 

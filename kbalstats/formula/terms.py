@@ -29,6 +29,7 @@ from kbalstats.exceptions import DataError, FormulaError, SizeError, listing
 from kbalstats.formula import engines
 from kbalstats.formula.parser import Term
 from kbalstats.formula.variables import Variable
+from kbalstats.naming.records import TermName
 from kbalstats.runtime.memory import gigabytes, require_memory, within_memory
 
 MAX_COLUMNS = 5_000
@@ -116,7 +117,7 @@ class Evaluator:
         return columns[0]
 
     def outcome(self, variable: Variable, role: str = "outcome") -> Array:
-        """Return an outcome, or a dose, as floats."""
+        """Return an outcome, or another number that has a role, as floats."""
         values = read_numbers(self.single(variable, role), variable.label, role)
         require_finite(values, variable.label)
         if (np.abs(values) > 1e150).any():
@@ -143,12 +144,13 @@ class Evaluator:
         pieces = self.values(variable)
         columns = []
         for number, series in enumerate(pieces, start=1):
-            name = variable.label if len(pieces) == 1 else f"{variable.label}[{number}]"
+            suffix = "" if len(pieces) == 1 else f"[{number}]"
+            term = TermName.of(variable.label, variable.names, suffix)
             if isinstance(series.dtype, pd.CategoricalDtype):
-                levels = tuple(f"{name}[{level}]" for level in series.cat.categories)
-                columns.append(Column(name, series.cat.codes.to_numpy(), levels))
+                codes = series.cat.codes.to_numpy()
+                columns.append(Column.of_factor(term, codes, series.cat.categories))
             else:
-                columns.append(Column(name, series.to_numpy()))
+                columns.append(Column(term, series.to_numpy()))
         return columns
 
 
@@ -184,7 +186,8 @@ def _keep_factor(value: Any) -> Any:
 
 def _product(parts: tuple[Column, ...]) -> list[Column]:
     """Multiply columns: factors cross into one factor, which splits any numbers."""
-    name = ":".join(part.name for part in parts)
+    term = TermName.product(part.term for part in parts)
+    name = str(term)
     factors = [part for part in parts if part.levels is not None]
     numbers = [part.values for part in parts if part.levels is None]
     product = None
@@ -193,7 +196,7 @@ def _product(parts: tuple[Column, ...]) -> list[Column]:
             product = np.prod(numbers, axis=0) if len(numbers) > 1 else numbers[0]
         require_finite(product, name)
     if len(parts) == 1 or not factors:
-        return [parts[0] if product is None else Column(name, product)]
+        return [parts[0] if product is None else Column(term, product)]
     stacked = np.column_stack([factor.values for factor in factors])
     present = (stacked >= 0).all(axis=1)
     combinations, inverse = np.unique(stacked[present], axis=0, return_inverse=True)
@@ -202,10 +205,9 @@ def _product(parts: tuple[Column, ...]) -> list[Column]:
     levels = []
     for combination in combinations:
         chosen = iter(combination)
-        levels.append(
-            ":".join(p.levels[next(chosen)] if p.levels else p.name for p in parts)
-        )
-    crossed = Column(name, codes, tuple(levels))
+        each = (p.level_terms[next(chosen)] if p.level_terms else p.term for p in parts)
+        levels.append(TermName.product(each))
+    crossed = Column(term, codes, tuple(levels))
     if product is None or not levels:
         return [crossed]
     if crossed.width > MAX_COLUMNS:

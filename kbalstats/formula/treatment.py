@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.data.columns import YES_NO, read_labels
+from kbalstats.data.columns import YES_NO, is_factor, read_labels
 from kbalstats.data.levels import check_labels, key
+from kbalstats.data.source import Source
 from kbalstats.exceptions import DataError, OptionError, SizeError, listing
+from kbalstats.formula.terms import Evaluator
 from kbalstats.formula.variables import Variable
 from kbalstats.options import Options
 
@@ -31,14 +33,14 @@ class Treatment:
     """The treatment variable, and how the level of each group is spelt.
 
     Of two levels, the second is the treated. `treated` and `reference` are groups.
-    A dose has no levels, and `doses` at the rows used.
+    A treatment that is a number has no levels, and `amounts` at the rows used.
     """
 
     variable: Variable
     levels: tuple[Any, ...]
     treated: int | None = 1
     reference: int | None = None
-    doses: Array | None = None
+    amounts: Array | None = None
 
     @property
     def groups(self) -> tuple[str, ...]:
@@ -53,32 +55,58 @@ class Treatment:
         return self.treated or self.reference or 0
 
 
+class Losses(NamedTuple):
+    """Why some rows of the table are not used, which may explain an absent arm."""
+
+    has_missing: bool
+    has_weightless: bool = False
+
+
+class ArmReader:
+    """Reads a treatment as two or more arms. A subclass may read it in another way."""
+
+    def variable(self, written: Variable) -> Variable:
+        """Return the variable to evaluate, given the one in the formula."""
+        if written.column is None:
+            return written
+        return Variable.of_column(written.column, "label")
+
+    def values(self, evaluator: Evaluator, variable: Variable) -> pd.Series:
+        """Return the treatment at the evaluator's rows."""
+        return evaluator.single(variable, "treatment")
+
+    def missing(self, values: pd.Series, variable: Variable) -> Array:
+        """Tell which rows have no treatment."""
+        return is_missing(values, variable.label)
+
+    def read(
+        self,
+        values: pd.Series,
+        variable: Variable,
+        source: Source,
+        options: Options,
+        losses: Losses,
+    ) -> tuple[Array, Treatment]:
+        """Return each row's group, and the treatment."""
+        column = variable.column
+        is_declared = is_factor(values if column is None else source.raw(column))
+        return read_arms(values, variable, options, losses, is_declared=is_declared)
+
+
 def is_missing(values: pd.Series, name: str) -> Array:
-    """Tell which rows have no treatment, counting text such as "NA"."""
+    """Tell which rows have no arm, counting text such as "NA"."""
     labels = read_labels(values, name).cat
     blank = [key(level) is None for level in labels.categories]
     return np.array([*blank, True])[labels.codes.to_numpy()]
 
 
-def read_dose(doses: Array, variable: Variable) -> tuple[Array, Treatment]:
-    """Return one group for all the rows, and the treatment with its doses."""
-    if len(values := np.unique(doses)) < 3:
-        listed = " and ".join(f"{value:g}" for value in values)
-        raise DataError(
-            f"The dose {variable.label!r} takes only {listed}. A curve needs three "
-            "values or more; for two arms, use kbal."
-        )
-    return np.zeros(len(doses), np.intp), Treatment(variable, (), None, doses=doses)
-
-
-def read_treatment(
+def read_arms(
     values: pd.Series,
     variable: Variable,
     options: Options,
+    losses: Losses,
     *,
-    is_factor: bool,
-    has_lost_rows: bool,
-    has_weightless: bool = False,
+    is_declared: bool = False,
 ) -> tuple[Array, Treatment]:
     """Return each row's group. Numbers are arms only if they are declared a factor."""
     name = variable.label
@@ -88,15 +116,17 @@ def read_treatment(
     order = list(spelling)
     shown = listing(spelling.values())
     if len(order) == 1:
-        after = " once rows with missing values are dropped" if has_lost_rows else ""
+        after = (
+            " once rows with missing values are dropped" if losses.has_missing else ""
+        )
         message = (
             f"The treatment {name!r} has only one level{after}: {shown}. It needs two."
         )
-        if has_weightless:
+        if losses.has_weightless:
             other = "control" if order[0] in (p[1] for p in _PAIRS) else "other"
             message += f" Are the weights zero in all of the {other} rows?"
         raise DataError(message)
-    if len(order) > 2 and not is_factor and all(isinstance(k, float) for k in order):
+    if len(order) > 2 and not is_declared and all(isinstance(k, float) for k in order):
         raise DataError(
             f"The treatment {name!r} has {len(order):,} levels, which are numbers: "
             f"{shown}. For arms, write C({name}); for a dose, use kdose; or split it, "

@@ -14,6 +14,7 @@ from kbalstats.data.hints import QUOTED, in_formula
 from kbalstats.data.source import Mode, Source, Use
 from kbalstats.exceptions import FormulaError
 from kbalstats.formula.engines import transforms
+from kbalstats.naming.records import TermName
 
 _ALIAS = re.compile(r"_kbal_\d+_")
 _DOTTED = re.compile(rf"{QUOTED}|([^\W\d]\w*\.[\w.]*)(?![\w.(])")
@@ -84,6 +85,11 @@ class Variable:
     def names(self) -> set[str]:
         """The columns that the variable reads."""
         return {use.name for use in self.uses.values()}
+
+    @property
+    def term(self) -> TermName:
+        """The variable's name as a record."""
+        return TermName.of(self.label, self.names)
 
     @property
     def is_sequential(self) -> bool:

@@ -21,7 +21,7 @@ from kbalstats.exceptions import (
     SizeError,
     warn,
 )
-from kbalstats.inference.resampling import Resample, Resampler, Rescaler, resampler_for
+from kbalstats.inference.resampling import Drawing, Resample, resampler_for
 from kbalstats.inference.rules import Bootstrap
 from kbalstats.inference.sampling import Sampling
 from kbalstats.inference.study import Study
@@ -117,7 +117,8 @@ class Resampling:
                     InferenceWarning,
                 )
         solved = [n for n, result in enumerate(results) if not isinstance(result, str)]
-        design = self.order, self.group, *self.sampling.clusters
+        clusters = *self.sampling.clusters, *self.sampling.target_clusters
+        design = self.order, self.group, *clusters
         return Bootstrap(
             draws=np.array([results[number] for number in solved]),
             n_failed=failed,
@@ -155,6 +156,8 @@ def portable(options: Options) -> Options:
         base_weights=None,
         by=None,
         target=None,
+        target_weights=None,
+        target_cluster=None,
         cluster=None,
         cov_type="fixed",
         cov_kwds={},
@@ -224,7 +227,7 @@ def _attempt(work: Callable[[Any], Any], item: Any) -> Any:
 
 def _replicate(
     refit: Callable[[Resample], Array],
-    resampler: Resampler | Rescaler,
+    resampler: Drawing,
     seed: int,
     number: int,
 ) -> Array | str:

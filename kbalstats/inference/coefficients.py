@@ -18,6 +18,9 @@ from kbalstats.inference.rules import (
     covariance_of,
 )
 from kbalstats.inference.sampling import Sampling
+from kbalstats.naming.records import (
+    Name,
+)
 
 # A share is rare if its error is that of fewer events than this.
 _FEW_EVENTS = 10
@@ -75,7 +78,7 @@ class Coefficients:
         Present where the covariance came from them.
     """
 
-    names: tuple[str, ...]
+    names: tuple[Name, ...]
     values: Array
     covariance: Array
     rule: Wald = field(default_factory=Wald)
@@ -85,9 +88,14 @@ class Coefficients:
     influences: Influences | None = None
 
     @classmethod
-    def without_errors(cls, names: Sequence[str], values: Array) -> Coefficients:
+    def without_errors(cls, names: Sequence[Name], values: Array) -> Coefficients:
         """Return estimates whose covariance is not yet known."""
         return cls(tuple(names), values, np.full((len(names), len(names)), np.nan))
+
+    @property
+    def printed(self) -> list[str]:
+        """The names as they are printed without labels."""
+        return [str(name) for name in self.names]
 
     @property
     def errors(self) -> Array:
@@ -174,7 +182,7 @@ class Coefficients:
 
     def mapped(
         self,
-        names: Sequence[str],
+        names: Sequence[Name],
         jacobian: Array,
         function: Transformation | None = None,
     ) -> Coefficients:

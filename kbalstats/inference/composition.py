@@ -12,13 +12,16 @@ from kbalstats.exceptions import InferenceWarning, OptionError, warn
 from kbalstats.inference.coefficients import Coefficients, Influences
 from kbalstats.inference.rules import Inverted, Refitted, Transformation, Wald
 from kbalstats.inference.sampling import merge_samplings
+from kbalstats.naming.records import (
+    Name,
+)
 
 # Derivatives are taken over this share of a standard error, or of the value if more.
 _STEP, _LEAST_STEP = 1e-4, 1e-7
 
 
 def transformed(
-    coefficients: Coefficients, names: Sequence[str], function: Transformation
+    coefficients: Coefficients, names: Sequence[Name], function: Transformation
 ) -> Coefficients:
     """Return a smooth function of the estimates, by the delta method."""
     _warn_of_normal([coefficients])
@@ -35,13 +38,13 @@ def transformed(
     return result
 
 
-def joined(parts: Sequence[Coefficients], names: Sequence[str]) -> Coefficients:
+def joined(parts: Sequence[Coefficients], names: Sequence[Name]) -> Coefficients:
     """Return estimates on the same sampling units, with their joint covariance."""
     _warn_of_normal(parts)
     return side_to_side(parts, names)
 
 
-def side_to_side(parts: Sequence[Coefficients], names: Sequence[str]) -> Coefficients:
+def side_to_side(parts: Sequence[Coefficients], names: Sequence[Name]) -> Coefficients:
     """Return the same, for a caller that keeps any inverted tests."""
 
     def stacked(read: Callable[[Coefficients], Any]) -> Array:

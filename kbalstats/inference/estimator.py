@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,6 +12,12 @@ from kbalstats._typing import Array
 from kbalstats.data.rows import Subgroups
 from kbalstats.exceptions import DataError
 from kbalstats.inference.statistics import Statistic
+from kbalstats.naming.reading import read_name
+from kbalstats.naming.records import (
+    ArmsName,
+    Name,
+    crossed,
+)
 from kbalstats.weighting.base import Linearization, Weighting
 from kbalstats.weighting.estimand import Estimand
 from kbalstats.weighting.outcome_models import CrossFittedModel, OutcomeModel
@@ -88,12 +95,17 @@ class Estimator:
         ]
         return np.repeat(flags, len(self.subgroups.labels) if self.subgroups else 1)
 
-    def columns(self) -> list[str]:
-        """Return the name of each value in each subgroup."""
-        titles = self.subgroups.titles() if self.subgroups else [""]
-        return crossed([n for s in self.statistics for n in s.names], titles)
+    def values(self) -> list[Name]:
+        """Return the name of each value of the statistics."""
+        return [read_name(name) for s in self.statistics for name in s.names]
 
-    def names(self, estimand: Estimand) -> list[str]:
+    def columns(self) -> list[Name]:
+        """Return the name of each value in each subgroup."""
+        return crossed(
+            self.values(), self.subgroups.names() if self.subgroups else [None]
+        )
+
+    def names(self, estimand: Estimand) -> list[Name]:
         """Return the names of the estimates: by value, subgroup and contrast."""
         return crossed(self.columns(), contrast_names(self.contrast, estimand))
 
@@ -139,11 +151,11 @@ class Estimator:
     def evaluate(self, weighting: Weighting, rows: Array) -> Evaluation:
         """Return the statistics of the weighted rows, before any contrast."""
         table, estimand = weighting.problem.rows, weighting.problem.estimand
-        width = len(self.columns())
+        count = len(self.subgroups.levels) if self.subgroups else 1
+        width = count * sum(len(statistic.names) for statistic in self.statistics)
         levels = np.full((width, table.n_groups), np.nan)
         psi, blocks, first = np.zeros((len(rows), width), order="F"), [], 0
         codes = self.subgroups.codes[rows] if self.subgroups else np.zeros(len(rows))
-        count = len(self.subgroups.labels) if self.subgroups else 1
         pools = [[group] for group in estimand.observed]
         pools = [list(estimand.observed)] if self.contrast == "pooled" else pools
         eligible = weighting.kept & (table.base_weights > 0)
@@ -193,15 +205,11 @@ class Estimator:
         self, levels: Array, estimand: Estimand, spared: Array | bool = False
     ) -> Contrasted:
         """Return what is reported, and its derivatives. The `spared` may be 0 or 1."""
-        checked = np.where(spared, 0.5, levels)
-        remedy = "" if self.model is None else ", or adjust=False"
-        require_defined(self.contrast, checked, self.columns(), estimand, remedy)
+        if self.contrast in ("ratio", "odds_ratio"):
+            checked = np.where(spared, 0.5, levels)
+            remedy = "" if self.model is None else ", or adjust=False"
+            require_defined(self.contrast, checked, self.columns(), estimand, remedy)
         return contrast(self.contrast, levels, estimand)
-
-
-def crossed(first: list[str], second: list[str]) -> list[str]:
-    """Return every name of `first` followed by every one of `second`."""
-    return [f"{a}, {b}" if a and b else a or b for a in first for b in second]
 
 
 class Contrasted(NamedTuple):
@@ -211,15 +219,15 @@ class Contrasted(NamedTuple):
     derivatives: Array
 
 
-def contrast_names(kind: str, estimand: Estimand) -> list[str]:
+def contrast_names(kind: str, estimand: Estimand) -> Sequence[ArmsName | None]:
     """Return what tells the contrasts apart, which is nothing if there is one."""
     if kind == "pooled":
-        return [""]
+        return [None]
     if kind == "each":
-        names = [estimand.names[group] for group in estimand.observed]
+        names = [ArmsName((estimand.names[group],)) for group in estimand.observed]
     else:
-        names = estimand.contrast_names()
-    return names if len(names) > 1 else [""]
+        names = estimand.contrast_arms()
+    return names if len(names) > 1 else [None]
 
 
 def contrast(kind: str, levels: Array, estimand: Estimand) -> Contrasted:
@@ -251,16 +259,14 @@ def contrast(kind: str, levels: Array, estimand: Estimand) -> Contrasted:
 
 
 def require_defined(
-    kind: str, levels: Array, names: list[str], estimand: Estimand, remedy: str = ""
+    kind: str, levels: Array, names: list[Name], estimand: Estimand, remedy: str = ""
 ) -> None:
     """Refuse a ratio of values that have no logarithm, or no odds."""
-    if kind not in ("ratio", "odds_ratio"):
-        return
     bad = (levels <= 1e-100) | ((levels >= 1 - 1e-15) & (kind == "odds_ratio"))
     for index, group in np.argwhere(bad)[:1]:
         needs = "above 0" if kind == "ratio" else "between 0 and 1"
         raise DataError(
-            f"contrast={kind!r} needs values {needs}, and {names[index]!r} is "
+            f"contrast={kind!r} needs values {needs}, and {str(names[index])!r} is "
             f"{round(levels[index, group], 12):.4g} in the {estimand.names[group]} "
             f"group. Use contrast='difference'{remedy}."
         )

@@ -14,6 +14,9 @@ from kbalstats._typing import Array
 from kbalstats.exceptions import InferenceWarning, OptionError, listing, warn
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.rules import Inverted, Placebos, Wald
+from kbalstats.naming.records import (
+    Name,
+)
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 # What may stand before an operand, and after one.
@@ -38,7 +41,7 @@ def restrict(coefficients: Coefficients, hypothesis: Any) -> tuple[Coefficients,
     It is read as statsmodels does, and `None` is that there is no effect at all. Ratios
     are tested as logarithms, against 1 unless another value is given.
     """
-    matrix, null = _read(hypothesis, coefficients.names)
+    matrix, null = _read(hypothesis, coefficients.printed)
     for i in np.flatnonzero((matrix != 0) @ coefficients.is_ratio):
         terms = matrix[i, matrix[i] != 0]
         if len(terms) == 1 and null[i] / terms[0] >= 0:
@@ -56,7 +59,7 @@ def restrict(coefficients: Coefficients, hypothesis: Any) -> tuple[Coefficients,
     # A bootstrap's tests are normal, whatever its intervals.
     rule = coefficients.rule if coefficients.draws is None else Wald()
     tested = Coefficients(coefficients.names, *coefficients.tested(), rule)
-    combinations = tested.mapped([f"c{i}" for i in range(len(matrix))], matrix)
+    combinations = tested.mapped((Name(),) * len(matrix), matrix)
     if isinstance(rule, Inverted):
         combinations = replace(combinations, rule=rule.combined(matrix))
     return combinations, null

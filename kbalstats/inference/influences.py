@@ -10,6 +10,7 @@ from kbalstats.inference.estimator import Block, Estimator, Evaluation
 from kbalstats.inference.few_events import LINKS, Risks
 from kbalstats.inference.rules import MANY_DF, Wald, df_of_loadings, satterthwaite
 from kbalstats.inference.sampling import FEW_CLUSTERS, Sampling, totals
+from kbalstats.inference.small_target import allow_for_small_target
 from kbalstats.inference.statistics import FULL_LEVERAGE
 from kbalstats.options import LINEARIZED_COV_TYPES
 from kbalstats.weighting.base import Weighting
@@ -51,7 +52,7 @@ def estimate_with_influences(
             levels, labels = estimator.augmented(levels, linear), linear.labels
         else:  # the bias that the model sees counts as error
             allowances["bias"] = linear.imbalance[None]
-        if estimand.target_is_sampled:
+        if estimand.target.is_sampled:
             drawn = drawn | (weighting.target > 0)
         is_by_size = estimator.contrast == "pooled" and not estimator.equal_totals
         if is_by_size and cov_type == "linearized":
@@ -78,6 +79,8 @@ def estimate_with_influences(
     elif is_linearized:
         df = _small_sample(by_row, blocks, derivatives, sampling, estimand).ravel()
         df = np.minimum(df, sampling.df)
+        if cov_type == "linearized":
+            df = allow_for_small_target(by_row, df, weighting, sampling, estimator)
     influences = Influences(
         by_row.reshape(len(by_row), values.size)[drawn],
         np.flatnonzero(drawn),

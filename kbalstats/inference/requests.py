@@ -17,6 +17,7 @@ from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.few_events import Risks
 from kbalstats.inference.influences import estimate_with_influences
 from kbalstats.inference.study import Study
+from kbalstats.naming.reading import read_name
 from kbalstats.options import (
     COV_TYPES,
     FIXED_WEIGHT_COV_TYPES,
@@ -147,14 +148,7 @@ class Errors:
             )
         if cannot_linearize:
             refuse_linearizing(kind)
-        if study.strata is not None and (
-            kind == "conditional"
-            or (study.strata.is_declared and kind in FIXED_WEIGHT_COV_TYPES)
-        ):
-            raise OptionError(
-                f"cov_type={kind!r} does not follow this survey's design. Use "
-                "'linearized', or the bootstrap."
-            )
+        study.check_error(kind)
         if self.cluster is not None and kind in _UNCLUSTERED:
             raise OptionError(
                 f"cov_type={kind!r} ignores cluster=. Leave one of them out."
@@ -189,12 +183,7 @@ def sampled_as(study: Study, cov_type: str) -> Study:
     """Return the study without any clusters that `cov_type` sets aside."""
     if cov_type not in _UNCLUSTERED or not study.design.clusters:
         return study
-    if study.strata is not None:
-        warn(
-            f"cov_type={cov_type!r} sets aside the clusters of cluster=, so the "
-            "standard errors may be far too small. Leave cov_type out to use them.",
-            InferenceWarning,
-        )
+    study.warn_unclustered(cov_type)
     return study.unclustered()
 
 
@@ -215,6 +204,7 @@ def infer(
         )
     _warn_of_gaps(coefficients, estimator, has_clusters=bool(n_clusters))
     cautions = () if cov_type in LINEARIZED_COV_TYPES else few_events(study, estimator)
+    cautions += study.warn_of_fixed_target(cov_type)
     inference = Inference.of(study, coefficients, cov_type, estimator, labels)
     return replace(
         inference,
@@ -228,9 +218,12 @@ def _warn_of_gaps(
     coefficients: Coefficients, estimator: Estimator, *, has_clusters: bool
 ) -> None:
     """Say why an estimate or its standard error is not a number."""
-    names = np.array(coefficients.names, dtype=object)
+    names = np.array(coefficients.printed, dtype=object)
     absent, unknown = np.isnan(coefficients.values), np.isnan(coefficients.errors)
     inverted = coefficients.inverted
+    # A subgroup that the target lacks has lost its rows, and has been warned of.
+    empty = estimator.subgroups.empty() if estimator.subgroups else []
+    is_empty = np.array([name.subgroup in empty for name in coefficients.names])
     alone = (
         "a group lies in one cluster there. Merge subgroups, or cluster at a finer "
         "level"
@@ -239,7 +232,7 @@ def _warn_of_gaps(
     )
     for which, message in (
         (
-            absent & ~inverted & (estimator.contrast != "pooled"),
+            absent & ~inverted & (estimator.contrast != "pooled") & ~is_empty,
             "There is no estimate for {}: a group has under two rows with both weight "
             "and a value there.",
         ),
@@ -294,9 +287,8 @@ def user_estimates(study: Study, function: Any) -> Inference:
     design = study.design.for_outcomes()
     statistic = UserStatistic(function, design.source.table.rows(design.positions))
     values = statistic.series(study.weighting, np.arange(len(design.used)))
-    coefficients = Coefficients.without_errors(
-        list(map(str, values.index)), values.to_numpy()
-    )
+    names = [read_name(str(name), design.groups) for name in values.index]
+    coefficients = Coefficients.without_errors(names, values.to_numpy())
     statistic = replace(statistic, labels=values.index)
     return Inference.of(study, coefficients, "bootstrap", statistic)
 
@@ -308,7 +300,7 @@ def resampled(study: Study, start: Inference, refits: Refits) -> Inference:
     outcome = getattr(start.measure, "outcome", study.design.outcome)
     rule = bootstrap(study, start.measure, outcome, refits)
     if len(partly := np.flatnonzero(np.isnan(rule.draws).any(axis=0))):
-        names = listing(start.coefficients.names[i] for i in partly)
+        names = listing(dict.fromkeys(start.coefficients.printed[i] for i in partly))
         warn(
             f"Some replicates do not determine {names}, as when a rare level is not "
             "drawn. Each standard error uses the rest.",

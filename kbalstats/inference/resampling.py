@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -19,11 +19,24 @@ class Resample(NamedTuple):
     factors: Array | None
 
 
-def resampler_for(
-    order: Array, group: Array, sampling: Sampling
-) -> Resampler | Rescaler:
+class Drawing(Protocol):
+    """Anything that draws replicates."""
+
+    def replicate(self, rng: np.random.Generator) -> Resample:
+        """Return one replicate."""
+
+
+def resampler_for(order: Array, group: Array, sampling: Sampling) -> Drawing:
     """`order` ranks the rows, which frees the draws from how they are sorted."""
     ways = sampling.clusters or (np.arange(len(order)),)
+    if sampling.target_clusters:
+        in_target = sampling.target_clusters[0][order] >= 0
+        study = [_Clusters(order[~in_target], group, codes) for codes in ways]
+        target = [
+            _Clusters(order[in_target], group, codes)
+            for codes in sampling.target_clusters
+        ]
+        return TwoSamples(Resampler(study), Resampler(target))
     if sampling.strata is None:
         return Resampler([_Clusters(order, group, codes) for codes in ways])
     return Rescaler([_Multipliers(order, sampling.strata, codes) for codes in ways])
@@ -53,8 +66,20 @@ class Resampler:
 
 
 @dataclass(frozen=True)
+class TwoSamples:
+    """Draws the study and a clustered target apart, each by its own design."""
+
+    study: Resampler
+    target: Resampler
+
+    def replicate(self, rng: np.random.Generator) -> Resample:
+        """Return one replicate."""
+        return Resample(np.append(self.study.draw(rng), self.target.draw(rng)), None)
+
+
+@dataclass(frozen=True)
 class Rescaler:
-    """Keeps each row of a survey at most once, and changes how much it stands for."""
+    """Keeps each row of a stratum at most once, and changes how much it stands for."""
 
     ways: list[_Multipliers]
 

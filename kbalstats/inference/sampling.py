@@ -45,11 +45,13 @@ class Strata:
 class Sampling:
     """How the rows were drawn: one by one, or in clusters of one or two kinds.
 
-    A survey has `strata` too, within which its clusters lie.
+    Any `strata` hold the clusters. A target that is a second sample may have its own
+    `target_clusters`, whose codes are -1 at the study's rows.
     """
 
     clusters: tuple[Array, ...] = ()
     strata: Strata | None = None
+    target_clusters: tuple[Array, ...] = ()
 
     @property
     def holdout(self) -> Array | None:
@@ -64,7 +66,24 @@ class Sampling:
     def take(self, rows: Array) -> Sampling:
         """Return the design of some of the rows."""
         clusters = tuple(codes[rows] for codes in self.clusters)
-        return Sampling(clusters, self.strata and self.strata.take(rows))
+        of_target = tuple(codes[rows] for codes in self.target_clusters)
+        return Sampling(clusters, self.strata and self.strata.take(rows), of_target)
+
+    def samples(self) -> list[tuple[Array, Sampling]]:
+        """Return the rows of the study and of a clustered target, and their designs."""
+        in_target = self.target_clusters[0] >= 0
+        study = Sampling(self.clusters).take(~in_target)
+        target = Sampling(self.target_clusters).take(in_target)
+        samples = [(~in_target, study), (in_target, target)]
+        return [(rows, sampling) for rows, sampling in samples if rows.any()]
+
+    def units(self, length: int) -> Array | None:
+        """Return a code for each independent unit, or `None` if each row is one."""
+        if not self.target_clusters:
+            return self.holdout
+        of_study = np.arange(length) if self.holdout is None else self.holdout
+        of_target = min(self.target_clusters, key=lambda codes: _count(codes + 1))
+        return np.where(of_target < 0, of_study, of_study.max() + 1 + of_target)
 
     def counts(self) -> tuple[int, ...]:
         """Return the number of clusters of each kind."""
@@ -76,6 +95,9 @@ class Sampling:
         Two kinds of cluster add, less their intersection (Cameron, Gelbach and Miller
         2011). Where that leaves no variance, the intersection is not taken off.
         """
+        if self.target_clusters:  # the two samples are independent
+            parts = [own.covariance(influences[rows]) for rows, own in self.samples()]
+            return np.sum(parts, axis=0)
         if self.strata is not None and self.strata.is_declared:
             return _within(self.strata, self.holdout, influences)
         if not self.clusters:
@@ -87,7 +109,7 @@ class Sampling:
         net = total - _between(first * (second.max() + 1) + second, influences)
         return net if (net.diagonal() > 0)[total.diagonal() > 0].all() else total
 
-    def check(self, group: Array) -> None:
+    def check(self, group: Array, who: str = "A group") -> None:
         """Refuse clusters that cannot give a variance, and warn of very few."""
         counts = [
             _count(c[group == g]) for c in self.clusters for g in np.unique(group)
@@ -99,7 +121,7 @@ class Sampling:
             )
         if fewest < FEW_CLUSTERS:
             warn(
-                f"A group spans only {fewest} clusters. Standard errors from so few "
+                f"{who} spans only {fewest} clusters. Standard errors from so few "
                 "are usually too small.",
                 InferenceWarning,
             )
@@ -122,12 +144,18 @@ def merge_samplings(
             every[rows] = known
         return every
 
+    def merged_target() -> tuple[Array, ...]:
+        if len({len(s.target_clusters) for s in samplings}) > 1:
+            raise different
+        ways = zip(*(s.target_clusters for s in samplings), strict=True)
+        return tuple(map(merged, ways))
+
     declared = [s.strata for s in samplings if s.strata and s.strata.is_declared]
     if len({len(s.clusters) for s in samplings}) > 1 or 0 < len(declared) < len(places):
         raise different
     clusters = tuple(map(merged, zip(*(s.clusters for s in samplings), strict=True)))
     if not declared:
-        return Sampling(clusters)
+        return Sampling(clusters, None, merged_target())
     return Sampling(
         clusters, replace(declared[0], codes=merged(s.codes for s in declared))
     )

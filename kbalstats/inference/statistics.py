@@ -8,6 +8,11 @@ from typing import Protocol
 import numpy as np
 
 from kbalstats._typing import Array
+from kbalstats.naming.records import (
+    Name,
+    Point,
+    Record,
+)
 
 # A row with this leverage is fitted exactly, so its residual says nothing.
 FULL_LEVERAGE = 1 - 1e-8
@@ -22,8 +27,8 @@ class Statistic(Protocol):
     """
 
     @property
-    def names(self) -> tuple[str, ...]:
-        """What to call each value."""
+    def names(self) -> tuple[Record | str, ...]:
+        """What to call each value. Text is read as a term's name."""
 
     @property
     def outcome(self) -> Array:
@@ -43,11 +48,11 @@ class Statistic(Protocol):
 class Mean:
     """The mean of an outcome, which for a yes-or-no outcome is a risk."""
 
-    name: str
+    name: Record
     outcome: Array
 
     @property
-    def names(self) -> tuple[str, ...]:
+    def names(self) -> tuple[Record, ...]:
         return (self.name,)
 
     @property
@@ -76,13 +81,13 @@ class Quantiles:
     distribution function across its own 95% interval, as in Woodruff (1952).
     """
 
-    name: str
+    name: Record
     outcome: Array
     levels: tuple[float, ...]
 
     @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(f"{self.name}, q={level:g}" for level in self.levels)
+    def names(self) -> tuple[Record, ...]:
+        return tuple(Name.of(self.name, Point(f"q={q:g}")) for q in self.levels)
 
     def __call__(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         outcome, levels = self.outcome[rows], np.array(self.levels)
@@ -117,7 +122,9 @@ class Quantiles:
             ties = self.outcome[rows, None] == self(rows, shares)[0]
             others = shares @ ties - (shares[:, None] * ties).max(axis=0)
             is_heaped |= others > 2 * _reach(levels, shares)
-        return [name for name, hit in zip(self.names, is_heaped, strict=True) if hit]
+        return [
+            str(name) for name, hit in zip(self.names, is_heaped, strict=True) if hit
+        ]
 
 
 def _reach(levels: Array, weights: Array) -> Array:

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.data.frames import SamplingUnits
-from kbalstats.data.hints import named_in
 from kbalstats.data.scaling import line_between
-from kbalstats.exceptions import InferenceWarning, OptionError, listing, warn
+from kbalstats.exceptions import InferenceWarning, listing, warn
 from kbalstats.formula.design import Design
 from kbalstats.formula.followup import guides, with_clusters
-from kbalstats.inference.sampling import Sampling, Strata
-from kbalstats.options import Options, warn_of_unused
+from kbalstats.inference.sampling import Sampling
+from kbalstats.options import FIXED_WEIGHT_COV_TYPES, Options, warn_of_unused
 from kbalstats.runtime.progress import status_line
 from kbalstats.weighting.base import Weighting
 from kbalstats.weighting.estimand import Estimand
@@ -25,11 +24,10 @@ from kbalstats.weighting.problem import Problem
 
 @dataclass(frozen=True)
 class Study:
-    """What all the results of one fit share. Only a survey has `strata`."""
+    """What all the results of one fit share."""
 
     design: Design
     weighting: Weighting
-    strata: Strata | None = None
 
     @classmethod
     def fit(
@@ -38,7 +36,6 @@ class Study:
         design: Design,
         options: Options,
         estimand: Estimand,
-        strata: Strata | None = None,
     ) -> Study:
         """Find weights of some kind, warning of any option that it has no use for."""
         problem = Problem.of(design, estimand, Sampling(design.clusters).holdout)
@@ -48,7 +45,7 @@ class Study:
             weighting = kind.fit(kind.simplify(problem, options), options)
         for reason, names in kind.unused_options(options).items():
             warn_of_unused(options.changed(names), reason)
-        return cls(design, replace(weighting, problem=problem), strata)
+        return cls(design, replace(weighting, problem=problem))
 
     @property
     def options(self) -> Options:
@@ -63,7 +60,21 @@ class Study:
     @property
     def sampling(self) -> Sampling:
         """How the rows were drawn."""
-        return Sampling(self.design.clusters, self.strata)
+        return Sampling(self.design.clusters, None, self.estimand.target.clusters)
+
+    @property
+    def can_hold_weights(self) -> bool:
+        """Whether errors may hold the weights fixed where no `cov_type` is given.
+
+        They may not if the weights follow the outcome, or a second sample.
+        """
+        is_guided = self.options.method == "guided"
+        return not (is_guided or self.estimand.target.is_second_sample)
+
+    @property
+    def equal_totals(self) -> bool:
+        """Whether a regression by default gives each group the same total weight."""
+        return self.options.method == "guided"
 
     @property
     def has_outcomes(self) -> Array:
@@ -74,7 +85,7 @@ class Study:
     @property
     def units(self) -> SamplingUnits:
         """The rows that were sampled, which those of a known population were not."""
-        is_sampled = self.estimand.target_is_sampled
+        is_sampled = self.estimand.target.is_sampled
         design = self.design if is_sampled else self.design.for_outcomes()
         return SamplingUnits(design.source.table, design.used)
 
@@ -82,46 +93,72 @@ class Study:
     def columns(self) -> set[str]:
         """The names of the data's columns that the fit used."""
         design, options = self.design, self.options
-        terms = [c.name for c in design.columns] + [
-            c.removesuffix("_missing") for c in design.screened
-        ]
-        given = options.by, options.sample_weights, options.base_weights
-        terms += [
-            n
-            for g in given
-            for n in (g if isinstance(g, list) else [g])
-            if isinstance(n, str)
-        ]
-        names = {*design.source.names, *design.for_outcomes().source.names}
-        return {*design.reserved, *design.dotted, *named_in(terms, names)}
+        names = {*design.reserved, *design.covariate_names}
+        for given in (options.by, options.sample_weights, options.base_weights):
+            for name in given if isinstance(given, list) else [given]:
+                if isinstance(name, str):
+                    names.add(name)
+        return names | self.estimand.target.columns
 
-    def rows_described(self) -> dict[str, int]:
-        """Return what must be the same of the rows, in fits that are pooled."""
+    def subject(self) -> dict[str, Any]:
+        """Return what must be the same of the rows and the estimand, to pool fits."""
         design = self.design.for_outcomes()
         return {
+            "treatment": design.treatment.variable.label,
+            "levels": design.treatment.levels,
+            "estimand": self.estimand.name,
+            "target": self.estimand.target.identity(self.design),
             "number of rows": len(design.source),
             "number of rows without missing values": len(design.positions),
         }
 
-    def clustered(self, clusters: Any, needed: Array | None = None) -> Study:
+    def check_error(self, cov_type: str) -> None:
+        """Refuse a kind of standard error that does not suit the sampling design."""
+
+    def check_formula(self, formula: str | None) -> None:
+        """Refuse a regression without a formula, if the study has no usual one."""
+
+    def warn_unclustered(self, cov_type: str) -> None:
+        """Warn that `cov_type` sets the clusters aside, where a note is not enough."""
+
+    def warn_of_fixed_target(self, cov_type: str) -> tuple[str, ...]:
+        """Warn if `cov_type` leaves out a target's sampling error, and return that."""
+        is_fixed = cov_type in FIXED_WEIGHT_COV_TYPES
+        if not (is_fixed and self.estimand.target.is_second_sample):
+            return ()
+        message = (
+            f"cov_type={cov_type!r} holds the weights fixed, so it leaves out the "
+            "sampling error of the target table, and the interval may be far too "
+            "narrow. Leave cov_type out to include it."
+        )
+        warn(message, InferenceWarning)
+        return (message,)
+
+    def clustered(self, clusters: Any, needed: Array | None = None) -> Self:
         """Return the study with other clusters, if any are given.
 
         They may be missing outside the rows `needed`, which by default are all.
         """
         if clusters is None:
             return self
-        if self.strata is not None:
-            raise OptionError("A survey's clusters are given to kpop, as cluster=.")
         needed = np.ones(len(self.design.used), bool) if needed is None else needed
-        return replace(self, design=with_clusters(self.design, clusters, needed))
+        study = replace(self, design=with_clusters(self.design, clusters, needed))
+        target = self.estimand.target.clustered_like(
+            clusters, self.design, self.options
+        )
+        if target is self.estimand.target:
+            return study
+        estimand = self.estimand.aiming_at(target)
+        problem = replace(self.weighting.problem, estimand=estimand)
+        return replace(study, weighting=replace(self.weighting, problem=problem))
 
     def warn_unguided(
-        self, outcomes: Iterable[tuple[str, Array]], *, can_adjust: bool = True
+        self, outcomes: Iterable[tuple[object, Array]], *, can_adjust: bool = True
     ) -> list[str]:
         """Warn of outcomes that guided weights were not chosen for, and return that."""
         guiding = self.weighting.guides
         others = [
-            name
+            str(name)
             for name, values in outcomes
             if guiding and not any(line_between(guide, values) for guide in guiding)
         ]
@@ -142,6 +179,9 @@ class Study:
 
     def checked_clusters(self) -> tuple[int, ...]:
         """Count the clusters that have weight, refusing or warning of too few."""
+        for codes in self.estimand.target.clusters:
+            of_target = codes[codes >= 0]
+            Sampling((of_target,)).check(np.zeros(len(of_target)), "The target")
         if not self.design.clusters:
             return ()
         sampling = self.sampling.take(self.weighting.weighted)

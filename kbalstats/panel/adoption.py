@@ -19,11 +19,11 @@ from kbalstats.exceptions import (
     listing,
     warn,
 )
+from kbalstats.formula.long_data import LongTable
 from kbalstats.formula.terms import Evaluator, needed
-from kbalstats.formula.treatment import is_missing, read_treatment
+from kbalstats.formula.treatment import Losses, is_missing, read_arms
 from kbalstats.formula.variables import Variable
 from kbalstats.options import Options
-from kbalstats.panel.grid import PanelGrid
 
 
 class Timing(NamedTuple):
@@ -33,7 +33,7 @@ class Timing(NamedTuple):
     uses_later: bool
 
 
-def check_spelling(treatment: Variable, source: Source, grid: PanelGrid) -> None:
+def check_spelling(treatment: Variable, source: Source, grid: LongTable) -> None:
     """Refuse a group's dummy, a period's, or a first period, with a term that works."""
     time, label = in_formula(grid.time_name), treatment.label
     names = sorted(treatment.names - {grid.time_name})
@@ -99,17 +99,12 @@ def read_rows(
             "must be 0 before adoption and 1 from then on. For a dose, say which "
             f"values count, as in I({treatment.label} > 0)."
         )
-    return y, read_treatment(
-        levels,
-        treatment,
-        options,
-        is_factor=False,
-        has_lost_rows=len(rows) < len(source),
-    )[0]
+    losses = Losses(has_missing=len(rows) < len(source))
+    return y, read_arms(levels, treatment, options, losses)[0]
 
 
 def treatment_in_gaps(
-    treatment: Variable, source: Source, grid: PanelGrid, options: Options
+    treatment: Variable, source: Source, grid: LongTable, options: Options
 ) -> Array:
     """Return the treatment by unit and period, also where only it can be known."""
     complete = grid.completed(source, treatment.names)
@@ -118,13 +113,12 @@ def treatment_in_gaps(
     evaluator = Evaluator(complete, rows := gaps.rows(), options.engine)
     levels = evaluator.single(treatment, "treatment")
     is_known = ~is_missing(levels, treatment.label)
-    treated[rows[is_known]] = read_treatment(
-        levels[is_known], treatment, options, is_factor=False, has_lost_rows=True
-    )[0]
+    arms, _ = read_arms(levels[is_known], treatment, options, Losses(has_missing=True))
+    treated[rows[is_known]] = arms
     return treated.reshape(len(grid.units), -1)
 
 
-def first_periods(treated: Array, grid: PanelGrid, label: str, *, warns: bool) -> Array:
+def first_periods(treated: Array, grid: LongTable, label: str, *, warns: bool) -> Array:
     """Return each unit's first treated period, or the number of periods for never.
 
     One that falls in a gap is taken to be the commonest of those that it could be.
@@ -153,7 +147,7 @@ def first_periods(treated: Array, grid: PanelGrid, label: str, *, warns: bool) -
     return latest
 
 
-def check_adoption(grid: PanelGrid, start: Array, kept: Array, timing: Timing) -> None:
+def check_adoption(grid: LongTable, start: Array, kept: Array, timing: Timing) -> None:
     """Refuse units that are never seen untreated, and the want of either group."""
     lead = f" with anticipation={timing.anticipation}" if timing.anticipation else ""
     never = kept & (start == len(grid.periods))

@@ -16,6 +16,10 @@ from kbalstats.diagnostics.concerns import (
 )
 from kbalstats.diagnostics.support import absent_levels
 from kbalstats.exceptions import DataWarning
+from kbalstats.naming.labels import Labels
+from kbalstats.naming.records import (
+    TermName,
+)
 from kbalstats.panel.cohorts import PanelData, as_matrix
 from kbalstats.panel.study import PanelStudy, units_of
 from kbalstats.panel.weights import Trajectories
@@ -49,11 +53,14 @@ def mean_paths(study: PanelStudy) -> pd.DataFrame:
 
 def cohort_columns(panel: PanelData, paths: Trajectories) -> list[Column]:
     """Return all that is balanced: the earlier outcomes, and then the covariates."""
-    names = (f"{panel.outcome_name}[{panel.periods[t]}]" for t in paths.balanced)
+    periods = (f"[{panel.periods[t]}]" for t in paths.balanced)
+    names = (TermName.of(panel.outcome_name, suffix=period) for period in periods)
     return [*map(Column, names, paths.outcome[:, paths.balanced].T), *paths.covariates]
 
 
-def cohort_balance(paths: Trajectories, columns: list[Column]) -> pd.DataFrame:
+def cohort_balance(
+    paths: Trajectories, columns: list[Column], labels: Labels | None = None
+) -> pd.DataFrame:
     """Compare a cohort with its controls on some columns.
 
     A cohort may be one unit, so differences are in standard deviations of the controls.
@@ -64,7 +71,8 @@ def cohort_balance(paths: Trajectories, columns: list[Column]) -> pd.DataFrame:
         weights[1] @ (values - control) ** 2 / (1 - weights[1] @ weights[1])
     )
     spread[spread <= 1e-12 * np.abs(control)] = np.nan
-    names = [name for column in columns for name, _ in column.written_out()]
+    terms = [term for column in columns for term in column.level_terms or [column.term]]
+    names = [term.written(labels or Labels()) for term in terms]
     table = pd.DataFrame(means.T, pd.Index(names, name="term"), MEANS)
     return table.add_prefix("mean_").assign(
         smd_before=(treated - control) / spread, smd_after=(treated - weighted) / spread

@@ -11,6 +11,7 @@ import pandas as pd
 
 from kbalstats._typing import Array
 from kbalstats.data.columns import Column
+from kbalstats.naming.records import TermName
 
 
 @dataclass(frozen=True)
@@ -208,13 +209,15 @@ def _filled(columns: list[Column]) -> list[Column]:
         missing = column.missing()
         if not missing.any():
             filled.append(column)
-        elif column.levels is not None:
-            levels = (*column.levels, f"{column.name}[(missing)]")
-            filled.append(Column(column.name, column.values % len(levels), levels))
+        elif column.level_terms is not None:
+            *others, last = column.term.variables
+            gap = TermName((*others, replace(last, level="(missing)")))
+            levels = (*column.level_terms, gap)
+            filled.append(Column(column.term, column.values % len(levels), levels))
         elif not missing.all():
             values = np.where(missing, np.nanmedian(column.values), column.values)
             filled.append(replace(column, values=values))
-            filled.append(Column(f"{column.name}_missing", missing.astype(float)))
+            filled.append(column.indicator_of_missing(missing))
     return filled
 
 

@@ -23,9 +23,11 @@ from kbalstats.exceptions import (
     warn,
 )
 from kbalstats.formula.design import check_roles
+from kbalstats.formula.long_data import LongLayout, LongTable
 from kbalstats.formula.parser import Formula, Term, right_side, sides
 from kbalstats.formula.redundancy import screen
 from kbalstats.formula.variables import Variable
+from kbalstats.naming.records import TermName
 from kbalstats.options import Options, choice
 from kbalstats.panel.adoption import (
     Timing,
@@ -36,7 +38,6 @@ from kbalstats.panel.adoption import (
     treatment_in_gaps,
 )
 from kbalstats.panel.cohorts import PanelData, baseline
-from kbalstats.panel.grid import PanelGrid, PanelLayout
 
 _FORMS = "Write 'y ~ treated', or 'y ~ treated | x1 + x2' with covariates."
 
@@ -46,7 +47,7 @@ class PanelSource:
     """The long table, from which follow-ups read more terms for the units `kept`."""
 
     source: Source
-    layout: PanelLayout
+    layout: LongLayout
     kept: Array
     roles: dict[str, Variable]
     reserved: frozenset[str]
@@ -115,7 +116,7 @@ def read_panel(
     )
     gaps = Gaps(len(source))
     constants = _unit_constants(source, options, cluster, gaps)
-    grid = PanelGrid(source, unit, time, gaps)
+    grid = LongTable(source, unit, time, gaps)
     check_spelling(treatment, source, grid)
     y, is_treated = read_rows(outcome, treatment, source, options, gaps)
     grid.place(gaps.rows())
@@ -126,7 +127,7 @@ def read_panel(
     y, periods = grid.layout.spread(y), len(grid.periods)
     is_never = start == periods
     given = constants.pop("sample_weights", np.ones(len(source)))
-    weights = Column("", grid.layout.spread(given[grid.layout.rows]))
+    weights = Column(TermName.of(""), grid.layout.spread(given[grid.layout.rows]))
     by_unit = {name: grid.constant(v, name) for name, v in constants.items()}
     columns, exact_columns = (
         grid.layout.columns(t, source, options.engine) for t in (terms, exact)
@@ -221,7 +222,7 @@ def _unit_constants(
     return constants
 
 
-def _gaps_in(outcome: Array, grid: PanelGrid) -> str:
+def _gaps_in(outcome: Array, grid: LongTable) -> str:
     """Say that the panel has gaps, and in which periods most."""
     counts = np.isnan(outcome).sum(axis=0)
     worst = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
@@ -243,6 +244,6 @@ def _screened(
         for c in summaries
     ]
     # Earlier outcomes are balanced anyway, so it is no error if no covariate is left.
-    anchor = Column("", np.random.default_rng(0).random(len(start)))
+    anchor = Column(TermName.of(""), np.random.default_rng(0).random(len(start)))
     names = {c.name for c in screen([*filled, anchor], is_treated * 1, treatment.label)}
     return tuple(column for column in columns if column.name in names)

@@ -10,6 +10,9 @@ from kbalstats._typing import Array
 from kbalstats.inference.coefficients import Coefficients, Influences
 from kbalstats.inference.rules import Wald, reference_df, satterthwaite
 from kbalstats.inference.sampling import Sampling, totals
+from kbalstats.naming.records import (
+    Name,
+)
 from kbalstats.panel.cohorts import PanelData, as_matrix
 from kbalstats.panel.reversion import Reversion, reversion
 from kbalstats.panel.weights import Recipe, Trajectories
@@ -129,7 +132,7 @@ class Effects:
             else influences.values,
             allowances={**influences.allowances, "bias": bias[None]},
         )
-        names, covariance = ("",) * len(values), influences.covariance()
+        names, covariance = (Name(),) * len(values), influences.covariance()
         return Coefficients(
             names, values, covariance, Wald(self.df), influences=influences
         )

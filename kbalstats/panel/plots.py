@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
+from kbalstats.naming.labels import Labels
 from kbalstats.panel.study import PanelStudy
 from kbalstats.report import axes
 from kbalstats.report.axes import BLUE, GREY, GUIDE, RED
@@ -21,7 +22,7 @@ class TimeAxis(NamedTuple):
     edge: Any
 
     @classmethod
-    def of(cls, study: PanelStudy) -> TimeAxis:
+    def of(cls, study: PanelStudy, labels: Labels) -> TimeAxis:
         """Return calendar time for one cohort, if its periods are numbers or dates."""
         times, periods = study.averages.event_times, study.panel.periods
         if isinstance(periods, pd.PeriodIndex):
@@ -30,7 +31,8 @@ class TimeAxis(NamedTuple):
             return cls(pd.Index(times, name="Periods since treatment began"), -0.5)
         first = study.cohorts[0].first
         last, then = periods[first - 1], periods[first]
-        return cls(periods[times + first], last + (then - last) / 2)
+        name = labels.variable(str(periods.name))
+        return cls(periods[times + first].rename(name), last + (then - last) / 2)
 
     def place(self, table: pd.DataFrame) -> pd.DataFrame:
         """Put a table by event time on this axis."""
@@ -46,28 +48,41 @@ class TimeAxis(NamedTuple):
         return axes.finish(ax, str(self.positions.name), ax.get_ylabel())
 
 
-def plot_paths(paths: pd.DataFrame, label: str, ax: Axes | None) -> Axes:
+def plot_paths(
+    paths: pd.DataFrame, label: str, labels: Labels, ax: Axes | None
+) -> Axes:
     """Draw the treated, the weighted controls and the controls."""
     ax = axes.canvas(ax)
+    controls = weighted = labels.arm("control")
+    if controls == "control":
+        controls, weighted = "Controls", "controls"
     styles: dict[str, dict[str, Any]] = {
-        "treated": {"label": "Treated", "color": RED, "marker": "o"},
+        "treated": {"label": labels.heading("treated"), "color": RED, "marker": "o"},
         "control_weighted": {
-            "label": "Weighted controls",
+            "label": f"Weighted {weighted}",
             "color": BLUE,
             "marker": "D",
         },
-        "control": {"label": "Controls", "color": GREY, "linestyle": "--"},
+        "control": {"label": controls, "color": GREY, "linestyle": "--"},
     }
     for name, style in styles.items():
         ax.plot(paths.index, paths[name].to_numpy(), markersize=4, **style)
     return axes.finish(ax, "", label)
 
 
-def plot_among_placebos(gaps: pd.DataFrame, label: str, ax: Axes | None) -> Axes:
+def plot_among_placebos(
+    gaps: pd.DataFrame, label: str, labels: Labels, ax: Axes | None
+) -> Axes:
     """Draw the first column over the others."""
     ax, values = axes.canvas(ax), gaps.to_numpy()
     ax.axhline(0, **GUIDE)
     lines = ax.plot(gaps.index, values[:, 1:], color="0.7", linewidth=0.7, alpha=0.7)
     lines[0].set_label(f"{len(lines)} placebos")
-    ax.plot(gaps.index, values[:, 0], color=RED, linewidth=2.2, label="Treated")
+    ax.plot(
+        gaps.index,
+        values[:, 0],
+        color=RED,
+        linewidth=2.2,
+        label=labels.heading("treated"),
+    )
     return axes.finish(ax, "", label)

@@ -19,6 +19,7 @@ from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.resampling import Resample
 from kbalstats.inference.rules import Bootstrap, Placebos
 from kbalstats.inference.sampling import Sampling
+from kbalstats.naming.records import Name
 from kbalstats.panel.cohorts import Cohort, PanelData
 from kbalstats.panel.effects import (
     Averages,
@@ -107,7 +108,7 @@ class PlaceboFits:
             key=self.key,
             biases=np.vstack([bias, biases]),
         )
-        return Coefficients(("",) * len(values), values, rule.covariance(), rule)
+        return Coefficients((Name(),) * len(values), values, rule.covariance(), rule)
 
 
 def resample_units(

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from kbalstats.exceptions import counted
+from kbalstats.exceptions import counted, in_words
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.rules import Bootstrap, Placebos
+from kbalstats.naming.labels import Labels
 from kbalstats.panel.study import PanelStudy
 from kbalstats.report import facts
 from kbalstats.report.coefficient_tables import (
@@ -17,7 +18,7 @@ from kbalstats.report.coefficient_tables import (
 )
 from kbalstats.report.facts import settings_note, weights_given
 from kbalstats.report.grid import Facts, Grid
-from kbalstats.report.methods import in_words, named
+from kbalstats.report.methods import named
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.report.text import alike, number
@@ -174,7 +175,7 @@ def cohort_table(study: PanelStudy) -> Table:
     return table
 
 
-def panel_method(study: PanelStudy, *, adjusted: bool) -> list[str]:
+def panel_method(study: PanelStudy, labels: Labels, *, adjusted: bool) -> list[str]:
     """Return a paper's sentences on the estimand and the weights."""
     panel, recipe = study.panel, study.recipe
     controls = "not yet treated" if panel.uses_later else "never treated"
@@ -183,9 +184,10 @@ def panel_method(study: PanelStudy, *, adjusted: bool) -> list[str]:
         "last": "its last period before adoption",
     }
     lines = [
-        f"We estimated the average effect of {named(panel.treatment_name)} on "
-        f"{named(panel.outcome_name)} over the treated units and periods (ATT), in "
-        f"{counted(len(study.cohorts), 'cohort')}, against units that were {controls}."
+        f"We estimated the average effect of {named(panel.treatment_name, labels)} on "
+        f"{named(panel.outcome_name, labels)} over the treated units and periods "
+        f"(ATT), in {counted(len(study.cohorts), 'cohort')}, against units that were "
+        f"{controls}."
     ]
     if recipe.is_guided:
         lines.append(
@@ -196,7 +198,7 @@ def panel_method(study: PanelStudy, *, adjusted: bool) -> list[str]:
         lines.append(f"Each unit was set against {baseline[recipe.demean]}.")
     if any(paths.weighting.parts for paths in study.paths):
         terms = ["the earlier outcomes"] * (recipe.n_pre != 0) + [
-            named(c.name) for c in (*panel.columns, *panel.exact)
+            c.term.in_words(labels) for c in (*panel.columns, *panel.exact)
         ]
         lines.append(
             f"Each cohort's controls were weighted to resemble it on {in_words(terms)} "

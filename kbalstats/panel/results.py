@@ -13,7 +13,6 @@ import pandas as pd
 
 from kbalstats._typing import Array
 from kbalstats.data.columns import Column
-from kbalstats.data.hints import named_in
 from kbalstats.diagnostics.concerns import Concern, announce
 from kbalstats.exceptions import (
     InferenceWarning,
@@ -26,6 +25,14 @@ from kbalstats.formula.treatment import TWO_ARMS
 from kbalstats.inference.bootstrap import Refits
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.sampling import FEW_CLUSTERS
+from kbalstats.naming.labels import GivenLabels, Labels, Vocabulary
+from kbalstats.naming.records import (
+    Name,
+    Phrase,
+    Point,
+    TermName,
+    written,
+)
 from kbalstats.options import whole
 from kbalstats.panel.balance import (
     cohort_balance,
@@ -47,8 +54,7 @@ from kbalstats.panel.report import (
 from kbalstats.panel.study import PanelStudy
 from kbalstats.report import estimate_plots, plots
 from kbalstats.report.document import Document
-from kbalstats.report.labels import Labels
-from kbalstats.report.relabel import labelled, relabelled
+from kbalstats.report.labels import row_labels, warn_of_unknown
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.report.text import number
@@ -57,7 +63,7 @@ from kbalstats.results.estimates import Caption, CurveEstimates, Estimates
 from kbalstats.results.fit import Differences, FitResults
 from kbalstats.results.side_by_side import journal_table
 from kbalstats.runtime.threads import own_threads
-from kbalstats.weighting.outcome_models import read_adjustment
+from kbalstats.weighting.outcome_models import names_terms, read_adjustment
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -140,15 +146,20 @@ class PanelResults(FitResults):
                 table[: len(shares), at] += weights @ shares
         return pd.DataFrame(table, self._panel.periods.copy(), self._cohorts)
 
-    @labelled
-    def donors(self) -> Table:
+    def donors(self, *, labels: GivenLabels = None) -> Table:
         """Return each control's share of each cohort's weight, the largest first."""
         table = np.full((len(self._study.cohorts), len(self._panel.units)), np.nan)
         for line, paths in zip(table, self._study.paths, strict=True):
             line[paths.spell.controls] = paths.weighting.by_group()[0]
         shares = self._by_unit(table).dropna(how="all").fillna(0.0)
         order = np.argsort(-shares.max(axis=1).to_numpy(), kind="stable")
-        return Table(shares.iloc[order])
+        naming, unit = self._naming(labels), str(shares.index.name)
+        if labels:
+            units = {name: naming.level(unit, str(name)) for name in shares.index}
+            shares = shares.rename(
+                index={n: t for n, t in units.items() if t != str(n)}
+            )
+        return Table(shares.iloc[order].rename_axis(naming.variable(unit)))
 
     def by_cohort_and_period(self) -> Estimates:
         """Estimate each cohort's effect in each period, from its adoption on."""
@@ -156,8 +167,10 @@ class PanelResults(FitResults):
         inference = study.inference(adjust=self._adjusted, refits=self._refits)
         periods = period_names(self._panel.periods)
         names = [
-            f"cohort {periods[study.cohorts[number].adoption]}, period "
-            f"{periods[period]}"
+            Name.of(
+                Point(f"cohort {periods[study.cohorts[number].adoption]}"),
+                Point(f"period {periods[period]}"),
+            )
             for number, period in study.averages.cells
         ]
         coefficients = replace(inference.coefficients, names=tuple(names))
@@ -225,8 +238,7 @@ class PanelResults(FitResults):
             self._study.with_model(model), self._concerns, adjusted=True
         )
 
-    @labelled
-    def balance(self, extra: str | None = None) -> Table:
+    def balance(self, extra: str | None = None, *, labels: GivenLabels = None) -> Table:
         """Compare each cohort with its controls on earlier outcomes and covariates.
 
         Parameters
@@ -241,10 +253,9 @@ class PanelResults(FitResults):
             and `smd_before` and `smd_after` in standard deviations of the controls.
             `plot_balance` shows each term in the cohort where it differs most.
         """
-        return self._balance(self._terms(extra))
+        return self._balance(self._terms(extra), self._naming(labels))
 
-    @labelled
-    def trajectories(self) -> Table:
+    def trajectories(self, *, labels: GivenLabels = None) -> Table:
         """Return the mean outcomes by periods since treatment.
 
         Returns
@@ -253,33 +264,41 @@ class PanelResults(FitResults):
             `treated`, `control` and `control_weighted`. After demeaning, all three are
             shifted to the treated units' level before treatment.
         """
-        return Table(mean_paths(self._study))
+        return Table(mean_paths(self._study).rename(columns=self._naming(labels).arm))
 
-    @labelled
-    def plot_trajectories(self, *, ax: Axes | None = None) -> Axes:
+    def plot_trajectories(
+        self, *, labels: GivenLabels = None, ax: Axes | None = None
+    ) -> Axes:
         """Plot the mean outcome of the treated, and of the controls weighted or not."""
-        label, axis = f"Mean {self._panel.outcome_name}", TimeAxis.of(self._study)
-        return axis.mark(plot_paths(axis.place(self.trajectories()), label, ax))
+        naming = self._naming(labels)
+        axis = TimeAxis.of(self._study, naming)
+        label = f"Mean {naming.variable(self._panel.outcome_name)}"
+        return axis.mark(plot_paths(axis.place(self.trajectories()), label, naming, ax))
 
-    @labelled
-    def plot_event_study(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+    def plot_event_study(
+        self, *, alpha: float = 0.05, labels: GivenLabels = None, ax: Axes | None = None
+    ) -> Axes:
         """Plot the event study, with pointwise intervals and a simultaneous band."""
-        axis, label = TimeAxis.of(self._study), self._describe().quantity
+        naming = self._naming(labels)
+        axis = TimeAxis.of(self._study, naming)
+        label = written(self._describe().quantity, naming)
         table = axis.place(self.event_study().tidy(alpha))
         is_joined = np.zeros(len(table), dtype=bool)
         ax = estimate_plots.along(table, is_joined, label, alpha, ax, shows_null=True)
         return axis.mark(ax)
 
-    @labelled
-    def plot_placebos(self, *, ax: Axes | None = None) -> Axes:
+    def plot_placebos(
+        self, *, labels: GivenLabels = None, ax: Axes | None = None
+    ) -> Axes:
         """Plot the real gaps among those of placebo treatments, given to controls."""
-        study, axis = self._study, TimeAxis.of(self._study)
+        study, naming = self._study, self._naming(labels)
+        axis = TimeAxis.of(study, naming)
         count = len(study.averages.event_times)
         placebos = study.placebo_fits().centres[:, int(self._adjusted), 0, -count:]
         gaps = np.vstack([self._averages.coefficients.values[-count:], placebos])
-        label = f"Gap in {self._panel.outcome_name}"
+        label = f"Gap in {naming.variable(self._panel.outcome_name)}"
         return axis.mark(
-            plot_among_placebos(axis.place(pd.DataFrame(gaps.T)), label, ax)
+            plot_among_placebos(axis.place(pd.DataFrame(gaps.T)), label, naming, ax)
         )
 
     @property
@@ -293,9 +312,11 @@ class PanelResults(FitResults):
 
     @cached_property
     def _estimated(self) -> Inference:
-        return self._some_averages(0, [self._panel.treatment_name])
+        return self._some_averages(
+            0, [Name.of(TermName.of(self._panel.treatment_name))]
+        )
 
-    def _some_averages(self, first: int, names: list[str]) -> Inference:
+    def _some_averages(self, first: int, names: list[Name]) -> Inference:
         """Return as many of the averages as there are `names`, from the `first` on."""
         every = self._averages.coefficients
         chosen = np.eye(len(names), len(every.names), first)
@@ -314,24 +335,31 @@ class PanelResults(FitResults):
             warn(message, InferenceWarning)
             notes = [message, *notes]
         caption = replace(caption, notes=[*notes, *caption.notes])
-        return CurveEstimates(self._some_averages(first, names), caption, axis)
+        points = [Name.of(Point(name)) for name in names]
+        return CurveEstimates(self._some_averages(first, points), caption, axis)
 
     def _describe(self) -> Caption:
-        study, outcome = self._study, self._panel.outcome_name
+        study, outcome = self._study, TermName.of(self._panel.outcome_name)
         notes = panel_notes(study, self._averages, adjusted=self._adjusted)
         notes += [concern.message for concern in self._concerns]
         left, right = panel_question(study)
         subject = {
+            "outcome": outcome,
+            "treatment": study.panel.treatment_name,
+            "periods": period_names(study.panel.periods),
+            "method": "guided" if study.recipe.is_guided else "trajectories",
+            "use of units that are treated later": study.panel.uses_later,
             "adjusted": self._adjusted,
             "periods held out": study.cohorts[0].held_out,
         }
         return Caption(
-            f"Effect on {outcome}",
+            Phrase(("Effect on ", outcome)),
             left[1:],
             right,
             notes,
             outcome=outcome,
             subject=subject,
+            vocabulary=self._vocabulary,
             fit=[
                 ("Estimand", "ATT"),
                 ("Method", "guided" if study.recipe.is_guided else "trajectories"),
@@ -346,31 +374,40 @@ class PanelResults(FitResults):
         )
 
     def _columns(self) -> set[str]:
-        source, panel = self._study.source, self._panel
-        terms = (c.name for c in (*panel.columns, *panel.exact, *panel.regressors))
-        return {*source.reserved, *named_in(terms, source.source.names)}
+        panel = self._panel
+        terms = (c.term for c in (*panel.columns, *panel.exact, *panel.regressors))
+        return set(self._study.source.reserved).union(*(t.columns for t in terms))
 
-    def _method(self) -> list[str]:
-        return panel_method(self._study, adjusted=self._adjusted)
+    @property
+    def _vocabulary(self) -> Vocabulary:
+        arms = dict(zip(TWO_ARMS, ("0", "1"), strict=True))
+        return Vocabulary(self._panel.treatment_name, arms, frozenset(self._columns()))
+
+    def _method(self, labels: Labels) -> list[str]:
+        return panel_method(self._study, labels, adjusted=self._adjusted)
+
+    def _adjusted_for(self) -> str | None:
+        model = self._study.recipe.model
+        return model if names_terms(model) else None
 
     def _flow(self) -> list[tuple[str, int]]:
         used, dropped = len(self._panel.units), self._panel.n_dropped
         lost = [("Dropped for gaps or missing values", dropped)] * bool(dropped)
         return [("Units in the data", used + dropped), *lost, ("Analysed", used)]
 
-    def _report_design(self, document: Document, labels: Any) -> None:
+    def _report_design(self, document: Document, labels: GivenLabels) -> None:
         document.table(cohort_table(self._study), "The cohorts and their controls")
-        paths = relabelled(self.plot_trajectories(), labels)
+        paths = self.plot_trajectories(labels=labels)
         document.figure(paths, "Mean outcomes of the treated and of their controls")
         if any(self._terms(None)):
             super()._report_design(document, labels)
 
-    def _report_estimates(self, document: Document, labels: Any) -> None:
+    def _report_estimates(self, document: Document, labels: GivenLabels) -> None:
         document.table(journal_table(self, labels))
-        study = relabelled(self.plot_event_study(), labels)
+        study = self.plot_event_study(labels=labels)
         document.figure(study, "The effect by period")
         if self.cov_type == "placebo":
-            placebos = relabelled(self.plot_placebos(), labels)
+            placebos = self.plot_placebos(labels=labels)
             document.figure(placebos, "The real gaps among the placebos'")
 
     def _report_notes(self) -> list[str]:
@@ -397,26 +434,28 @@ class PanelResults(FitResults):
             )
         )
 
-    def _balance(self, terms: list[list[Column]]) -> Table:
-        tables = map(cohort_balance, self._study.paths, terms)
+    def _balance(self, terms: list[list[Column]], labels: Labels) -> Table:
+        tables = map(partial(cohort_balance, labels=labels), self._study.paths, terms)
         return Table(pd.concat(tables, keys=self._cohorts))
 
     def _differences(
-        self, extra: str | None, labels: Any, *, absolute: bool
+        self, extra: str | None, labels: Labels, *, absolute: bool
     ) -> Differences:
         terms = self._terms(extra)
-        table = pd.DataFrame(self._balance(terms)[["smd_before", "smd_after"]])
+        table = pd.DataFrame(
+            self._balance(terms, Labels())[["smd_before", "smd_after"]]
+        )
         by_term = table.set_axis(["before", "after"], axis=1).groupby("term")
         worst = by_term.max().where(by_term.max() >= -by_term.min(), by_term.min())
         columns = {column.name: column for cohort in terms[::-1] for column in cohort}
-        arms = {arm: arm for arm in TWO_ARMS}
-        names = Labels(labels, columns.values(), arms, self._study.source.source.names)
-        label = plots.difference_label(names.arms(), absolute=absolute)
+        warn_of_unknown(labels, columns.values(), self._study.source.source.names)
+        arms = [labels.arm(arm) for arm in TWO_ARMS]
+        label = plots.difference_label(arms, absolute=absolute)
         if len(terms) > 1:
             label += ", in the cohort where it is largest"
-        return Differences(worst, names.rows(), label)
+        return Differences(worst, row_labels(columns.values(), labels), label)
 
-    def _weight_traces(self) -> dict[plots.Trace, Array]:
+    def _weight_traces(self, labels: Labels) -> dict[plots.Trace, Array]:
         traces = {}
         names = period_names(self._cohorts)
         for code, (name, paths) in enumerate(

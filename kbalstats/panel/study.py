@@ -22,6 +22,7 @@ from kbalstats.inference.bootstrap import Refits
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.sampling import FEW_CLUSTERS
+from kbalstats.naming.records import Name
 from kbalstats.panel.cohorts import Cohort, PanelData
 from kbalstats.panel.data import PanelSource
 from kbalstats.panel.effects import Averages, Effects, Spells, estimate_effects
@@ -190,7 +191,7 @@ class PanelStudy:
         # Copies of one treated unit show nothing of its variance.
         rule.draws[:, self.treated_clusters() < 2] = np.nan
         values = self.effects.centre(adjust=adjust)[0]
-        return Coefficients(("",) * len(values), values, rule.covariance(), rule)
+        return Coefficients((Name(),) * len(values), values, rule.covariance(), rule)
 
     def _refit(
         self, panel: PanelData, cohorts: list[Cohort], recipe: Recipe

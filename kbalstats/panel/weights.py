@@ -15,13 +15,13 @@ from kbalstats.options import Options
 from kbalstats.panel.cohorts import Cohort, PanelData, as_matrix
 from kbalstats.panel.factors import beyond_covariates, filled, is_learnable
 from kbalstats.panel.time_weights import TimeWeights, learn_time_weights
+from kbalstats.targets.arms import among_treated
 from kbalstats.weighting.balancing import KernelWeighting
 from kbalstats.weighting.base import Part
-from kbalstats.weighting.estimand import Estimand
 from kbalstats.weighting.guided import fit_with_features
 from kbalstats.weighting.problem import Problem, ScaledProblem, naming
 
-_ATT = Estimand.of_arms("ATT", TWO_ARMS, focal=1)
+_ATT = among_treated(TWO_ARMS, treated=1)
 # Differences under this share of the outcome's size are what demeaning has rounded.
 _ROUNDING = 1e-13
 # A history is a few factors and much noise. Past this rank a kernel's components are

@@ -23,6 +23,7 @@ from kbalstats.inference.requests import (
 )
 from kbalstats.inference.statistics import Mean, Statistic
 from kbalstats.inference.study import Study
+from kbalstats.naming.records import TermName
 from kbalstats.options import (
     FIXED_WEIGHT_COV_TYPES,
     LINEARIZED_COV_TYPES,
@@ -57,7 +58,7 @@ def wls(study: Study, request: ModelRequest) -> Any:
     """Return statsmodels' WLS results."""
     model = _WeightedModel.of(study, request, FIXED_WEIGHT_COV_TYPES, robust="HC2")
     fit = partial(models.fit_wls, model.regression, model.weights)
-    return model.answer(fit, partial(models.wls_statistic, model.regression))
+    return model.answer(fit, partial(models.wls_statistic, model.regression), {})
 
 
 @within_memory()
@@ -89,9 +90,16 @@ def glm(
     }
     settings |= {"link": link, "maxiter": whole("maxiter", maxiter)}
     fit = partial(models.fit_glm, regression, model.weights, family, **settings)
-    return model.answer(
-        fit, partial(models.glm_statistic, regression, family, **settings)
-    )
+    statistic = partial(models.glm_statistic, regression, family, **settings)
+    subject = {"offset": _called(offset), "exposure": _called(exposure)}
+    return model.answer(fit, statistic, subject)
+
+
+def _called(column: Any) -> str | None:
+    """Return the name of a column that was given by name or by values, if one was."""
+    if isinstance(column, str | None):
+        return column
+    return str(getattr(column, "name", None) or "given values")
 
 
 def linear_estimates(study: Study, formula: str) -> tuple[str, Inference]:
@@ -111,8 +119,7 @@ def linear_estimates(study: Study, formula: str) -> tuple[str, Inference]:
     )
     has_effect = has_intercept and regression.has_one_effect(design.treatment.variable)
     # The totals are those that `wls` has by default, so that the coefficients agree.
-    is_equal = study.options.method == "guided"
-    estimator = Estimator((statistic,), "pooled", equal_totals=is_equal)
+    estimator = Estimator((statistic,), "pooled", equal_totals=study.equal_totals)
     estimates = point_estimates(study, estimator)
     return str(regression.outcome.name), replace(estimates, has_effect=has_effect)
 
@@ -120,7 +127,8 @@ def linear_estimates(study: Study, formula: str) -> tuple[str, Inference]:
 def _warn_of_outcome(study: Study, regression: Regression) -> None:
     outcome = np.full(len(study.design.used), np.nan)
     outcome[regression.rows] = regression.outcome
-    study.warn_unguided([(name := str(regression.outcome.name), outcome)])
+    name = TermName.of(str(regression.outcome.name))
+    study.warn_unguided([(name, outcome)])
     few_events(study, Estimator((Mean(name, outcome),), "each"))
 
 
@@ -150,7 +158,7 @@ class _WeightedModel:
         `fixed` are the fixed-weight covariances, and `robust` is their default. `.`
         passes over any columns that `apart` names.
         """
-        errors, is_survey = request.errors, study.strata is not None
+        errors = request.errors
         if str(errors.cov_type).lower() == "bootstrap":
             raise OptionError(
                 "cov_type='bootstrap' is not offered here. Use bootstrap(formula=...), "
@@ -160,14 +168,8 @@ class _WeightedModel:
             raise OptionError(
                 "totals= weighs groups against each other, and here is only one."
             )
-        if request.formula is None and is_survey:
-            raise OptionError(
-                "A survey has no treatment, so its models need a formula, as in "
-                "'y ~ x1 + x2'."
-            )
-        # Weights that follow the outcome cannot be taken as fixed.
-        is_guided = study.options.method == "guided"
-        if errors.cov_type is None and not (is_survey or is_guided):
+        study.check_formula(request.formula)
+        if errors.cov_type is None and study.can_hold_weights:
             errors = replace(errors, cov_type="fixed")
         valid = (
             *fixed,
@@ -175,6 +177,7 @@ class _WeightedModel:
             *(["conditional"] if study.estimand.contrasts else []),
         )
         declared, kind, _ = errors.read(study, valid, needed=study.weighting.weighted)
+        declared.warn_of_fixed_target(kind)
         if kind == "fixed":
             kind = "cluster" if declared.design.clusters else robust
         study = sampled_as(declared, kind)
@@ -187,7 +190,10 @@ class _WeightedModel:
         )
         _warn_of_outcome(study, regression)
         # WeightIt's M-estimation, which linearized errors follow, has equal totals.
-        default = "equal" if kind in LINEARIZED_COV_TYPES else "size"
+        is_equal = kind in LINEARIZED_COV_TYPES
+        if request.errors.cov_type is None and len(study.estimand.observed) > 1:
+            is_equal = study.equal_totals
+        default = "equal" if is_equal else "size"
         totals = choice("totals", request.totals or default, ("size", "equal"))
         return cls(
             study,
@@ -205,9 +211,15 @@ class _WeightedModel:
         return (equal if self.equal_totals else weighting.stored)[self.regression.rows]
 
     def answer(
-        self, fit: Callable[..., Any], statistic: Callable[[], Statistic]
+        self,
+        fit: Callable[..., Any],
+        statistic: Callable[[], Statistic],
+        subject: dict[str, Any],
     ) -> Any:
-        """Return `fit(cov_type, sampling)`, with linearized errors if wanted."""
+        """Return `fit(cov_type, sampling)`, with linearized errors if wanted.
+
+        `subject` is what else must be the same of models that are pooled.
+        """
         study = self.study
         if self.cov_type in LINEARIZED_COV_TYPES:
             results = fit("HC0", None, use_t=self.use_t)
@@ -217,12 +229,7 @@ class _WeightedModel:
             results = fit(self.cov_type, sampling, use_t=self.use_t)
         if self.ignores_clusters:
             add_to_description(results, ". They ignore the declared clusters")
-        subject = {  # what `pool` requires to be the same
-            "estimand": study.estimand.name,
-            "levels": study.design.treatment.levels,
-            **study.rows_described(),
-        }
-        set_subject(results, subject)
+        set_subject(results, study.subject() | subject)
         return results
 
     def _linearize(self, results: Any, statistic: Statistic) -> None:

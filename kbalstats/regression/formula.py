@@ -183,7 +183,7 @@ class _PredictorBuilder:
     def __init__(self, design: Design, source: Source, *, quotes: bool) -> None:
         self._design, self._quotes, base = design, quotes, design.treatment.base
         self._treatment, levels = design.treatment.variable, design.treatment.levels
-        # A dose has no levels, and is read as any other column is.
+        # An amount has no levels, and is read as any other column is.
         is_pair, name = len(levels) == 2, self._treatment.column if levels else None
         self._arms = ArmReading(
             self._treatment.label, levels, None if is_pair else base

@@ -38,7 +38,7 @@ def coefficient_grid(
     )
     rows = []
     for name, value, error, statistic, p, ends in zip(
-        coefficients.names, *columns, coefficients.interval(alpha), strict=True
+        coefficients.printed, *columns, coefficients.interval(alpha), strict=True
     ):
         first, second, low, high = alike([value, error, *ends])
         test = [number(statistic), number(p)] if tests else []

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
+from kbalstats.inference.splines import FEW_VALUES
 from kbalstats.report import axes
 from kbalstats.report.axes import BLUE, GUIDE
 
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BINS = 60
-# The histogram of the doses takes this share of the height, under the curve.
+# The histogram of the rows takes this share of the height, under the curve.
 _FOOT = 0.18
 
 
@@ -175,17 +176,59 @@ def along(
     return axes.finish(ax, str(table.index.name), label)
 
 
-def add_rows(ax: Axes, doses: Array, shown: Array, noun: str) -> Axes:
-    """Put a histogram of the rows' doses under a curve that is drawn at `shown`."""
-    reach = 0.15 * (np.ptp(shown) or np.ptp(doses))
-    left = min(max(doses.min(), shown.min() - reach), shown.min())
-    right = max(min(doses.max(), shown.max() + reach), shown.max())
+def along_each(
+    curves: Mapping[str, pd.DataFrame], label: str, alpha: float, ax: Axes | None
+) -> Axes:
+    """Draw several tidy tables of estimates, each with its pointwise intervals."""
+    ax = axes.canvas(ax)
+    ax.axhline(0, **GUIDE)
+    for number, (name, table) in enumerate(curves.items()):
+        table = table.sort_index()
+        color = axes.COLORS[number % len(axes.COLORS)]
+        marker = axes.MARKERS[number % len(axes.MARKERS)]
+        ends = table[["conf_low", "conf_high"]].T.to_numpy()
+        style: dict[str, Any] = {"color": color, "marker": marker, "markersize": 3}
+        if len(table) > FEW_VALUES:
+            ax.fill_between(table.index, *ends, color=color, alpha=0.15, linewidth=0)
+        else:
+            ax.vlines(table.index, *ends, color=color, alpha=0.55)
+            style |= {"linestyle": "", "markersize": 6}
+        ax.plot(table.index, table.estimate.to_numpy(), label=name, **style)
+    label = f"{label}, with pointwise {100 * (1 - alpha):g}% intervals"
+    return axes.finish(ax, str(table.index.name), label)
+
+
+def as_numbers(points: pd.Index) -> pd.Index:
+    """Return the positions of points on an axis, where dates are matplotlib's days."""
+    from matplotlib.dates import date2num
+
+    if not isinstance(points, pd.DatetimeIndex):
+        return points
+    return pd.Index(date2num(points.to_pydatetime()), name=points.name)
+
+
+def with_dates(ax: Axes, points: pd.Index) -> Axes:
+    """Mark the horizontal axis with dates, if that is what the points are."""
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    if isinstance(points, pd.DatetimeIndex):
+        locator = AutoDateLocator(points.tz, minticks=4, maxticks=9)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, points.tz))
+    return ax
+
+
+def add_rows(ax: Axes, observed: Array, shown: Array, noun: str) -> Axes:
+    """Put a histogram of the rows' values under a curve that is drawn at `shown`."""
+    reach = 0.15 * (np.ptp(shown) or np.ptp(observed))
+    left = min(max(observed.min(), shown.min() - reach), shown.min())
+    right = max(min(observed.max(), shown.max() + reach), shown.max())
     values, counts = np.unique(
-        doses[(doses >= left) & (doses <= right)], return_counts=True
+        observed[(observed >= left) & (observed <= right)], return_counts=True
     )
     width = (right - left) / _BINS
     if len(values) > 2 * _BINS:
-        counts, edges = np.histogram(doses, _BINS, (left, right))
+        counts, edges = np.histogram(observed, _BINS, (left, right))
         values = edges[:-1] + width / 2
     else:  # bins would hold unequal numbers of the values
         width = min(width, np.diff(values).min(initial=width))

@@ -14,6 +14,7 @@ from kbalstats.diagnostics.guidance import (
 from kbalstats.exceptions import counted, listing
 from kbalstats.formula.design import Design
 from kbalstats.inference.study import Study
+from kbalstats.naming.labels import Labels
 from kbalstats.options import Options
 from kbalstats.report.coefficient_tables import Fact
 from kbalstats.report.grid import Facts, Grid
@@ -46,13 +47,14 @@ def question(
     ]
     if design.subgroups is not None:
         left.append(("Balanced within", design.subgroups.name))
+    study = design.for_outcomes()
     arms = [sizes[group] for group in estimand.observed]
     counts = [("No. Treated", str(sizes[1])), ("No. Control", str(sizes[0]))]
     right = [
         ("No. Observations", str(sum(arms))),
         *(counts if estimand.pair else [("No. Arms", str(len(arms)))]),
-        *(("Target rows", str(size)) for size in sizes[len(arms) :]),
-        ("Rows dropped", str(len(design.source) - len(design.used))),
+        *estimand.target.facts(design),
+        ("Rows dropped", str(len(study.source) - len(study.positions))),
     ]
     return left, right
 
@@ -190,14 +192,7 @@ def notes(study: Study, assessment: Assessment) -> list[str]:
             "Rows without the outcome stay in the target, and the rest stand for them. "
             "Being lost must be unrelated to the outcome, given the arm and covariates."
         )
-    if study.estimand.name == "target":
-        what = "margins are met exactly, and taken as known"
-        if not study.estimand.n_calibrated:
-            what = "rows count as a sample"
-        lines.append(
-            f"The target's {what}. The covariates must hold whatever changes the "
-            "effect and differs between the study and the target."
-        )
+    lines += study.estimand.target.notes()
     if options.exact is not None:
         lines.append(f"Means are balanced exactly on {options.exact}.")
     if options.n_components is None and any(
@@ -236,8 +231,8 @@ def _guidance(study: Study, assessment: Assessment) -> list[str]:
     if interacting := interacting_covariates(design, weighting):
         lines.append(
             f"The prediction is also balanced within subgroups of "
-            f"{listing(interacting, 8)}, wherever it would otherwise differ between "
-            "the groups by more than chance."
+            f"{listing(map(str, interacting), 8)}, wherever it would otherwise differ "
+            "between the groups by more than chance."
         )
     raised = raised_penalties(weighting)
     lines += [
@@ -294,11 +289,9 @@ def named(label: str, option: object) -> list[Fact]:
     return [(label, "given" if name is None else str(name))]
 
 
-def effect_label(design: Design, estimand: Estimand, alpha: float) -> str:
-    """Return the label of an axis of effects."""
-    assert design.outcome_variable is not None
-    name = estimand.name if estimand.name.isupper() else "Effect in the target"
-    return with_level(f"{name} on {design.outcome_variable.label}", alpha)
+def effect_label(effect: str, outcome: str, alpha: float, labels: Labels) -> str:
+    """Return the label of an axis of effects, such as "ATT on y"."""
+    return with_level(f"{effect} on {labels.variable(outcome)}", alpha)
 
 
 def with_level(label: str, alpha: float) -> str:

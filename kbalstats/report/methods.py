@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Iterable
-
 from kbalstats._version import __version__
 from kbalstats.diagnostics.assessment import Assessment
 from kbalstats.diagnostics.guidance import (
@@ -13,19 +10,18 @@ from kbalstats.diagnostics.guidance import (
     raised_penalties,
     unbalanced_scores,
 )
+from kbalstats.exceptions import in_words
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.rules import Bootstrap, Placebos
 from kbalstats.inference.study import Study
+from kbalstats.naming.labels import Labels
+from kbalstats.naming.reading import with_labels
+from kbalstats.naming.records import (
+    TermName,
+)
 from kbalstats.report.text import number
+from kbalstats.weighting.outcome_models import least_squares_on
 
-WHOM = {
-    "ATT": "the treated (ATT)",
-    "ATC": "the controls (ATC)",
-    "ATE": "the whole sample (ATE)",
-    "ATO": "the population in which the arms overlap (ATO)",
-    "target": "a target population",
-}
-_MARK = "\0"
 _ERRORS = {
     "linearized": "are linearized, and allow for how the weights were found",
     "conditional": "are linearized, and are for the effect among these very rows",
@@ -33,51 +29,37 @@ _ERRORS = {
 }
 
 
-def named(name: object) -> str:
-    """Mark the user's names in a sentence. Only they are relabelled."""
-    return _MARK + re.sub(r"\bC\((\w+)\)", r"\1", str(name)) + _MARK
+def named(variable: str, labels: Labels) -> str:
+    """Return a variable as a sentence calls it."""
+    return TermName.of(variable).in_words(labels)
 
 
-def paragraph(sentences: list[str], rename: Callable[[str], str]) -> str:
-    """Join sentences, with what is marked in them renamed."""
-    parts = " ".join(sentences).split(_MARK)
-    parts[1::2] = map(rename, parts[1::2])
-    return "".join(parts)
-
-
-def in_words(names: Iterable[str]) -> str:
-    """Write "a", "a and b", or "a, b and c"."""
-    *first, last = list(names)
-    return " and ".join(filter(None, [", ".join(first), last]))
-
-
-def of_weights(study: Study, assessment: Assessment) -> list[str]:
+def of_weights(study: Study, assessment: Assessment, labels: Labels) -> list[str]:
     """Say how the weights were chosen, and how well they did."""
     weighting, options, design = study.weighting, study.options, study.design
-    terms = in_words(
-        [named(column.name) for column in design.columns] or ["no covariates"]
-    )
+    names = [column.term.in_words(labels) for column in design.columns]
+    terms = in_words(names or ["no covariates"])
     fits = [part.fit for part in weighting.parts]
-    if weighting.is_fixed:
-        lines = ["The weights were found elsewhere."]
-    elif not fits:
-        lines = [f"Kernel weights made the dose nearly independent of {terms}."]
+    if not fits:
+        lines = [weighting.sentence(terms)]
     elif weighting.guides:
         outcomes = [design.outcome_variable.label] if design.outcome_variable else []
         outcomes += [name for name, _ in weighting.problem.guides]
         raised = raised_penalties(weighting)
         is_loose = raised or any(map(unbalanced_scores, guided_fits(weighting)))
         verb = "were chosen to balance" if is_loose else "balanced"
+        predicted = in_words(named(name, labels) for name in outcomes)
         lines = [
             f"Weights came from kernel balancing (Hazlett 2016) on {terms}, guided by "
             f"the outcome: they {verb} a cross-fitted prediction of "
-            f"{in_words(map(named, outcomes))}{'' if is_loose else ' closely'}, and "
+            f"{predicted}{'' if is_loose else ' closely'}, and "
             f"the covariates with a ridge penalty of {fits[0].ridge:g}."
         ]
         if interacting := interacting_covariates(design, weighting):
+            covariates = in_words(term.in_words(labels) for term in interacting)
             lines.append(
                 "The prediction was also balanced within subgroups of "
-                f"{in_words(map(named, interacting))}, wherever its imbalance in them "
+                f"{covariates}, wherever its imbalance in them "
                 "was beyond chance."
             )
         lines += [
@@ -105,18 +87,26 @@ def of_weights(study: Study, assessment: Assessment) -> list[str]:
             f"use of any outcome. They balanced {what}{bandwidth}, and were otherwise "
             f"as even as the {options.divergence.replace('_', ' ')} divergence allows."
         ]
-    within, cap = design.subgroups and design.subgroups.name, options.max_weight
-    given = {
-        f"They were found within each level of {named(within)}.": within,
-        f"The means of {named(options.exact)} were balanced exactly.": options.exact,
-        f"No weight could pass {cap} times its group's mean.": cap,
-        "They include the sample weights.": options.sample_weights,
-    }
-    lines += [sentence for sentence, option in given.items() if option is not None]
+    if design.subgroups is not None:
+        within = ":".join(named(name, labels) for name in design.subgroups.variables)
+        lines.append(f"They were found within each level of {within}.")
+    if options.exact is not None:
+        exact = with_labels(options.exact, labels)
+        lines.append(f"The means of {exact} were balanced exactly.")
+    if options.max_weight is not None:
+        cap = options.max_weight
+        lines.append(f"No weight could pass {cap} times its group's mean.")
+    if options.sample_weights is not None:
+        lines.append("They include the sample weights.")
+    lines += study.estimand.target.sentences(design, labels)
     estimand, after = study.estimand, assessment.differences.iloc[:, -1].abs()
     sizes = in_words(
         number(weighting.ess[g], 0)
-        + f" in the {estimand.names[g]} group" * bool(estimand.contrasts)
+        + (
+            f" in the {labels.arm(estimand.names[g])} group"
+            if estimand.contrasts
+            else ""
+        )
         for g in estimand.reweighted
     )
     lines.append(f"The effective sample size was {sizes}.")
@@ -128,8 +118,11 @@ def of_weights(study: Study, assessment: Assessment) -> list[str]:
     return lines
 
 
-def of_errors(inference: Inference) -> list[str]:
-    """Say how the estimate was adjusted, and what its standard error is."""
+def of_errors(inference: Inference, terms: str | None, labels: Labels) -> list[str]:
+    """Say how the estimate was adjusted, and what its standard error is.
+
+    `terms` are those of the outcome model, if the user spelt it out.
+    """
     rule, kind = inference.coefficients.rule, inference.cov_type
     how = _ERRORS.get(
         kind,
@@ -151,8 +144,10 @@ def of_errors(inference: Inference) -> list[str]:
             f"They allow for {in_words(map(str, inference.n_clusters))} clusters."
         )
     if inference.adjustment:
-        model, on, terms = inference.adjustment.partition(" on ")
-        lines.insert(0, f"The estimate was adjusted by {model}{on}{named(terms)}.")
+        model = inference.adjustment
+        if terms is not None:
+            model = least_squares_on(with_labels(terms, labels))
+        lines.insert(0, f"The estimate was adjusted by {model}.")
     return lines
 
 

@@ -37,20 +37,19 @@ _BARS: dict[tuple[int, str], dict[str, Any]] = {
 class Trace(NamedTuple):
     """A group at a stage: "before", "after", or "target" if it is not reweighted.
 
-    The two groups of a pair have styles of their own. `rows` is what to call the
-    group's rows, if not by its name.
+    The two groups of a pair have styles of their own. `name` is ready to display, and
+    `rows` is what to call the group's rows.
     """
 
     name: str
     group: int
     stage: str
     is_paired: bool
-    rows: str = ""
+    rows: str = "rows"
 
     @property
     def label(self) -> str:
-        name = self.name.capitalize() if self.is_paired else self.name
-        return name + ("" if self.stage == "target" else f", {self.stage}")
+        return self.name + ("" if self.stage == "target" else f", {self.stage}")
 
     @property
     def line(self) -> dict[str, Any]:
@@ -136,8 +135,12 @@ def before_and_after(
     )
 
 
-def difference_label(arms: Sequence[str], *, absolute: bool) -> str:
+def difference_label(
+    arms: Sequence[str], *, absolute: bool, with_target: bool = False
+) -> str:
     """Return what the axis of a love plot shows, for these arms."""
+    if with_target:
+        return "Largest standardised mean difference among the arms and the target"
     if len(arms) > 2:
         return "Largest standardised mean difference between arms"
     if absolute:
@@ -155,15 +158,14 @@ def weights(groups: Mapping[Trace, Array], ax: Axes | None) -> Axes:
             ranks,
             ordered[ranks - 1],
             color=color,
-            label=trace.label.removesuffix(", after"),
+            label=trace.name,
             marker=axes.MARKERS[trace.group % len(axes.MARKERS)],
             markersize=3,
             linewidth=0.8,
         )
         if len(groups) <= len(axes.COLORS):
             held, dashes = min90(values), ("--", "-.")[trace.group % 2]
-            rows = trace.rows or f"{trace.name} rows"
-            label = f"min90 = {held:,} of {len(ordered):,} {rows}"
+            label = f"min90 = {held:,} of {len(ordered):,} {trace.rows}"
             ax.axvline(held, color=color, linestyle=dashes, label=label)
     ax.axhline(1, linestyle=":", **GUIDE)
     ax.set_xscale("log")
@@ -274,10 +276,10 @@ def _columns(curves: Mapping[Trace, Array]) -> int:
     return 2 if len(curves) in (2, 4) else 3
 
 
-def propensities(arms: dict[str, Array], ax: Axes | None) -> Axes:
+def propensities(arms: Sequence[tuple[str, Array]], ax: Axes | None) -> Axes:
     """Draw each arm's histogram. Of two arms, the second hangs below the axis."""
     ax, edges, is_pair = axes.canvas(ax), np.linspace(0, 1, 41), len(arms) == 2
-    for number, (name, chances) in enumerate(arms.items()):
+    for number, (name, chances) in enumerate(arms):
         shares = np.histogram(chances, edges)[0] / len(chances)
         color = axes.COLORS[number % len(axes.COLORS)]
         sign, label = -1 if is_pair and number else 1, f"{name} (n = {len(chances):,})"

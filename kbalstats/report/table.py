@@ -130,7 +130,8 @@ class Table(pd.DataFrame, Storable):
             for name, *values in frame.itertuples(name=None)
         ]
         _align_decimals(rows, frame)
-        headings = _headings(self.attrs.get("groups", ("control", "treated")))
+        groups = self.attrs.get("groups", ("control", "treated"))
+        headings = _headings(groups, self.attrs.get("group_labels", {}))
         pairs = [
             (_name(c[:-1]), str(c[-1]))
             if isinstance(c, tuple)
@@ -214,11 +215,13 @@ def _align_decimals(rows: list[list[str]], frame: pd.DataFrame) -> None:
                 row[at] = f"{value:z.{places}f}" if match else row[at]
 
 
-def _headings(groups: Sequence[str]) -> dict[str, tuple[str, str]]:
+def _headings(
+    groups: Sequence[str], labels: Mapping[str, str]
+) -> dict[str, tuple[str, str]]:
     """Two-line headings for the columns that come one to a group, or to a stage."""
     columns = ("control", "treated") if len(groups) == 2 else groups
     headings = {
-        f"mean_{column}{suffix}": (span, group)
+        f"mean_{column}{suffix}": (span, labels.get(group, group))
         for suffix, span in (("", "Mean before"), ("_weighted", "Mean after"))
         for column, group in zip(columns, groups, strict=True)
     }

@@ -2,29 +2,56 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import infer_dtype
 
 from kbalstats._typing import Array
-from kbalstats.data.columns import Column
+from kbalstats.data.columns import Column, is_date
 from kbalstats.diagnostics.balance import Measured, Moments
 from kbalstats.exceptions import OptionError, listing
 from kbalstats.formula.treatment import TWO_ARMS
 from kbalstats.inference.study import Study
-from kbalstats.report.labels import Labels
+from kbalstats.naming.labels import Labels
+from kbalstats.naming.records import (
+    TermName,
+)
+from kbalstats.report.labels import (
+    level_label,
+    lone_level_label,
+    shown_levels,
+    term_label,
+)
 from kbalstats.report.table import Table
 from kbalstats.report.text import number
+from kbalstats.weighting.target import Known
 
 _SHARE, _MEAN, _MEDIAN = "n (%)", "mean (SD)", "median (Q1, Q3)"
 _DATE = "mean (SD in days)"
 _STAGES = ("Before weighting", "After weighting")
-# A characteristic, one of its levels, the cells by stage and arm, and each stage's SMD.
-_Line = tuple[str, str, list[list[str]], Any]
+
+
+class _Line(NamedTuple):
+    """A characteristic, or one of its levels. `cells` are by stage and group."""
+
+    name: str
+    level: str
+    cells: list[list[str]]
+    differences: Sequence[float] = (np.nan, np.nan)
+    of_target: str = ""
+
+
+class _Summary(NamedTuple):
+    """One group's distribution of a term: its shares of the `values`, and moments."""
+
+    values: Array
+    shares: Array
+    mean: float
+    sd: float
 
 
 class TableOne(Table):
@@ -50,65 +77,61 @@ def table_one(
 ) -> TableOne:
     """Return the table of `terms`, the first of which is known in every row."""
     by_median = _read_medians(medians, terms)
-    rows, order = study.design.rows, study.estimand.shown
-    outcome, after = study.design.outcome, study.weighting.sizes
-    if study.options.missing == "weight" and outcome is not None:
-        after = rows.by_group(study.weighting.kept & ~np.isnan(outcome))
-    sizes = np.array([rows.by_group(rows.sample_weights > 0), after])
-    effective, blank = 1 / terms[0][1].squares, [np.nan] * 2
-    lines: list[_Line] = [
-        ("N", "", _each("{:.0f}".format, sizes), blank),
-        ("Effective N", "", _each("{:.1f}".format, effective), blank),
-    ]
-    described: dict[tuple[str, str], str] = {}
-    for term in terms:
+    target, order = study.estimand.target, study.estimand.shown
+    sizes = _sizes(study)
+    lines = _size_lines(study, sizes, terms[0][1].squares)
+    for column, masses in terms:
         # The covariates share their masses. Other terms' are by row, and may lack some.
-        masses = term[1]
-        known = (
-            sizes if masses is terms[0][1] else np.count_nonzero(masses.shares[0], 1)
-        )
-        style = _style(term[0], study, by_median)
-        lines += _lines(term, study, np.minimum(sizes, known), labels, style)
-        if study.estimand.name == "target" and masses is terms[0][1]:
-            described |= _of_target(term[0], study, labels, style)
+        counts = sizes
+        if masses is not terms[0][1]:
+            present = np.count_nonzero(masses.shares[0], axis=1)
+            counts = np.minimum(sizes, present[: sizes.shape[1]])
+        style = _style(column, study, by_median)
+        lines += _lines((column, masses), study, counts, labels, style)
+
     cells = [
         [
             cell
-            for arms, smd in zip(*line[2:], strict=True)
-            for cell in (*(arms[group] for group in order), smd)
+            for by_group, difference in zip(line.cells, line.differences, strict=True)
+            for cell in (*(by_group[group] for group in order), difference)
         ]
         for line in lines
     ]
-    arms = [labels.headings()[group] for group in order]
+    index = [(line.name, line.level) for line in lines]
+    arms = [labels.heading(study.estimand.names[group]) for group in order]
     table = TableOne(
         cells,
-        pd.MultiIndex.from_tuples(
-            [line[:2] for line in lines], names=["characteristic", "level"]
-        ),
+        pd.MultiIndex.from_tuples(index, names=["characteristic", "level"]),
         pd.MultiIndex.from_product([_STAGES, [*arms, "SMD"]]),
     )
-    if study.estimand.name == "target":
-        table.insert(
-            0,
-            ("", labels.term("Target")),
-            [described.get(line[:2], "") for line in lines],
-        )
+    if target.has_own_column:
+        of_target = [line.of_target for line in lines]
+        table.insert(0, ("", labels.heading("target")), of_target)
     table.attrs["title"] = "Characteristics before and after weighting"
     table.attrs["notes"] = _notes(study, labels)
     return table
 
 
-def target_means(study: Study) -> dict[str, float]:
-    """Return each covariate's mean in the target."""
-    mass, columns = _target_mass(study), study.design.columns
-    return {
-        name: float(mass @ values) for c in columns for name, values in c.written_out()
-    }
+def _sizes(study: Study) -> Array:
+    """Return the number of rows by stage and group; NaN where they are made up."""
+    rows, outcome = study.design.rows, study.design.outcome
+    after = study.weighting.sizes
+    if study.options.missing == "weight" and outcome is not None:
+        after = rows.by_group(study.weighting.kept & ~np.isnan(outcome))
+    sizes = np.array([rows.by_group(rows.sample_weights > 0), after], dtype=float)
+    if not study.estimand.target.has_rows:
+        sizes[:, list(study.estimand.target.groups)] = np.nan
+    return sizes
 
 
-def _target_mass(study: Study) -> Array:
-    design = study.design
-    return np.bincount(design.rows.cell, study.weighting.target, len(design.exact))
+def _size_lines(study: Study, sizes: Array, squares: Array) -> list[_Line]:
+    effective = np.where(np.isnan(sizes), np.nan, 1 / squares[:, : sizes.shape[1]])
+    lines = []
+    for name, values, places in (("N", sizes, 0), ("Effective N", effective, 1)):
+        cells = [["" if np.isnan(n) else f"{n:.{places}f}" for n in s] for s in values]
+        of_target = cells[0][-1] if study.estimand.target.is_second_sample else ""
+        lines.append(_Line(name, "", cells, of_target=of_target))
+    return lines
 
 
 def _read_medians(medians: Any, terms: Sequence[Measured]) -> set[str]:
@@ -139,74 +162,73 @@ def _style(column: Column, study: Study, by_median: set[str]) -> str:
     if column.levels is not None or np.isin(column.values, (0, 1)).all():
         return _SHARE
     source = study.design.for_outcomes().source
-    kind = infer_dtype(source.raw(column.name)) if column.name in source.names else ""
-    if kind.startswith("date"):
+    if column.name in source.names and is_date(source.raw(column.name)):
         return _DATE
     return _MEDIAN if column.name in by_median else _MEAN
 
 
-def _described(
-    values: Array, shares: Array, moments: Array, style: str
-) -> list[list[str]]:
-    """Return a number's cells by stage and group, given its means and deviations."""
-    if style == _MEDIAN:
-        order, places = np.argsort(values), _places(*moments)
-        below = np.cumsum(shares[..., order], axis=-1)
-        at = ((below < q - 1e-12).sum(axis=-1) for q in (0.5, 0.25, 0.75))
-        return _each(
-            lambda *three: "{} ({}, {})".format(*(number(v, places) for v in three)),
-            *(values[order][position] for position in at),
-        )
-    if style == _DATE:
-        return _each(lambda m, d: f"{np.datetime64(round(m), 'D')} ({d:.0f})", *moments)
-    places = _places(*moments)
-    return _each(lambda m, d: f"{number(m, places)} ({number(d, places)})", *moments)
-
-
-def _of_target(
-    column: Column, study: Study, labels: Labels, style: str
-) -> dict[tuple[str, str], str]:
-    """Return the target's cell in each line of a covariate. Shares have no n."""
-    mass, cells = _target_mass(study), {}
-    names = dict(_line_names(column, labels, style))
-    for level, values in (pair for pair in column.written_out() if pair[0] in names):
-        mean = mass @ values
-        moments = np.reshape([mean, np.sqrt(mass @ (values - mean) ** 2)], (2, 1, 1))
-        cells[names[level]] = f"({100 * mean:.1f})"
-        if style != _SHARE:
-            cells[names[level]] = _described(values, mass[None, None], moments, style)[
-                0
-            ][0]
-    return cells
-
-
 def _line_names(
     column: Column, labels: Labels, style: str
-) -> Iterator[tuple[str, tuple[str, str]]]:
-    """Yield the term, or each level that is shown, and what to call its line."""
-    name, shown = labels.term(column.name), labels.shown_levels(column)
+) -> dict[TermName, tuple[str, str]]:
+    """Return what to call the line of the term, or of each level that is shown."""
+    name, shown = term_label(column, labels), shown_levels(column, labels)
     if column.levels is None:
-        yield column.name, (f"{name}, {style}", "")
-    for level in shown:
-        title = labels.alone(column, level) if len(shown) == 1 else name
-        level_name = labels.level(column, level) if len(shown) > 1 else ""
-        yield level, (f"{title}, {style}", level_name)
+        return {column.term: (f"{name}, {style}", "")}
+    if len(shown) == 1:
+        return {
+            shown[0]: (f"{lone_level_label(column, shown[0], labels)}, {style}", "")
+        }
+    return {level: (f"{name}, {style}", level_label(level, labels)) for level in shown}
 
 
 def _lines(
     term: Measured, study: Study, sizes: Array, labels: Labels, style: str
 ) -> Iterator[_Line]:
     column, masses = term
-    names = dict(_line_names(column, labels, style))
+    target = study.estimand.target
+    names, known = _line_names(column, labels, style), target.known(column)
     for level, values in (pair for pair in column.written_out() if pair[0] in names):
         moments = Moments(values, masses, study.estimand)
-        means = moments.low + moments.range * moments.means
-        if style == _SHARE:
-            cells = _each("{:.0f} ({:.1f})".format, means * sizes, 100 * means)
-        else:
-            both = np.array([means, moments.range * np.sqrt(moments.variances)])
-            cells = _described(values, masses.shares, both, style)
-        yield *names[level], cells, moments.standardized
+        count = sizes.shape[1]
+        means = moments.low + moments.range * moments.means[:, :count]
+        deviations = moments.range * np.sqrt(moments.variances[:, :count])
+        places = _places(means, deviations)
+        cells = [[""] * count for _ in _STAGES]
+        for stage, group in itertools.product(range(len(_STAGES)), range(count)):
+            at = stage, group
+            summary = _Summary(values, masses.shares[at], means[at], deviations[at])
+            shown = known if np.isnan(sizes[at]) else Known()
+            cells[stage][group] = _cell(summary, sizes[at], shown, style, places)
+        of_target = ""
+        if target.has_own_column:
+            of_target = _target_cell(values, masses.shares[0, -1], known, style)
+        yield _Line(*names[level], cells, list(moments.standardized), of_target)
+
+
+def _target_cell(values: Array, shares: Array, known: Known, style: str) -> str:
+    mean = float(shares @ values)
+    sd = math.sqrt(shares @ (values - mean) ** 2)
+    places = _places(np.array(mean), np.array(sd))
+    return _cell(_Summary(values, shares, mean, sd), np.nan, known, style, places)
+
+
+def _cell(summary: _Summary, size: float, known: Known, style: str, places: int) -> str:
+    """Write as much as is `known`. A share has an n only if its group has a `size`."""
+    values, shares, mean, sd = summary
+    if not (known.distribution if style == _MEDIAN else known.mean):
+        return ""
+    if style == _SHARE:
+        percent = f"({100 * mean:.1f})"
+        return percent if np.isnan(size) else f"{mean * size:.0f} {percent}"
+    if style == _MEDIAN:
+        order = np.argsort(values)
+        below = np.cumsum(shares[order])
+        at = np.searchsorted(below, np.array([0.5, 0.25, 0.75]) - 1e-12)
+        return "{} ({}, {})".format(*(number(v, places) for v in values[order][at]))
+    centre, spread = number(mean, places), number(sd, places)
+    if style == _DATE:
+        centre, spread = str(np.datetime64(round(mean), "D")), f"{sd:.0f}"
+    return f"{centre} ({spread})" if known.sd else centre
 
 
 def _places(means: Array, deviations: Array) -> int:
@@ -215,33 +237,24 @@ def _places(means: Array, deviations: Array) -> int:
     return 0 if spread >= 100 else max(1, 1 - math.floor(math.log10(spread)))
 
 
-def _each(write: Any, *arrays: Array) -> list[list[str]]:
-    return [list(map(write, *stage)) for stage in zip(*arrays, strict=True)]
-
-
 def _notes(study: Study, labels: Labels) -> list[str]:
-    estimand, options, arms = study.estimand, study.options, labels.arms()
-    target, spread = "the whole sample", "the pooled SD"
-    if estimand.name == "ATO":
-        target = "the population in which they overlap"
-    if estimand.name == "target":
-        target = "the margins of another population"
-    if len(estimand.target) == 1:
-        (code,) = estimand.target
-        target = f"the {arms[code]}" + " group" * (code in estimand.observed)
-        spread = f"the SD of {target}"
-    gap = "the difference" if len(arms) == 2 else "the widest gap between two groups"
-    gap = gap if len(arms) > len(estimand.observed) else gap.replace("groups", "arms")
-    short = f" ({estimand.name})" if estimand.name.isupper() else ""
+    estimand, options = study.estimand, study.options
+    arms = [labels.arm(name) for name in estimand.names]
+    target, spread = estimand.target.matched(arms)
+    gap = "the difference"
+    if estimand.target.has_own_column:
+        gap = "the widest gap among the arms and the target"
+    elif len(arms) > 2:
+        gap = "the widest gap between two arms"
     notes = [
-        f"The weights match the groups to {target}{short}. They average 1 "
+        f"The weights match the groups to {target}. They average 1 "
         "in each group, and a weighted n is their sum. Effective N is the squared sum "
         "of the weights over the sum of their squares. SMD, standardised mean "
         f"difference: {gap} over {spread} before weighting. SD, standard deviation."
     ]
     if arms[:2] == list(TWO_ARMS):
         treatment = study.design.treatment
-        name, level = labels.term(treatment.variable.label), treatment.levels[1]
+        name, level = treatment.variable.term.in_words(labels), treatment.levels[1]
         notes[0] = f"Treated: {name} is {level}. {notes[0]}"
     if options.sample_weights is not None:
         notes.append("The columns before weighting use the sample weights.")
@@ -251,4 +264,6 @@ def _notes(study: Study, labels: Labels) -> list[str]:
         notes.append("Rows without the outcome count before weighting, and not after.")
     if options.missing == "indicator":
         notes.append("A missing number counts as the median, and has an indicator.")
-    return notes
+    if estimand.target.has_margins and estimand.target.has_own_column:
+        notes.append("The target's column has only the figures that were given.")
+    return notes + estimand.target.table_notes()

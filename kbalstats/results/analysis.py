@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.data.hints import named_in
 from kbalstats.data.rows import Subgroups
 from kbalstats.diagnostics.assessment import Assessment
 from kbalstats.exceptions import InferenceWarning, OptionError, listing, warn
@@ -21,6 +20,12 @@ from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.requests import Errors, Inference
 from kbalstats.inference.statistics import Mean, Quantiles, Statistic
 from kbalstats.inference.study import Study
+from kbalstats.naming.reading import read_name
+from kbalstats.naming.records import (
+    Name,
+    Phrase,
+    TermName,
+)
 from kbalstats.options import FIXED_WEIGHT_COV_TYPES
 from kbalstats.report import facts
 from kbalstats.results.estimates import Caption
@@ -41,6 +46,11 @@ _CORRECTED_SUBGROUPS = (
     "corrected for the imbalance that the outcome model sees in that subgroup, so it "
     "differs from the plain weighted estimate. See balance(by={0!r}), or fit with "
     "by={0!r} to balance within each subgroup."
+)
+_UNKNOWN_SUBGROUPS = (
+    "The target does not say which subgroup of {0!r} its rows are in. So each estimate "
+    "is for the study's rows in that subgroup, as the weights leave them, and may not "
+    "be for that subgroup of the target."
 )
 
 
@@ -69,31 +79,45 @@ class Analysis:
         if estimator and (by := estimator.subgroups) and self._cuts_across_fit(by):
             is_corrected = self.study.weighting.guides and estimator.model is not None
             note = _CORRECTED_SUBGROUPS if is_corrected else _ACROSS_SUBGROUPS
+            in_target = by.codes[self.study.weighting.target > 0]
+            if self.study.estimand.target.is_second_sample and (in_target < 0).all():
+                note = _UNKNOWN_SUBGROUPS
             notes.insert(0, note.format(by.name))
         return notes
 
-    def caption(self, quantity: str, inference: Inference, **more: Any) -> Caption:
+    def caption(
+        self, quantity: str | Phrase, inference: Inference, **more: Any
+    ) -> Caption:
         """Describe some estimates. `more` are further fields of the caption."""
-        design, options = self.study.design, self.study.options
-        parts = self.study.weighting.parts
-        subject = {
-            **self.study.rows_described(),
-            "arms": design.groups,
-            "covariates": sorted({*(c.name for c in design.columns), *design.screened}),
-            "method": options.method,
-            "kernel": parts[0].fit.scaled.kernel.label if parts else None,
-            "use of sample weights": options.sample_weights is not None,
-        }
+        variables = [name.variables() for name in inference.coefficients.names]
         return Caption(
             quantity,
             *self.header(),
             self.notes(inference),
-            subject=subject,
+            subject=self.subject() | {"outcome": more.get("outcome")},
             fit=facts.in_brief(self.study, self.assessment),
+            vocabulary=self.study.design.vocabulary.including(set().union(*variables)),
             **more,
         )
 
-    def outcomes(self, terms: str | None) -> list[tuple[str, Array]]:
+    def subject(self) -> dict[str, Any]:
+        """Return what must be the same of the study, in estimates that are pooled."""
+        design, options = self.study.design, self.study.options
+        parts = self.study.weighting.parts
+        terms = {*(column.term for column in design.columns), *design.screened}
+        return {
+            **self.study.subject(),
+            "contrasts": self.study.estimand.contrast_names(),
+            "target's groups": self.study.estimand.target.groups,
+            "covariates": sorted(set(map(str, terms))),
+            "balanced within": design.subgroups and design.subgroups.name,
+            "trimratio": options.trimratio,
+            "method": options.method,
+            "kernel": parts[0].fit.scaled.kernel.label if parts else None,
+            "use of sample weights": options.sample_weights is not None,
+        }
+
+    def outcomes(self, terms: str | None) -> list[tuple[TermName, Array]]:
         """Return outcomes by name over the rows used; by default, the formula's."""
         return followup.outcomes(terms, self.study.design)
 
@@ -108,7 +132,7 @@ class Analysis:
         design = self.study.design.for_outcomes()
         subgroups = followup.subgroups_of(by, design)
         check_subgroups(subgroups, design.roles)
-        if self._is_guided_effect:
+        if self.study.estimand.target.has_rows:
             return followup.with_target_rows(subgroups, by, self.study.design)
         return subgroups
 
@@ -152,7 +176,7 @@ class Analysis:
             model = self._subgroup_model(subgroups)
         estimator = Estimator(tuple(statistics), contrast, subgroups, model)
         inference = errors.infer(self.study, estimator)
-        outcomes = [statistic.names[0] for statistic in statistics]
+        outcomes = [read_name(statistic.names[0]) for statistic in statistics]
         caption = self.caption(
             quantity,
             inference,
@@ -160,6 +184,7 @@ class Analysis:
             comparable=comparable(estimator, len(inference.coefficients.names)),
             outcome=outcomes[0] if len(outcomes) == 1 else None,
         )
+        caption = caption.about({"outcomes": estimator.values()})
         notes = [*self.unguided(estimator), *self._balanced(estimator), *caption.notes]
         if contrast == "each" and model is not None:
             notes += _warn_of_impossible(estimator, inference.coefficients.values)
@@ -192,14 +217,15 @@ class Analysis:
     def _balanced(self, estimator: Estimator) -> list[str]:
         """Say which outcomes are made of nothing but covariates."""
         design = self.study.design
-        known = design.for_outcomes().source.names
-        covariates = named_in((column.name for column in design.columns), known)
+        covariates = frozenset().union(*(c.term.columns for c in design.columns))
+        statistics = (
+            s for s in estimator.statistics if isinstance(s, Mean | Quantiles)
+        )
+        outcomes = (read_name(statistic.name).outcome for statistic in statistics)
         names = [
-            s.name
-            for s in estimator.statistics
-            if isinstance(s, Mean | Quantiles)
-            and s.name != design.treatment.variable.label
-            and set() < named_in([s.name], known) <= covariates
+            str(outcome)
+            for outcome in filter(None, outcomes)
+            if frozenset() < outcome.columns <= covariates
         ]
         note = (
             f"{listing(names)} was balanced as a covariate, so its estimate shows what "
@@ -261,11 +287,11 @@ class Analysis:
         return inference, replace(caption, notes=[*notes, *caption.notes])
 
 
-def comparable(estimator: Estimator, size: int) -> dict[str, Array]:
+def comparable(estimator: Estimator, size: int) -> dict[Name, Array]:
     """Return where each value is among `size` estimates, with a line to a subgroup."""
     if estimator.subgroups is None or (count := len(estimator.subgroups.labels)) < 2:
         return {}
-    names = [name for statistic in estimator.statistics for name in statistic.names]
+    names = estimator.values()
     positions = np.arange(size).reshape(len(names), count, -1)
     return dict(zip(names, positions, strict=True))
 
@@ -275,7 +301,7 @@ def _warn_of_impossible(estimator: Estimator, values: Array) -> list[str]:
     means = [s for s in estimator.statistics if isinstance(s, Mean)]
     by_outcome = np.split(values, len(means)) if means else []
     names = [
-        mean.name
+        str(mean.name)
         for mean, own in zip(means, by_outcome, strict=True)
         if (own < np.nanmin(mean.outcome)).any()
         or (own > np.nanmax(mean.outcome)).any()

@@ -14,18 +14,31 @@ from kbalstats._typing import Array
 from kbalstats.exceptions import DataError, NoOutcomeError, OptionError, listing
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.composition import joined, pooled
-from kbalstats.inference.estimator import crossed
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.rules import Refitted, Wald
+from kbalstats.naming.labels import GivenLabels
+from kbalstats.naming.reading import read_name
+from kbalstats.naming.records import (
+    Name,
+    Point,
+    Record,
+    TermName,
+    crossed,
+)
 from kbalstats.report.grid import Grid
-from kbalstats.report.relabel import labelled
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.report.text import number
 from kbalstats.results.estimates import Caption, Estimates, HasEstimates, contents
+from kbalstats.results.side_by_side import vocabulary_of
+from kbalstats.targets.profile import Profile
 
 # Stands in for the size of complete data where the estimates do not give it.
 _MANY_ROWS = 1e9
+_OF_OTHERS = (
+    "Of any other result, take a method that gives Estimates, such as at(), rmst() or "
+    "hazard_ratio()."
+)
 
 
 class PooledEstimates(Estimates):
@@ -61,10 +74,10 @@ class PooledEstimates(Estimates):
             )
         return float(params.iloc[0])
 
-    @labelled
-    def tidy(self, alpha: float = 0.05) -> Table:
+    def tidy(self, alpha: float = 0.05, *, labels: GivenLabels = None) -> Table:
         """Return the table of :meth:`Estimates.tidy`, with `df` and `fmi` as well."""
-        return Table(super().tidy(alpha).assign(df=self.df, fmi=self.fmi))
+        table = super().tidy(alpha, labels=labels)
+        return Table(table.assign(df=self.df.to_numpy(), fmi=self._missing))
 
     def _summarize(self, alpha: float) -> Summary:
         summary = super()._summarize(alpha)
@@ -184,7 +197,7 @@ def combine(**named: Any) -> Estimates:
             positions = positions[inference.units.used[influences.positions]]
             influences = replace(influences, positions=positions)
         parts.append(replace(part, influences=influences))
-        names += crossed([name], list(part.names) if part.names[1:] else [""])
+        names += crossed([Point(name)], part.names if part.names[1:] else [None])
         adjusted = (
             f", adjusted by {inference.adjustment}" if inference.adjustment else ""
         )
@@ -208,7 +221,13 @@ def combine(**named: Any) -> Estimates:
         _shared([caption.right for caption in captions]),
         notes + common,
         is_effect=any(caption.is_effect for caption in captions),
-        subject=captions[0].subject,
+        subject={
+            **captions[0].subject,
+            **{f"what {name!r} is": _described(*sets[name]) for name in sets},
+        },
+        vocabulary=captions[0].vocabulary.including(
+            name for caption in captions for name in caption.vocabulary.variables
+        ),
     )
     return Estimates(inference, caption)
 
@@ -217,8 +236,8 @@ def _to_combine(name: str, result: Any) -> tuple[Inference, Caption]:
     if not isinstance(result, HasEstimates):
         raise OptionError(
             f"combine takes fits and Estimates, and {name!r} is of type "
-            f"{type(result).__name__}. In place of wls or glm, use estimate(); from a "
-            "survival analysis, combine at(), rmst() or hazard_ratio()."
+            f"{type(result).__name__}. In place of wls or glm, use estimate(). "
+            f"{_OF_OTHERS}"
         )
     inference, caption = contents(result)
     coefficients = inference.coefficients
@@ -241,24 +260,25 @@ def _to_pool(fit: Any) -> tuple[Inference, Caption]:
     if not hasattr(getattr(fit, "model", None), "endog_names"):
         raise OptionError(
             f"pool takes fits, the results of wls or glm, or Estimates, not of type "
-            f"{type(fit).__name__}. From a survival analysis, pool at(), rmst() or "
-            "hazard_ratio()."
+            f"{type(fit).__name__}. {_OF_OTHERS}"
         )
     model, kind = fit.model, type(fit.model).__name__
     if family := getattr(model, "family", None):
         kind = f"{type(family).__name__}, {type(family.link).__name__.lower()}"
     coefficients = Coefficients(
-        tuple(model.exog_names),
+        tuple(map(read_name, model.exog_names)),
         np.asarray(fit.params),
         np.asarray(fit.cov_params()),
         Wald(getattr(fit, "df_resid_inference", fit.df_resid)),
     )
+    outcome = TermName.of(str(model.endog_names))
     left = [("Dep. Variable", model.endog_names), ("Model", kind)]
     caption = Caption(
         "Coefficients",
         left,
-        outcome=model.endog_names,
-        subject=getattr(fit, "subject", {}),
+        outcome=outcome,
+        subject={**getattr(fit, "subject", {}), "outcome": outcome, "model": kind},
+        vocabulary=vocabulary_of(fit),
     )
     return Inference(coefficients, fit.cov_type, nobs=int(fit.nobs)), caption
 
@@ -268,23 +288,46 @@ def _shared(lists: Sequence[Sequence[Any]]) -> list[Any]:
     return [item for item in lists[0] if all(item in other for other in lists)]
 
 
-def _require_alike(sets: list[tuple[Inference, Caption]]) -> None:
-    def described(inference: Inference, caption: Caption) -> dict[str, Any]:
-        return {
-            "quantity": caption.quantity,
-            **{name.lower(): value for name, value in caption.left},
-            "estimates": list(inference.coefficients.names),
-            **caption.subject,
-            "standard error": inference.error_name,
-            "adjustment": inference.adjustment,
-        }
+def _described(inference: Inference, caption: Caption) -> dict[str, Any]:
+    """Return what some estimates are of, and how they were made."""
+    return {
+        "quantity": caption.quantity,
+        **caption.subject,
+        "estimates": list(inference.coefficients.names),
+        "standard error": inference.error_name,
+        "adjustment": inference.adjustment,
+    }
 
-    first, *others = itertools.starmap(described, sets)
+
+def _require_alike(sets: list[tuple[Inference, Caption]]) -> None:
+    first, *others = itertools.starmap(_described, sets)
     for position, other in enumerate(others, start=2):
-        for name in first | other:
-            if first.get(name) != other.get(name):
+        # Estimates that an earlier release stored describe less of themselves.
+        for name in (name for name in first if name in other):
+            if not _are_alike(first[name], other[name]):
                 raise OptionError(
                     f"The fits do not estimate the same thing. They differ in {name}: "
-                    f"the first has {first.get(name)!r:.200}, and number {position} "
-                    f"has {other.get(name)!r:.200}."
+                    f"the first has {_shown(first[name])!r:.200}, and number "
+                    f"{position} has {_shown(other[name])!r:.200}."
                 )
+
+
+def _are_alike(first: Any, second: Any) -> bool:
+    if isinstance(first, Profile) and isinstance(second, Profile):
+        return first.resembles(second)
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(
+            _are_alike(first[name], second[name]) for name in first
+        )
+    if isinstance(first, Record) and isinstance(second, Record):
+        return Name.of(first) == Name.of(second)
+    return bool(first == second)
+
+
+def _shown(value: Any) -> Any:
+    """Return part of a description for a message, with each name as it is printed."""
+    if isinstance(value, dict):
+        return {name: _shown(part) for name, part in value.items()}
+    if isinstance(value, list):
+        return [_shown(part) for part in value]
+    return str(value) if isinstance(value, Record) else value

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -19,11 +19,18 @@ from kbalstats.inference.composition import transformed
 from kbalstats.inference.hypotheses import equal_across, restrict
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.rules import Bootstrap
+from kbalstats.naming.labels import GivenLabels, Labels, Vocabulary
+from kbalstats.naming.reading import read_name
+from kbalstats.naming.records import (
+    Name,
+    Phrase,
+    Record,
+    written,
+)
 from kbalstats.options import as_alpha, choice
 from kbalstats.report import coefficient_tables, estimate_plots, facts
 from kbalstats.report.coefficient_tables import Fact
 from kbalstats.report.grid import Facts, Grid
-from kbalstats.report.relabel import labelled
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.report.text import number
@@ -50,20 +57,33 @@ class Caption:
     outcome
         What table makers head the column with, if not `quantity`.
     subject
-        What else must be the same in estimates that are pooled, beside `left`.
+        What must be the same in estimates that are pooled, beside their names.
     fit
         The method and how well it did, for a table of several fits.
+    vocabulary
+        What a user's labels can refer to.
     """
 
-    quantity: str
+    quantity: str | Phrase
     left: Sequence[Fact] = ()
     right: Sequence[Fact] = ()
     notes: Sequence[str] = ()
     is_effect: bool = True
-    comparable: Mapping[str, Array] = field(default_factory=dict)
-    outcome: str | None = None
+    comparable: Mapping[Name, Array] = field(default_factory=dict)
+    outcome: Record | None = None
     subject: Mapping[str, Any] = field(default_factory=dict)
     fit: Sequence[Fact] = ()
+    vocabulary: Vocabulary = field(default_factory=Vocabulary)
+
+    def about(
+        self, subject: Mapping[str, Any], variables: Iterable[str] = ()
+    ) -> Caption:
+        """Return the caption with more of a `subject`, and more variables to label."""
+        return replace(
+            self,
+            subject={**self.subject, **subject},
+            vocabulary=self.vocabulary.including(variables),
+        )
 
 
 class ModelNames(NamedTuple):
@@ -95,7 +115,7 @@ class HasEstimates(Summarized, ResultsWrapper):
         """The names of the outcome and of the estimates, as in statsmodels."""
         caption = self._describe()
         return ModelNames(
-            caption.outcome or caption.quantity, list(self._coefficients.names)
+            str(caption.outcome or caption.quantity), self._coefficients.printed
         )
 
     @property
@@ -126,7 +146,7 @@ class HasEstimates(Summarized, ResultsWrapper):
     @property
     def draws(self) -> pd.DataFrame:
         """After a bootstrap, the estimates in each replicate that had a solution."""
-        return pd.DataFrame(self._replicates.draws, columns=self._labels, copy=True)
+        return pd.DataFrame(self._replicates.draws, columns=self._index, copy=True)
 
     @property
     def n_failed(self) -> int:
@@ -136,16 +156,19 @@ class HasEstimates(Summarized, ResultsWrapper):
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance matrix of `params`."""
         return pd.DataFrame(
-            self._coefficients.covariance, self._labels, self._labels, copy=True
+            self._coefficients.covariance, self._index, self._index, copy=True
         )
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the lower and upper confidence limits, in columns 0 and 1."""
-        return pd.DataFrame(self._coefficients.interval(as_alpha(alpha)), self._labels)
+        return pd.DataFrame(self._coefficients.interval(as_alpha(alpha)), self._index)
 
-    @labelled
-    def tidy(self, alpha: float = 0.05) -> Table:
-        """Return a table with a row for each estimate."""
+    def tidy(self, alpha: float = 0.05, *, labels: GivenLabels = None) -> Table:
+        """Return a table with a row for each estimate.
+
+        `labels` names variables, their levels and the arms, as in ``{"age": "Age,
+        years", "sex[female]": "Women", "treated": "Surgery"}``.
+        """
         limits = self.conf_int(alpha)
         columns = {
             "estimate": self.params,
@@ -155,7 +178,8 @@ class HasEstimates(Summarized, ResultsWrapper):
             "conf_low": limits[0],
             "conf_high": limits[1],
         }
-        return Table(columns).rename_axis("term")
+        index = self._written_index(self._naming(labels))
+        return Table(columns).set_axis(index)
 
     def t_test(self, r_matrix: Any) -> Any:
         """Test linear combinations of the estimates, one at a time.
@@ -225,7 +249,7 @@ class HasEstimates(Summarized, ResultsWrapper):
         >>> round(pounds.params.item() / results.effect, 6)
         2.2
         """
-        inference, labels = self._estimated, self._labels
+        inference, labels = self._estimated, self._index
         index = call_for_numbers("f(params)", f, self.params).index
 
         def function(lines: Array) -> Array:
@@ -236,7 +260,11 @@ class HasEstimates(Summarized, ResultsWrapper):
             return np.array([result.reindex(index) for result in results])
 
         is_aligned = index.equals(labels)
-        names = inference.coefficients.names if is_aligned else list(map(str, index))
+        caption, names = self._describe(), inference.coefficients.names
+        if not is_aligned:
+            known = {str(name): name for name in names}
+            arms = caption.vocabulary.arms
+            names = tuple(known.get(t) or read_name(t, arms) for t in map(str, index))
         coefficients = transformed(inference.coefficients, names, function)
         if (np.isnan(coefficients.errors) & ~np.isnan(coefficients.values)).any():
             warn(
@@ -245,7 +273,6 @@ class HasEstimates(Summarized, ResultsWrapper):
                 InferenceWarning,
             )
         inference = replace(inference, coefficients=coefficients, measure=None)
-        caption = self._describe()
         how = (
             "in each replicate"
             if coefficients.draws is not None
@@ -254,8 +281,10 @@ class HasEstimates(Summarized, ResultsWrapper):
         note = (
             f"The estimates are a function of others ({caption.quantity}), taken {how}."
         )
+        origin = str(caption.quantity), self._coefficients.printed
+        earlier = caption.subject.get("transformed from", ())
         caption = replace(
-            caption,
+            caption.about({"transformed from": (*earlier, origin)}),
             quantity="Transformed estimates",
             notes=[note, *caption.notes],
             is_effect=True,
@@ -277,9 +306,22 @@ class HasEstimates(Summarized, ResultsWrapper):
         return self._estimated.coefficients
 
     @property
-    def _labels(self) -> pd.Index:
+    def _index(self) -> pd.Index:
         """The index of `params`. It has a name only if it is an axis, such as time."""
-        return pd.Index(self._coefficients.names)
+        return pd.Index(self._coefficients.printed)
+
+    @property
+    def _vocabulary(self) -> Vocabulary:
+        return self._describe().vocabulary
+
+    def _naming(self, labels: GivenLabels) -> Labels:
+        """Return the option `labels`, ready to apply to this result's names."""
+        return Labels(labels, self._vocabulary)
+
+    def _written_index(self, labels: Labels) -> pd.Index:
+        """Return the index of a table of the estimates."""
+        names = [name.written(labels) for name in self._coefficients.names]
+        return pd.Index(names, name="term")
 
     @property
     def _replicates(self) -> Bootstrap:
@@ -288,7 +330,7 @@ class HasEstimates(Summarized, ResultsWrapper):
         return rule
 
     def _series(self, values: Array) -> pd.Series:
-        return pd.Series(values, self._labels, copy=True)
+        return pd.Series(values, self._index, copy=True)
 
 
 def contents(result: HasEstimates) -> tuple[Inference, Caption]:
@@ -297,7 +339,7 @@ def contents(result: HasEstimates) -> tuple[Inference, Caption]:
 
 
 def _for_stargazer(result: HasEstimates) -> dict[str, Any]:
-    """Read a result under names that are text, as doses and periods are not."""
+    """Read a result under names that are text, as the points of a curve are not."""
     from stargazer.translators.statsmodels import extract_model_data
 
     return extract_model_data(Estimates(*contents(result)))
@@ -326,8 +368,7 @@ class Estimates(HasEstimates):
         inference = self._inference
         return inference.nobs and inference.nobs - min(inference.unused, default=0)
 
-    @labelled
-    def equality_test(self) -> Table:
+    def equality_test(self, *, labels: GivenLabels = None) -> Table:
         """Test, for each outcome, that the subgroups of `by` have equal values.
 
         Returns
@@ -345,18 +386,21 @@ class Estimates(HasEstimates):
             for name, positions in self._caption.comparable.items()
         }
         rows = [(test.statistic, test.df, test.p_value) for test in tests.values()]
-        index = pd.Index(list(tests), name="term")
+        naming = self._naming(labels)
+        index = pd.Index([name.written(naming) for name in tests], name="term")
         return Table(rows, index, ["statistic", "df", "p_value"])
 
-    @labelled
-    def plot(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+    def plot(
+        self, *, alpha: float = 0.05, labels: GivenLabels = None, ax: Axes | None = None
+    ) -> Axes:
         """Draw a forest plot of the estimates, with ratios on a log axis."""
         coefficients, caption = self._coefficients, self._caption
+        naming = self._naming(labels)
         return estimate_plots.forest(
-            coefficients.names,
+            [name.written(naming) for name in coefficients.names],
             coefficients.values,
             coefficients.interval(as_alpha(alpha)),
-            facts.with_level(caption.quantity, alpha),
+            facts.with_level(written(caption.quantity, naming), alpha),
             ax,
             is_ratio=bool(coefficients.is_ratio.all()),
             shows_null=caption.is_effect,
@@ -378,7 +422,7 @@ class Estimates(HasEstimates):
             ]
             tables.append(Grid(["Test of equal subgroups", "Wald", "df", "p"], rows))
         notes = [*coefficient_tables.error_notes(inference), *caption.notes]
-        return Summary(caption.quantity, tables, notes)
+        return Summary(str(caption.quantity), tables, notes)
 
     @property
     def _estimated(self) -> Inference:
@@ -389,7 +433,7 @@ class Estimates(HasEstimates):
 
 
 class CurveEstimates(Estimates):
-    """Estimates that are indexed by a dose or a time, with simultaneous bands."""
+    """Estimates that are indexed by a number or a time, with simultaneous bands."""
 
     def __init__(
         self, inference: Inference, caption: Caption, positions: pd.Index
@@ -412,24 +456,28 @@ class CurveEstimates(Estimates):
         """
         if not choice("simultaneous", simultaneous, (True, False)):
             return super().conf_int(alpha)
-        return pd.DataFrame(self._coefficients.band(as_alpha(alpha)), self._labels)
+        return pd.DataFrame(self._coefficients.band(as_alpha(alpha)), self._index)
 
-    @labelled
-    def tidy(self, alpha: float = 0.05) -> Table:
+    def tidy(self, alpha: float = 0.05, *, labels: GivenLabels = None) -> Table:
         """Return the usual table, with the simultaneous `band_low` and `band_high`."""
-        band = self.conf_int(alpha, simultaneous=True)
-        table = super().tidy(alpha).assign(band_low=band[0], band_high=band[1])
-        return Table(table.rename_axis(self._positions.name))
+        low, high = self.conf_int(alpha, simultaneous=True).to_numpy().T
+        table = super().tidy(alpha, labels=labels)
+        return Table(table.assign(band_low=low, band_high=high))
 
-    @labelled
-    def plot(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+    def plot(
+        self, *, alpha: float = 0.05, labels: GivenLabels = None, ax: Axes | None = None
+    ) -> Axes:
         """Plot the estimates along their axis, with both kinds of interval."""
-        table, caption = self.tidy(alpha).sort_index(), self._caption
+        table, caption = self.tidy(alpha, labels=labels).sort_index(), self._caption
+        label = written(caption.quantity, self._naming(labels))
         is_joined = np.zeros(len(table), dtype=bool)
         return estimate_plots.along(
-            table, is_joined, caption.quantity, alpha, ax, shows_null=caption.is_effect
+            table, is_joined, label, alpha, ax, shows_null=caption.is_effect
         )
 
     @property
-    def _labels(self) -> pd.Index:
+    def _index(self) -> pd.Index:
         return self._positions.copy()
+
+    def _written_index(self, labels: Labels) -> pd.Index:
+        return self._positions.rename(labels.variable(str(self._positions.name)))

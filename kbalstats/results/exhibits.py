@@ -8,40 +8,43 @@ from typing import Any
 import pandas as pd
 
 from kbalstats.exceptions import OptionError
+from kbalstats.naming.labels import Labels
+from kbalstats.naming.reading import read_name
 from kbalstats.report.document import Document
-from kbalstats.report.relabel import relabelled
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.results.estimates import Estimates, HasEstimates, contents
 from kbalstats.results.side_by_side import journal_table, side_by_side
 
 
-def add_all(document: Document, results: Any, labels: Any) -> None:
+def add_all(document: Document, results: Any, labels: Labels) -> None:
     """Add one result, a list, or a dict by title."""
     for title, result in _titled(results):
         add(document, result, title, labels)
 
 
-def add(document: Document, result: Any, title: str | None, labels: Any) -> None:
+def add(document: Document, result: Any, title: str | None, labels: Labels) -> None:
     """Add a result. A subject's own kind says how, with `_exhibit`."""
     if isinstance(result, pd.DataFrame):
         table = result if isinstance(result, Table) else Table(result)
-        document.table(relabelled(table, labels), title)
+        document.table(_relabelled(table, labels), title)
     elif isinstance(result, Summary):
         document.table(result, title)
     elif isinstance(result, HasEstimates):
         estimates = (
             result if isinstance(result, Estimates) else Estimates(*contents(result))
         )
-        document.table(table := journal_table(estimates, labels), title)
-        document.figure(estimates.plot(labels=labels), title or table.attrs["title"])  # type: ignore[call-arg]
+        document.table(table := journal_table(estimates, labels.given), title)
+        figure = estimates.plot(labels=labels.given)
+        document.figure(figure, title or table.attrs["title"])
     elif hasattr(result, "_exhibit"):
-        result._exhibit(document, title, labels)
+        result._exhibit(document, title, labels.given)
     elif hasattr(result, "figure"):
         document.figure(result, title or result.get_title(), close=False)
     elif hasattr(result, "bse"):
         document.table(
-            side_by_side({"Estimate": result}, labels=labels), title or "Regression"
+            side_by_side({"Estimate": result}, labels=labels.given),
+            title or "Regression",
         )
     else:
         raise OptionError(
@@ -56,6 +59,18 @@ def notes_of(results: Any) -> list[str]:
         contents(r)[1] for _, r in _titled(results) if isinstance(r, HasEstimates)
     )
     return [note for caption in captions for note in caption.notes]
+
+
+def _relabelled(table: Table, labels: Labels) -> Table:
+    """Return a user's table, in whose headings the names are read as ours print."""
+
+    def rename(text: Any) -> Any:
+        if not isinstance(text, str):
+            return text
+        return read_name(text, labels.vocabulary.arms).written(labels)
+
+    renamed = table.rename(index=rename, columns=rename)
+    return renamed.rename_axis([rename(name) for name in table.index.names])
 
 
 def _titled(results: Any) -> list[tuple[str | None, Any]]:

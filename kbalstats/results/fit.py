@@ -16,16 +16,20 @@ from kbalstats.formula.design import Design
 from kbalstats.inference.bootstrap import Refits, bootstrap, row_weights
 from kbalstats.inference.requests import Errors, Inference, resampled, user_estimates
 from kbalstats.inference.study import Study
+from kbalstats.naming.labels import GivenLabels, Labels, Vocabulary
+from kbalstats.naming.records import (
+    TermName,
+)
 from kbalstats.regression import api as regressions
 from kbalstats.regression.api import ModelRequest
 from kbalstats.report import methods, plots
 from kbalstats.report.document import Document
-from kbalstats.report.relabel import labelled, relabelled, renamer
 from kbalstats.report.table import Table
 from kbalstats.results import exhibits
 from kbalstats.results.analysis import Analysis
 from kbalstats.results.estimates import Caption, Estimates, HasEstimates, contents
 from kbalstats.weighting.base import Weighting
+from kbalstats.weighting.outcome_models import LinearModel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,7 +53,7 @@ class FitResults(HasEstimates):
         threshold: float | None = 0.1,
         absolute: bool = False,
         sort: bool | Literal["before", "after"] = False,
-        labels: Mapping[Any, str] | None = None,
+        labels: GivenLabels = None,
         ax: Axes | None = None,
     ) -> Axes:
         """Plot the differences of `balance` before and after weighting (a love plot).
@@ -79,15 +83,16 @@ class FitResults(HasEstimates):
         >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
         >>> ax = results.plot_balance(sort=True, labels={"age": "Age"})
         """
-        differences = self._differences(extra, labels, absolute=absolute)
+        differences = self._differences(extra, self._naming(labels), absolute=absolute)
         return plots.before_and_after(
             *differences, threshold=threshold, absolute=absolute, sort=sort, ax=ax
         )
 
-    @labelled
-    def plot_weights(self, *, ax: Axes | None = None) -> Axes:
+    def plot_weights(
+        self, *, labels: GivenLabels = None, ax: Axes | None = None
+    ) -> Axes:
         """Plot the weights of each reweighted group, largest first, with min90."""
-        return plots.weights(self._weight_traces(), ax)
+        return plots.weights(self._weight_traces(self._naming(labels)), ax)
 
     @remembering
     def bootstrap(
@@ -175,24 +180,24 @@ class FitResults(HasEstimates):
             {f"rep_{n}": table for n, table in enumerate(tables, 1)}, axis=1
         )
 
-    def methods(self, *, labels: Mapping[Any, str] | None = None) -> str:
+    def methods(self, *, labels: GivenLabels = None) -> str:
         """Return a paragraph for a paper's Methods, written from what the fit did.
 
         It gives the estimand, the weights and how they were chosen, the standard error,
         any rows lost, the version and what to cite. `labels` renames the variables.
         """
-        errors = []
+        naming, errors = self._naming(labels), []
         with suppress(NoOutcomeError):
-            errors = methods.of_errors(self._estimated)
-        lines = [*self._method(), *errors, methods.of_flow(self._flow())]
-        return methods.paragraph([*lines, methods.of_software()], renamer(labels))
+            errors = methods.of_errors(self._estimated, self._adjusted_for(), naming)
+        flow = methods.of_flow(self._flow())
+        return " ".join([*self._method(naming), *errors, flow, methods.of_software()])
 
     def report(
         self,
         path: Any,
         include: Any = (),
         *,
-        labels: Mapping[Any, str] | None = None,
+        labels: GivenLabels = None,
         title: str | None = None,
     ) -> None:
         """Write the whole analysis as a Word file, or as one self-contained HTML file.
@@ -223,12 +228,12 @@ class FitResults(HasEstimates):
             document.heading("Balance and weights")
             self._report_design(document, labels)
             document.figure(
-                relabelled(self.plot_weights(), labels), "The weights, largest first"
+                self.plot_weights(labels=labels), "The weights, largest first"
             )
             document.heading("Results")
             with suppress(NoOutcomeError):
                 self._report_estimates(document, labels)
-            exhibits.add_all(document, include, labels)
+            exhibits.add_all(document, include, self._naming(labels))
         notes = [
             *self._warnings,
             *said,
@@ -240,31 +245,35 @@ class FitResults(HasEstimates):
             document.paragraph(note)
         document.save()
 
-    def _method(self) -> list[str]:
+    def _method(self, labels: Labels) -> list[str]:
         """Return the sentences on the estimand and the weights."""
+        raise NotImplementedError
+
+    def _adjusted_for(self) -> str | None:
+        """Return the terms of the outcome model, if the user spelt one out."""
         raise NotImplementedError
 
     def _flow(self) -> list[tuple[str, int]]:
         """Count all the rows or units, those lost for each reason, and those used."""
         raise NotImplementedError
 
-    def _report_design(self, document: Document, labels: Any) -> None:
+    def _report_design(self, document: Document, labels: GivenLabels) -> None:
         """Add what describes the groups and their balance."""
         figure = self.plot_balance(sort=True, labels=labels)
         document.figure(figure, "Balance before and after weighting")
 
-    def _report_estimates(self, document: Document, labels: Any) -> None:
-        exhibits.add(document, Estimates(*contents(self)), None, labels)
+    def _report_estimates(self, document: Document, labels: GivenLabels) -> None:
+        exhibits.add(document, Estimates(*contents(self)), None, self._naming(labels))
 
     def _report_notes(self) -> list[str]:
         raise NotImplementedError
 
     def _differences(
-        self, extra: str | None, labels: Any, *, absolute: bool
+        self, extra: str | None, labels: Labels, *, absolute: bool
     ) -> Differences:
         raise NotImplementedError
 
-    def _weight_traces(self) -> dict[plots.Trace, Array]:
+    def _weight_traces(self, labels: Labels) -> dict[plots.Trace, Array]:
         """Return the weights of each reweighted group, with mean 1."""
         raise NotImplementedError
 
@@ -320,7 +329,8 @@ class StudyResults(FitResults):
             ``"linearized"`` allows for how the weights were found. ``"HC0"`` to
             ``"HC3"``, ``"nonrobust"`` and ``"cluster"`` hold them fixed. The default
             is ``"cluster"`` if the fit has clusters, and otherwise ``"HC2"``.
-            After a guided fit, and in a survey, it is ``"linearized"``.
+            After a guided fit, for a target table and in a survey, it is
+            ``"linearized"``.
         cov_kwds
             ``{"groups": column}``, or two columns, for clusters; by default, those of
             the fit.
@@ -331,8 +341,8 @@ class StudyResults(FitResults):
         totals
             Whether each group's weights add up to its ``"size"``, as `weights` do, or
             are ``"equal"`` in total, as in R's WeightIt. This matters only in a model
-            with covariates. The default is ``"equal"`` with linearized errors, and
-            otherwise ``"size"``.
+            with covariates. The default is ``"equal"`` after a guided fit or if you ask
+            for linearized errors, and otherwise ``"size"``.
 
         Returns
         -------
@@ -378,7 +388,7 @@ class StudyResults(FitResults):
         cov_type
             ``"linearized"``, ``"HC0"``, ``"nonrobust"`` or ``"cluster"``. The default
             is ``"cluster"`` if the fit has clusters, and otherwise ``"HC0"``.
-            After a guided fit, and in a survey, it is ``"linearized"``. statsmodels
+            It is ``"linearized"`` wherever that is the default of `wls`. statsmodels
             has no HC1 to HC3 for a GLM.
         link
             A statsmodels link, or a name such as ``"log"`` or ``"probit"``.
@@ -426,8 +436,16 @@ class StudyResults(FitResults):
     def _columns(self) -> set[str]:
         return self._study.columns
 
-    def _method(self) -> list[str]:
-        return methods.of_weights(self._study, self._analysis.assessment)
+    def _method(self, labels: Labels) -> list[str]:
+        return methods.of_weights(self._study, self._analysis.assessment, labels)
+
+    def _adjusted_for(self) -> str | None:
+        model = self._analysis.adjustment
+        return model.terms if isinstance(model, LinearModel) else None
+
+    @property
+    def _vocabulary(self) -> Vocabulary:
+        return self._design.vocabulary
 
     def _flow(self) -> list[tuple[str, int]]:
         design, study = self._design.for_outcomes(), self._study
@@ -457,15 +475,22 @@ class StudyResults(FitResults):
     def _report_notes(self) -> list[str]:
         return self._analysis.notes()
 
-    def _weight_traces(self) -> dict[plots.Trace, Array]:
+    def _weight_traces(self, labels: Labels) -> dict[plots.Trace, Array]:
         weighting, estimand = self._weighting, self._study.estimand
         by_group, is_paired = weighting.by_group(), not estimand.has_several_contrasts
         return {
-            plots.Trace(estimand.names[g], g, "after", is_paired): by_group[g]
+            self._trace(g, "after", labels, is_paired=is_paired): by_group[g]
             * weighting.sizes[g]
             for g in estimand.shown
             if g in estimand.reweighted
         }
+
+    def _trace(
+        self, group: int, stage: str, labels: Labels, *, is_paired: bool
+    ) -> plots.Trace:
+        name = self._study.estimand.names[group]
+        shown = labels.heading(name) if is_paired else labels.arm(name)
+        return plots.Trace(shown, group, stage, is_paired, f"{labels.arm(name)} rows")
 
     def _bootstrap(
         self, refits: Refits, *, cluster: Any, formula: str | None, statistic: Any
@@ -497,7 +522,10 @@ class StudyResults(FitResults):
         estimator = inference.estimator
         is_effect = estimator is not None and estimator.contrast == "pooled"
         caption = self._analysis.caption(
-            "Bootstrap estimates", inference, is_effect=is_effect, outcome=outcome
+            "Bootstrap estimates",
+            inference,
+            is_effect=is_effect,
+            outcome=TermName.of(str(outcome)),
         )
         return Estimates(inference, caption)
 
@@ -524,10 +552,9 @@ class OneSampleResults(StudyResults):
         """The fewest rows that hold 90% of the weight."""
         return self._weighting.min90[self._study.estimand.observed[0]]
 
-    @labelled
-    def tidy(self, alpha: float = 0.05) -> Table:
+    def tidy(self, alpha: float = 0.05, *, labels: GivenLabels = None) -> Table:
         """Return the table of a survey's `means()`, or of a dose's `curve()`."""
-        return self._main.tidy(alpha)
+        return self._main.tidy(alpha, labels=labels)
 
     @cached_property
     def _main(self) -> Estimates:
@@ -541,5 +568,5 @@ class OneSampleResults(StudyResults):
         return contents(self._main)[1]
 
     @property
-    def _labels(self) -> pd.Index:
+    def _index(self) -> pd.Index:
         return self._main.params.index

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -23,13 +23,13 @@ from kbalstats.diagnostics.balance import (
 from kbalstats.diagnostics.guidance import score_terms
 from kbalstats.exceptions import OptionError
 from kbalstats.formula.followup import subgroups_of
+from kbalstats.naming.labels import GivenLabels, Labels
 from kbalstats.options import choice
 from kbalstats.report import plots
 from kbalstats.report.document import Document
-from kbalstats.report.labels import Labels
-from kbalstats.report.relabel import labelled
+from kbalstats.report.labels import row_labels, warn_of_unknown
 from kbalstats.report.table import Table
-from kbalstats.report.table_one import table_one, target_means
+from kbalstats.report.table_one import table_one
 from kbalstats.results.fit import Differences, StudyResults
 from kbalstats.weighting.base import Weighting
 
@@ -60,8 +60,7 @@ class GroupResults(StudyResults):
             self._design.used[~self._weighting.kept]
         ).copy()
 
-    @labelled
-    def trimmed_table(self) -> Table:
+    def trimmed_table(self, *, labels: GivenLabels = None) -> Table:
         """Show how the trimmed rows differ from the rest of the target.
 
         Returns
@@ -70,16 +69,16 @@ class GroupResults(StudyResults):
             By term, `mean_trimmed`, `mean_kept` and their standardised difference
             `smd`. It is empty if nothing was trimmed.
         """
-        target = self._study.estimand.target
-        return Table(trimmed_table(self._design, self._weighting.kept, target))
+        groups, kept = self._study.estimand.target.groups, self._weighting.kept
+        return Table(trimmed_table(self._design, kept, groups, self._naming(labels)))
 
-    @labelled
     def balance(
         self,
         extra: str | None = None,
         *,
         binary: Literal["standardized", "raw"] = "standardized",
         by: Any = None,
+        labels: GivenLabels = None,
     ) -> Table:
         """Compare the groups term by term, before and after weighting.
 
@@ -91,6 +90,8 @@ class GroupResults(StudyResults):
             ``"raw"`` gives binary terms a difference in proportions.
         by
             A column, to compare the groups within each of its levels.
+        labels
+            What to call terms, levels and arms, as in `table_one`.
 
         Returns
         -------
@@ -98,7 +99,9 @@ class GroupResults(StudyResults):
             The means `mean_treated`, `mean_control`, `mean_treated_weighted` and
             `mean_control_weighted`; and `smd_`, `variance_ratio_` and `ks_`, each
             `before` and `after`. A factor has a row for each level. Three or more arms
-            each have their own means, and the other columns give the worst pair.
+            each have their own means, and the other columns give the worst pair. With
+            `target`, there is a `mean_target` too, and `smd_` is the widest gap among
+            the arms and the target.
 
         Examples
         --------
@@ -111,27 +114,32 @@ class GroupResults(StudyResults):
         """
         raw = choice("binary", binary, ("standardized", "raw")) == "raw"
         design, estimand = self._design, self._study.estimand
-        if by is None:
-            table = Table(
-                balance_table(self._balance_terms(extra, None)[0], estimand, raw)
-            )
-        else:
+        naming = self._naming(labels)
+        subsets: list[Array | None] = [None]
+        if by is not None:
             subgroups = subgroups_of(by, design)
-            levels = (subgroups.codes == code for code in range(len(subgroups.labels)))
-            tables = [
-                balance_table(t, estimand, raw)
-                for t in self._balance_terms(extra, *levels)
-            ]
+            subsets = [subgroups.codes == code for code in range(len(subgroups.levels))]
+        tables = [
+            balance_table(terms, estimand, naming, raw_binary=raw)
+            for terms in self._balance_terms(extra, *subsets)
+        ]
+        table = Table(tables[0])
+        if by is not None:
+            names = subgroups.names()
+            keys = [name.level(naming) for name in names]
             table = Table(
-                pd.concat(tables, keys=subgroups.labels, names=[subgroups.name])
+                pd.concat(tables, keys=keys, names=[names[0].heading(naming)])
             )
-        if estimand.name == "target" and by is None:
-            table.insert(0, "mean_target", pd.Series(target_means(self._study)))
         table.attrs["groups"] = design.groups[: len(estimand.shown)]
+        if labels:
+            table.attrs["group_labels"] = {g: naming.arm(g) for g in design.groups}
+        if notes := estimand.target.table_notes():
+            table.attrs["notes"] = notes
         return table
 
-    @labelled
-    def plot_distribution(self, term: str, *, ax: Axes | None = None) -> Axes:
+    def plot_distribution(
+        self, term: str, *, labels: GivenLabels = None, ax: Axes | None = None
+    ) -> Axes:
         """Plot one term's distribution in each group, before and after weighting.
 
         A numeric term is drawn as distribution functions, whose largest gap is the KS
@@ -145,18 +153,21 @@ class GroupResults(StudyResults):
             The axes to draw on; by default, those of a new figure.
         """
         column, present = find_term(term, self._design)
-        masses = row_masses(self._design, self._weighting.stored, present)
+        masses = row_masses(self._design, self._weighting, present)
         distinct, below = cumulative(column.values, masses)
-        if column.levels is None and len(distinct) > 2:
-            return plots.distribution_functions(
-                column.name, distinct, self._by_trace(below), ax
-            )
-        curves = self._by_trace(np.diff(below, prepend=0))
-        return plots.shares(column.name, column.labels(distinct), curves, ax)
+        naming = self._naming(labels)
+        name, target = column.term.written(naming), self._study.estimand.target
+        if column.levels is not None or len(distinct) <= 2:
+            shares = self._by_trace(np.diff(below, prepend=0), naming)
+            return plots.shares(name, column.labels(distinct, naming), shares, ax)
+        curves = self._by_trace(below, naming)
+        if not (target.has_rows or target.known(column).distribution):
+            curves = {t: v for t, v in curves.items() if t.group not in target.groups}
+        return plots.distribution_functions(name, distinct, curves, ax)
 
     def table_one(
         self,
-        labels: Mapping[Any, str] | None = None,
+        labels: GivenLabels = None,
         *,
         extra: str | None = None,
         medians: Any = None,
@@ -188,18 +199,23 @@ class GroupResults(StudyResults):
         >>> table.loc["Age, mean (SD)", ("Before weighting", "Treated")].item()
         '46.2 (12.2)'
         """
-        terms = measure_terms(
-            self._design, self._with_covariates("table_one").stored, extra
-        )
-        names = Labels.of(labels, self._design, (column for column, _ in terms))
-        return table_one(self._study, terms, names, medians)
+        terms = measure_terms(self._design, self._with_covariates("table_one"), extra)
+        naming = self._naming(labels)
+        self._warn_of_unknown(naming, terms)
+        return table_one(self._study, terms, naming, medians)
+
+    def _warn_of_unknown(self, labels: Labels, terms: list[Measured]) -> None:
+        names = [*self._design.for_outcomes().source.names, *self._design.groups]
+        if self._study.estimand.target.has_own_column:
+            names += ["target", "Target"]
+        warn_of_unknown(labels, (column for column, _ in terms), names)
 
     def _with_covariates(self, what: str) -> Weighting:
         if not self._design.covariates.vary():
             raise OptionError(f"{what} needs covariates. Write 'y ~ treat | x1 + x2'.")
         return self._weighting
 
-    def _report_design(self, document: Document, labels: Any) -> None:
+    def _report_design(self, document: Document, labels: GivenLabels) -> None:
         if self._design.covariates.vary():
             document.table(self.table_one(labels))
             super()._report_design(document, labels)
@@ -212,35 +228,38 @@ class GroupResults(StudyResults):
         self, extra: str | None, *subsets: Array | None
     ) -> list[list[Measured]]:
         """Return what a balance table shows, among each subset of the rows used."""
-        cases = [(self._weighting.stored, among) for among in subsets]
+        cases = [(self._weighting, among) for among in subsets]
         each = measure_terms_each(self._design, cases, extra)
         return [
             terms + score_terms(self._design, self._weighting, among)
             for terms, among in zip(each, subsets, strict=True)
         ]
 
-    def _traces(self) -> list[plots.Trace]:
-        estimand = self._study.estimand
-        every = list(dict.fromkeys([*estimand.shown, *estimand.target]))
-        return [
-            plots.Trace(estimand.names[group], group, stage, len(every) == 2)
-            for group in sorted(every, key=estimand.reweighted.__contains__)
-            for stage in (
-                ("before", "after") if group in estimand.reweighted else ("target",)
-            )
-        ]
-
-    def _by_trace(self, values: Array) -> dict[plots.Trace, Any]:
+    def _by_trace(self, values: Array, labels: Labels) -> dict[plots.Trace, Any]:
         """Pick from values by stage and group. The target is shown as trimmed."""
-        return {c: values[int(c.stage != "before"), c.group] for c in self._traces()}
+        estimand = self._study.estimand
+        every = list(dict.fromkeys([*estimand.shown, *estimand.target.groups]))
+        traces = {}
+        for group in sorted(every, key=estimand.reweighted.__contains__):
+            is_moved = group in estimand.reweighted
+            for stage in ("before", "after") if is_moved else ("target",):
+                trace = self._trace(group, stage, labels, is_paired=len(every) == 2)
+                traces[trace] = values[int(stage != "before"), group]
+        return traces
 
     def _differences(
-        self, extra: str | None, labels: Any, *, absolute: bool
+        self, extra: str | None, labels: Labels, *, absolute: bool
     ) -> Differences:
         (terms,) = self._balance_terms(extra, None)
-        names = Labels.of(labels, self._design, (column for column, _ in terms))
+        self._warn_of_unknown(labels, terms)
+        estimand = self._study.estimand
+        label = plots.difference_label(
+            [labels.arm(name) for name in estimand.names],
+            absolute=absolute,
+            with_target=estimand.target.has_own_column,
+        )
         return Differences(
-            standardized_differences(terms, self._study.estimand),
-            names.rows(),
-            plots.difference_label(names.arms(), absolute=absolute),
+            standardized_differences(terms, estimand),
+            row_labels((column for column, _ in terms), labels),
+            label,
         )

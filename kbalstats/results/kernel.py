@@ -12,9 +12,9 @@ from kbalstats._typing import Array
 from kbalstats.diagnostics.densities import densities, density_columns
 from kbalstats.diagnostics.guidance import guided_fits, relevance
 from kbalstats.exceptions import NoOutcomeError, OptionError
+from kbalstats.naming.labels import GivenLabels
 from kbalstats.options import choice, whole
 from kbalstats.report import axes, plots
-from kbalstats.report.relabel import labelled
 from kbalstats.report.table import Table
 from kbalstats.results.groups import GroupResults
 from kbalstats.weighting.base import Part
@@ -125,8 +125,13 @@ class KernelResults(GroupResults):
             {n: self._on_index(v, np.nan) for n, v in columns.items()}, axis=1
         )
 
-    @labelled
-    def plot_path(self, *, subgroup: Any = None, ax: Axes | None = None) -> Axes:
+    def plot_path(
+        self,
+        *,
+        subgroup: Any = None,
+        labels: GivenLabels = None,
+        ax: Axes | None = None,
+    ) -> Axes:
         """Plot the imbalance against r, or against the ridge penalty.
 
         Parameters
@@ -143,12 +148,14 @@ class KernelResults(GroupResults):
             path = path.loc[parts[position].label]
         elif subgroup is not None:
             raise OptionError("subgroup applies only after a fit with by=.")
+        self._naming(labels)  # which is checked, though this plot shows no names
         fit = parts[position].fit
         before = getattr(fit.before, fit.criterion)
         return plots.path(path, fit.criterion, before, fit.step.setting, ax)
 
-    @labelled
-    def plot_density(self, *, ax: Axes | None = None) -> Axes:
+    def plot_density(
+        self, *, labels: GivenLabels = None, ax: Axes | None = None
+    ) -> Axes:
         """Plot the groups' kernel densities before and after weighting.
 
         With one numeric covariate they are curves along it. With more, each row is a
@@ -161,12 +168,15 @@ class KernelResults(GroupResults):
         )
         # By stage, group and row. A mean of 1 reads the same at any N.
         values = self._densities()[0][..., kept] * kept.sum()
+        naming = self._naming(labels)
         first, *others = design.columns
         if not (others or first.levels or design.subgroups):
             x = first.values[design.rows.cell[kept]]
-            return plots.densities_along(first.name, x, self._by_trace(values), ax)
+            curves = self._by_trace(values, naming)
+            return plots.densities_along(first.term.written(naming), x, curves, ax)
         if len(design.groups) == 2:
-            return plots.densities_against(design.groups, values[0], values[1], ax)
+            groups = [naming.arm(group) for group in design.groups]
+            return plots.densities_against(groups, values[0], values[1], ax)
         target = design.rows.by_group(self._weighting.target) @ values[0]
         reweighted = values[:, list(estimand.reweighted)].reshape(2, -1)
         before, after = (np.array([m, np.resize(target, len(m))]) for m in reweighted)
@@ -196,8 +206,13 @@ class KernelResults(GroupResults):
             )
         return relevance(self._design, self._weighting)
 
-    @labelled
-    def plot_relevance(self, top: int | None = 25, *, ax: Axes | None = None) -> Axes:
+    def plot_relevance(
+        self,
+        top: int | None = 25,
+        *,
+        labels: GivenLabels = None,
+        ax: Axes | None = None,
+    ) -> Axes:
         """Plot the relevance of the covariates in a guided fit, largest first.
 
         Parameters
@@ -209,7 +224,10 @@ class KernelResults(GroupResults):
         """
         every = self.relevance.sort_values(ascending=False, kind="stable")
         shown = every.iloc[: whole("top", top, (None,))]
-        ax = axes.canvas_of_rows(ax, shown.index, 0.24)
+        naming = self._naming(labels)
+        terms = {column.name: column.term for column in self._design.columns}
+        names = [terms[name].written(naming) for name in shown.index]
+        ax = axes.canvas_of_rows(ax, names, 0.24)
         ax.barh(range(len(shown)), shown.to_numpy(), 0.7, color=axes.BLUE)
         ax.axvline(1 / len(every), color="black", linestyle=":", label="Equal shares")
         is_cut = len(shown) < len(every)

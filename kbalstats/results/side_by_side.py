@@ -8,8 +8,15 @@ from typing import Any
 import pandas as pd
 
 from kbalstats.exceptions import OptionError
+from kbalstats.naming.labels import GivenLabels, Labels, Vocabulary
+from kbalstats.naming.reading import read_name
+from kbalstats.naming.records import (
+    Phrase,
+    Record,
+    TermName,
+    written,
+)
 from kbalstats.report.coefficient_tables import error_notes
-from kbalstats.report.relabel import renamer
 from kbalstats.report.table import Table, p_value, together
 from kbalstats.results.estimates import HasEstimates, contents
 
@@ -25,13 +32,11 @@ _ROWS = (
 _NOTE = (
     "Standard errors are in brackets. Effective N is the least among the reweighted "
     "groups. Worst balance is the largest standardised difference after weighting, or "
-    "for a dose the largest correlation."
+    "the largest correlation with a treatment that is an amount."
 )
 
 
-def side_by_side(
-    results: Mapping[Any, Any], *, labels: Mapping[Any, str] | None = None
-) -> Table:
+def side_by_side(results: Mapping[Any, Any], *, labels: GivenLabels = None) -> Table:
     """Set several specifications in one table, with a column for each.
 
     Parameters
@@ -56,37 +61,37 @@ def side_by_side(
     """
     if not isinstance(results, Mapping) or not results:
         raise OptionError("side_by_side takes a dict, as in {'heading': result}.")
-    rename = renamer(labels)
-    facts = {str(name): _facts(name, result) for name, result in results.items()}
+    facts: dict[str, dict[str, str]] = {}
+    titles: dict[str, str] = {}
     cells: dict[str, dict[str, tuple[str, str]]] = {}
-    for name, result in zip(facts, results.values(), strict=True):
-        for term, value, error in zip(
+    for heading, result in results.items():
+        naming = Labels(labels, vocabulary_of(result))
+        facts[str(heading)] = _facts(heading, result, naming)
+        for name, value, error in zip(
             _names(result), result.params, result.bse, strict=True
         ):
             shown, spread = together([value, error], beside=[10 * error])
-            cells.setdefault(term, {})[name] = shown, f"({spread})" if spread else ""
+            row = cells.setdefault(str(name), {})
+            row[str(heading)] = shown, f"({spread})" if spread else ""
+            titles.setdefault(str(name), name.written(naming))
     lines = [
-        (
-            "" if part else rename(term),
-            [row.get(name, ("", ""))[part] for name in facts],
-        )
-        for term, row in cells.items()
+        ("" if part else titles[name], [row.get(h, ("", ""))[part] for h in facts])
+        for name, row in cells.items()
         for part in (0, 1)
     ]
-    for row in _ROWS:
-        values = [own.get(row, "") for own in facts.values()]
+    for title in _ROWS:
+        values = [own.get(title, "") for own in facts.values()]
         if any(values):
-            lines.append(
-                (row, list(map(rename, values)) if row == "Outcome" else values)
-            )
+            lines.append((title, values))
     table = Table([line for _, line in lines], [name for name, _ in lines], list(facts))
     table.attrs = {"title": "Estimates by specification", "notes": [_NOTE]}
     return table
 
 
-def journal_table(result: HasEstimates, labels: Any) -> Table:
+def journal_table(result: HasEstimates, labels: GivenLabels) -> Table:
     """Return each estimate with its interval and p-value, over some notes."""
-    (inference, caption), rename = contents(result), renamer(labels)
+    inference, caption = contents(result)
+    naming = Labels(labels, caption.vocabulary)
     coefficients = inference.coefficients
     numbers = [coefficients.values, coefficients.errors, *coefficients.interval(0.05).T]
     texts = together((n for column in numbers for n in column), beside=10 * numbers[1])
@@ -101,33 +106,47 @@ def journal_table(result: HasEstimates, labels: Any) -> Table:
     if caption.is_effect:
         heading = "Rank p" if coefficients.rule.is_ranked else "P"
         columns[heading] = list(map(p_value, coefficients.p_values))
+    axis = result.params.index.name
     index = pd.Index(
-        map(rename, coefficients.names), name=rename(result.params.index.name)
+        [name.written(naming) for name in coefficients.names],
+        name=axis and naming.variable(str(axis)),
     )
-    table, title = Table(columns, index), caption.quantity
-    if caption.outcome and caption.outcome not in title:
-        title += f": {caption.outcome}"
-    table.attrs = {"title": rename(title), "notes": error_notes(inference)}
+    title = written(caption.quantity, naming)
+    # A phrase, such as "Effect on y", names the outcome already.
+    if caption.outcome and not isinstance(caption.quantity, Phrase):
+        title += f": {caption.outcome.written(naming)}"
+    table = Table(columns, index)
+    table.attrs = {"title": title, "notes": error_notes(inference)}
     return table
 
 
-def _names(result: Any) -> list[str]:
+def _names(result: Any) -> list[Record]:
+    if not isinstance(result, HasEstimates):
+        names = getattr(result.params, "index", result.model.exog_names)
+        return [read_name(str(name)) for name in names]
+    names = contents(result)[0].coefficients.names
+    if (axis := result.params.index.name) is None:
+        return list(names)
+    return [Phrase((TermName.of(str(axis)), "=", name)) for name in names]
+
+
+def vocabulary_of(result: Any) -> Vocabulary:
+    """Return what labels can refer to, in our results or those of `wls` and `glm`."""
     if isinstance(result, HasEstimates):
-        axis = result.params.index.name
-        return [
-            f"{axis}={n}" if axis else n for n in contents(result)[0].coefficients.names
-        ]
-    return list(map(str, getattr(result.params, "index", result.model.exog_names)))
+        return contents(result)[1].vocabulary
+    subject = getattr(result, "subject", {})
+    arms = {str(level): str(level) for level in subject.get("levels", ())}
+    return Vocabulary(subject.get("treatment", ""), arms)
 
 
-def _facts(name: Any, result: Any) -> dict[str, str]:
+def _facts(name: Any, result: Any, labels: Labels) -> dict[str, str]:
     if isinstance(result, HasEstimates):
         inference, caption = contents(result)
         facts = dict([*caption.left, *caption.fit])
         if inference.adjustment or caption.subject.get("adjusted"):
             facts["Method"] = f"{facts.get('Method', 'weights')}, adjusted"
         return facts | {
-            "Outcome": caption.outcome or "",
+            "Outcome": written(caption.outcome or "", labels),
             "Standard error": inference.error_name,
             "N": str(getattr(result, "nobs", None) or ""),
         }
@@ -137,7 +156,7 @@ def _facts(name: Any, result: Any) -> dict[str, str]:
             f"{name!r} is of type {type(result).__name__}."
         )
     return {
-        "Outcome": str(result.model.endog_names),
+        "Outcome": labels.variable(str(result.model.endog_names)),
         "Estimand": getattr(result, "subject", {}).get("estimand", ""),
         "Method": type(result.model).__name__,
         "Standard error": result.cov_type,

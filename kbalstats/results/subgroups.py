@@ -17,9 +17,14 @@ from kbalstats.inference.composition import side_to_side
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.rules import Inverted, Wald
 from kbalstats.inference.study import Study
+from kbalstats.naming.labels import GivenLabels
+from kbalstats.naming.records import (
+    Name,
+    Point,
+    written,
+)
 from kbalstats.options import as_alpha
 from kbalstats.report import estimate_plots, facts
-from kbalstats.report.relabel import labelled, renamer
 from kbalstats.report.table import Table, p_value, together
 from kbalstats.results.estimates import Caption, Estimates, contents
 
@@ -77,24 +82,23 @@ class SubgroupEstimates(Estimates):
         super().__init__(inference, caption)
         self._lines, self._tests = lines, tests
 
-    @labelled
-    def equality_test(self) -> Table:
+    def equality_test(self, *, labels: GivenLabels = None) -> Table:
         """Test, for each variable, that its subgroups have equal effects."""
-        return self._tests.copy()
+        variables = map(self._naming(labels).variable, self._tests.index)
+        return self._tests.set_axis(pd.Index(variables, name="variable"))
 
-    @labelled
-    def tidy(self, alpha: float = 0.05) -> Table:
+    def tidy(self, alpha: float = 0.05, *, labels: GivenLabels = None) -> Table:
         """Return the usual table, with `n`, any `events`, and `p_interaction`."""
-        table, lines = super().tidy(alpha), self._lines
-        counts = lines[["n", "events"]].dropna(axis=1).set_axis(table.index)
+        table, lines = super().tidy(alpha, labels=labels), self._lines
+        counts = {n: v.array for n, v in lines[["n", "events"]].dropna(axis=1).items()}
         tests = self._tests.p_value.reindex(lines.variable).to_numpy()
-        return Table(table.join(counts).assign(p_interaction=tests))
+        return Table(table.assign(**counts, p_interaction=tests))
 
     def plot(
-        self, *, alpha: float = 0.05, labels: Any = None, ax: Axes | None = None
+        self, *, alpha: float = 0.05, labels: GivenLabels = None, ax: Axes | None = None
     ) -> Axes:
         """Draw a forest plot, with N, events, intervals and tests of interaction."""
-        coefficients, rename = self._coefficients, renamer(labels)
+        coefficients, naming = self._coefficients, self._naming(labels)
         numbers = np.column_stack(
             [coefficients.values, coefficients.interval(as_alpha(alpha))]
         )
@@ -104,16 +108,15 @@ class SubgroupEstimates(Estimates):
             (-1, 3),
         )
         names, rows, cells, previous = [], [], [], ""
-        for line, values, text in zip(
-            self._lines.itertuples(), numbers, texts, strict=True
+        for name, line, values, text in zip(
+            coefficients.names, self._lines.itertuples(), numbers, texts, strict=True
         ):
             if line.variable != previous:
-                names.append(rename(previous := line.variable))
+                names.append(naming.variable(previous := line.variable))
                 rows.append(np.full(3, np.nan))
                 cells.append(["", "", "", p_value(self._tests.p_value[previous])])
-            own = rename(full := f"{line.variable}[{line.level}]")
-            is_named = line.variable and labels and full in labels
-            names.append(own if is_named else rename(line.level))
+            subgroup = name.subgroup
+            names.append(subgroup.level(naming) if subgroup else name.written(naming))
             rows.append(values)
             events = "" if pd.isna(line.events) else f"{line.events:,}"
             shown = (
@@ -129,7 +132,7 @@ class SubgroupEstimates(Estimates):
             "P for interaction",
         ]
         table = pd.DataFrame(cells, names, header)
-        label = facts.with_level(self._caption.quantity, alpha)
+        label = facts.with_level(written(self._caption.quantity, naming), alpha)
         return estimate_plots.forest_table(
             table.loc[:, (table != "").any()],
             np.array(rows),
@@ -161,10 +164,9 @@ def by_or_each(
         columns=["variable", "level", "n", "events"],
     )
     lines["events"] = lines.events.astype("Int64")
-    names = [
-        f"{v}={level}" if v else level
-        for v, level in zip(lines.variable, lines.level, strict=True)
-    ]
+    names = [Name.of(Point("Overall"))]
+    for inference in inferences[1:]:
+        names += [Name.of(name.subgroup) for name in inference.coefficients.names]
     parts = tuple(inference.coefficients for inference in inferences)
     coefficients = side_to_side(parts, names)
     if any(part.inverted.any() for part in parts):
@@ -193,7 +195,8 @@ def by_or_each(
         *captions[0].notes,
     ]
     inference = replace(inferences[0], coefficients=coefficients, measure=None)
-    return SubgroupEstimates(inference, replace(captions[0], notes=notes), lines, tests)
+    caption = captions[0].about({}, lines.variable)
+    return SubgroupEstimates(inference, replace(caption, notes=notes), lines, tests)
 
 
 def _variables(each: Any, study: Study) -> Sequence[Any]:

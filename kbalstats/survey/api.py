@@ -17,10 +17,12 @@ from kbalstats.report import facts
 from kbalstats.runtime.caller import user_namespace
 from kbalstats.runtime.memory import within_memory
 from kbalstats.survey.data import GROUPS, Population, Survey, build_survey
-from kbalstats.survey.margins import read_margins
+from kbalstats.survey.population import PopulationTarget
 from kbalstats.survey.report import SurveyAnalysis
 from kbalstats.survey.results import SurveyResults
 from kbalstats.survey.sampling import LONELY_RULES, Selection, stratify
+from kbalstats.survey.study import SurveyStudy
+from kbalstats.targets.published import read_margins
 from kbalstats.weighting.balancing import KernelWeighting
 from kbalstats.weighting.estimand import Estimand
 from kbalstats.weighting.kernel_fit import WeightCapError
@@ -164,17 +166,13 @@ def _weight(
             "not one. Name the answer that matters most, as in I(vote == 'yes')."
         )
     clusters, strata = stratify(survey.selections, design.rows.by_group(), lonely)
-    estimand = Estimand(
-        "population",
-        GROUPS,
-        pair=(1, 0),
-        target_is_sampled=population.is_sample,
-        has_margins=bool(population.margins) and population.table is not None,
-    )
-    kind = Raking if population.table is None else KernelWeighting
-    study, assessment = assess(
-        kind, replace(design, clusters=clusters), options, estimand, strata
-    )
+    has_table = population.table is not None
+    target = PopulationTarget((1,), population.margins, has_table, population.is_sample)
+    estimand = Estimand(target, GROUPS, pair=(1, 0))
+    kind = KernelWeighting if has_table else Raking
+    design = replace(design, clusters=clusters)
+    weighted, assessment = assess(kind, design, options, estimand)
+    study = SurveyStudy(design, weighted.weighting, strata)
     study.checked_clusters()
     return study, assessment
 

@@ -7,33 +7,34 @@ from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 
 from kbalstats._typing import Array
 from kbalstats.data.missing import Gaps
-from kbalstats.data.rows import Covariates, Rows
+from kbalstats.data.rows import Covariates
 from kbalstats.data.source import Source
 from kbalstats.exceptions import (
     DataError,
-    DataWarning,
     FormulaError,
     OptionError,
+    counted,
     listing,
-    warn,
 )
-from kbalstats.formula.design import Design, build
+from kbalstats.formula.building import build
+from kbalstats.formula.design import Design
 from kbalstats.formula.parser import FormulaPart, sides
 from kbalstats.formula.terms import Evaluator, uses_of
 from kbalstats.formula.variables import Variable
 from kbalstats.options import Options
-from kbalstats.survey import margins as published
-from kbalstats.survey.margins import Margin
 from kbalstats.survey.sampling import Selection
-from kbalstats.survey.tables import TwoTables
+from kbalstats.targets import published
+from kbalstats.targets.published import Margin
+from kbalstats.targets.two_tables import TwoTables, warn_of_bare_cells
 from kbalstats.weighting.estimand import Group
 
 GROUPS = (
-    Group("sample", in_target=False, is_reweighted=True),
-    Group("population", in_target=True, is_reweighted=False, has_outcomes=False),
+    Group("sample", is_reweighted=True),
+    Group("population", is_reweighted=False, has_outcomes=False),
 )
 
 _FORMS = "Write 'y ~ x1 + x2', or '~ x1 + x2' for weights alone."
@@ -88,18 +89,6 @@ class _OnlyMargins(Source):
     for_caller = option = _refuse
 
 
-class _SampleGaps(Gaps):
-    """Gaps that are counted out of the sample's rows, since the rest are made up."""
-
-    def __init__(self, length: int, shown: int) -> None:
-        super().__init__(length)
-        self._shown = shown
-
-    def report(self, source: Source, policy: str) -> None:
-        self._length = self._shown  # the last use of the length is in the message
-        super().report(source, policy)
-
-
 def build_survey(
     formula: str,
     sample: Source,
@@ -117,13 +106,13 @@ def build_survey(
     if table is None:
         frame, weights = published.table_with(population.margins)
         table = Source(frame, {})
-    stacked = TwoTables(sample, table)
+    stacked = TwoTables(sample, table, ("sample", "population"))
     if population.table is None:
-        stacked.gaps = _SampleGaps(stacked.length, len(sample))
+        stacked.gaps = Gaps(stacked.length, total=counted(len(sample), "row"))
     sample_weights = stacked.weights(0, options.sample_weights, "sample_weights")
     sample_weights *= stacked.weights(1, weights, "population_weights")
     base_weights = stacked.weights(0, options.base_weights, "base_weights")
-    counts = stacked.counts(population.counts)
+    counts = _read_counts(stacked, population.counts)
     size = _size(population, (sample_weights * counts)[len(sample) :], len(sample))
     for part, selection in enumerate(selections):
         for name, missing in selection.gaps.items():
@@ -137,7 +126,7 @@ def build_survey(
     covariates: FormulaPart | list[str] = right
     if population.table is None:
         _require_margins(right, population.margins, sample, options.engine)
-        columns = {m.name: stacked.described(m, codes) for m, codes in margins}
+        columns = {m.name: _over_made_up(m, codes, table) for m, codes in margins}
         covariates = list(columns)
     else:
         columns = stacked.columns(right, options, outcome, population.margins)
@@ -149,7 +138,10 @@ def build_survey(
         gaps=stacked.gaps,
     )
     if weights is None and population.counts is None:
-        _warn_of_bare_cells(design.rows)
+        sizes = "population_counts or population_weights"
+        warn_of_bare_cells(design.rows, "population", sizes)
+    if population.table is not None:
+        design = replace(design, source=stacked.for_follow_ups(design.source))
     used = [design.used[design.rows.group == g] - g * len(sample) for g in (0, 1)]
     if outcome is not None:
         design = _with_outcome(design, outcome, sample, used[0])
@@ -253,17 +245,22 @@ def _with_outcome(
     return design
 
 
-def _warn_of_bare_cells(rows: Rows) -> None:
-    """Warn of a population that lists, once each, the cells that the sample repeats."""
-    sample, population = (rows.cell[rows.group == group] for group in (0, 1))
-    if (
-        len(np.unique(population)) == len(population)
-        and 2 * len(np.unique(sample)) <= len(sample)
-        and np.isin(sample, population).mean() > 0.5
-    ):
-        warn(
-            f"The population's {len(population):,} rows all differ, like a table of "
-            "cells, and each is taken as one unit. If a column holds their sizes, name "
-            "it in population_counts or population_weights.",
-            DataWarning,
+def _read_counts(stacked: TwoTables, value: Any) -> Array:
+    """Return how many units each row stands for."""
+    counts = stacked.weights(1, value, "population_counts")
+    if (counts % 1).any():
+        raise DataError(
+            "population_counts must be whole numbers. For shares or survey weights, "
+            "use population_weights."
         )
+    stacked.gaps.ignore((counts == 0) & stacked.gaps.complete())
+    return counts
+
+
+def _over_made_up(margin: Margin, codes: Array, made_up: Source) -> Any:
+    """Return the sample's `codes` on top of a made-up population's column."""
+    below = made_up.raw(margin.name)
+    if isinstance(margin, published.NumberMargin):
+        return np.append(np.append(margin.values, np.nan)[codes], below)
+    codes = np.append(codes, below.cat.codes)
+    return pd.Categorical.from_codes(codes, below.cat.categories)

@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.data.rows import Subgroups
 from kbalstats.exceptions import OptionError
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.statistics import Mean
+from kbalstats.naming.labels import GivenLabels
 from kbalstats.report.grid import Grid
-from kbalstats.report.relabel import labelled
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.report.text import number
@@ -37,11 +36,9 @@ class SurveyEstimates(Estimates):
         inference: Inference,
         caption: Caption,
         simple: SimpleSample,
-        subgroups: Subgroups | None,
     ) -> None:
         super().__init__(inference, caption)
         self._simple = simple
-        self._by = (subgroups.name, subgroups.labels) if subgroups else None
 
     @property
     def design_effect(self) -> pd.Series:
@@ -49,32 +46,30 @@ class SurveyEstimates(Estimates):
         simple = self._simple.variances
         return self.bse**2 / np.where(simple > 0, simple, np.nan)
 
-    @labelled
-    def tidy(self, alpha: float = 0.05) -> Table:
+    def tidy(self, alpha: float = 0.05, *, labels: GivenLabels = None) -> Table:
         """Return the usual table, with `n`, `design_effect` and Kish's as `kish`."""
         rows, kish, _ = self._simple
-        more = {"n": rows, "design_effect": self.design_effect, "kish": kish}
-        return Table(super().tidy(alpha).assign(**more))
+        more = {"n": rows, "design_effect": self.design_effect.to_numpy(), "kish": kish}
+        return Table(super().tidy(alpha, labels=labels).assign(**more))
 
-    @labelled
-    def crosstab(self) -> Table:
+    def crosstab(self, *, labels: GivenLabels = None) -> Table:
         """Return the estimates with a column for each subgroup of `by`."""
-        if self._by is None:
+        names, naming = self._coefficients.names, self._naming(labels)
+        subgroups = list(dict.fromkeys(filter(None, (name.subgroup for name in names))))
+        if not subgroups:
             raise OptionError("There are no subgroups to cross. Give a column as by=.")
-        name, labels = self._by
-        terms = [
-            full.removesuffix(f", {name}={labels[0]}")
-            for full in self._coefficients.names[:: len(labels)]
-        ]
+        terms = [name.overall().written(naming) for name in names[:: len(subgroups)]]
+        levels = [subgroup.level(naming) for subgroup in subgroups]
+        heading = subgroups[0].heading(naming)
         table = Table(
             self._coefficients.values.reshape(len(terms), -1),
             pd.Index(terms, name="term"),
-            pd.Index(labels, name=name),
+            pd.Index(levels, name=heading),
             copy=True,
         )
         rows = self._simple.rows.reshape(table.shape).max(axis=0)
-        sizes = (f"{label} {n:,}" for label, n in zip(labels, rows, strict=True))
-        table.attrs["notes"] = [f"Respondents by {name}: {'; '.join(sizes)}."]
+        sizes = (f"{level} {n:,}" for level, n in zip(levels, rows, strict=True))
+        table.attrs["notes"] = [f"Respondents by {heading}: {'; '.join(sizes)}."]
         return table
 
     def _summarize(self, alpha: float) -> Summary:

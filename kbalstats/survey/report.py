@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -10,6 +11,9 @@ from kbalstats._typing import Array
 from kbalstats.exceptions import NoOutcomeError, listing
 from kbalstats.formula.variables import Variable
 from kbalstats.inference.requests import Inference
+from kbalstats.naming.records import (
+    TermName,
+)
 from kbalstats.report import facts
 from kbalstats.report.coefficient_tables import Fact, limits
 from kbalstats.report.grid import Facts, Grid
@@ -61,6 +65,14 @@ class SurveyAnalysis(Analysis):
             right.append(("Population size", f"{size:,.0f}"))
         return left, right
 
+    def subject(self) -> dict[str, Any]:
+        sample = self.survey.selections[0]
+        return super().subject() | {
+            "strata": sample.strata and sample.strata.name,
+            "use of a finite population correction": sample.fpc is not None,
+            "whether the population is a sample": self.survey.population.is_sample,
+        }
+
     def notes(self, inference: Inference | None = None) -> list[str]:
         study, population = self.study, self.survey.population
         notes = facts.notes(study, self.assessment)
@@ -85,7 +97,7 @@ class SurveyAnalysis(Analysis):
             )
         return notes
 
-    def outcomes(self, terms: str | None) -> list[tuple[str, Array]]:
+    def outcomes(self, terms: str | None) -> list[tuple[TermName, Array]]:
         # The formula's outcome may be a factor, which the design does not hold.
         if terms is None:
             terms = self.outcome.column or self.outcome.label

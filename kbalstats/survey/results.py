@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -12,13 +11,20 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import DataWarning, OptionError, counted, listing, warn
+from kbalstats.exceptions import DataWarning, OptionError, counted, warn
 from kbalstats.formula import followup
 from kbalstats.formula.parser import Term
 from kbalstats.inference.bootstrap import Refits
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.requests import Errors, Inference, point_estimates, resampled
 from kbalstats.inference.statistics import Mean, Statistic
+from kbalstats.naming.labels import GivenLabels, Labels
+from kbalstats.naming.records import (
+    Name,
+    Point,
+    Record,
+    TermName,
+)
 from kbalstats.options import as_alpha
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
@@ -34,7 +40,6 @@ from kbalstats.survey.estimates import (
     simple_sample,
 )
 from kbalstats.survey.report import SurveyAnalysis, survey_summary
-from kbalstats.survival.data import Endpoint
 from kbalstats.survival.results import Survival
 
 
@@ -167,7 +172,6 @@ class SurveyResults(OneSampleResults, KernelResults):
             ),
             replace(caption, comparable=comparable(asked, len(totals.names))),
             simple_sample(asked, self._weighting)._replace(variances=variances),
-            asked.subgroups,
         )
 
     def quantiles(
@@ -190,7 +194,7 @@ class SurveyResults(OneSampleResults, KernelResults):
 
     def table_one(
         self,
-        labels: Mapping[Any, str] | None = None,
+        labels: GivenLabels = None,
         *,
         extra: str | None = None,
         medians: Any = None,
@@ -202,20 +206,7 @@ class SurveyResults(OneSampleResults, KernelResults):
         population = self._survey.population
         if medians and population.table is None:
             raise OptionError("medians needs a population table. Margins give none.")
-        table = super().table_one(labels, extra=extra, medians=medians)
-        if population.table is None:  # whose rows are made up, and have no n
-            unpublished = [m for m in population.margins if m.labels == ["mean"]]
-            for column in table.columns[::3]:
-                cells = table[column].str.replace(r"^\d+ (?=\()", "", regex=True)
-                is_share = table.index.get_level_values(0).str.endswith("n (%)")
-                table[column] = cells.where(is_share, table[column])
-                table.iloc[:2, table.columns.get_loc(column)] = ""
-            if unpublished:
-                table.attrs["notes"].append(
-                    f"No SD was given for {listing(m.name for m in unpublished)}, so "
-                    "the sample's stands in."
-                )
-        return table
+        return super().table_one(labels, extra=extra, medians=medians)
 
     def survival(
         self,
@@ -230,7 +221,7 @@ class SurveyResults(OneSampleResults, KernelResults):
 
         There is one curve, so `at`, `risk` and `rmst` give its own values.
         """
-        return Survival(self._analysis, Endpoint(time, event, cause, entry, censoring))
+        return Survival(self._analysis, time, event, cause, entry, censoring)
 
     def mean(self, column: str | None = None, *, alpha: float = 0.05) -> Table:
         """Return population means as a short table. `means` can do more.
@@ -265,7 +256,7 @@ class SurveyResults(OneSampleResults, KernelResults):
             "conf_high": high,
             "unweighted": [np.nanmean(values) for values in pairs.values()],
         }
-        return Table(columns, pd.Index(list(pairs), name="term"))
+        return Table(columns, pd.Index(map(str, pairs), name="term"))
 
     @property
     def _survey(self) -> Survey:
@@ -279,17 +270,15 @@ class SurveyResults(OneSampleResults, KernelResults):
         means = None if self._survey.outcome is None else self.mean(alpha=alpha)
         return survey_summary(self._analysis, means, alpha)
 
-    def _columns(self) -> set[str]:
-        margins = (name for m in self._survey.population.margins for name in m.columns)
-        return super()._columns() | set(margins)
-
-    def _method(self) -> list[str]:
+    def _method(self, labels: Labels) -> list[str]:
         population, strata = self._survey.population, self._survey.selections[0].strata
         whom = "another survey" if population.is_sample else "a table of the population"
         whom = "published margins" if population.table is None else whom
-        lines = [f"We weighted the sample to {whom}.", *super()._method()]
+        lines = [f"We weighted the sample to {whom}.", *super()._method(labels)]
         return lines + (
-            [f"The sample was stratified by {strata.name}."] if strata else []
+            [f"The sample was stratified by {labels.variable(strata.name)}."]
+            if strata
+            else []
         )
 
     def _bootstrap_main(self, refits: Refits, cluster: Any) -> Estimates:
@@ -309,9 +298,9 @@ class SurveyResults(OneSampleResults, KernelResults):
             questions = _whole_questions(estimator.statistics, compared)
             caption = replace(caption, comparable={**questions, **compared})
         simple = simple_sample(estimator, self._weighting)
-        return SurveyEstimates(inference, caption, simple, estimator.subgroups)
+        return SurveyEstimates(inference, caption, simple)
 
-    def _written_out(self, term: Term) -> list[tuple[str, Array]]:
+    def _written_out(self, term: Term) -> list[tuple[Record, Array]]:
         """Return a term's columns for `mean`, which takes any product."""
         design = self._design.for_outcomes()
         source, rows = design.source.for_caller(), design.positions
@@ -331,25 +320,29 @@ class SurveyResults(OneSampleResults, KernelResults):
                 "everyone. For the mean in each subgroup, use means(..., by=...).",
                 DataWarning,
             )
-        pairs = []
+        pairs: list[tuple[Record, Array]] = []
         for name, values in (pair for c in columns for pair in c.written_out()):
             outcome = np.full(len(self._design.used), np.nan)
             outcome[np.flatnonzero(present)] = values
-            pairs.append((f"{name}, as 0 elsewhere" if is_split else name, outcome))
+            note = Point("as 0 elsewhere") if is_split else None
+            pairs.append((Name.of(name, note), outcome))
         return pairs
 
 
 def _whole_questions(
-    statistics: Sequence[Statistic], compared: Mapping[str, Array]
-) -> dict[str, Array]:
+    statistics: Sequence[Statistic], compared: Mapping[Name, Array]
+) -> dict[Name, Array]:
     """Return the positions that compare subgroups on all a factor's levels at once."""
+    by_factor: dict[TermName, list[Mean]] = {}
+    for share in (s for s in statistics if isinstance(s, Mean) and s.scale == "logit"):
+        if isinstance(share.name, TermName):
+            by_factor.setdefault(share.name.without_levels(), []).append(share)
     questions = {}
-    means = [s for s in statistics if isinstance(s, Mean) and s.scale == "logit"]
-    for name, run in itertools.groupby(means, lambda s: s.name.partition("[")[0]):
-        levels = list(run)
+    for factor, levels in by_factor.items():
         total = np.sum([level.outcome for level in levels], axis=0)
         if len(levels) > 2 and (total[~np.isnan(total)] == 1).all():
             # The shares add up to 1, so the commonest says nothing more.
             levels.sort(key=lambda level: np.nansum(level.outcome))
-            questions[name] = np.hstack([compared[level.name] for level in levels[:-1]])
+            positions = [compared[Name.of(level.name)] for level in levels[:-1]]
+            questions[Name.of(factor)] = np.hstack(positions)
     return questions

@@ -73,10 +73,10 @@ def _read_strata(source: Source, value: Any, gaps: dict[str, Array]) -> Subgroup
     complete, codes = (stacked >= 0).all(axis=1), np.full(len(source), -1)
     lines, codes[complete] = np.unique(stacked[complete], axis=0, return_inverse=True)
     labels = (
-        ":".join(str(f.categories[code]) for f, code in zip(factors, line, strict=True))
+        tuple(str(f.categories[code]) for f, code in zip(factors, line, strict=True))
         for line in lines
     )
-    return Subgroups(":".join(name for _, name in columns), codes, tuple(labels))
+    return Subgroups(tuple(name for _, name in columns), codes, tuple(labels))
 
 
 def stratify(

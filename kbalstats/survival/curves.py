@@ -22,6 +22,9 @@ from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.influences import estimate_with_influences
 from kbalstats.inference.study import Study
+from kbalstats.naming.records import (
+    Name,
+)
 from kbalstats.survival.censoring import Followed
 from kbalstats.survival.follow_up import FollowUp, from_the_end
 from kbalstats.survival.kaplan_meier import (
@@ -85,7 +88,7 @@ def arm_curves(study: Study, follow_up: FollowUp) -> list[ArmCurve]:
     """Return the curve of each arm."""
     usable, group = followed(study, follow_up), study.design.rows.group
     knots = _knots(follow_up.step[usable & follow_up.event], len(usable))
-    names = tuple(f"survival at {time:g}" for time in follow_up.times[knots])
+    names = (Name(),) * len(knots)
     statistic = SurvivalAt(names, follow_up, follow_up.times[knots])
     at_knots = each_arm(study, Estimator((statistic,)))
     linearized = at_knots.errors.reshape(len(knots), -1)

@@ -17,6 +17,9 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.data.scaling import quotient
+from kbalstats.naming.records import (
+    Record,
+)
 from kbalstats.survival.censoring import Followed
 from kbalstats.survival.follow_up import FollowUp, from_the_end
 
@@ -78,7 +81,7 @@ class KaplanMeier:
 class SurvivalStatistic:
     """A statistic of censored times, with a name for each of its values."""
 
-    names: tuple[str, ...]
+    names: tuple[Record, ...]
     follow_up: FollowUp
 
     @property

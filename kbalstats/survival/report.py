@@ -14,7 +14,6 @@ from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.study import Study
 from kbalstats.report import axes
-from kbalstats.report.methods import WHOM
 from kbalstats.report.table import Table, p_value, together
 from kbalstats.survival.curves import Arm, ArmCurve
 from kbalstats.survival.data import Endpoint
@@ -65,15 +64,12 @@ def assumptions(endpoint: Endpoint) -> list[str]:
 
 def table_note(study: Study, inference: Inference, endpoint: Endpoint) -> str:
     """Return whom the table is for, and how its numbers were made."""
-    name, curves = (
-        study.estimand.name,
-        "Kaplan-Meier" if endpoint.cause is None else "Aalen-Johansen",
-    )
+    curves = "Kaplan-Meier" if endpoint.cause is None else "Aalen-Johansen"
     stance = (
         "hold the weights fixed" if inference.holds_weights else "allow for the weights"
     )
     return (
-        f"The estimates are for {WHOM.get(name, f'the {name}')}. They are from "
+        f"The estimates are for {study.estimand.target.whom}. They are from "
         f"weighted {curves} curves, and effects are differences but for the hazard "
         f"ratio. Intervals are from {inference.error_name} standard errors, which "
         f"{stance}. N, the events, person-time, follow-up (by the reverse Kaplan-Meier "

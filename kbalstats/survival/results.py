@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
@@ -20,14 +20,23 @@ from kbalstats.exceptions import (
     listing,
     warn,
 )
+from kbalstats.inference.estimator import contrast_names
 from kbalstats.inference.influences import estimate_with_influences
 from kbalstats.inference.requests import Errors, Inference
 from kbalstats.inference.statistics import Statistic
+from kbalstats.naming.labels import GivenLabels, Labels
+from kbalstats.naming.records import (
+    Name,
+    Point,
+    Record,
+    TermName,
+    crossed,
+)
 from kbalstats.options import as_alpha, choice
 from kbalstats.report import coefficient_tables, facts
 from kbalstats.report.document import Document
 from kbalstats.report.grid import Facts
-from kbalstats.report.labels import Labels
+from kbalstats.report.labels import warn_of_unknown
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table, table_grid
 from kbalstats.results.analysis import Analysis
@@ -84,7 +93,8 @@ class Survival(Saved):
 
     _SAVED = ("_overall", "_curves")
 
-    def __init__(self, analysis: Analysis, endpoint: Endpoint) -> None:
+    def __init__(self, analysis: Analysis, *arguments: Any) -> None:
+        endpoint = Endpoint(*arguments)
         self._analysis, self._study = analysis, analysis.study
         self._endpoint, self._time, self._event = endpoint, *endpoint[:2]
         self._follow_up, codes = read_follow_up(endpoint, self._study.design)
@@ -244,7 +254,7 @@ class Survival(Saved):
         times: Any = None,
         *,
         risk: bool = False,
-        labels: Mapping[Any, str] | None = None,
+        labels: GivenLabels = None,
         alpha: float = 0.05,
         ax: Axes | None = None,
     ) -> Axes:
@@ -265,8 +275,7 @@ class Survival(Saved):
         ax
             The axes to draw on; by default, those of a new figure.
         """
-        design, alpha = self._study.design, as_alpha(alpha)
-        names = Labels.of(labels, design, design.columns)
+        naming, alpha = self._naming(labels), as_alpha(alpha)
         ticks = None if times is None else np.union1d(0, _read_times(times, "times"))
         if ticks is not None and len(ticks) < 2:
             raise OptionError("times must hold a time above zero.")
@@ -279,10 +288,10 @@ class Survival(Saved):
             else "Survival"
         )
         quantity = facts.with_level(name, alpha)
-        titles = names.term(self._time), quantity
+        titles = naming.variable(self._time), quantity
         return plot_curves(
             self._curves,
-            names.headings()[: len(self._curves)],
+            self._headings(naming),
             titles,
             ticks,
             alpha,
@@ -294,7 +303,7 @@ class Survival(Saved):
         self,
         times: Any = None,
         *,
-        labels: Mapping[Any, str] | None = None,
+        labels: GivenLabels = None,
         alpha: float = 0.05,
     ) -> Table:
         """Set out the arms and the effects as text, in one table for a paper.
@@ -310,7 +319,7 @@ class Survival(Saved):
             Intervals have level 1 - `alpha`.
         """
         study, alpha, measures = self._study, as_alpha(alpha), []
-        labelled = Labels.of(labels, study.design, study.design.columns)
+        headings = self._headings(self._naming(labels))
         if times is not None:
             times, is_risk = (
                 _read_times(times, "times"),
@@ -320,17 +329,15 @@ class Survival(Saved):
             measures += self._measures(
                 [f"{n}, %" for n in _named(words, times)], ask(times), 100
             )
-            last = _named("Restricted mean to", times.max(keepdims=True))
-            measures += self._measures(last, self.rmst(times.max()), 1)
+            (last,) = _named("Restricted mean to", times.max(keepdims=True))
+            measures += self._measures([str(last)], self.rmst(times.max()), 1)
         overall, caption = self._overall
         if study.estimand.contrasts:
             measures += self._measures(
-                [caption.quantity], Estimates(overall, caption), 1
+                [str(caption.quantity)], Estimates(overall, caption), 1
             )
         arms = list(describe(study, self._follow_up))
-        table = survival_table(
-            arms, measures, study.estimand, labelled.headings(), alpha
-        )
+        table = survival_table(arms, measures, study.estimand, headings, alpha)
         notes = [table_note(study, overall, self._endpoint), *caption.notes]
         table.attrs = {"title": "Survival", "notes": notes}
         return table
@@ -350,7 +357,7 @@ class Survival(Saved):
         if self._study.estimand.contrasts:
             return self._hazard_ratio(Errors(), None)
         times = np.nanmedian(self._follow_up.outcome, keepdims=True)
-        statistic = SurvivalAt(("",), self._follow_up, times)
+        statistic = SurvivalAt((Name(),), self._follow_up, times)
         return self._estimate("Survival", statistic, "each", Errors(), None)
 
     @cached_property
@@ -363,18 +370,31 @@ class Survival(Saved):
         estimand, group = self._study.estimand, self._study.design.rows.group
         if not estimand.contrasts:
             raise OptionError("A survey has one curve, and so no hazard_ratio().")
-        pairs = [f"hazard ratio, {name}" for name in estimand.contrast_names()]
-        names = tuple(pairs) if estimand.has_several_contrasts else ("hazard ratio",)
+        arms = contrast_names("ratio", estimand)
+        names = tuple(crossed([Point("hazard ratio")], arms))
         statistic = HazardRatios(names, self._follow_up, group, estimand.contrasts)
         inference, caption = self._estimate(
             self._quantity("Hazard ratio"), statistic, "pooled", errors, by, adjust
         )
         return inference, replace(caption, notes=[AVERAGE_NOTE, *caption.notes])
 
+    def _naming(self, labels: GivenLabels) -> Labels:
+        design = self._study.design
+        naming = Labels(labels, design.vocabulary.including([self._time]))
+        names = [*design.for_outcomes().source.names, *design.groups]
+        warn_of_unknown(naming, design.columns, names)
+        return naming
+
+    def _headings(self, labels: Labels) -> list[str]:
+        estimand = self._study.estimand
+        return [labels.heading(estimand.names[arm]) for arm in estimand.observed]
+
     def _columns(self) -> set[str]:
         return self._study.columns
 
-    def _exhibit(self, document: Document, title: str | None, labels: Any) -> None:
+    def _exhibit(
+        self, document: Document, title: str | None, labels: GivenLabels
+    ) -> None:
         """Add the table at a round time that most rows reach, and the curves."""
         reach = min(np.median(curve.time) for curve in self._curves)
         time = min(float(f"{reach:.1g}"), *(curve.time[-1] for curve in self._curves))
@@ -475,7 +495,9 @@ class Survival(Saved):
         )
         left = [*given, *caption.left]
         notes = [*assumptions(self._endpoint), *self._notes, *caption.notes]
-        return inference, replace(caption, left=left, notes=notes, outcome=self._event)
+        event = TermName.of(self._event)
+        caption = caption.about({**self._endpoint._asdict(), "outcome": event})
+        return inference, replace(caption, left=left, notes=notes, outcome=event)
 
 
 def _read_times(times: Any, option: str) -> Array:
@@ -501,5 +523,5 @@ def _check_ratios(ratios: pd.Series) -> None:
         warn(message.format(f" for {listing(lost)}"), InferenceWarning)
 
 
-def _named(words: str, times: Array) -> tuple[str, ...]:
-    return tuple(f"{words} {time:.10g}" for time in times)
+def _named(words: str, times: Array) -> tuple[Record, ...]:
+    return tuple(Point(f"{words} {time:.10g}") for time in times)

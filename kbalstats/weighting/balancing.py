@@ -16,7 +16,6 @@ from kbalstats.kernels.functions import kernel_class
 from kbalstats.options import Options
 from kbalstats.runtime.threads import own_threads
 from kbalstats.weighting.base import Part, Weighting
-from kbalstats.weighting.calibration import calibrating
 from kbalstats.weighting.condense import condense
 from kbalstats.weighting.guided import GuidedFit, fit_guided, unguided
 from kbalstats.weighting.kernel_fit import KernelFit, fit_kernel
@@ -29,7 +28,6 @@ from kbalstats.weighting.problem import (
     require_groups,
     subproblems,
 )
-from kbalstats.weighting.propensity import propensities, tilted
 from kbalstats.weighting.stacked_model import GuidedModel, StackedModel
 
 _OF_THE_SEARCH = ("max_components", "criterion", "center")
@@ -43,8 +41,8 @@ class KernelWeighting(Weighting):
 
     @classmethod
     def fit(cls, problem: Problem, options: Options, *, rough: bool = False) -> Self:
-        if (tilt := _tilt(problem, options)) is not None:
-            weighting = cls.fit(tilted(problem, tilt), options, rough=rough)
+        if (tilt := problem.estimand.target.find_tilt(problem, options)) is not None:
+            weighting = cls.fit(problem.tilted(tilt), options, rough=rough)
             return replace(weighting, problem=problem, tilt=tilt)
         target, prepared, parts = problem.estimand.target_of(problem.rows), [], []
         with own_threads():
@@ -86,9 +84,12 @@ class KernelWeighting(Weighting):
     @cached_property
     def propensities(self) -> Array:
         """Those that the fit learned for itself, if it did."""
-        if self.tilt is not None and self.problem.estimand.name == "ATO":
-            is_other = self.problem.rows.group != np.arange(2)[:, None]
-            return np.where(is_other, self.tilt, 1 - self.tilt)
+        if self.tilt is not None:
+            known = self.problem.estimand.target.propensities(
+                self.problem.rows, self.tilt
+            )
+            if known is not None:
+                return known
         chances = np.full((self.problem.rows.n_groups, len(self.kept)), np.nan)
         for part in self.parts:
             if not isinstance(part.fit, GuidedFit) or part.fit.propensities is None:
@@ -101,23 +102,6 @@ class KernelWeighting(Weighting):
         fits = (part.fit for part in self.parts)
         is_guided = any(isinstance(fit, GuidedFit) and fit.guides for fit in fits)
         return [values for _, values in self.problem.outcomes] if is_guided else []
-
-    def influence_through_tilt(self, gaps: Array) -> Array:
-        if self.problem.estimand.n_calibrated:  # what the margins explain is known
-            terms, roots = _margins(self.problem), np.sqrt(self.target)
-            line = np.linalg.lstsq(roots[:, None] * terms, roots * gaps, rcond=None)[0]
-            return -self.target * (terms @ line)
-        rows, chance = self.problem.rows, self.propensities[1]
-        slopes = (1 - 2 * chance) * gaps
-        if kernel_class(self.options).is_linear:  # a logit moves only along its terms
-            roots = np.sqrt(rows.sample_weights * chance * (1 - chance))
-            for at, fit in self.scaled_parts():
-                points = fit.scaled.kernel.points[fit.scaled.rows.cell]
-                design = np.column_stack([np.ones(len(at)), points])
-                response = roots[at] * (1 - 2 * rows.group[at]) * gaps[at]
-                line = np.linalg.lstsq(roots[at, None] * design, response, rcond=None)
-                slopes[at] = design @ line[0]
-        return (2 * rows.group - 1) * self.target * slopes
 
     def default_model(self, *, quick: bool = False) -> OutcomeModel:
         return (
@@ -132,29 +116,17 @@ class KernelWeighting(Weighting):
         if not (self.guides and isinstance(model, GuidedModel | StackedModel)):
             return None
         estimand = self.problem.estimand
-        if not set(estimand.target) <= set(estimand.observed):
+        if not estimand.contrasts:
+            return None
+        if not set(estimand.target.groups) <= set(estimand.observed):
             # A separate target table may not tell which subgroup its rows are in.
             codes = subgroups.codes if rows is None else subgroups.codes[rows]
-            if not np.isin(range(len(subgroups.labels)), codes[self.target > 0]).all():
+            if not np.isin(np.unique(codes[codes >= 0]), codes[self.target > 0]).all():
                 return None
         return replace(model, subgroups=subgroups.codes)
 
     def scaled_parts(self) -> Iterator[tuple[Array, ScaledWeights]]:
         return ((part.rows, part.fit) for part in self.parts)
-
-
-def _tilt(problem: Problem, options: Options) -> Array | None:
-    """Return what multiplies each row's mass in the target, if that is to be found."""
-    if problem.estimand.n_calibrated:
-        return calibrating(_margins(problem), problem.rows.sample_weights)
-    if problem.estimand.name != "ATO":
-        return None
-    chances = propensities(problem, options)
-    return np.where(problem.rows.group, chances[0], chances[1])
-
-
-def _margins(problem: Problem) -> Array:
-    return problem.exact[problem.rows.cell, -problem.estimand.n_calibrated :]
 
 
 def _prepare(
@@ -194,4 +166,4 @@ def _trimmed(scaled: ScaledProblem, options: Options, trimratio: float) -> Array
     masses = rows.by_cell(estimand.before(rows), len(kernel))
     densities = routes.product(kernel, scaled.counts(), options, masses)
     ratios = density_ratios(densities, rows.group, rows.cell)
-    return np.isin(rows.group, estimand.target) & (ratios > trimratio)
+    return np.isin(rows.group, estimand.target.groups) & (ratios > trimratio)

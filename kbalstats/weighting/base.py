@@ -107,8 +107,7 @@ class Weighting(ABC):
     parts
         The kernel fits that the weights came from, if any.
     tilt
-        What multiplies each row's mass in the target: for the ATO its chance of the
-        other arm, and for margins its calibration.
+        What multiplies each row's mass in the target, if anything does.
     label
         What a summary calls the method.
     is_fixed
@@ -160,6 +159,10 @@ class Weighting(ABC):
     def advice(self) -> str:
         """What a warning of poor overlap suggests."""
         return "See balance()."
+
+    def sentence(self, terms: str) -> str:
+        """Say in a paper's Methods what weights without a kernel fit did to `terms`."""
+        return f"Weights came from {self.label} on {terms}."
 
     @cached_property
     def target(self) -> Array:
@@ -282,7 +285,7 @@ class Weighting(ABC):
         subgroup has. It has the shape of `psi`.
         """
         table, estimand, target = self.problem.rows, self.problem.estimand, self.target
-        is_sampled = estimand.target_is_sampled and not conditional
+        is_sampled = estimand.target.is_sampled and not conditional
         shape = psi.shape[1], table.n_groups
         present = ~np.isnan(psi)
         influences = np.zeros((len(psi), *shape), order="F")
@@ -340,16 +343,15 @@ class Weighting(ABC):
                 influences[:, column, group] -= target * centre
             if is_sampled and self.tilt is not None:
                 gaps = tilted[:, column, group] - centre
-                influences[:, column, group] += self.influence_through_tilt(gaps)
+                if group not in estimand.reweighted:
+                    gaps = known * (table.group == group)
+                through_tilt = estimand.target.influence_through_tilt(self, gaps)
+                influences[:, column, group] += through_tilt
 
         between = np.reshape(list(deviations.values()), (-1, *shape))
         return Linearization(
             influences, imbalance, between, attenuation, tuple(dict.fromkeys(labels))
         )
-
-    def influence_through_tilt(self, gaps: Array) -> Array:
-        """Return each row's influence on `target @ gaps` by way of a learned `tilt`."""
-        return np.zeros(len(gaps))
 
     def predict(
         self,
@@ -400,13 +402,15 @@ class FixedWeighting(Weighting):
     is_fixed = True
     base_option = "weights"
 
+    def sentence(self, terms: str) -> str:
+        return "The weights were found elsewhere."
+
     @classmethod
     def fit(cls, problem: Problem, options: Options, *, rough: bool = False) -> Self:
         require_groups(problem)
         weighting = cls.from_mass(problem, options, problem.rows.base_weights)
-        if problem.estimand.name != "ATO":
-            return weighting
-        return replace(weighting, tilt=weighting.values / problem.rows.sample_weights)
+        tilt = problem.estimand.target.tilt_of_given(problem.rows, weighting.values)
+        return replace(weighting, tilt=tilt)
 
 
 def _learn(

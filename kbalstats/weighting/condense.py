@@ -43,7 +43,7 @@ def condense(problem: Problem, options: Options) -> Problem:
     width = problem.covariates.numeric.shape[1] + problem.covariates.factors.shape[1]
     is_cheap = options.kernel == "linear" or width < 2
     if (
-        problem.estimand.target_is_sampled
+        problem.estimand.target.is_sampled
         or options.trimratio is not None
         or options.approx != "auto"
         or is_cheap
@@ -52,7 +52,7 @@ def condense(problem: Problem, options: Options) -> Problem:
     cell, size = problem.rows.cell.copy(), len(problem.exact)
     origins, exact = [np.arange(size)], [problem.exact]
     for label, rows, subproblem in subproblems(problem):
-        is_target = np.isin(subproblem.rows.group, subproblem.estimand.target)
+        is_target = np.isin(subproblem.rows.group, subproblem.estimand.target.groups)
         count = max(LEAST_POINTS, _POINTS_PER_ROW * int((~is_target).sum()))
         mass = subproblem.rows.sample_weights[is_target]
         by_cell = np.bincount(subproblem.rows.cell[is_target], mass)

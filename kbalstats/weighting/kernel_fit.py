@@ -28,14 +28,14 @@ from kbalstats.weighting.search import Constraints
 
 def remedies(options: Options, estimand: Estimand) -> list[str]:
     """Return those cures for poor overlap that can go with the other options."""
-    kernel, is_whole = kernel_class(options), estimand.name in ("ATO", "target")
-    can_trim = kernel is Gaussian and not (is_whole or estimand.has_margins)
+    kernel, target = kernel_class(options), estimand.target
+    can_trim = kernel is Gaussian and target.is_plain and not target.has_margins
     usable = {
         "a larger b": "b" in kernel.takes,
         "trimratio": can_trim,
         "ridge in place of n_components": options.n_components is not None,
         "ridge": options.n_components is None,
-        "another estimand": bool(estimand.contrasts) and not is_whole,
+        "another estimand": bool(estimand.contrasts) and target.is_plain,
     }
     return [remedy for remedy, works in usable.items() if works]
 
@@ -264,7 +264,7 @@ class _Attempt:
             advice = " A higher one lets more components be balanced."
         if self.options.exact is not None:
             aims.append(f"exact={self.options.exact!r}")
-        if self.scaled.estimand.has_margins:
+        if self.scaled.estimand.target.has_margins:
             aims.append("the margins")
         aim = " and ".join(aims) or "the weights to keep their mean"
         raise WeightCapError(

@@ -43,7 +43,7 @@ def kernel_learner(
     balanced = fit.n_components if isinstance(fit, KernelFit) else None
     rank = min(768, max(256, 2 * (balanced or 192)))
     more = [fit.features] if isinstance(fit, GuidedFit) else []
-    if fit.scaled.estimand.has_margins:  # which the kernel may never have seen
+    if fit.scaled.estimand.target.has_margins:  # which the kernel may never have seen
         more.append(whiten(fit.scaled.exact, fit.scaled.counts()).T)
     if quick and not more and suits_a_sample(fit, holdout):
         return sampled_learner(fit, holdout, seed, rank)

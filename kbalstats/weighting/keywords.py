@@ -80,6 +80,8 @@ class EffectKeywords(WeightingKeywords, ContrastKeywords, total=False):
 
     guide: str | None
     target: Any
+    target_weights: Any
+    target_cluster: Any
 
 
 def showing(keywords: type, **defaults: Any) -> Callable[[Function], Function]:
@@ -115,11 +117,6 @@ def read_options(
             raise unknown_option(name, valid)
     options = (base or Options()).replace(**given)
     kernel_class(options)
-    if options.target is not None and "estimand" in given and options.estimand != "ATE":
-        raise OptionError(
-            f"estimand={options.estimand!r} and target= each say whom the effect is "
-            "for. Leave one of them out."
-        )
     return options
 
 

@@ -58,10 +58,14 @@ class KernelModel:
 
 @dataclass(frozen=True)
 class LinearModel:
-    """Least squares on the columns of `design`, which has a line for each row."""
+    """Least squares on some `terms`, whose `design` has a line for each row."""
 
     design: Array
-    label: str
+    terms: str
+
+    @property
+    def label(self) -> str:
+        return least_squares_on(self.terms)
 
     def prepare(
         self, fit: ScaledWeights, rows: Array, holdout: Array | None, seed: int
@@ -107,6 +111,8 @@ class CrossFittedModel:
             return cross_fit(self.regressor, points, outcome, members, folds, seed)
 
         codes = np.zeros(len(rows)) if self.subgroups is None else self.subgroups[rows]
+        # A target table may not tell which subgroup its rows are in.
+        is_coded = (codes[np.isin(group, fit.scaled.estimand.target.groups)] >= 0).any()
 
         def learn(members: Array, columns: Array) -> Prediction:
             @cache
@@ -118,7 +124,7 @@ class CrossFittedModel:
                     return np.zeros(len(psi))
                 inside = codes == subgroup_of(psi[members], codes[members])
                 at = members[inside[members]]
-                for number, outcome in enumerate(self.outcomes):
+                for number, outcome in enumerate(self.outcomes if is_coded else ()):
                     y = outcome[rows]
                     if not np.isnan(y[members]).any() and (
                         line := line_between(y[at], psi[at])
@@ -130,6 +136,11 @@ class CrossFittedModel:
             return Prediction(fitted, fitted)
 
         return learn
+
+
+def least_squares_on(terms: str) -> str:
+    """Return what to call a `LinearModel` of some terms."""
+    return f"least squares on {terms}"
 
 
 def read_adjustment(adjust: Any) -> Any:
@@ -159,7 +170,7 @@ def outcome_model(
     `regressors` turns terms into a matrix with a line for each row of `problem`.
     """
     if names_terms(adjust):
-        return LinearModel(regressors(adjust), f"least squares on {adjust}")
+        return LinearModel(regressors(adjust), adjust)
     if not isinstance(adjust, str):
         return CrossFittedModel(adjust)
     if adjust == "kernel":

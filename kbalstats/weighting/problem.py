@@ -61,7 +61,7 @@ class Problem:
             design.subgroups,
             design.outcome,
             holdout,
-            design.treatment.doses,
+            design.treatment.amounts,
         )
 
     @property
@@ -81,6 +81,7 @@ class Problem:
         return replace(
             self,
             rows=self.rows.take(rows),
+            estimand=self.estimand.aiming_at(self.estimand.target.take(rows)),
             subgroups=self.subgroups and self.subgroups.take(rows),
             outcome=None if self.outcome is None else self.outcome[rows],
             holdout=None if self.holdout is None else self.holdout[rows],
@@ -88,9 +89,20 @@ class Problem:
             guides=tuple((name, values[rows]) for name, values in self.guides),
         )
 
+    def tilted(self, tilt: Array) -> Problem:
+        """Return the problem once each row's weights are multiplied by `tilt`."""
+        rows = replace(
+            self.rows,
+            sample_weights=self.rows.sample_weights * tilt,
+            base_weights=self.rows.base_weights * tilt,
+        )
+        estimand = self.estimand.aiming_at(self.estimand.target.untilted())
+        return replace(self, rows=rows, estimand=estimand)
+
     def resample(self, rows: Array, factors: Array | None) -> Problem:
         """Return a replicate: rows with repeats, or each once with a multiplier."""
-        problem = self.take(rows)
+        target = self.estimand.target.resample(rows, factors)
+        problem = replace(self.take(rows), estimand=self.estimand.aiming_at(target))
         if factors is not None:
             masses = {
                 name: getattr(problem.rows, name) * factors

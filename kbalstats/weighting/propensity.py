@@ -1,7 +1,8 @@
-"""Each row's chance of each arm, and the problem that overlap weights pose."""
+"""Each row's chance of each arm."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,6 @@ from kbalstats._typing import Array
 from kbalstats.data.rows import Rows
 from kbalstats.data.scaling import whiten
 from kbalstats.exceptions import OverlapError
-from kbalstats.kernels.functions import kernel_class
 from kbalstats.learning.stack import Stacker
 from kbalstats.options import Options
 from kbalstats.runtime.threads import own_threads
@@ -37,22 +37,30 @@ def from_log_odds(log_odds: Array) -> Array:
 
 
 def propensities(problem: Problem, options: Options, *, quick: bool = False) -> Array:
-    """Return the chances by arm and row, learned out of sample in each subgroup.
+    """Return the chances by arm and row, learned out of sample in each subgroup."""
+    return _by_subgroup(
+        problem, lambda part: _learned(part, part.rows, options, quick=quick)
+    )
 
-    The ATO with the linear kernel has a plain logit, under which the means agree.
-    """
-    is_plain = problem.estimand.name == "ATO" and kernel_class(options).is_linear
+
+def logit_propensities(problem: Problem, options: Options) -> Array:
+    """Return the chances by arm and row, from a plain logit in each subgroup."""
+
+    def fitted(part: Problem) -> Array:
+        points, _, _, rows = place(part, options)
+        masses = rows.by_cell(rows.sample_weights, len(points))
+        points = whiten(points, np.bincount(rows.cell))
+        return plain_logit(points, masses)[:, rows.cell]
+
+    return _by_subgroup(problem, fitted)
+
+
+def _by_subgroup(problem: Problem, fitted: Callable[[Problem], Array]) -> Array:
     chances = np.empty((problem.rows.n_groups, len(problem.rows)))
     for label, at, part in subproblems(problem):
         with naming(label), own_threads():
             require_groups(part, least=1)
-            if is_plain:
-                points, _, _, rows = place(part, options)
-                masses = rows.by_cell(rows.sample_weights, len(points))
-                points = whiten(points, np.bincount(rows.cell))
-                chances[:, at] = plain_logit(points, masses)[:, rows.cell]
-            else:
-                chances[:, at] = _learned(part, part.rows, options, quick=quick)
+            chances[:, at] = fitted(part)
     return chances
 
 
@@ -74,20 +82,6 @@ def _learned(problem: Problem, rows: Rows, options: Options, *, quick: bool) -> 
         problem.covariates, rows, groups, problem.holdout, options.seed, quick=quick
     )
     return from_log_odds(stacker.log_odds().by_row)
-
-
-def tilted(problem: Problem, tilt: Array) -> Problem:
-    """Return the ATE of the rows, once their weights are multiplied by `tilt`."""
-    rows = replace(
-        problem.rows,
-        sample_weights=problem.rows.sample_weights * tilt,
-        base_weights=problem.rows.base_weights * tilt,
-    )
-    return replace(
-        problem,
-        rows=rows,
-        estimand=replace(problem.estimand, name="ATE", n_calibrated=0),
-    )
 
 
 def plain_logit(points: Array, masses: Array) -> Array:

@@ -24,8 +24,8 @@ from kbalstats import (
     kdose,
     pool,
 )
-from kbalstats.dose.splines import Spline
 from kbalstats.inference.coefficients import Coefficients
+from kbalstats.inference.splines import Spline
 
 import dense
 from support import ROOT, ignoring

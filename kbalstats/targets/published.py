@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.data.columns import read_labels, read_numbers, require_finite
+from kbalstats.data.columns import Column, read_labels, read_numbers, require_finite
 from kbalstats.data.levels import key
 from kbalstats.data.source import Source, Use
 from kbalstats.exceptions import (
@@ -24,11 +24,15 @@ from kbalstats.exceptions import (
     warn,
 )
 from kbalstats.formula.design import Design
+from kbalstats.naming.labels import bare
+from kbalstats.naming.records import TermName
 from kbalstats.weighting.calibration import calibrating
+from kbalstats.weighting.target import Known
 
 _FORM = "margins is {column: {level: share or count}} or {column: {'mean': m, 'sd': s}}"
 # Published figures are rounded, so sums agree only to within this share.
 _ROUNDING = 0.025
+_MOST_PERCENT = 150
 _MOST_SWEEPS = 500
 
 
@@ -50,6 +54,11 @@ class Margin:
         return ":".join(self.columns)
 
     @property
+    def term(self) -> TermName:
+        """The same as a record."""
+        return TermName.product(TermName.of(name, [name]) for name in self.columns)
+
+    @property
     def labels(self) -> list[str]:
         """How each level is printed."""
         return [":".join(map(str, level)) for level in self.levels]
@@ -58,6 +67,22 @@ class Margin:
     def is_shares(self) -> bool:
         """Whether the figures were shares or percentages, and not counts."""
         return any(abs(self.total / whole - 1) <= _ROUNDING for whole in (1, 100))
+
+    def figures(self) -> dict[str, float]:
+        """Return what was given, by level, with counts turned into shares."""
+        figures = (float(f"{share:.9g}") for share in self.shares)
+        return dict(zip(self.labels, figures, strict=True))
+
+    def column(self, codes: Array) -> Column:
+        """Return the rows with these codes as a term of a balance table."""
+        variables = [TermName.of(name, [name]) for name in self.columns]
+        levels = (TermName.product(map(TermName.at, variables, x)) for x in self.levels)
+        return Column(self.term, codes, tuple(levels))
+
+    def known(self, column: Column) -> Known | None:
+        """Tell which figures of a term follow from the margin, if any do."""
+        is_inside = set() < column.term.columns <= set(self.columns)
+        return Known() if is_inside else None
 
     def codes(self, source: Source, table: str) -> Array:
         """Return each row's level, or -1 where missing. Refuse one with no share."""
@@ -118,6 +143,16 @@ class NumberMargin(Margin):
     sd: float | None
     spread: float
 
+    def column(self, codes: Array) -> Column:
+        return Column(self.term, self.values[codes])
+
+    def known(self, column: Column) -> Known | None:
+        if len(self.values) == 2:  # whose mean is a share, and so says everything
+            return super().known(column)
+        if column.levels is None and bare(column.name) == self.name:
+            return Known(mean=True, sd=self.sd is not None, distribution=False)
+        return None
+
     def codes(self, source: Source, table: str) -> Array:
         numbers = _numbers(source, self.name)
         return np.where(np.isnan(numbers), -1, np.searchsorted(self.values, numbers))
@@ -147,14 +182,24 @@ class NumberMargin(Margin):
         return np.array([mean, sd])[: len(self.levels)]
 
 
-def read_margins(given: Any, *tables: Source) -> tuple[Margin, ...]:
-    """Check the option `margins`. A tuple of columns has tuples for its levels."""
+def read_margins(
+    given: Any, *tables: Source, can_be_smaller: bool = False
+) -> tuple[Margin, ...]:
+    """Check some margins. A tuple of columns has tuples for its levels.
+
+    `can_be_smaller` allows counts of fewer units than the first table has rows.
+    """
     if not isinstance(given, Mapping) or not given:
         raise OptionError(f"{_FORM}, as in {{'sex': {{'f': 0.52, 'm': 0.48}}}}.")
-    sample = tables[0]
     margins = tuple(_read(name, figures, tables) for name, figures in given.items())
     totals = {m.name: m.total for m in margins if not m.is_shares}
-    if totals and (min(totals.values()) < len(sample) or not _agree(totals.values())):
+    if not totals:
+        return margins
+    least = min(totals.values())
+    # A lone total near 100 is more likely percentages with a slip than counts.
+    are_counts = least.is_integer() and (len(totals) > 1 or least > _MOST_PERCENT)
+    is_enough = least >= len(tables[0]) or (can_be_smaller and are_counts)
+    if not (is_enough and _agree(totals.values())):
         sums = ", ".join(f"{name}: {total:,.6g}" for name, total in totals.items())
         warn(
             f"Some margins add up neither to 1, nor to 100, nor to one size for the "
@@ -162,6 +207,12 @@ def read_margins(given: Any, *tables: Source) -> tuple[Margin, ...]:
             DataWarning,
         )
     return margins
+
+
+def known_from(margins: Iterable[Margin], column: Column) -> Known:
+    """Tell which figures of a term follow from any of some margins."""
+    each = (margin.known(column) for margin in margins)
+    return max(filter(None, each), default=Known(False, False, False))
 
 
 def counted_size(margins: tuple[Margin, ...]) -> float | None:
@@ -253,13 +304,11 @@ def _read(name: Any, figures: Any, tables: Sequence[Source]) -> Margin:
     names = name if isinstance(name, tuple) else (name,)
     columns = tuple(tables[0].option(str(column), "margins")[1] for column in names)
     what = f"The margin of {':'.join(columns)!r}"
+    if isinstance(figures, numbers.Real) and len(columns) == 1:
+        return _read_number(columns[0], {"mean": figures}, tables)
     if not isinstance(figures, Mapping | pd.Series):
         raise OptionError(f"{what} is {figures!r:.40}, but {_FORM}.")
-    if (
-        len(columns) == 1
-        and {"mean", "sd"} & set(figures.keys())
-        and _is_number(tables[0], columns[0])
-    ):
+    if len(columns) == 1 and _are_statistics(figures.keys(), tables[0], columns[0]):
         return _read_number(columns[0], dict(figures), tables)
     pairs = [(k if isinstance(k, tuple) else (k,), v) for k, v in figures.items()]
     for level, value in pairs:
@@ -289,7 +338,8 @@ def _read_number(
     if len(figures) != len(given) or not are_numbers or min(given[1:], default=1) <= 0:
         raise OptionError(
             f"The margin of {name!r} is {figures!r:.60}. That of a number takes a "
-            "'mean', and perhaps an 'sd' above zero."
+            "'mean', and perhaps an 'sd' above zero. For a median or another "
+            "quantile, make a column that says who is above it, and give its shares."
         )
     values = np.concatenate([_numbers(t, name) for t in tables if name in t.names])
     levels, shares = (("mean",), ("sd",))[: len(given)], np.array(given, dtype=float)
@@ -306,10 +356,15 @@ def _read_number(
     )
 
 
-def _is_number(source: Source, name: str) -> bool:
-    """Tell a number from a factor, one of whose levels may be "mean"."""
+def _are_statistics(keys: Iterable[Any], source: Source, name: str) -> bool:
+    """Tell whether a margin's keys are words such as "mean", and not levels."""
+    words = {word for word in keys if isinstance(key(word), str)}
+    if not words:
+        return False
     labels = read_labels(source.raw(name), name).cat.categories
-    return not {"mean", "sd"} & set(labels)
+    if {"mean", "sd"} & words:
+        return not {"mean", "sd"} & set(labels)
+    return len(labels) > 2 and all(isinstance(key(label), float) for label in labels)
 
 
 def _numbers(source: Source, name: str) -> Array:

@@ -33,7 +33,7 @@ _MOST_PERIODS = 5_000
 
 
 @dataclass(frozen=True)
-class PanelLayout:
+class LongLayout:
     """The table's `rows` that are used, and the unit and period that each is `at`."""
 
     units: pd.Index
@@ -63,7 +63,7 @@ class PanelLayout:
         return wide
 
 
-class PanelGrid:
+class LongTable:
     """Where each row of the table lies among the units and the periods."""
 
     def __init__(self, source: Source, unit: Any, time: Any, gaps: Gaps) -> None:
@@ -96,10 +96,10 @@ class PanelGrid:
         self.periods = pd.Index(
             list(self._dates.iloc[rows[first]]), name=self.time_name
         )
-        self.layout = PanelLayout(self.units, len(times), rows, (units, periods))
+        self.layout = LongLayout(self.units, len(times), rows, (units, periods))
         require_memory(
             32.0 * len(codes) * len(times),
-            f"A panel of {len(codes):,} units by {len(times):,} periods",
+            f"A table of {len(codes):,} units by {len(times):,} periods",
             "Check unit= and time=. Every unit needs the same periods.",
         )
         repeats = np.bincount(units * len(times) + periods) > 1

@@ -1,0 +1,1 @@
+"""Names as records, and the labels that a user gives them."""

@@ -1,0 +1,114 @@
+"""A user's labels. Each one applies to a variable, a level of a variable, or an arm."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from kbalstats.exceptions import OptionError
+
+# The type of the option `labels`.
+GivenLabels = Mapping[Any, str] | None
+
+_OUR_GROUPS = ("control", "treated", "target", "sample", "population", "weighted")
+_AS_FACTOR = re.compile(r"C\(`?([^,()`]+)`?\)")
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """What a study calls things, which settles what a label refers to.
+
+    Attributes
+    ----------
+    arms
+        For each group, its level of the `treatment`.
+    variables
+        The columns that the study read.
+    """
+
+    treatment: str = ""
+    arms: Mapping[str, str] = field(default_factory=dict)
+    variables: frozenset[str] = frozenset()
+
+    def including(self, variables: Iterable[str]) -> Vocabulary:
+        """Return the vocabulary with some more variables."""
+        return replace(self, variables=self.variables.union(variables))
+
+
+class Labels:
+    """Looks up a user's labels, and keeps the package's name for whatever has none.
+
+    A key such as ``"sex[female]"`` names that level of that variable. A bare level,
+    such as ``1``, names an arm if the treatment has that level. Otherwise it names the
+    variable that is called so, or else that level of any factor.
+    """
+
+    def __init__(
+        self, given: GivenLabels = None, vocabulary: Vocabulary | None = None
+    ) -> None:
+        if not isinstance(given, Mapping | None):
+            raise OptionError(
+                f"labels={given!r:.60} is not valid. It takes a dict, such as "
+                "{'age': 'Age, years', 'treated': 'Surgery'}."
+            )
+        self.given = {_spelt(key): str(text) for key, text in (given or {}).items()}
+        self.vocabulary = vocabulary or Vocabulary()
+
+    def variable(self, name: str, default: str | None = None) -> str:
+        """Return a variable's label. That of C(x) is the label of x."""
+        default = name if default is None else default
+        if self._is_arm(name) and name not in self.vocabulary.variables:
+            return default
+        return self.given.get(name, self.given.get(bare(name), default))
+
+    def qualified(self, variable: str, level: str) -> str | None:
+        """Return the label that was given to this level of this very variable."""
+        keys = [f"{name}[{level}]" for name in (variable, bare(variable))]
+        return next((self.given[key] for key in keys if key in self.given), None)
+
+    def level(self, variable: str, level: str) -> str:
+        """Return the label of a variable's level."""
+        if (label := self.qualified(variable, level)) is not None:
+            return label
+        is_treatment = bare(variable) == bare(self.vocabulary.treatment)
+        is_taken = self._is_arm(level) or level in self.vocabulary.variables
+        if is_taken and not is_treatment:
+            return level
+        return self.given.get(level, level)
+
+    def arm(self, group: str) -> str:
+        """Return a group's label, which is looked up by its role or by its level."""
+        if group in self.given:
+            return self.given[group]
+        level = self.vocabulary.arms.get(group, group)
+        label = self.qualified(self.vocabulary.treatment, level)
+        return self.given.get(level, group) if label is None else label
+
+    def heading(self, group: str) -> str:
+        """Return the same, with a capital if the word is ours and not the user's."""
+        label = self.arm(group)
+        if label in _OUR_GROUPS:
+            return self.given.get(label.title(), label.title())
+        return label
+
+    def whole(self, text: str) -> str | None:
+        """Return the label that was given to a whole name, such as "y, sex=male"."""
+        is_number = text.lstrip("-").replace(".", "", 1).isdigit()
+        return None if is_number or self._is_arm(text) else self.given.get(text)
+
+    def _is_arm(self, key: str) -> bool:
+        arms = self.vocabulary.arms
+        return key in arms or key in arms.values()
+
+
+def bare(variable: str) -> str:
+    """Return x for the variable C(x), and any other variable as it is."""
+    match = _AS_FACTOR.fullmatch(variable)
+    return match[1] if match else variable
+
+
+def _spelt(key: Any) -> str:
+    """Return a key as a level is printed, where 1.0 is 1."""
+    return str(int(key) if isinstance(key, float) and key.is_integer() else key)

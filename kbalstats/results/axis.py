@@ -1,0 +1,121 @@
+"""The number or the date along which an effect is given."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kbalstats._typing import Array
+from kbalstats.data.columns import is_date, read_values
+from kbalstats.exceptions import (
+    DataError,
+    DataWarning,
+    OptionError,
+    counted,
+    warn,
+)
+from kbalstats.formula import followup
+from kbalstats.formula.design import check_roles
+from kbalstats.inference.splines import ValueRange, point_names, read_points
+from kbalstats.inference.study import Study
+from kbalstats.naming.records import Name, Point, TermName
+
+_SECONDS_IN_DAY = 86_400
+
+
+@dataclass(frozen=True)
+class NumberAxis:
+    """A term, and its `values` at the rows used; NaN where it is missing."""
+
+    term: TermName
+    values: Array
+
+    def read(self, at: Any) -> Array:
+        """Return the distinct points that a user gave."""
+        return read_points(at)
+
+    def grid(self, span: ValueRange, size: int) -> Array:
+        """Return about `size` points over the usual range, where there are data."""
+        points = span.grid(size)
+        return points[~span.lacks_data(points)]
+
+    def index(self, points: Array) -> pd.Index:
+        """Return points as the index of a table."""
+        return pd.Index(points, name=str(self.term))
+
+    def names(self, points: Array) -> tuple[Name, ...]:
+        """Return what to call each point."""
+        return point_names(points)
+
+
+@dataclass(frozen=True)
+class DateAxis(NumberAxis):
+    """Dates in the time `zone`, if they have one. The values are days since 1970."""
+
+    zone: Any
+
+    def read(self, at: Any) -> Array:
+        given = list(at) if pd.api.types.is_list_like(at) else [at]
+        if all(isinstance(point, numbers.Real) for point in given):
+            return read_points(at)
+        try:
+            dates = pd.Series([self._date(point) for point in given])
+            return read_points(read_values(dates, "at").to_numpy())
+        except (TypeError, ValueError, OptionError) as error:
+            raise OptionError(
+                f"at={at!r:.60} is not valid. {str(self.term)!r} is a date, so at "
+                "takes dates, such as '2021-06-30'."
+            ) from error
+
+    def grid(self, span: ValueRange, size: int) -> Array:
+        return np.unique(span.nearest(super().grid(span, size)))
+
+    def index(self, points: Array) -> pd.Index:
+        seconds = np.round(points * _SECONDS_IN_DAY).astype(np.int64)
+        dates = pd.DatetimeIndex(seconds.astype("datetime64[s]"), name=str(self.term))
+        if self.zone is None:
+            return dates
+        return dates.tz_localize("UTC").tz_convert(self.zone)
+
+    def names(self, points: Array) -> tuple[Name, ...]:
+        texts = pd.DatetimeIndex(self.index(points)).tz_localize(None).astype(str)
+        return tuple(Name.of(Point(text)) for text in texts)
+
+    def _date(self, point: Any) -> pd.Timestamp:
+        is_period = isinstance(point, pd.Period)
+        date = point.to_timestamp() if is_period else pd.Timestamp(point)
+        if date.tz is None:
+            return date.tz_localize(self.zone or "UTC")
+        return date.tz_convert(self.zone or "UTC")
+
+
+def read_axis(text: str, study: Study) -> NumberAxis:
+    """Return the one number or date that the option `along` names."""
+    design = study.design
+    source = design.source.for_caller()
+    terms = followup.read_terms(text, design, source)
+    check_roles(terms, design.roles)
+    (column, *others), present, _ = followup.available(
+        terms, source, design.used, design.engine
+    )
+    if others or column.levels is not None:
+        raise OptionError(f"along={text!r} must be one number. For a factor, use by=.")
+    values = np.full(len(present), np.nan)
+    values[present] = column.values
+    if len(np.unique(values[present & (study.weighting.target > 0)])) < 2:
+        raise DataError(f"along={text!r} does not vary in the target.")
+    if lost := int(np.sum(~present)):
+        warn(
+            f"along={text!r} is missing in {counted(lost, 'row')}, which the curve "
+            "leaves out.",
+            DataWarning,
+        )
+    name = terms[0][0].column if len(terms[0]) == 1 else None
+    if name is not None and is_date(raw := source.raw(name)):
+        zone = getattr(raw.dropna().iloc[0], "tzinfo", None)
+        return DateAxis(column.term, values, zone)
+    return NumberAxis(column.term, values)

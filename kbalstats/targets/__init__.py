@@ -1,0 +1,1 @@
+"""The populations that weights can stand for, beyond the arms of the study."""

@@ -1,0 +1,67 @@
+"""A target that is some rows under the weights of an earlier step."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from kbalstats._typing import Array
+from kbalstats.options import Options
+from kbalstats.weighting.base import Weighting
+from kbalstats.weighting.problem import Problem
+from kbalstats.weighting.target import Target
+
+
+@dataclass(frozen=True)
+class EarlierTarget(Target):
+    """The rows of `groups`, as a weighting of the same rows has left them.
+
+    That weighting is of the `kind` that solves `problem` under `options`. A bootstrap
+    finds it again, and linearized errors allow for how it was found.
+    """
+
+    kind: type[Weighting]
+    problem: Problem
+    options: Options
+
+    @classmethod
+    def of(cls, groups: tuple[int, ...], earlier: Weighting) -> EarlierTarget:
+        """Return the target that a fitted weighting makes of the later `groups`."""
+        target = cls(groups, type(earlier), earlier.problem, earlier.options)
+        vars(target)["earlier"] = earlier
+        return target
+
+    @cached_property
+    def earlier(self) -> Weighting:
+        """The earlier weighting."""
+        return self.kind.fit(self.problem, self.options)
+
+    @property
+    def name(self) -> str:
+        return self.problem.estimand.name
+
+    @property
+    def whom(self) -> str:
+        return self.problem.estimand.target.whom
+
+    def find_tilt(self, problem: Problem, options: Options) -> Array:
+        return self.earlier.values / problem.rows.sample_weights
+
+    def take(self, rows: Array) -> Self:
+        return replace(self, problem=self.problem.take(rows))
+
+    def resample(self, rows: Array, factors: Array | None) -> Self:
+        return replace(self, problem=self.problem.resample(rows, factors))
+
+    def influence_through_tilt(self, weighting: Weighting, gaps: Array) -> Array:
+        """Linearize the mean as one under the earlier weights, less its direct part."""
+        earlier = self.earlier
+        is_inside = weighting.target > 0
+        psi = is_inside * gaps / earlier.values[is_inside].sum()
+        model = earlier.default_model(quick=True)
+        linear = earlier.influence(psi[:, None], model, holdout=self.problem.holdout)
+        whole = np.sum(linear.influences[:, 0], axis=1)
+        return whole - weighting.target * gaps

@@ -1,0 +1,93 @@
+"""Read the options that say whom an effect is for, and return that estimand."""
+
+from __future__ import annotations
+
+import copy
+import numbers
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from kbalstats.data.columns import read_labels
+from kbalstats.data.frames import Snapshot, snapshot
+from kbalstats.data.levels import key
+from kbalstats.data.source import Source
+from kbalstats.exceptions import KbalWarning, OptionError, warn
+from kbalstats.formula.design import Design
+from kbalstats.formula.parser import FormulaPart
+from kbalstats.options import Options
+from kbalstats.targets import table
+from kbalstats.targets.arms import estimand_of
+from kbalstats.targets.margins import aim_at_margins
+from kbalstats.weighting.estimand import Estimand, Group
+
+
+def check_one_target(options: Options, given: Collection[str]) -> None:
+    """Refuse an `estimand` beside a `target`. `given` names the options of one call."""
+    if options.target is None or "estimand" not in given:
+        return
+    message = (
+        f"estimand={options.estimand!r} and target= each say whom the effect is for."
+    )
+    if "target" not in given:
+        raise OptionError(
+            f"{message} To set the model's target aside, add target=None."
+        )
+    if options.estimand != "ATE":
+        raise OptionError(f"{message} Leave one of them out.")
+    warn(f"{message} The effect is for the target. Leave estimand out.", KbalWarning)
+
+
+def held_target(target: Any, study: Source) -> Any:
+    """Return margins or a table as they are now, safe from later edits."""
+    if isinstance(target, Snapshot | None):
+        return target
+    if isinstance(target, pd.Series) and target.index.name in study.names:
+        target = {target.index.name: target}
+    entries = target.items() if isinstance(target, Mapping) else ()
+    if any(_is_margin(name, figures, study) for name, figures in entries):
+        return copy.deepcopy(dict(target))
+    return snapshot(target, "target")
+
+
+def check_table_options(options: Options) -> None:
+    """Refuse the options of a target table where there is no such table."""
+    for name in ("target_weights", "target_cluster"):
+        is_given = getattr(options, name) is not None
+        if is_given and not isinstance(options.target, Snapshot):
+            what = "no target" if options.target is None else "only margins"
+            raise OptionError(
+                f"{name} describes the rows of a target table, and there is {what}. "
+                f"Give a table as target=, or leave {name} out."
+            )
+
+
+def aimed(
+    design: Design, covariates: FormulaPart, options: Options, clusters: Any
+) -> tuple[Design, Estimand]:
+    """Return the design and the estimand for the `target` of the options."""
+    estimand = estimand_of(options.replace(estimand="ATE"), design)
+    if not isinstance(options.target, Snapshot):
+        design, margins = aim_at_margins(design, options)
+        return design, replace(estimand, target=margins)
+    design, target = table.aim_at_table(design, covariates, options, clusters)
+    group = Group(table.GROUP, is_reweighted=False, has_outcomes=False)
+    return design, replace(estimand, target=target, groups=(*estimand.groups, group))
+
+
+def _is_margin(name: Any, figures: Any, study: Source) -> bool:
+    """Tell a dict's entry that is a margin from one that is a table's column."""
+    if isinstance(figures, Mapping | numbers.Real):
+        return True
+    if not isinstance(figures, pd.Series):
+        return False
+    index = figures.index
+    if index.dtype.kind != "i" or index.name == name:
+        return True
+    if name not in study.names:
+        return False
+    # Shares by whole-number codes have the study's own levels as their index.
+    levels = read_labels(study.raw(name), name).cat.categories
+    return len(levels) == len(index) and set(map(key, levels)) == set(map(key, index))

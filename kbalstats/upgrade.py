@@ -186,10 +186,10 @@ def _caption(fields: Fields) -> None:
     facts, outcome = dict(fields["left"]), fields["outcome"]
     subject = {**facts, **fields["subject"]}
     if outcome is not None:
-        fields["outcome"] = subject["outcome"] = name = _name(outcome)
+        fields["outcome"] = subject["dep. variable"] = name = _name(outcome)
         for words in ("Effect on ", "Mean "):
             if fields["quantity"] == words + outcome:
-                fields["quantity"] = Phrase((words, name))
+                fields["quantity"] = Phrase((words, *name.parts))
     if "Estimand" in facts:
         subject["estimand"] = facts["Estimand"].removesuffix(" (trimmed)")
     if "Treatment" in facts:

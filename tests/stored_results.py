@@ -50,6 +50,13 @@ EVERY_KIND = {
     "confounding": "example('paper').sensitivity(benchmark='age')",
     "comparison": "compare(F, d, ['ols', 'ipw'])",
     "bandwidths": "example('paper').bandwidth_sensitivity([2, 4])",
+    "table": "kbal('re78 ~ treat | age', d, target=d[:60], target_weights='s', "
+    "target_cluster='site', ridge=1)",
+    "margins": "kbal('re78 ~ treat | age', d, target={'educ': 10}, ridge=1)",
+    "overlap": "kbal(F, d, estimand='ATO', kernel='linear')",
+    "late": "example('paper').late('married')",
+    "along": "example('paper').estimate(along='educ')",
+    "each": "example('paper').estimate(each='married')",
 }
 
 

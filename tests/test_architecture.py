@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import special
 
 import kbalstats
 from kbalstats import OptionError, OverlapError, kbal
@@ -17,12 +18,13 @@ from support import ROOT, ignoring, run_python
 # A module of the core imports only from its own stage and those before it.
 CORE = [
     {"_typing", "_version", "exceptions", "options", "runtime"},
-    {"legacy", "storage"},
+    {"legacy", "storage", "naming"},
     {"data", "datasets"},
     {"formula"},
     {"kernels"},
     {"learning"},
     {"weighting"},
+    {"targets"},
     {"inference"},
     {"regression"},
     {"diagnostics"},
@@ -62,6 +64,14 @@ def imports():
     return found
 
 
+def trees(folders):
+    """Each module of some folders, or outside any, by its path."""
+    for path in sorted(PACKAGE.rglob("*.py")):
+        name = path.relative_to(PACKAGE)
+        if name.parts[0].removesuffix(".py") in folders:
+            yield name.as_posix(), ast.parse(path.read_text(encoding="utf-8"))
+
+
 def folders():
     """Pairs of a folder, or a module outside any, and one that it imports."""
     return {
@@ -75,8 +85,94 @@ def test_the_core_imports_one_way_and_no_subject():
     stage = {name: i for i, names in enumerate(CORE) for name in names}
     assert ("results", "inference") in folders()
     for name, other in folders():
-        if name not in {*SUBJECTS, "__init__"}:
+        if name not in {*SUBJECTS, "__init__", "upgrade"}:
             assert stage.get(other, len(CORE)) <= stage[name], (name, other)
+
+
+def test_subjects_share_only_what_the_package_exports():
+    shared = set()
+    for name, tree in trees(SUBJECTS):
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom):
+                folder = node.module.removeprefix("kbalstats.").partition(".")[0]
+                if folder in SUBJECTS - {name.partition("/")[0]}:
+                    shared |= {alias.name for alias in node.names}
+    assert set() < shared <= set(kbalstats.__all__)
+
+
+def comparisons_of_estimands(tree):
+    """The code that chooses by an estimand's name: it compares, matches or looks up."""
+    name = re.compile(r"(estimand|target)\.name\b|\.estimand$|^'(AT[TCEO])'$")
+
+    def chosen_by(node):
+        match node:
+            case ast.Compare():
+                operands = [node.left, *node.comparators]
+                is_identity = isinstance(node.ops[0], ast.Is | ast.IsNot)
+                inner = [item for o in operands for item in getattr(o, "elts", [o])]
+                return [] if is_identity else inner
+            case ast.Match():
+                return [node.subject]
+            case ast.Subscript(value=value) if ast.unparse(value) != "Literal":
+                return [node.slice]
+            case ast.Call(func=ast.Attribute(attr="get"), args=[key, *_]):
+                return [key]
+            case ast.Call(func=ast.Attribute(value=value, attr=method)):
+                return [value] if hasattr(str, method) else []
+        return []
+
+    return [
+        ast.unparse(node)
+        for node in ast.walk(tree)
+        if any(name.search(ast.unparse(part)) for part in chosen_by(node))
+    ]
+
+
+def mentions_of_subjects(tree):
+    """The names and the messages that speak of a subject. Docstrings may."""
+    subject = re.compile(
+        r"kpop|kdose|kpanel|dose|survey(?! weights)|surviv|cohort|is_panel|\bpanel's",
+        re.I,
+    )
+    docstrings = {n.value for n in ast.walk(tree) if isinstance(n, ast.Expr)}
+    words = (
+        getattr(node, field, None)
+        for node in ast.walk(tree)
+        if node not in docstrings
+        for field in ("id", "attr", "arg", "name", "value")
+    )
+    return [word for word in words if isinstance(word, str) and subject.search(word)]
+
+
+def test_only_the_targets_know_an_estimand_by_its_name():
+    others = set().union(SUBJECTS, *CORE) - {"targets", "legacy"}
+    found = {name: comparisons_of_estimands(tree) for name, tree in trees(others)}
+    assert {name: lines for name, lines in found.items() if lines} == {}
+
+
+def test_the_core_names_no_subject():
+    # These only advise a user whose input suits another entry point.
+    advice = {"data/hints.py", "formula/treatment.py", "learning/training.py"}
+    core = set().union(*CORE) - {"legacy", "datasets"}
+    found = {name: mentions_of_subjects(tree) for name, tree in trees(core)}
+    assert {name for name, words in found.items() if words} == advice
+
+
+@pytest.mark.parametrize(
+    ("find", "code"),
+    [
+        (comparisons_of_estimands, "study.estimand.name == 'target'"),
+        (comparisons_of_estimands, "name in ('ATO', 'other')"),
+        (comparisons_of_estimands, "options.estimand != usual"),
+        (comparisons_of_estimands, "WHOM[estimand.name]"),
+        (comparisons_of_estimands, "estimand.name.isupper()"),
+        (mentions_of_subjects, "def build(*, is_dose): pass"),
+        (mentions_of_subjects, "is_survey = study.strata is not None"),
+        (mentions_of_subjects, "raise OptionError('Give it to kpop.')"),
+    ],
+)
+def test_those_checks_can_fail(find, code):
+    assert find(ast.parse(code))
 
 
 def test_the_tests_mirror_the_package():
@@ -140,6 +236,19 @@ def test_the_recipe_for_a_kind_of_weights(data, estimand):
         assert "No. Clusters" in str(fit.estimate(cluster="age").summary())
     with pytest.raises(OverlapError, match="stratum"):
         type(model).from_formula("re78 ~ treat | re74", data).fit()
+
+
+def test_the_recipe_for_a_target(data):
+    options = {"kernel": "linear", "cov_type": "linearized"}
+    fit = recipe("AmongOlder").from_formula(SMALL, data, **options).fit()
+    tilt = special.expit((data.age - 25) / 5)
+    expected = kbal(SMALL, data, estimand="ATE", sample_weights=tilt, **options)
+    np.testing.assert_allclose(fit.weights, expected.weights, rtol=1e-6)
+    assert fit.bse.treat == pytest.approx(expected.bse.treat)
+    np.testing.assert_allclose(fit.bootstrap(20).bse, fit.bse, rtol=0.5)
+    assert fit.estimand == "older"
+    assert "in the older rows" in fit.methods()
+    assert "match the groups to the older rows" in fit.table_one().attrs["notes"][0]
 
 
 def test_the_recipe_for_a_statistic(data):

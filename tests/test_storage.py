@@ -6,13 +6,14 @@ import json
 import pickle
 import pickletools
 import zipfile
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import kbalstats
-from kbalstats import KbalError, combine, load, storage
+from kbalstats import KbalError, OptionError, combine, load, pool, storage
 
 from stored_results import EVERY_KIND, NAMES, SAVED, described, example, small_data
 from support import ignoring
@@ -88,11 +89,63 @@ def test_a_fit_of_format_2_combines_with_its_own_follow_ups():
     np.testing.assert_allclose(both.cov_params(), fit.bse.item() ** 2)
 
 
-@pytest.mark.parametrize("version", [3, 4])
-@pytest.mark.parametrize("name", EVERY_KIND)
-def test_a_record_opens_as_it_was_saved(name, version):
-    content, expected = archive(version)[name]
-    assert described(load(io.BytesIO(content))) == expected
+RECORDS = {
+    (version, name): case
+    for version in range(3, storage.FORMAT + 1)
+    for name, case in archive(version).items()
+}
+LABELS = {0: "Untrained", 1: "Trained", "age": "Age", "re78": "Pay", "married": "Wed"}
+
+
+@pytest.mark.parametrize("key", RECORDS, ids=str)
+def test_a_record_opens_as_it_was_saved(key):
+    content, expected = RECORDS[key]
+    loaded = load(io.BytesIO(content))
+    assert described(loaded) == expected
+    assert described(pickle.loads(pickle.dumps(loaded))) == expected
+
+
+def labelled(result):
+    """The names in a result's tables and figures, under some labels."""
+    shown = []
+    for method in ("tidy", "balance", "table_one", "plot"):
+        if hasattr(result, method):
+            with ignoring(), suppress(OptionError):  # weights without covariates
+                output = getattr(result, method)(labels=LABELS)
+                if method == "plot":
+                    legend = output.get_legend()
+                    texts = legend.get_texts() if legend else output.get_yticklabels()
+                    texts = [*texts, output.xaxis.label, output.yaxis.label]
+                    shown.append([text.get_text() for text in texts])
+                else:
+                    shown.append((list(output.index), list(output.columns)))
+    return shown
+
+
+@pytest.mark.parametrize("key", RECORDS, ids=str)
+def test_labels_work_on_a_record_as_on_a_new_result(key):
+    shown = labelled(load(io.BytesIO(RECORDS[key][0])))
+    assert shown
+    assert shown == labelled(example(key[1]))
+
+
+@pytest.mark.parametrize("key", OLD_FITS, ids=str)
+def test_labels_work_on_the_earliest_formats(key):
+    fit, _ = opened(key)
+    with ignoring():
+        assert "Age, mean (SD)" in fit.table_one(LABELS).index
+        assert "Age" in fit.balance(labels=LABELS).index
+        assert "Age" in fit.methods(labels=LABELS)
+        means = fit.means("re78").tidy(labels=LABELS | {"black": "Black"})
+    assert means.index[0].startswith("Pay, ")
+    assert {"Pay, Trained", "Pay, Black"} & set(means.index)
+
+
+@pytest.mark.parametrize("name", ["paper", "estimates", "survey", "dose", "panel"])
+def test_what_format_3_stored_pools_with_todays(name):
+    old = load(io.BytesIO(RECORDS[3, name][0]))
+    with ignoring():
+        np.testing.assert_allclose(pool([old, example(name)]).params, old.params, 1e-4)
 
 
 def test_a_guided_fit_of_format_3_answers_follow_ups():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -14,14 +15,27 @@ from kbalstats.diagnostics.concerns import Concern
 from kbalstats.exceptions import DataWarning
 from kbalstats.formula.design import Design
 from kbalstats.learning.stack import LEAST_CLUSTERS, LEAST_ROWS, Guide
+from kbalstats.naming.labels import Labels
 from kbalstats.naming.records import (
     TermName,
+    VariableName,
 )
 from kbalstats.weighting.base import Weighting
 from kbalstats.weighting.guided import GuidedFit
 
 # A covariate matters with this much evidence, and this share of an equal relevance.
 _EVIDENCE, _SHARE = 6.0, 0.5
+
+
+@dataclass(frozen=True)
+class ScoreName(VariableName):
+    """The prediction of the outcome `label`, in a `group` if each has its own."""
+
+    group: str | None = None
+
+    def from_parts(self, labels: Labels) -> str:
+        whose = "" if self.group is None else f", {labels.arm(self.group)}"
+        return f"({labels.variable(self.label)} score{whose})"
 
 
 def guided_fits(weighting: Weighting) -> list[GuidedFit]:
@@ -83,18 +97,18 @@ def score_terms(
 ) -> list[Measured]:
     """Return each outcome score as a term of the balance table, `among` some rows."""
     estimand = weighting.problem.estimand
-    scores: dict[str, Array] = {}
+    scores: dict[TermName, Array] = {}
     for part, fit in zip(weighting.parts, guided_fits(weighting), strict=False):
         for guide, group in _scores(fit):
-            whose = f", {estimand.names[group]}" if estimand.reweighted[1:] else ""
-            name = f"{guide.name or 'outcome'} score{whose}"
+            whose = estimand.names[group] if estimand.reweighted[1:] else None
+            name = TermName((ScoreName(guide.name or "outcome", group=whose),))
             blank = np.full(len(weighting.values), np.nan)
             scores.setdefault(name, blank)[part.rows] = guide.stacks[group].score
     terms = []
     for name, score in scores.items():
         present = ~np.isnan(score) & (True if among is None else among)
         if design.rows.by_group(weighting.values * present).all():
-            column = Column(TermName.of(f"({name})"), score[present])
+            column = Column(name, score[present])
             terms.append((column, row_masses(design, weighting, present)))
     return terms
 

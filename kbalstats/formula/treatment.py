@@ -48,6 +48,11 @@ class Treatment:
         return TWO_ARMS if len(self.levels) == 2 else tuple(map(str, self.levels))
 
     @property
+    def treated_level(self) -> Any:
+        """How the treated arm is spelt, or `None` if no arm is the treated."""
+        return None if self.treated is None else self.levels[self.treated]
+
+    @property
     def base(self) -> int:
         """The group that a regression sets the others against."""
         if len(self.levels) == 2:

@@ -105,6 +105,7 @@ class Study:
         design = self.design.for_outcomes()
         return {
             "treatment": design.treatment.variable.label,
+            "treated level": design.treatment.treated_level,
             "levels": design.treatment.levels,
             "estimand": self.estimand.name,
             "target": self.estimand.target.identity(self.design),

@@ -65,7 +65,8 @@ class Labels:
 
     def qualified(self, variable: str, level: str) -> str | None:
         """Return the label that was given to this level of this very variable."""
-        keys = [f"{name}[{level}]" for name in (variable, bare(variable))]
+        spellings = variable, bare(variable), f"C({variable})"
+        keys = [f"{name}[{level}]" for name in spellings]
         return next((self.given[key] for key in keys if key in self.given), None)
 
     def level(self, variable: str, level: str) -> str:

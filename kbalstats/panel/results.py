@@ -344,7 +344,7 @@ class PanelResults(FitResults):
         notes += [concern.message for concern in self._concerns]
         left, right = panel_question(study)
         subject = {
-            "outcome": outcome,
+            "dep. variable": outcome,
             "treatment": study.panel.treatment_name,
             "periods": period_names(study.panel.periods),
             "method": "guided" if study.recipe.is_guided else "trajectories",

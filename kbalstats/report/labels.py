@@ -22,7 +22,8 @@ def warn_of_unknown(
             known.add(str(term))
             for variable in term.variables:
                 known |= {variable.label, str(variable), str(variable.level)}
-                known.add(f"{bare(variable.label)}[{variable.level}]")
+                for name in (bare(variable.label), f"C({variable.label})"):
+                    known.add(f"{name}[{variable.level}]")
     if unknown := [name for name in labels.given if name not in known]:
         warn(
             f"labels has {listing(unknown)}, but no column, level or arm is called "

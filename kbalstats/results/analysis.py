@@ -94,7 +94,7 @@ class Analysis:
             quantity,
             *self.header(),
             self.notes(inference),
-            subject=self.subject() | {"outcome": more.get("outcome")},
+            subject=self.subject() | {"dep. variable": more.get("outcome")},
             fit=facts.in_brief(self.study, self.assessment),
             vocabulary=self.study.design.vocabulary.including(set().union(*variables)),
             **more,

@@ -277,7 +277,11 @@ def _to_pool(fit: Any) -> tuple[Inference, Caption]:
         "Coefficients",
         left,
         outcome=outcome,
-        subject={**getattr(fit, "subject", {}), "outcome": outcome, "model": kind},
+        subject={
+            **getattr(fit, "subject", {}),
+            "dep. variable": outcome,
+            "model": kind,
+        },
         vocabulary=vocabulary_of(fit),
     )
     return Inference(coefficients, fit.cov_type, nobs=int(fit.nobs)), caption

@@ -496,7 +496,7 @@ class Survival(Saved):
         left = [*given, *caption.left]
         notes = [*assumptions(self._endpoint), *self._notes, *caption.notes]
         event = TermName.of(self._event)
-        caption = caption.about({**self._endpoint._asdict(), "outcome": event})
+        caption = caption.about({**self._endpoint._asdict(), "dep. variable": event})
         return inference, replace(caption, left=left, notes=notes, outcome=event)
 
 

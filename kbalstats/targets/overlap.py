@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from kbalstats._typing import Array
@@ -26,6 +28,9 @@ class OverlapTarget(Target):
     @property
     def whom(self) -> str:
         return "the population in which the arms overlap (ATO)"
+
+    def matched(self, groups: Sequence[str]) -> tuple[str, str]:
+        return "the population in which they overlap (ATO)", "the pooled SD"
 
     def find_tilt(self, problem: Problem, options: Options) -> Array:
         if kernel_class(options).is_linear:  # a plain logit makes the means agree

@@ -76,7 +76,10 @@ class Margin:
     def column(self, codes: Array) -> Column:
         """Return the rows with these codes as a term of a balance table."""
         variables = [TermName.of(name, [name]) for name in self.columns]
-        levels = (TermName.product(map(TermName.at, variables, x)) for x in self.levels)
+        levels = [TermName.product(map(TermName.at, variables, x)) for x in self.levels]
+        if len(levels) == 2 and self.labels[0] > self.labels[1]:
+            # A table shows only the second of two levels, which should be 1 or yes.
+            return Column(self.term, 1 - codes, tuple(levels[::-1]))
         return Column(self.term, codes, tuple(levels))
 
     def known(self, column: Column) -> Known | None:

@@ -42,7 +42,7 @@ _TIGHTEN = 0.8
 _STEP_PER_ENTRY, _STEP_OVERHEAD = 30, 8e6
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     """The dual at some multipliers, with a bound on the error of its gradient."""
 
     multipliers: Array
@@ -66,7 +66,7 @@ class Dual:
     caps: Caps | None
     exact: bool = False
 
-    def at(self, multipliers: Array, *, exact: bool) -> Point | None:
+    def at(self, multipliers: Array, *, exact: bool) -> Iterate | None:
         """Return the point, or `None` outside the divergence's domain."""
         scores = self.features.scores(multipliers, exact=exact)
         if (evaluated := self._evaluate(multipliers, scores)) is None:
@@ -75,9 +75,9 @@ class Dual:
         totals = self.features.totals(weights, exact=exact)
         gradient = totals - self.means + self.penalty * multipliers
         error_bound = 0.0 if exact else float(weights @ self.features.rounding)
-        return Point(multipliers, scores, *evaluated, gradient, error_bound)
+        return Iterate(multipliers, scores, *evaluated, gradient, error_bound)
 
-    def advance(self, point: Point, step: Array, change: Array) -> Point | None:
+    def advance(self, point: Iterate, step: Array, change: Array) -> Iterate | None:
         """Go along `step`, which adds `change` to the scores, until the value falls.
 
         The first try is the least of a parabola, and is halved by Armijo's rule.
@@ -102,13 +102,13 @@ class Dual:
         if self.exact or self.features.is_small:
             totals = self.features.totals(weights, exact=True)
             gradient = totals - self.means + self.penalty * multipliers
-            return Point(multipliers, scores, *trial, gradient, error_bound=0.0)
+            return Iterate(multipliers, scores, *trial, gradient, error_bound=0.0)
         # Only what has changed is multiplied, so the error shrinks with the steps.
         shift = weights - point.weights
         gradient = point.gradient + self.features.totals(shift, exact=False)
         gradient += length * self.penalty * step
         error_bound = point.error_bound + np.abs(shift) @ self.features.rounding
-        return Point(multipliers, scores, *trial, gradient, error_bound)
+        return Iterate(multipliers, scores, *trial, gradient, error_bound)
 
     def is_unbounded(self, direction: Array, scores: Array) -> bool:
         """Tell whether the dual falls for ever along `direction`, with these scores.
@@ -239,7 +239,7 @@ class _Steering:
     as much as this one would. Neither can then waste much more than the other uses.
     """
 
-    def __init__(self, dual: Dual, hessian: Hessian, point: Point) -> None:
+    def __init__(self, dual: Dual, hessian: Hessian, point: Iterate) -> None:
         hessian.prepare(point.curvature, dual.penalty)
         self._hessian = hessian
         self._slack = 0.0 if dual.exact else 1.0
@@ -248,7 +248,7 @@ class _Steering:
         self._last_residual = 0.0
         self._secants: deque[tuple[Array, Array]] = deque(maxlen=_REMEMBERED_STEPS)
 
-    def step(self, point: Point, residual: float) -> Array:
+    def step(self, point: Iterate, residual: float) -> Array:
         """Return the quasi-Newton step, by the two loops of L-BFGS."""
         is_slow = residual > _REUSE * self._last_residual or not self._slack
         if is_slow and self._hessian.improve(
@@ -271,7 +271,7 @@ class _Steering:
             step += (alphas.pop() - gradient_change @ step) * secant_step
         return step
 
-    def record(self, old: Point, new: Point) -> None:
+    def record(self, old: Iterate, new: Iterate) -> None:
         """Keep the step between two points, and the change in the gradient over it."""
         step = new.multipliers - old.multipliers
         gradient_change = new.gradient - old.gradient

@@ -260,10 +260,9 @@ def test_what_does_not_go_together_is_refused_by_name():
         (lambda: kbal("d ~ a", data, missing="weight"), "missing"),
         (lambda: kpop("y ~ a", data, data, missing="weight"), "missing"),
         (lambda: from_weights(FORMULA, data, "w", missing="weight"), "missing"),
-        (lambda: fit.late("took", cov_type="bootstrap"), "cov_type"),
         (lambda: fit.estimate(along="g"), "by="),
         (lambda: fit.estimate(along="a", contrast="ratio"), "contrast"),
-        (lambda: fit.estimate(along="a", cov_type="bootstrap"), "cov_type"),
+        (lambda: fit.estimate(along="a", cov_type="HC2"), "cov_type"),
         (lambda: fit.estimate(at=[1]), "along"),
     ]:
         with pytest.raises(OptionError, match=name):

@@ -143,7 +143,7 @@ def test_figures_that_do_not_add_up_are_warned_of(sample):
         ("~ .", {"race": RACE | {"white": "50%"}}, "is a number"),
         ("~ .", {"race": RACE | {"White": 0.1}}, "each once"),
         ("~ .", {"rase": RACE}, "no column 'rase'"),
-        ("~ .", {"age": 45}, "margins is {column"),
+        ("~ .", {"age": [45]}, "margins is {column"),
         ("~ .", [RACE], "margins is {column"),
     ],
 )

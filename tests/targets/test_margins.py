@@ -1,0 +1,107 @@
+"""A target of published margins: how they are read, and what is printed of them."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from kbalstats import DataWarning, OptionError, kbal, kpop, load, pool
+
+
+def draw(n=500):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"age": rng.normal(60, 10, n), "income": rng.normal(size=n)})
+    data = data.assign(
+        male=rng.integers(2, size=n),
+        t=rng.integers(2, size=n),
+        sick=rng.random(n) < 0.5,
+    )
+    return data.assign(y=10 * data.t * data.male)
+
+
+DATA = draw()
+CODED = pd.DataFrame({"male": [1] * 180 + [0] * 20})
+
+
+def fit_to(target, formula="y ~ t | age + male", data=DATA, **options):
+    return kbal(formula, data, target=target, kernel="linear", **options)
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        {"male": CODED.male.value_counts(normalize=True)},
+        {"male": CODED.male.value_counts()},
+        {"male": CODED.groupby("male").size()},
+        {"male": pd.Series([0.1, 0.9])},
+        {"male": 0.9},
+        CODED.male.value_counts(),
+        dict(CODED),
+    ],
+)
+def test_every_way_to_give_a_share_gives_that_share(target):
+    assert fit_to(target, "y ~ t | male").effect == pytest.approx(9)
+
+
+def test_a_median_is_refused_with_what_to_do():
+    for ask in (fit_to, lambda margins: kpop("~ age", DATA, margins=margins)):
+        with pytest.raises(OptionError, match="takes a 'mean'.*For a median"):
+            ask({"age": {"median": 64}})
+
+
+def test_only_counts_that_disagree_are_a_slip():
+    fit_to({"male": {1: 56, 0: 24}, "sick": {True: 30, False: 50}})
+    for slip in (
+        {"male": {1: 70, 0: 20}},
+        {"male": {1: 140, 0: 60}, "sick": {1: 8, 0: 120}},
+    ):
+        with pytest.warns(DataWarning, match="slip"):
+            fit_to(slip)
+
+
+@pytest.mark.parametrize(
+    ("age", "cell"), [({"mean": 64}, "64.0"), ({"mean": 64, "sd": 9}, "64.0 (9.0)")]
+)
+def test_table_one_has_only_the_figures_that_were_given(age, cell):
+    fit = fit_to({"age": age, "sick": {True: 0.4, False: 0.6}})
+    column = fit.table_one(extra="I(age**2)").iloc[:, 0]
+    assert column.tolist() == ["", "", cell, "", "(40.0)", ""]
+    assert fit.table_one(medians="age").iloc[2, 0] == ""
+    raked = kpop("~ age", DATA, margins={"age": age})
+    assert raked.table_one()["After weighting", "Population"].tolist() == ["", "", cell]
+    line = raked.balance().loc["age"]
+    assert np.isnan(line.ks_after)
+    assert np.isnan(line.variance_ratio_after) == ("sd" not in age)
+
+
+def test_balance_is_the_distance_to_the_margins():
+    fit = fit_to({"age": {"mean": 66, "sd": 9}, "income": 0.5})
+    table, means = fit.balance(), DATA.groupby("t").age.mean()
+    assert table.smd_before["age"] == pytest.approx((66 - means.min()) / 9)
+    assert table.mean_target["income"] == pytest.approx(0.5)
+    assert table.smd_after.max() < 1e-6
+    assert "margins of age and Pay" in fit.methods(labels={"income": "Pay"})
+    assert "margins of age and income" in " ".join(fit.summary().notes)
+
+
+def test_a_margin_with_missing_values_is_met_among_the_rest():
+    data = DATA.assign(income=DATA.income.mask(DATA.index < 50))
+    with pytest.warns(DataWarning, match="'income' is missing in 50 rows"):
+        fit = fit_to({"income": 0.5}, data=data)
+    assert fit.balance().mean_treated_weighted["income"] == pytest.approx(0.5)
+
+
+def test_a_saved_fit_keeps_the_margins_columns():
+    fit = fit_to({"income": 0.2})
+    fit.save(file := io.BytesIO(), remove_data=True)
+    again = load(io.BytesIO(file.getvalue())).model.fit()
+    pd.testing.assert_series_equal(again.weights, fit.weights)
+
+
+def test_pooling_needs_the_same_margins():
+    shares, counts = {"male": {1: 0.7, 0: 0.3}}, {"male": {0: 300, 1: 700}}
+    assert pool([fit_to(shares), fit_to(counts)]).effect == pytest.approx(7)
+    for fit in (fit_to, lambda margins: kpop("y ~ male", DATA, margins=margins)):
+        with pytest.raises(OptionError, match="differ in target"):
+            pool([fit(shares), fit({"male": {1: 0.6, 0: 0.4}})])

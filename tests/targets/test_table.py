@@ -1,0 +1,199 @@
+"""A target table: its weights, its clusters, its subgroups and its sampling error."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+from sklearn.linear_model import LinearRegression
+
+from kbalstats import (
+    DataError,
+    DataWarning,
+    InferenceWarning,
+    KbalWarning,
+    OptionError,
+    combine,
+    compare,
+    kbal,
+    kpop,
+    load,
+    pool,
+)
+
+from support import ignoring
+
+FORMULA = "y ~ t | x"
+
+
+def draw(n, seed=0, shift=0.0):
+    """The effect is 1 + x almost without noise, so all the error is the target's."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": shift + rng.normal(size=n), "t": rng.integers(2, size=n)})
+    return data.assign(
+        y=data.t * (1 + data.x) + 1e-3 * np.sin(1e3 * data.x),
+        g=rng.choice(["a", "b"], n),
+        w=rng.integers(1, 4, n),
+        site=np.arange(n) // 4,
+    )
+
+
+STUDY, TARGET = draw(2000), draw(400, 1, 0.3)
+
+
+def fit_to(target, study=STUDY, **options):
+    return kbal(FORMULA, study, target=target, kernel="linear", **options)
+
+
+def test_the_default_error_is_that_of_the_targets_mean():
+    fit = fit_to(TARGET)
+    assert fit.effect == pytest.approx(1 + TARGET.x.mean(), abs=2e-4)
+    assert fit.cov_type == "linearized"
+    for found in (fit.bse, fit.wls().bse[1:], fit.glm().bse[1:], fit.estimate().bse):
+        assert found.item() == pytest.approx(TARGET.x.sem(), rel=0.01)
+    model = "y ~ t + x"
+    with ignoring():
+        np.testing.assert_allclose(fit.wls(model).params, fit.wls(model, "HC2").params)
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda: fit_to(TARGET, cov_type="HC2").summary(),
+        lambda: fit_to(TARGET).estimate(cov_type="fixed").summary(),
+        lambda: fit_to(TARGET).wls(cov_type="HC0"),
+    ],
+)
+def test_errors_that_leave_the_target_out_say_so(ask):
+    with pytest.warns(InferenceWarning, match="sampling error of the target"):
+        ask()
+
+
+def test_weights_and_clusters_give_statsmodels_error_for_the_targets_mean():
+    fit = fit_to(TARGET, target_weights="w", target_cluster="site")
+    mean = sm.WLS(1 + TARGET.x, np.ones(400), weights=TARGET.w).fit(
+        cov_type="cluster", cov_kwds={"groups": TARGET.site}
+    )
+    assert fit.effect == pytest.approx(mean.params.item(), abs=2e-4)
+    # Uneven clusters have their residuals enlarged a little.
+    assert fit.bse.item() == pytest.approx(mean.bse.item(), rel=0.02)
+    assert fit.bootstrap(300).bse.item() == pytest.approx(fit.bse.item(), rel=0.12)
+    summary = " ".join(str(fit.summary()).split())
+    assert "Target weights: w" in summary
+    assert "Target clusters: 100" in summary
+    assert "400 rows in 100 clusters, with survey weights" in fit.methods()
+
+
+def test_a_small_target_has_students_interval():
+    small = TARGET[:12]
+    expected = stats.ttest_1samp(1 + small.x, 0).confidence_interval()
+    np.testing.assert_allclose(fit_to(small).conf_int().iloc[0], expected, rtol=2e-3)
+
+
+def test_the_studys_columns_are_the_default():
+    named = fit_to(TARGET, target_weights="w", target_cluster="site")
+    for weights in ("w", STUDY.w):
+        usual = fit_to(TARGET, sample_weights=weights, cluster="site")
+        np.testing.assert_allclose(usual.tidy(), named.tidy(), rtol=1e-3, atol=1e-9)
+    later = fit_to(TARGET, target_weights="w").estimate(cluster="site")
+    assert later.bse.item() == pytest.approx(named.bse.item(), rel=1e-3)
+
+
+@pytest.mark.parametrize("clusters", ["site", ["site", "pair"]])
+def test_copies_within_a_cluster_add_no_information(clusters):
+    rows = TARGET.assign(site=range(400), pair=range(400))
+    copies = fit_to(rows.loc[rows.index.repeat(5)], target_cluster=clusters)
+    assert copies.bse.item() == pytest.approx(fit_to(rows).bse.item(), rel=0.01)
+    both = combine(one=copies, other=copies.estimate())
+    np.testing.assert_allclose(both.cov_params(), copies.bse.item() ** 2)
+    slope = copies.estimate(along="w")
+    assert slope.bse.min() > copies.bse.item()
+
+
+def test_rows_without_weight_are_left_out_and_counted_apart():
+    target = TARGET.assign(
+        w=TARGET.w.mask(TARGET.index < 3, 0).mask(TARGET.index > 397)
+    )
+    with pytest.warns(DataWarning, match=r"2 of the target's 400 rows .*\(w: 2\)"):
+        fit = fit_to(target, target_weights="w")
+    kept = TARGET[3:398]
+    assert fit.effect == pytest.approx(1 + np.average(kept.x, weights=kept.w), abs=2e-4)
+    summary = " ".join(str(fit.summary()).split())
+    assert "Target rows: 395 of 400" in summary
+    assert "Rows dropped: 0" in summary
+    assert fit.table_one().iloc[0, 0] == "395"
+
+
+def test_a_saved_fit_keeps_the_targets_columns():
+    fit = fit_to(TARGET, target_weights="w", target_cluster="site")
+    fit.save(file := io.BytesIO(), remove_data=True)
+    again = load(io.BytesIO(file.getvalue())).model.fit()
+    pd.testing.assert_frame_equal(again.tidy(), fit.tidy())
+    assert fit.model.fit(target=None, estimand="ATE").estimand == "ATE"
+
+
+@pytest.mark.parametrize(
+    ("ask", "message"),
+    [
+        (lambda: kbal(FORMULA, STUDY, target_weights="w"), "target_weights.*no target"),
+        (lambda: fit_to({"x": 0.1}, target_cluster="site"), "target_cluster.*margins"),
+        (lambda: compare(FORMULA, STUDY, target_weights="w"), "target_weights"),
+        (lambda: kpop("y ~ x", STUDY, TARGET, target_cluster="g"), "target_cluster"),
+        (lambda: fit_to(TARGET).model.fit(estimand="ATE"), "target=None"),
+        (lambda: fit_to(TARGET, target_weights="v"), "target_weights.*'v'"),
+        (
+            lambda: fit_to(TARGET[:4], target_cluster="site"),
+            "target lie in one cluster",
+        ),
+        (lambda: fit_to(TARGET[["x"]]).estimate(along="w"), "target has no column 'w'"),
+        (lambda: fit_to(TARGET[["x"]]).balance("g"), "target has no column 'g'"),
+        (lambda: fit_to(TARGET[["x"]]).balance(by="g"), "target has no column 'g'"),
+        (lambda: kpop("~ x", STUDY, TARGET[["x"]]).balance("g"), "population has no"),
+    ],
+)
+def test_what_cannot_be_done_is_refused_by_name(ask, message):
+    with pytest.raises((DataError, OptionError), match=message):
+        ask()
+
+
+def test_doubtful_requests_are_warned_of():
+    with pytest.warns(KbalWarning, match="estimand='ATE' and target="):
+        fit_to(TARGET, estimand="ATE")
+    with pytest.warns(InferenceWarning, match="target spans only 5 clusters"):
+        fit_to(TARGET[:20], target_cluster="site")
+    with pytest.warns(DataWarning, match="like a table of cells.*target_weights"):
+        kbal("y ~ t | g", STUDY, target=TARGET.g.value_counts().reset_index())
+
+
+def test_a_subgroup_that_the_target_lacks_has_no_estimate():
+    only_a = TARGET[TARGET.g == "a"]
+    for ask in (
+        lambda: fit_to(only_a).estimate(by="g"),
+        lambda: fit_to(only_a).quantiles(q=0.5, by="g"),
+        lambda: kpop("y ~ x", STUDY, only_a, kernel="linear").means(by="g"),
+    ):
+        with pytest.warns(DataWarning, match="has no row in the subgroup 'g=b'"):
+            assert ask().params.isna().tolist() == [False, True]
+    notes = fit_to(TARGET[["x"]]).estimate(by="g").summary().notes
+    assert any("does not say which subgroup" in note for note in notes)
+
+
+@pytest.mark.parametrize("columns", [["x", "g"], ["x"]])
+def test_a_learner_adjusts_subgroups_whether_or_not_the_target_has_them(columns):
+    fit = fit_to(TARGET[columns])
+    adjusted = fit.estimate(by="g", adjust=LinearRegression())
+    expected = 1 + TARGET.groupby("g").x.mean()
+    np.testing.assert_allclose(
+        adjusted.params, expected, atol=0.02 if "g" in columns else 0.15
+    )
+
+
+def test_pooling_takes_imputations_of_one_target_and_no_other():
+    imputed = TARGET.assign(x=TARGET.x.mask(TARGET.index < 20, 0.3))
+    assert pool([fit_to(TARGET), fit_to(imputed)]).n_imputations == 2
+    for other in (draw(400, 2, -0.2), TARGET[:300], {"x": 0.3}):
+        for ask in (lambda fit: fit.estimate(), lambda fit: fit.wls()):
+            with pytest.raises(OptionError, match="differ in target"):
+                pool([ask(fit_to(TARGET)), ask(fit_to(other))])

@@ -85,6 +85,8 @@ class Comparison(Summarized):
         `ess`, of the reweighted group that has the least; `cov_type`, the kind of
         standard error; and `note`. With three or more arms, a method has a row for each
         contrast.
+
+        `labels` names variables, levels and arms, as in `table_one`.
         """
         if self._design.outcome is None:
             raise NoOutcomeError(
@@ -121,6 +123,8 @@ class Comparison(Summarized):
         ----------
         extra
             More terms to describe, such as ``"I(age**2) + re74:educ"``.
+        labels
+            What to call variables, levels and arms, as in `table_one`.
         """
         each, naming = self._terms(extra), self._naming(labels)
         names = {
@@ -140,7 +144,10 @@ class Comparison(Summarized):
         labels: GivenLabels = None,
         ax: Axes | None = None,
     ) -> Axes:
-        """Plot each method's effect and interval, and any `benchmark` as a line."""
+        """Plot each method's effect and interval, and any `benchmark` as a line.
+
+        `labels` names variables, levels and arms, as in `table_one`.
+        """
         table = self.tidy(alpha, labels=labels)
         assert self._design.outcome_variable is not None
         outcome, effect = self._design.outcome_variable.label, self._estimand.name

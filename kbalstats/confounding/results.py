@@ -201,6 +201,8 @@ class HiddenConfounding(Saved):
         ----------
         contrast
             With three or more arms, which to show; by default, the first.
+        labels
+            What to call variables, levels and arms, as in `table_one`.
         ax
             The axes to draw on; by default, those of a new figure.
         """

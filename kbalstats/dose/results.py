@@ -148,6 +148,8 @@ class DoseResults(OneSampleResults):
         ----------
         extra
             More terms, such as ``"I(age**2) + age:wt71"``, to see nonlinear dependence.
+        labels
+            What to call variables, levels and arms, as in `table_one`.
 
         Returns
         -------

@@ -75,6 +75,8 @@ class EffectCurve(CurveEstimates):
         With `by`, the first row tests that the subgroups have the same curve where they
         all have data, and each other row tests that one subgroup's curve is flat. The
         column `hypothesis` then says which is which.
+
+        `labels` names variables, levels and arms, as in `table_one`.
         """
         naming = self._naming(labels)
         lines = [(t.statistic, t.df, t.p_value) for t in self._tests.values()]
@@ -93,6 +95,8 @@ class EffectCurve(CurveEstimates):
         """Plot the effect with both its bands, above a histogram of the target.
 
         With `by`, each subgroup has a curve with its pointwise band.
+
+        `labels` names variables, levels and arms, as in `table_one`.
         """
         naming = self._naming(labels)
         table = pd.DataFrame(self.tidy(alpha, labels=labels))

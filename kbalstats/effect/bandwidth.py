@@ -46,7 +46,10 @@ class Sensitivity(Table):
     """
 
     def plot(self, *, labels: GivenLabels = None, ax: Axes | None = None) -> Axes:
-        """Plot the effect and its interval against b; without an outcome, L1."""
+        """Plot the effect and its interval against b; without an outcome, L1.
+
+        `labels` names variables, levels and arms, as in `table_one`.
+        """
         naming, table = Labels(labels), pd.DataFrame(self)
         label = "L1 imbalance after weighting"
         if "effect" in self.attrs:

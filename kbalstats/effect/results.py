@@ -144,6 +144,8 @@ class KernelBalanceResults(KernelResults):
     def overlap(self, *, labels: GivenLabels = None) -> Table:
         """Describe each arm's `propensity`, and its share of rows without counterparts.
 
+        `labels` names variables, levels and arms, as in `table_one`.
+
         Returns
         -------
         Table
@@ -158,7 +160,10 @@ class KernelBalanceResults(KernelResults):
     def plot_overlap(
         self, *, labels: GivenLabels = None, ax: Axes | None = None
     ) -> Axes:
-        """Plot mirrored histograms of the arms' `propensity`, on `ax` if given."""
+        """Plot mirrored histograms of the arms' `propensity`, on `ax` if given.
+
+        `labels` names variables, levels and arms, as in `table_one`.
+        """
         weighting, estimand = (
             self._with_covariates("plot_overlap"),
             self._study.estimand,

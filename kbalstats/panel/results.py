@@ -147,7 +147,10 @@ class PanelResults(FitResults):
         return pd.DataFrame(table, self._panel.periods.copy(), self._cohorts)
 
     def donors(self, *, labels: GivenLabels = None) -> Table:
-        """Return each control's share of each cohort's weight, the largest first."""
+        """Return each control's share of each cohort's weight, the largest first.
+
+        `labels` names variables, levels and arms, as in `table_one`.
+        """
         table = np.full((len(self._study.cohorts), len(self._panel.units)), np.nan)
         for line, paths in zip(table, self._study.paths, strict=True):
             line[paths.spell.controls] = paths.weighting.by_group()[0]
@@ -245,6 +248,8 @@ class PanelResults(FitResults):
         ----------
         extra
             More terms to describe, as they stood before each cohort's adoption.
+        labels
+            What to call variables, levels and arms, as in `table_one`.
 
         Returns
         -------
@@ -258,6 +263,8 @@ class PanelResults(FitResults):
     def trajectories(self, *, labels: GivenLabels = None) -> Table:
         """Return the mean outcomes by periods since treatment.
 
+        `labels` names variables, levels and arms, as in `table_one`.
+
         Returns
         -------
         Table
@@ -269,7 +276,10 @@ class PanelResults(FitResults):
     def plot_trajectories(
         self, *, labels: GivenLabels = None, ax: Axes | None = None
     ) -> Axes:
-        """Plot the mean outcome of the treated, and of the controls weighted or not."""
+        """Plot the mean outcome of the treated, and of the controls weighted or not.
+
+        `labels` names variables, levels and arms, as in `table_one`.
+        """
         naming = self._naming(labels)
         axis = TimeAxis.of(self._study, naming)
         label = f"Mean {naming.variable(self._panel.outcome_name)}"
@@ -278,7 +288,10 @@ class PanelResults(FitResults):
     def plot_event_study(
         self, *, alpha: float = 0.05, labels: GivenLabels = None, ax: Axes | None = None
     ) -> Axes:
-        """Plot the event study, with pointwise intervals and a simultaneous band."""
+        """Plot the event study, with pointwise intervals and a simultaneous band.
+
+        `labels` names variables, levels and arms, as in `table_one`.
+        """
         naming = self._naming(labels)
         axis = TimeAxis.of(self._study, naming)
         label = written(self._describe().quantity, naming)
@@ -290,7 +303,10 @@ class PanelResults(FitResults):
     def plot_placebos(
         self, *, labels: GivenLabels = None, ax: Axes | None = None
     ) -> Axes:
-        """Plot the real gaps among those of placebo treatments, given to controls."""
+        """Plot the real gaps among those of placebo treatments, given to controls.
+
+        `labels` names variables, levels and arms, as in `table_one`.
+        """
         study, naming = self._study, self._naming(labels)
         axis = TimeAxis.of(study, naming)
         count = len(study.averages.event_times)

@@ -75,7 +75,10 @@ class PooledEstimates(Estimates):
         return float(params.iloc[0])
 
     def tidy(self, alpha: float = 0.05, *, labels: GivenLabels = None) -> Table:
-        """Return the table of :meth:`Estimates.tidy`, with `df` and `fmi` as well."""
+        """Return the table of :meth:`Estimates.tidy`, with `df` and `fmi` as well.
+
+        `labels` names variables, levels and arms, as in `table_one`.
+        """
         table = super().tidy(alpha, labels=labels)
         return Table(table.assign(df=self.df.to_numpy(), fmi=self._missing))
 

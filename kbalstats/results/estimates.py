@@ -371,6 +371,8 @@ class Estimates(HasEstimates):
     def equality_test(self, *, labels: GivenLabels = None) -> Table:
         """Test, for each outcome, that the subgroups of `by` have equal values.
 
+        `labels` names variables, levels and arms, as in `table_one`.
+
         Returns
         -------
         Table
@@ -393,7 +395,10 @@ class Estimates(HasEstimates):
     def plot(
         self, *, alpha: float = 0.05, labels: GivenLabels = None, ax: Axes | None = None
     ) -> Axes:
-        """Draw a forest plot of the estimates, with ratios on a log axis."""
+        """Draw a forest plot of the estimates, with ratios on a log axis.
+
+        `labels` names variables, levels and arms, as in `table_one`.
+        """
         coefficients, caption = self._coefficients, self._caption
         naming = self._naming(labels)
         return estimate_plots.forest(
@@ -459,7 +464,10 @@ class CurveEstimates(Estimates):
         return pd.DataFrame(self._coefficients.band(as_alpha(alpha)), self._index)
 
     def tidy(self, alpha: float = 0.05, *, labels: GivenLabels = None) -> Table:
-        """Return the usual table, with the simultaneous `band_low` and `band_high`."""
+        """Return the usual table, with the simultaneous `band_low` and `band_high`.
+
+        `labels` names variables, levels and arms, as in `table_one`.
+        """
         low, high = self.conf_int(alpha, simultaneous=True).to_numpy().T
         table = super().tidy(alpha, labels=labels)
         return Table(table.assign(band_low=low, band_high=high))
@@ -467,7 +475,10 @@ class CurveEstimates(Estimates):
     def plot(
         self, *, alpha: float = 0.05, labels: GivenLabels = None, ax: Axes | None = None
     ) -> Axes:
-        """Plot the estimates along their axis, with both kinds of interval."""
+        """Plot the estimates along their axis, with both kinds of interval.
+
+        `labels` names variables, levels and arms, as in `table_one`.
+        """
         table, caption = self.tidy(alpha, labels=labels).sort_index(), self._caption
         label = written(caption.quantity, self._naming(labels))
         is_joined = np.zeros(len(table), dtype=bool)

@@ -91,7 +91,10 @@ class FitResults(HasEstimates):
     def plot_weights(
         self, *, labels: GivenLabels = None, ax: Axes | None = None
     ) -> Axes:
-        """Plot the weights of each reweighted group, largest first, with min90."""
+        """Plot the weights of each reweighted group, largest first, with min90.
+
+        `labels` names variables, levels and arms, as in `table_one`.
+        """
         return plots.weights(self._weight_traces(self._naming(labels)), ax)
 
     @remembering
@@ -553,7 +556,10 @@ class OneSampleResults(StudyResults):
         return self._weighting.min90[self._study.estimand.observed[0]]
 
     def tidy(self, alpha: float = 0.05, *, labels: GivenLabels = None) -> Table:
-        """Return the table of a survey's `means()`, or of a dose's `curve()`."""
+        """Return the table of a survey's `means()`, or of a dose's `curve()`.
+
+        `labels` names variables, levels and arms, as in `table_one`.
+        """
         return self._main.tidy(alpha, labels=labels)
 
     @cached_property

@@ -63,6 +63,8 @@ class GroupResults(StudyResults):
     def trimmed_table(self, *, labels: GivenLabels = None) -> Table:
         """Show how the trimmed rows differ from the rest of the target.
 
+        `labels` names variables, levels and arms, as in `table_one`.
+
         Returns
         -------
         Table
@@ -149,6 +151,8 @@ class GroupResults(StudyResults):
         ----------
         term
             A covariate, another column, or an expression such as ``"I(age**2)"``.
+        labels
+            What to call variables, levels and arms, as in `table_one`.
         ax
             The axes to draw on; by default, those of a new figure.
         """

@@ -138,6 +138,8 @@ class KernelResults(GroupResults):
         ----------
         subgroup
             After a fit with `by`, the level whose search to show.
+        labels
+            What to call variables, levels and arms, as in `table_one`.
         ax
             The axes to draw on; by default, those of a new figure.
         """
@@ -160,6 +162,8 @@ class KernelResults(GroupResults):
 
         With one numeric covariate they are curves along it. With more, each row is a
         point at its two densities, and weighting moves the points to the diagonal.
+
+        `labels` names variables, levels and arms, as in `table_one`.
         """
         design, kept, estimand = (
             self._design,
@@ -219,6 +223,8 @@ class KernelResults(GroupResults):
         ----------
         top
             How many covariates to show, or `None` for all.
+        labels
+            What to call variables, levels and arms, as in `table_one`.
         ax
             The axes to draw on; by default, those of a new figure.
         """

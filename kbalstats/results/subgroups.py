@@ -83,12 +83,18 @@ class SubgroupEstimates(Estimates):
         self._lines, self._tests = lines, tests
 
     def equality_test(self, *, labels: GivenLabels = None) -> Table:
-        """Test, for each variable, that its subgroups have equal effects."""
+        """Test, for each variable, that its subgroups have equal effects.
+
+        `labels` names variables, levels and arms, as in `table_one`.
+        """
         variables = map(self._naming(labels).variable, self._tests.index)
         return self._tests.set_axis(pd.Index(variables, name="variable"))
 
     def tidy(self, alpha: float = 0.05, *, labels: GivenLabels = None) -> Table:
-        """Return the usual table, with `n`, any `events`, and `p_interaction`."""
+        """Return the usual table, with `n`, any `events`, and `p_interaction`.
+
+        `labels` names variables, levels and arms, as in `table_one`.
+        """
         table, lines = super().tidy(alpha, labels=labels), self._lines
         counts = {n: v.array for n, v in lines[["n", "events"]].dropna(axis=1).items()}
         tests = self._tests.p_value.reindex(lines.variable).to_numpy()
@@ -97,7 +103,10 @@ class SubgroupEstimates(Estimates):
     def plot(
         self, *, alpha: float = 0.05, labels: GivenLabels = None, ax: Axes | None = None
     ) -> Axes:
-        """Draw a forest plot, with N, events, intervals and tests of interaction."""
+        """Draw a forest plot, with N, events, intervals and tests of interaction.
+
+        `labels` names variables, levels and arms, as in `table_one`.
+        """
         coefficients, naming = self._coefficients, self._naming(labels)
         numbers = np.column_stack(
             [coefficients.values, coefficients.interval(as_alpha(alpha))]

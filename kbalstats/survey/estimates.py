@@ -47,13 +47,19 @@ class SurveyEstimates(Estimates):
         return self.bse**2 / np.where(simple > 0, simple, np.nan)
 
     def tidy(self, alpha: float = 0.05, *, labels: GivenLabels = None) -> Table:
-        """Return the usual table, with `n`, `design_effect` and Kish's as `kish`."""
+        """Return the usual table, with `n`, `design_effect` and Kish's as `kish`.
+
+        `labels` names variables, levels and arms, as in `table_one`.
+        """
         rows, kish, _ = self._simple
         more = {"n": rows, "design_effect": self.design_effect.to_numpy(), "kish": kish}
         return Table(super().tidy(alpha, labels=labels).assign(**more))
 
     def crosstab(self, *, labels: GivenLabels = None) -> Table:
-        """Return the estimates with a column for each subgroup of `by`."""
+        """Return the estimates with a column for each subgroup of `by`.
+
+        `labels` names variables, levels and arms, as in `table_one`.
+        """
         names, naming = self._coefficients.names, self._naming(labels)
         subgroups = list(dict.fromkeys(filter(None, (name.subgroup for name in names))))
         if not subgroups:

@@ -93,8 +93,16 @@ class Survival(Saved):
 
     _SAVED = ("_overall", "_curves")
 
-    def __init__(self, analysis: Analysis, *arguments: Any) -> None:
-        endpoint = Endpoint(*arguments)
+    def __init__(
+        self,
+        analysis: Analysis,
+        time: str,
+        event: str,
+        cause: Any,
+        entry: str | None,
+        censoring: str | None,
+    ) -> None:
+        endpoint = Endpoint(time, event, cause, entry, censoring)
         self._analysis, self._study = analysis, analysis.study
         self._endpoint, self._time, self._event = endpoint, *endpoint[:2]
         self._follow_up, codes = read_follow_up(endpoint, self._study.design)

@@ -103,7 +103,10 @@ class Options:
         for name, value in clean.items():
             object.__setattr__(self, name, value)
         has_cluster = self.cluster is not None
-        keywords = cov_keywords(self.standard_error, self.cov_kwds, has_cluster)
+        kind = self.standard_error
+        if self.cov_type is None and self.target is not None:
+            kind = "linearized"  # until the fit knows what kind of target it is
+        keywords = cov_keywords(kind, self.cov_kwds, has_cluster)
         named_clusters(keywords, self.cluster)
         object.__setattr__(self, "cov_kwds", keywords)
         self._check_combinations()

@@ -17,10 +17,11 @@ from typing import Any
 import numpy as np
 
 from kbalstats import storage
-from kbalstats.exceptions import KbalError
+from kbalstats.exceptions import InferenceWarning, KbalError, warn
 from kbalstats.naming.labels import Vocabulary
 from kbalstats.naming.reading import read_part, read_subgroup, read_term, split
 from kbalstats.naming.records import ArmsName, Name, Phrase, Point, Record, TermName
+from kbalstats.options import FIXED_WEIGHT_COV_TYPES
 from kbalstats.survey.population import PopulationTarget
 from kbalstats.targets.arms import WHOM
 from kbalstats.targets.margins import MarginTarget, MetMargins
@@ -60,6 +61,7 @@ def install() -> None:
             "SurveyEstimates": _survey_estimates,
             "EffectCurve": _effect_curve,
             "Sensitivity": _bandwidths,
+            "KernelBalanceResults": _warn_of_fixed_target,
             "PanelLayout": lambda fields: "LongLayout",
             **dict.fromkeys(["Mean", "Quantiles"], _one_outcome),
             **dict.fromkeys(
@@ -70,15 +72,31 @@ def install() -> None:
     )
 
 
-def _name(text: str, arms: Collection[str] = ("control", "treated")) -> Name:
-    def part(piece: str) -> Record:
+def _name(
+    text: str,
+    arms: Collection[str] = ("control", "treated"),
+    *,
+    has_source: bool = False,
+) -> Name:
+    """Return a stored name's record. `has_source` says that it is from `combine`."""
+    pieces = split(text, ", ") if text else []
+    parts: list[Record] = [Point(pieces.pop(0))] if has_source else []
+    previous = None
+    for piece in pieces:
+        is_subgroup = len(split(piece, "=")) > 1
+        groups = piece.split(" vs ")
         if _OUR_WORDS.fullmatch(piece):
-            return Point(piece)
-        if len(groups := split(piece, " vs ")) == 2:
-            return ArmsName(tuple(groups))
-        return read_part(piece, arms)
-
-    return Name.of(*map(part, split(text, ", ") if text else ()))
+            parts.append(Point(piece))
+        elif not is_subgroup and (len(groups) == 2 or piece in arms):
+            parts.append(ArmsName(tuple(groups)))
+        elif is_subgroup or previous is None:
+            parts.append(read_part(previous := piece))
+            continue
+        else:  # the comma was part of an outcome's name, or of a level
+            parts[-1] = read_part(previous := f"{previous}, {piece}")
+            continue
+        previous = None
+    return Name.of(*parts)
 
 
 def _term(text: str) -> TermName:
@@ -207,7 +225,9 @@ def _caption(fields: Fields) -> None:
 def _estimates(fields: Fields) -> None:
     """Read the names again, now that the arms are known."""
     inference, arms = fields["_inference"], fields["_caption"].vocabulary.arms
-    names = tuple(_name(text, arms) for text in inference.coefficients.printed)
+    has_source = fields["_caption"].quantity == "Combined estimates"
+    texts = inference.coefficients.printed
+    names = tuple(_name(text, arms, has_source=has_source) for text in texts)
     coefficients = replace(inference.coefficients, names=names)
     fields["_inference"] = replace(inference, coefficients=coefficients)
 
@@ -228,3 +248,16 @@ def _bandwidths(fields: Fields) -> None:
     label = re.fullmatch(r"(.*?) on (.*), with (.*)% interval", attrs.pop("label", ""))
     if label is not None:
         attrs["effect"] = label[1], label[2], 1 - float(label[3]) / 100
+
+
+def _warn_of_fixed_target(fields: Fields) -> None:
+    """Point out a stored interval that left a target table's sampling error out."""
+    inference, study = fields["_inference"], fields["_analysis"].study
+    is_fixed = inference is not None and inference.cov_type in FIXED_WEIGHT_COV_TYPES
+    if is_fixed and study.estimand.target.needs_linearizing:
+        warn(
+            "The standard error that was saved with this fit leaves out the sampling "
+            "error of its target table, so its interval may be far too narrow. "
+            "estimate() gives one that includes it.",
+            InferenceWarning,
+        )

@@ -14,6 +14,7 @@ import pytest
 
 import kbalstats
 from kbalstats import KbalError, OptionError, combine, load, pool, storage
+from kbalstats.naming.labels import Labels
 
 from stored_results import EVERY_KIND, NAMES, SAVED, described, example, small_data
 from support import ignoring
@@ -249,3 +250,16 @@ def test_a_users_function_is_saved_too(tmp_path):
 def test_other_files_are_refused(content, message):
     with pytest.raises(KbalError, match=message):
         load(io.BytesIO(content))
+
+
+def test_names_of_earlier_formats_are_read_whole():
+    labels = Labels({"y": "Y", "a": "A", "g": "G", "treated": "Surgery"})
+    for text, expected in {
+        "y, kg, treated": "y, kg, Surgery",
+        "y, g=a, b, treated": "Y, G=a, b, Surgery",
+        "y, g=x vs y": "Y, G=x vs y",
+        "survival at 1, g=a": "survival at 1, G=A",
+    }.items():
+        fields = {"names": [text]}
+        storage.UPGRADES["Coefficients"](fields)
+        assert fields["names"][0].written(labels) == expected

@@ -31,12 +31,7 @@ from kbalstats.inference.requests import Inference, sampled_as
 from kbalstats.inference.statistics import Mean
 from kbalstats.inference.study import Study
 from kbalstats.naming.records import Name
-from kbalstats.options import (
-    FIXED_WEIGHT_COV_TYPES,
-    Options,
-    choice,
-    warn_of_unused,
-)
+from kbalstats.options import FIXED_WEIGHT_COV_TYPES, Options, choice, warn_of_unused
 from kbalstats.report import facts
 from kbalstats.runtime.caller import user_namespace
 from kbalstats.runtime.memory import within_memory

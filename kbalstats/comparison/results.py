@@ -17,9 +17,7 @@ from kbalstats.exceptions import NoOutcomeError, OptionError
 from kbalstats.formula.design import Design
 from kbalstats.inference.requests import Inference
 from kbalstats.naming.labels import GivenLabels, Labels
-from kbalstats.naming.records import (
-    Point,
-)
+from kbalstats.naming.records import Point
 from kbalstats.options import as_alpha
 from kbalstats.report import axes, estimate_plots, facts, plots
 from kbalstats.report.coefficient_tables import limits

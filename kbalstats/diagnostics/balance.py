@@ -156,8 +156,9 @@ def balance_table(
             moments = Moments(values, masses, estimand)
             means = moments.low + moments.range * moments.means
             is_raw = raw_binary and moments.is_binary
+            of_target = means[0, -1] if estimand.target.known(column).mean else np.nan
             lines[name] = [
-                *(means[0, -1:] if estimand.target.has_own_column else ()),
+                *([of_target] if estimand.target.has_own_column else []),
                 *means[:, estimand.shown].ravel(),
                 *(moments.differences if is_raw else moments.standardized),
                 *_beyond_means(column, values, masses, moments, estimand),

@@ -16,10 +16,7 @@ from kbalstats.exceptions import DataWarning
 from kbalstats.formula.design import Design
 from kbalstats.learning.stack import LEAST_CLUSTERS, LEAST_ROWS, Guide
 from kbalstats.naming.labels import Labels
-from kbalstats.naming.records import (
-    TermName,
-    VariableName,
-)
+from kbalstats.naming.records import TermName, VariableName
 from kbalstats.weighting.base import Weighting
 from kbalstats.weighting.guided import GuidedFit
 

@@ -19,11 +19,7 @@ from kbalstats.inference.requests import Errors, Inference, refits_of, resampled
 from kbalstats.inference.splines import ValueRange, read_points
 from kbalstats.inference.study import Study
 from kbalstats.naming.labels import GivenLabels, Labels
-from kbalstats.naming.records import (
-    Phrase,
-    TermName,
-    written,
-)
+from kbalstats.naming.records import Phrase, TermName, written
 from kbalstats.options import whole
 from kbalstats.report import estimate_plots
 from kbalstats.report.document import Document

@@ -23,19 +23,21 @@ from kbalstats.exceptions import (
 )
 from kbalstats.inference.along import (
     Branch,
+    Departures,
     SplineSlopes,
     degrees_of_freedom,
+    loadings_of,
     range_in_target,
 )
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.estimator import Estimator
-from kbalstats.inference.hypotheses import JointTest, equal_across
+from kbalstats.inference.hypotheses import JointTest, equal_across, joint_test, restrict
 from kbalstats.inference.requests import Errors, Inference, refits_of, resampled
 from kbalstats.inference.rules import Wald
 from kbalstats.inference.splines import FEW_VALUES
 from kbalstats.inference.study import Study
 from kbalstats.naming.labels import GivenLabels, Labels
-from kbalstats.naming.records import Name, Phrase, Record, SubgroupName, written
+from kbalstats.naming.records import Name, Phrase, Point, Record, SubgroupName, written
 from kbalstats.report import axes, estimate_plots
 from kbalstats.report.table import Table
 from kbalstats.report.text import number
@@ -73,7 +75,7 @@ class EffectCurve(CurveEstimates):
         """Test that the effect is the same along the whole curve.
 
         With `by`, the first row tests that the subgroups have the same curve where they
-        all have data, and each other row tests that one subgroup's curve is flat. The
+        overlap, and each other row tests that one subgroup's curve is flat. The
         column `hypothesis` then says which is which.
 
         `labels` names variables, levels and arms, as in `table_one`.
@@ -160,26 +162,31 @@ def effect_along(
     axis, subgroups = read_axis(along, study), analysis.subgroups(by)
     curves = _curves(study, axis, subgroups, at)
 
-    measure = SplineSlopes(mean.outcome, tuple(c.branch for c in curves), model)
+    branches = [curve.branch for curve in curves]
+    compared = [Departures.of(branches, study.weighting.target)] if branches[1:] else []
+    measure = SplineSlopes(mean.outcome, (*branches, *compared), model)
     slopes, by_row = measure.linearized(study.weighting, study.sampling)
-    df, slope_df = _degrees_of_freedom(curves, by_row.masses, study)
+    df, slope_df = _degrees_of_freedom(curves, slopes, by_row.masses, study)
     slopes = replace(slopes, rule=Wald(slope_df))
     estimator = Estimator((mean,), subgroups=subgroups)
     inference = Inference.of(study, slopes, kind, estimator, by_row.labels)
     if kind == "bootstrap":
-        start = replace(inference, coefficients=_named(slopes, curves), measure=measure)
+        parts = (Name.of(Point("part of the curve")),) * len(slopes.names)
+        start = replace(
+            inference, coefficients=replace(slopes, names=parts), measure=measure
+        )
         inference = resampled(study, start, refits_of(keywords))
     else:
         inference = replace(inference, n_clusters=study.checked_clusters())
     slopes = inference.coefficients
 
-    names = [Name.of(n, c.subgroup) for c in curves for n in axis.names(c.points)]
-    reading = block_diag(*(c.branch.spline(c.points) for c in curves))
-    at_points = slopes.mapped(names, reading)
+    names = [name for curve in curves for name in _names(axis, curve)]
+    readings = [curve.branch.spline(curve.points) for curve in curves]
+    at_points = slopes.mapped(names, _on_all_slopes(readings, slopes))
     if kind != "bootstrap":
         at_points = replace(at_points, rule=Wald(df))
     inference = replace(inference, coefficients=at_points, measure=None)
-    tests = _tests(mean.name, slopes, curves, study.weighting)
+    tests = _tests(mean.name, slopes, curves, compared)
     caption = analysis.caption(
         Phrase(("Effect on ", mean.name)), inference, outcome=mean.name
     )
@@ -260,62 +267,64 @@ def _usable_subgroups(
     return usable
 
 
+def _on_all_slopes(readings: list[Array], slopes: Coefficients) -> Array:
+    """Set each curve's reading of its own slopes in one matrix over all the slopes."""
+    matrix = block_diag(*readings)
+    return np.pad(matrix, ((0, 0), (0, len(slopes.names) - matrix.shape[1])))
+
+
 def _degrees_of_freedom(
-    curves: list[_Curve], masses: Array, study: Study
+    curves: list[_Curve], slopes: Coefficients, masses: Array, study: Study
 ) -> tuple[Array, Array]:
-    """Return those of each point, and of each slope. A slope has the median's."""
-    weighting = study.weighting
-    of_points, of_slopes = [], []
+    """Return the degrees of freedom of each point, and of each slope.
+
+    A curve's slopes have those of its median, and the departures have the least of all.
+    """
+    target, rows = study.weighting.target, np.arange(len(masses))
+    readings, loadings = [], []
     for _, branch, points in curves:
-        middle = np.nanmedian(branch.values[weighting.target > 0])
-        df = degrees_of_freedom(
-            branch, np.append(points, middle), masses, weighting, study.sampling
-        )
-        of_points.append(df[:-1])
-        of_slopes.append(np.full(branch.spline.width, df[-1]))
-    return np.concatenate(of_points), np.concatenate(of_slopes)
-
-
-def _named(slopes: Coefficients, curves: list[_Curve]) -> Coefficients:
-    """Return the slopes under names by which a bootstrap's warning can call them."""
-    names = [
-        Name.of(Phrase(("part of the curve",)), subgroup)
-        for subgroup, branch, _ in curves
-        for _ in range(branch.spline.width)
-    ]
-    return replace(slopes, names=tuple(names))
+        median = np.nanmedian(branch.values[target > 0])
+        readings.append(branch.spline(np.append(points, median)))
+        loadings.append(loadings_of(branch.basis(rows), target) @ readings[-1].T)
+    assert slopes.influences is not None
+    influences = slopes.influences.mapped(_on_all_slopes(readings, slopes))
+    df = degrees_of_freedom(
+        np.hstack(loadings), influences, masses, study.weighting, study.sampling
+    )
+    medians = np.cumsum([len(reading) for reading in readings]) - 1
+    of_curves = np.repeat(df[medians], [curve.branch.width for curve in curves])
+    of_departures = np.full(len(slopes.names) - len(of_curves), of_curves.min())
+    return np.delete(df, medians), np.append(of_curves, of_departures)
 
 
 def _tests(
-    outcome: Record, slopes: Coefficients, curves: list[_Curve], weighting: Weighting
+    outcome: Record,
+    slopes: Coefficients,
+    curves: list[_Curve],
+    compared: list[Departures],
 ) -> dict[Name, JointTest]:
     """Test that the subgroups' curves are equal, and that each curve is flat."""
     tests = {}
-    if len(curves) > 1:
-        tests[Name.of(outcome)] = _test_equal_curves(slopes, curves, weighting)
+    for departures in compared:
+        tests[Name.of(outcome)] = JointTest(np.nan, 0, np.inf, np.nan)
+        if departures.n_tested:
+            last = np.eye(len(slopes.names))[-departures.n_tested :]
+            tests[Name.of(outcome)] = joint_test(*restrict(slopes, last))
     start = 0
     for subgroup, branch, _ in curves:
         # A spline's coefficients are its values at the knots.
-        positions = start + np.arange(branch.spline.width)
+        positions = start + np.arange(branch.width)
         tests[Name.of(outcome, subgroup)] = equal_across(slopes, positions[:, None])
-        start += branch.spline.width
+        start += branch.width
     return tests
 
 
-def _test_equal_curves(
-    slopes: Coefficients, curves: list[_Curve], weighting: Weighting
-) -> JointTest:
-    """Compare the curves at as many shared points as the stiffest one can fit."""
-    spans = [range_in_target(curve.branch.values, weighting) for curve in curves]
-    shared = np.unique(np.concatenate([span.grid(_POINTS) for span in spans]))
-    shared = shared[~np.any([span.lacks_data(shared) for span in spans], axis=0)]
-    count = min(len(shared), *(curve.branch.spline.width for curve in curves))
-    if not count:
-        return JointTest(np.nan, 0, np.inf, np.nan)
-    points = shared[np.linspace(0, len(shared) - 1, count).round().astype(int)]
-    reading = block_diag(*(curve.branch.spline(points) for curve in curves))
-    values = slopes.mapped((Name(),) * len(reading), reading)
-    return equal_across(values, np.arange(len(reading)).reshape(len(curves), count))
+def _names(axis: NumberAxis, curve: _Curve) -> list[Name]:
+    """Name a curve's points. Beside a subgroup, each says what it is a value of."""
+    points = axis.names(curve.points)
+    if curve.subgroup is None:
+        return list(points)
+    return [Name.of(Phrase((axis.term, "=", p)), curve.subgroup) for p in points]
 
 
 def _index(axis: NumberAxis, curves: list[_Curve]) -> pd.Index:

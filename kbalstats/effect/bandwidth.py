@@ -19,9 +19,7 @@ from kbalstats.inference.influences import estimate_with_influences
 from kbalstats.inference.sampling import Sampling
 from kbalstats.inference.study import Study
 from kbalstats.naming.labels import GivenLabels, Labels
-from kbalstats.naming.records import (
-    ArmsName,
-)
+from kbalstats.naming.records import ArmsName
 from kbalstats.options import Options, positive
 from kbalstats.report import estimate_plots, facts
 from kbalstats.report.table import Table

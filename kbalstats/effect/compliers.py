@@ -14,6 +14,7 @@ from kbalstats.inference.requests import Errors, Inference
 from kbalstats.inference.rules import Inverted, Wald
 from kbalstats.inference.statistics import Mean
 from kbalstats.naming.records import Name
+from kbalstats.options import LINEARIZED_COV_TYPES
 from kbalstats.report.text import alike
 from kbalstats.results.analysis import Analysis
 from kbalstats.results.estimates import Caption, Estimates
@@ -111,6 +112,14 @@ class AndersonRubin(Inverted):
         return lines @ effects, lines @ np.nan_to_num(self.covariance) @ lines.T
 
 
+class Uptake(Mean):
+    """The mean of what was taken. An arm in which no one takes it is no concern."""
+
+    @property
+    def scale(self) -> str:
+        return "identity"
+
+
 class ComplierEstimates(Estimates):
     """The effect among compliers, from :meth:`KernelBalanceResults.late`."""
 
@@ -137,6 +146,8 @@ def complier_effect(
 ) -> ComplierEstimates:
     """Return the instrument's effect on the outcome, over that on what was taken."""
     of_outcome, of_taken = means = _read_means(analysis, taken, outcome)
+    if str(errors.cov_type).lower() not in ("none", *LINEARIZED_COV_TYPES):
+        means = [of_outcome, Uptake(of_taken.name, of_taken.outcome)]
     inference, caption = analysis.estimate(
         "Effect among compliers", means, "difference", errors, by=by, adjust=adjust
     )
@@ -144,13 +155,13 @@ def complier_effect(
     count = len(both.names) // 2
     names = both.names[count:]
     first = both.mapped(names, np.eye(2 * count)[count:])
+    ratios = _ratios(both, of_taken)
     rule = AndersonRubin(
         both.df.reshape(2, count).min(axis=0),
-        effects=both.values,
+        effects=np.where(np.tile(np.isnan(ratios.values), 2), np.nan, both.values),
         covariance=both.covariance,
         multiples=np.eye(count),
     )
-    ratios = _ratios(both, of_taken)
     if ratios.draws is None:
         ratios = replace(ratios, rule=rule)
 
@@ -166,6 +177,7 @@ def complier_effect(
     if caption.comparable:
         positions = np.arange(count)[:, None]
         caption = replace(caption, comparable={Name.of(of_taken.name): positions})
+    caption = caption.about({"dep. variable": of_outcome.name})
     stage = replace(caption, quantity="First stage", outcome=of_taken.name)
     return ComplierEstimates(
         replace(inference, coefficients=ratios),
@@ -183,8 +195,8 @@ def _read_means(analysis: Analysis, taken: str, outcome: str | None) -> list[Mea
         raise OptionError(
             "late takes one outcome, and one other number or yes and no as taken."
         )
-    is_lost = np.isnan(means[0].outcome + means[1].outcome)
-    return [replace(m, outcome=np.where(is_lost, np.nan, m.outcome)) for m in means]
+    is_missing = np.isnan(means[0].outcome + means[1].outcome)
+    return [replace(m, outcome=np.where(is_missing, np.nan, m.outcome)) for m in means]
 
 
 def _ratios(both: Coefficients, taken: Mean) -> Coefficients:

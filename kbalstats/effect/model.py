@@ -24,6 +24,7 @@ from kbalstats.inference.requests import refuse_linearizing
 from kbalstats.options import (
     FIXED_WEIGHT_COV_TYPES,
     Options,
+    cov_keywords,
     named_clusters,
     without_clusters,
 )
@@ -33,10 +34,10 @@ from kbalstats.runtime.memory import within_memory
 from kbalstats.storage import Storable
 from kbalstats.targets.arms import estimand_of
 from kbalstats.targets.request import (
-    aimed,
     check_one_target,
     check_table_options,
     held_target,
+    with_target,
 )
 from kbalstats.targets.table import require_inside
 from kbalstats.weighting.balancing import KernelWeighting
@@ -134,10 +135,16 @@ class KernelBalance(Storable):
         if checked.target is None:
             estimand = self._estimand(checked, design)
         else:
-            design, estimand = aimed(design, self._parsed.covariates, checked, clusters)
+            design, estimand = with_target(
+                design, self._parsed.covariates, checked, clusters
+            )
         if estimand.target.is_second_sample:
             _require_represented(design, estimand)
+        if estimand.target.needs_linearizing:
             checked = checked.replace(cov_type=checked.cov_type or "linearized")
+        cov_keywords(
+            checked.standard_error, checked.cov_kwds, checked.cluster is not None
+        )
         study, assessment = assess(self._weighting, design, checked, estimand)
         inference = effect_of_fit(study)
         names = inference.coefficients.printed if inference else self.exog_names

@@ -26,12 +26,7 @@ from kbalstats.effect.estimates import (
     worst_bias,
 )
 from kbalstats.effect.report import effect_summary
-from kbalstats.exceptions import (
-    NoOutcomeError,
-    OptionError,
-    listing,
-    remembering,
-)
+from kbalstats.exceptions import NoOutcomeError, OptionError, listing, remembering
 from kbalstats.inference.bootstrap import Refits
 from kbalstats.inference.effects import effect
 from kbalstats.inference.estimator import CONTRASTS, Estimator
@@ -39,9 +34,7 @@ from kbalstats.inference.requests import Errors, Inference, infer, resampled
 from kbalstats.inference.rules import INTERVALS
 from kbalstats.inference.study import Study
 from kbalstats.naming.labels import GivenLabels, Labels
-from kbalstats.naming.records import (
-    TermName,
-)
+from kbalstats.naming.records import TermName
 from kbalstats.options import as_alpha, choice
 from kbalstats.report import plots
 from kbalstats.report.coefficient_tables import error_notes

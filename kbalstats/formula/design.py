@@ -84,6 +84,8 @@ class Design:
         """What the design calls its arms and its variables."""
         levels = map(str, self.treatment.levels)
         arms = dict(zip(self.groups, levels, strict=False))
+        if tuple(arms) != self.treatment.groups:  # two tables, and not a treatment
+            arms = {group: group for group in self.groups}
         variables = self.reserved | self.covariate_names
         return Vocabulary(self.treatment.variable.label, arms, variables)
 

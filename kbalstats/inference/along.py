@@ -6,6 +6,7 @@ outcome model takes off what they leave at each value. Each subgroup has its own
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,7 +15,8 @@ import numpy as np
 from kbalstats._typing import Array
 from kbalstats.inference.coefficients import Coefficients, Influences
 from kbalstats.inference.rules import df_of_loadings
-from kbalstats.inference.sampling import Sampling
+from kbalstats.inference.sampling import Sampling, totals
+from kbalstats.inference.small_target import is_small_target, joint_df
 from kbalstats.inference.splines import FEW_VALUES, Spline, ValueRange
 from kbalstats.naming.records import Name
 from kbalstats.runtime.threads import own_threads
@@ -23,6 +25,11 @@ from kbalstats.weighting.outcome_models import OutcomeModel
 from kbalstats.weighting.path import effective_size
 
 _MOST_DEGREES = 8
+# The subgroups' common curve has this many times the degrees of freedom of their own.
+_FINER = 3
+# A departure that the common curve all but reproduces lies where only one has rows.
+_LEAST_OVERLAP = 0.05
+_MOST_LEVERAGE = 0.5
 
 
 @dataclass(frozen=True)
@@ -47,15 +54,63 @@ class Branch:
         inside = values[~np.isnan(values) & (weighting.target > 0)]
         return cls(values, Spline.of(inside, degrees))
 
-    def projection(self, target: Array, rows: Array) -> tuple[Array, Array]:
-        """Return the basis at some rows, and what turns row effects into slopes.
+    @property
+    def width(self) -> int:
+        """The number of coefficients."""
+        return self.spline.width
 
-        Both have the shape (n_rows, n_slopes).
-        """
+    def basis(self, rows: Array) -> Array:
+        """Return the spline at some rows, of shape (n_rows, width); 0 outside it."""
         values = self.values[rows]
-        basis = self.spline(np.nan_to_num(values)) * ~np.isnan(values)[:, None]
-        moments = basis.T * target @ basis
-        return basis, basis @ np.linalg.pinv(moments, hermitian=True)
+        return self.spline(np.nan_to_num(values)) * ~np.isnan(values)[:, None]
+
+
+@dataclass(frozen=True)
+class Departures:
+    """One flexible curve for all the branches, and then how each departs from it.
+
+    Two branches' own splines can differ although their curves are equal, since each
+    approximates the curve where its own rows lie. So they are compared in this model.
+    The last `n_tested` columns of `matrix` are the departures.
+    """
+
+    matrix: Array
+    n_tested: int
+
+    @classmethod
+    def of(cls, branches: Sequence[Branch], target: Array) -> Departures:
+        """Let each branch depart by a spline like that of the stiffest branch."""
+        members = np.array([~np.isnan(branch.values) for branch in branches])
+        values = np.fmax.reduce([branch.values for branch in branches])
+        inside = values[members.any(axis=0) & (target > 0)]
+        degrees = [branch.spline.df for branch in branches]
+        rows = np.arange(len(values))
+        common = Branch(values, Spline.of(inside, _FINER * max(degrees))).basis(rows)
+        stiff = Branch(values, Spline.of(inside, min(degrees))).basis(rows)
+        departures = np.hstack([stiff * own[:, None] for own in members[1:]])
+
+        # Keep only the directions that the common curve cannot take by itself.
+        roots = np.sqrt(target)[:, None]
+        least = _LEAST_OVERLAP * np.linalg.norm(roots * departures, 2)
+        slopes = np.linalg.lstsq(roots * common, roots * departures, rcond=None)[0]
+        departures -= common @ slopes
+        _, sizes, directions = np.linalg.svd(roots * departures, full_matrices=False)
+        departures = departures @ directions[sizes > least].T
+        return cls(np.hstack([common, departures]), departures.shape[1])
+
+    @property
+    def width(self) -> int:
+        """The number of coefficients."""
+        return self.matrix.shape[1]
+
+    def basis(self, rows: Array) -> Array:
+        """Return the model's columns at some rows."""
+        return self.matrix[rows]
+
+
+def loadings_of(basis: Array, target: Array) -> Array:
+    """Return what turns row effects into slopes. It has the shape of `basis`."""
+    return basis @ np.linalg.pinv(basis.T * target @ basis, hermitian=True)
 
 
 class RowEffects(NamedTuple):
@@ -71,14 +126,15 @@ class SplineSlopes:
     """The coefficients of each branch's spline in turn, as a measure to bootstrap."""
 
     outcome: Array
-    branches: tuple[Branch, ...]
+    branches: tuple[Branch | Departures, ...]
     model: OutcomeModel
 
     def __call__(self, weighting: Weighting, rows: Array) -> Array:
         effects = self.row_effects(weighting, rows, weighting.problem.holdout).effects
         slopes = []
         for branch in self.branches:
-            basis, loadings = branch.projection(weighting.target, rows)
+            basis = branch.basis(rows)
+            loadings = loadings_of(basis, weighting.target)
             is_drawn = weighting.target @ np.abs(basis) > 1e-12
             slopes.append(np.where(is_drawn, effects @ loadings, np.nan))
         return np.concatenate(slopes)
@@ -91,11 +147,11 @@ class SplineSlopes:
         by_row = self.row_effects(weighting, rows, sampling.holdout)
         slopes, columns = [], []
         for branch in self.branches:
-            basis, loadings = branch.projection(target, rows)
+            basis = branch.basis(rows)
+            loadings = loadings_of(basis, target)
             slopes.append(by_row.effects @ loadings)
-            leverage = np.minimum(target * np.sum(loadings * basis, axis=1), 0.5)
             residuals = by_row.effects - target * (basis @ slopes[-1])
-            columns.append((residuals / (1 - leverage))[:, None] * loadings)
+            columns.append(_left_out(residuals, basis, loadings, target, sampling))
         drawn = weighting.weighted | (target > 0)
         influences = Influences(
             np.hstack(columns)[drawn], np.flatnonzero(drawn), sampling.take(drawn)
@@ -135,13 +191,46 @@ def range_in_target(values: Array, weighting: Weighting) -> ValueRange:
 
 
 def degrees_of_freedom(
-    branch: Branch,
-    points: Array,
+    loadings: Array,
+    influences: Influences,
     masses: Array,
     weighting: Weighting,
     sampling: Sampling,
 ) -> Array:
-    """Return them at each point, from the weights alone."""
-    _, loadings = branch.projection(weighting.target, np.arange(len(masses)))
-    at_points = masses[:, None] * loadings @ branch.spline(points).T
-    return df_of_loadings(at_points, sampling.units(len(masses)))
+    """Return the degrees of freedom of some estimates, mostly from the weights alone.
+
+    `loadings` turn row effects into the estimates, and have the shape
+    (n_rows, n_estimates). `masses` are those of `RowEffects`.
+    """
+    df = df_of_loadings(masses[:, None] * loadings, sampling.holdout)
+    if not is_small_target(weighting, sampling):
+        return df
+    in_target = weighting.target > 0
+    of_target = (weighting.target[:, None] * loadings)[in_target]
+    target_df = df_of_loadings(of_target, sampling.units(len(masses))[in_target])
+    in_target = in_target[influences.positions]
+    return joint_df(influences.values, df, target_df, in_target, influences.sampling)
+
+
+def _left_out(
+    residuals: Array, basis: Array, loadings: Array, target: Array, sampling: Sampling
+) -> Array:
+    """Return each row's influence on the slopes, as if it had been left out of them.
+
+    A target's cluster is left out whole.
+    """
+    leverage = target * np.sum(loadings * basis, axis=1)
+    influences = residuals[:, None] * loadings
+    if not sampling.target_clusters:
+        return influences / (1 - np.minimum(leverage, _MOST_LEVERAGE))[:, None]
+    at = np.flatnonzero(target > 0)
+    clusters = np.unique(sampling.units(len(target))[at], return_inverse=True)[1]
+    width = basis.shape[1]
+    # Each cluster's block of the hat matrix, as it acts on the slopes.
+    products = np.einsum("i,ij,ik->ijk", target[at], loadings[at], basis[at])
+    hats = totals(clusters, products.reshape(len(at), -1)).reshape(-1, width, width)
+    traces = np.bincount(clusters, leverage[at])
+    hats *= (_MOST_LEVERAGE / np.maximum(traces, _MOST_LEVERAGE))[:, None, None]
+    inverses = np.linalg.inv(np.eye(width) - hats)
+    influences[at] = np.einsum("ijk,ik->ij", inverses[clusters], influences[at])
+    return influences

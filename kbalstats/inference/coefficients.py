@@ -18,9 +18,7 @@ from kbalstats.inference.rules import (
     covariance_of,
 )
 from kbalstats.inference.sampling import Sampling
-from kbalstats.naming.records import (
-    Name,
-)
+from kbalstats.naming.records import Name
 
 # A share is rare if its error is that of fewer events than this.
 _FEW_EVENTS = 10

@@ -13,11 +13,7 @@ from kbalstats.data.rows import Subgroups
 from kbalstats.exceptions import DataError
 from kbalstats.inference.statistics import Statistic
 from kbalstats.naming.reading import read_name
-from kbalstats.naming.records import (
-    ArmsName,
-    Name,
-    crossed,
-)
+from kbalstats.naming.records import ArmsName, Name, crossed
 from kbalstats.weighting.base import Linearization, Weighting
 from kbalstats.weighting.estimand import Estimand
 from kbalstats.weighting.outcome_models import CrossFittedModel, OutcomeModel

@@ -14,9 +14,7 @@ from kbalstats._typing import Array
 from kbalstats.exceptions import InferenceWarning, OptionError, listing, warn
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.rules import Inverted, Placebos, Wald
-from kbalstats.naming.records import (
-    Name,
-)
+from kbalstats.naming.records import Name
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 # What may stand before an operand, and after one.

@@ -35,6 +35,7 @@ def estimate_with_influences(
     df: Array | float = np.inf
     labels: tuple[str, ...] = ()
     allowances = {}
+    is_lone = np.zeros(len(levels), dtype=bool)
     if is_linearized:
         linear = weighting.influence(
             psi,
@@ -79,8 +80,10 @@ def estimate_with_influences(
     elif is_linearized:
         df = _small_sample(by_row, blocks, derivatives, sampling, estimand).ravel()
         df = np.minimum(df, sampling.df)
-        if cov_type == "linearized":
-            df = allow_for_small_target(by_row, df, weighting, sampling, estimator)
+        if cov_type == "linearized" and estimand.target.is_second_sample:
+            df, is_lone = allow_for_small_target(
+                by_row, df, weighting, sampling, estimator
+            )
     influences = Influences(
         by_row.reshape(len(by_row), values.size)[drawn],
         np.flatnonzero(drawn),
@@ -88,6 +91,7 @@ def estimate_with_influences(
         {n: contrasted(a).reshape(len(a), values.size) for n, a in allowances.items()},
     )
     lost = _unknown(blocks, derivatives, cov_type, sampling.holdout)
+    lost[is_lone] = True
     rule = Wald(df)
     if is_few.any():
         rule = cells.rule(estimator.contrast, estimand, variances, lost, df)

@@ -202,7 +202,7 @@ def infer(
         coefficients, labels = estimate_with_influences(
             study.weighting, sampled.sampling, estimator, cov_type
         )
-    _warn_of_gaps(coefficients, estimator, has_clusters=bool(n_clusters))
+    _warn_of_gaps(coefficients, estimator, sampled)
     cautions = () if cov_type in LINEARIZED_COV_TYPES else few_events(study, estimator)
     cautions += study.warn_of_fixed_target(cov_type)
     inference = Inference.of(study, coefficients, cov_type, estimator, labels)
@@ -215,7 +215,7 @@ def infer(
 
 
 def _warn_of_gaps(
-    coefficients: Coefficients, estimator: Estimator, *, has_clusters: bool
+    coefficients: Coefficients, estimator: Estimator, study: Study
 ) -> None:
     """Say why an estimate or its standard error is not a number."""
     names = np.array(coefficients.printed, dtype=object)
@@ -227,9 +227,11 @@ def _warn_of_gaps(
     alone = (
         "a group lies in one cluster there. Merge subgroups, or cluster at a finer "
         "level"
-        if has_clusters
+        if study.design.clusters
         else "one row holds all the weight of its group. Balance less closely"
     )
+    if study.estimand.target.is_second_sample and estimator.subgroups:
+        alone = "the target or an arm has one row or one cluster there. Merge subgroups"
     for which, message in (
         (
             absent & ~inverted & (estimator.contrast != "pooled") & ~is_empty,

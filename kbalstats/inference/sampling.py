@@ -77,11 +77,11 @@ class Sampling:
         samples = [(~in_target, study), (in_target, target)]
         return [(rows, sampling) for rows, sampling in samples if rows.any()]
 
-    def units(self, length: int) -> Array | None:
-        """Return a code for each independent unit, or `None` if each row is one."""
-        if not self.target_clusters:
-            return self.holdout
+    def units(self, length: int) -> Array:
+        """Return for each of `length` rows its coarsest cluster, or its own code."""
         of_study = np.arange(length) if self.holdout is None else self.holdout
+        if not self.target_clusters:
+            return of_study
         of_target = min(self.target_clusters, key=lambda codes: _count(codes + 1))
         return np.where(of_target < 0, of_study, of_study.max() + 1 + of_target)
 

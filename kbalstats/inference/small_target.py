@@ -23,56 +23,71 @@ def allow_for_small_target(
     weighting: Weighting,
     sampling: Sampling,
     estimator: Estimator,
-) -> Array:
-    """Enlarge the target's `influences` in place, and return the degrees of freedom.
+) -> tuple[Array, Array]:
+    """Enlarge the target's `influences` in place.
 
-    `influences` has the shape (n_rows, n_columns, n_contrasts). `df` are the study's,
-    with one for each column and contrast.
+    `influences` has the shape (n_rows, n_columns, n_contrasts), and `df` holds the
+    study's degrees of freedom for each column and contrast in turn. The result is the
+    degrees of freedom of the two samples, and which columns rest on one unit.
     """
-    if not weighting.problem.estimand.target.is_second_sample:
-        return df
     df = df.reshape(influences.shape[1:]).copy()
+    is_lone = np.zeros(len(df), dtype=bool)
     subgroups, in_target = estimator.subgroups, weighting.target > 0
+    units = sampling.units(len(in_target))
+    # The covariance of clusters has the factor G / (G - 1) already.
+    n_clusters = (
+        len(np.unique(units[in_target])) if sampling.target_clusters else np.inf
+    )
     count = len(subgroups.levels) if subgroups else 1
     for code in range(count):
+        columns = slice(code, None, count)  # which run through the subgroups in turn
         rows = in_target
         if subgroups and (subgroups.codes[in_target] == code).any():
             rows = in_target & (subgroups.codes == code)
-        # The columns run through the subgroups for each value in turn.
-        df[code::count] = enlarged_df(
-            influences[:, code::count], df[code::count], rows, weighting, sampling
-        )
-    return df.ravel()
+        codes, shares = _shares(units[rows], weighting.target[rows])
+        is_lone[columns] = len(shares) == 1
+        target_df = df_of_loadings(shares[:, None], None).item()
+        if len(shares) == 1 or target_df >= MANY_DF:
+            continue
+        shortfall = (1 - 2 * shares + shares @ shares) / (1 - 1 / n_clusters)
+        factors = 1 / np.sqrt(np.maximum(shortfall, 1e-4))
+        influences[rows, columns] *= factors[codes, None, None]
+        own = influences[:, columns].reshape(len(influences), -1)
+        joint = joint_df(own, df[columns].ravel(), target_df, in_target, sampling)
+        df[columns] = joint.reshape(df[columns].shape)
+    return df.ravel(), is_lone
 
 
-def enlarged_df(
-    influences: Array, df: Array, rows: Array, weighting: Weighting, sampling: Sampling
+def is_small_target(weighting: Weighting, sampling: Sampling) -> bool:
+    """Tell whether a second sample is clustered, or rests on few rows."""
+    if not weighting.problem.estimand.target.is_second_sample:
+        return False
+    shares = weighting.target[weighting.target > 0]
+    is_few = df_of_loadings(shares[:, None], None).item() < MANY_DF
+    return is_few or bool(sampling.target_clusters)
+
+
+def joint_df(
+    influences: Array,
+    study_df: Array,
+    target_df: Array | float,
+    in_target: Array,
+    sampling: Sampling,
 ) -> Array:
-    """Do the same for estimates that all rest on these `rows` of the target.
+    """Return each estimate's degrees of freedom, from those of the two samples.
 
-    The first axis of `influences` is the row, and the others have the shape of `df`.
+    `influences` has the shape (n_rows, n_estimates).
     """
-    units = np.arange(rows.sum())
-    if sampling.target_clusters:
-        coarsest = Sampling(sampling.target_clusters).take(rows).holdout
-        units = np.unique(np.asarray(coarsest), return_inverse=True)[1]
-    shares = np.bincount(units, weighting.target[rows]) / weighting.target[rows].sum()
-    target_df = df_of_loadings(shares[:, None], None).item()
-    if target_df >= MANY_DF or len(shares) < 2:
-        return df
-
-    shortfall = 1 - 2 * shares + shares @ shares
-    if sampling.target_clusters:  # whose covariance has the factor G / (G - 1) already
-        shortfall *= len(shares) / (len(shares) - 1)
-    factors = 1 / np.sqrt(np.maximum(shortfall, 1e-4))[units]
-    influences[rows] = (influences[rows].T * factors).T
-
-    by_row = influences.reshape(len(influences), -1)
-    in_target = weighting.target > 0
     variances = [
-        sampling.take(part).covariance(by_row[part]).diagonal()
-        for part in (in_target, ~in_target)
+        sampling.take(rows).covariance(influences[rows]).diagonal()
+        for rows in (~in_target, in_target)
     ]
-    dfs = np.array([np.full(df.size, target_df), df.ravel()])
-    joint = satterthwaite(np.array(variances), dfs).reshape(df.shape)
-    return np.minimum(df, np.where(joint < MANY_DF, joint, np.inf))
+    dfs = np.array(np.broadcast_arrays(study_df, target_df))
+    joint = satterthwaite(np.array(variances), dfs)
+    return np.minimum(study_df, np.where(joint < MANY_DF, joint, np.inf))
+
+
+def _shares(units: Array, mass: Array) -> tuple[Array, Array]:
+    """Return each row's unit, numbered from 0, and each unit's share of the mass."""
+    codes = np.unique(units, return_inverse=True)[1]
+    return codes, np.bincount(codes, mass) / mass.sum()

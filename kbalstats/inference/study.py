@@ -66,10 +66,10 @@ class Study:
     def can_hold_weights(self) -> bool:
         """Whether errors may hold the weights fixed where no `cov_type` is given.
 
-        They may not if the weights follow the outcome, or a second sample.
+        They may not if the weights follow the outcome, or a target with its own error.
         """
         is_guided = self.options.method == "guided"
-        return not (is_guided or self.estimand.target.is_second_sample)
+        return not (is_guided or self.estimand.target.needs_linearizing)
 
     @property
     def equal_totals(self) -> bool:
@@ -125,11 +125,11 @@ class Study:
     def warn_of_fixed_target(self, cov_type: str) -> tuple[str, ...]:
         """Warn if `cov_type` leaves out a target's sampling error, and return that."""
         is_fixed = cov_type in FIXED_WEIGHT_COV_TYPES
-        if not (is_fixed and self.estimand.target.is_second_sample):
+        if not (is_fixed and self.estimand.target.needs_linearizing):
             return ()
         message = (
             f"cov_type={cov_type!r} holds the weights fixed, so it leaves out the "
-            "sampling error of the target table, and the interval may be far too "
+            "sampling error of the target, and the interval may be far too "
             "narrow. Leave cov_type out to include it."
         )
         warn(message, InferenceWarning)

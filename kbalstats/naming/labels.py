@@ -13,6 +13,7 @@ from kbalstats.exceptions import OptionError
 GivenLabels = Mapping[Any, str] | None
 
 _OUR_GROUPS = ("control", "treated", "target", "sample", "population", "weighted")
+_AS_NUMBER = {"False": "0", "True": "1"}
 _AS_FACTOR = re.compile(r"C\(`?([^,()`]+)`?\)")
 
 
@@ -59,7 +60,9 @@ class Labels:
     def variable(self, name: str, default: str | None = None) -> str:
         """Return a variable's label. That of C(x) is the label of x."""
         default = name if default is None else default
-        if self._is_arm(name) and name not in self.vocabulary.variables:
+        if not self.given:
+            return default
+        if self.is_arm(name) and name not in self.vocabulary.variables:
             return default
         return self.given.get(name, self.given.get(bare(name), default))
 
@@ -71,12 +74,16 @@ class Labels:
 
     def level(self, variable: str, level: str) -> str:
         """Return the label of a variable's level."""
+        if not self.given:
+            return level
         if (label := self.qualified(variable, level)) is not None:
             return label
         is_treatment = bare(variable) == bare(self.vocabulary.treatment)
-        is_taken = self._is_arm(level) or level in self.vocabulary.variables
+        is_taken = self.is_arm(level) or level in self.vocabulary.variables
         if is_taken and not is_treatment:
             return level
+        if is_treatment and level not in self.given:
+            return self.given.get(_AS_NUMBER.get(level, level), level)
         return self.given.get(level, level)
 
     def arm(self, group: str) -> str:
@@ -85,7 +92,11 @@ class Labels:
             return self.given[group]
         level = self.vocabulary.arms.get(group, group)
         label = self.qualified(self.vocabulary.treatment, level)
-        return self.given.get(level, group) if label is None else label
+        if label is not None:
+            return label
+        return self.given.get(
+            level, self.given.get(_AS_NUMBER.get(level, level), group)
+        )
 
     def heading(self, group: str) -> str:
         """Return the same, with a capital if the word is ours and not the user's."""
@@ -97,11 +108,13 @@ class Labels:
     def whole(self, text: str) -> str | None:
         """Return the label that was given to a whole name, such as "y, sex=male"."""
         is_number = text.lstrip("-").replace(".", "", 1).isdigit()
-        return None if is_number or self._is_arm(text) else self.given.get(text)
+        return None if is_number or self.is_arm(text) else self.given.get(text)
 
-    def _is_arm(self, key: str) -> bool:
+    def is_arm(self, key: str) -> bool:
+        """Tell whether a key names an arm, by its role or by its level."""
         arms = self.vocabulary.arms
-        return key in arms or key in arms.values()
+        numbers = map(_AS_NUMBER.get, arms.values())
+        return key in {*arms, *arms.values(), *numbers}
 
 
 def bare(variable: str) -> str:

@@ -24,6 +24,16 @@ _LEVEL = re.compile(r"(?P<label>[^\[]+|.+\))\[(?P<level>.*)\]")
 _NUMBER = re.compile(r"-?[\d.]+")
 
 
+class CodedLevel(VariableName):
+    """A level that a regression sets against the first, which patsy marks "T."."""
+
+    def from_parts(self, labels: Labels) -> str:
+        level = str(self.level)
+        if labels.qualified(self.label, level) is not None:
+            return super().from_parts(labels)
+        return f"{labels.variable(self.label)}[T.{labels.level(self.label, level)}]"
+
+
 def read_name(text: str | Record, arms: Collection[str] = ()) -> Name:
     """Return the record that prints as `text`, such as "y, sex=male, treated"."""
     if isinstance(text, Record):
@@ -54,11 +64,14 @@ def read_subgroup(variables: str, levels: str) -> SubgroupName:
 
 def read_term(text: str) -> TermName:
     """Return the term that prints as `text`, such as "age:sex[male]"."""
-    variables = []
+    variables: list[VariableName] = []
     for variable in split(text, ":"):
         match = _LEVEL.fullmatch(variable)
         label, level = match.groups() if match else (variable, None)
-        variables.append(VariableName(label, level))
+        if level is not None and level.startswith("T."):
+            variables.append(CodedLevel(label, level.removeprefix("T.")))
+        else:
+            variables.append(VariableName(label, level))
     return TermName(tuple(variables))
 
 

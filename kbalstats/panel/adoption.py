@@ -13,12 +13,7 @@ from kbalstats.data.hints import in_formula
 from kbalstats.data.levels import key
 from kbalstats.data.missing import Gaps
 from kbalstats.data.source import Source, Use
-from kbalstats.exceptions import (
-    DataError,
-    DataWarning,
-    listing,
-    warn,
-)
+from kbalstats.exceptions import DataError, DataWarning, listing, warn
 from kbalstats.formula.long_data import LongTable
 from kbalstats.formula.terms import Evaluator, needed
 from kbalstats.formula.treatment import Losses, is_missing, read_arms

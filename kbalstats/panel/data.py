@@ -15,13 +15,7 @@ from kbalstats.data.hints import in_formula
 from kbalstats.data.missing import Gaps
 from kbalstats.data.roles import columns_named, read_clusters, read_weights
 from kbalstats.data.source import Source
-from kbalstats.exceptions import (
-    DataWarning,
-    FormulaError,
-    OptionError,
-    listing,
-    warn,
-)
+from kbalstats.exceptions import DataWarning, FormulaError, OptionError, listing, warn
 from kbalstats.formula.design import check_roles
 from kbalstats.formula.long_data import LongLayout, LongTable
 from kbalstats.formula.parser import Formula, Term, right_side, sides

@@ -10,9 +10,7 @@ from kbalstats._typing import Array
 from kbalstats.inference.coefficients import Coefficients, Influences
 from kbalstats.inference.rules import Wald, reference_df, satterthwaite
 from kbalstats.inference.sampling import Sampling, totals
-from kbalstats.naming.records import (
-    Name,
-)
+from kbalstats.naming.records import Name
 from kbalstats.panel.cohorts import PanelData, as_matrix
 from kbalstats.panel.reversion import Reversion, reversion
 from kbalstats.panel.weights import Recipe, Trajectories

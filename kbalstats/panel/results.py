@@ -26,13 +26,7 @@ from kbalstats.inference.bootstrap import Refits
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.sampling import FEW_CLUSTERS
 from kbalstats.naming.labels import GivenLabels, Labels, Vocabulary
-from kbalstats.naming.records import (
-    Name,
-    Phrase,
-    Point,
-    TermName,
-    written,
-)
+from kbalstats.naming.records import Name, Phrase, Point, TermName, written
 from kbalstats.options import whole
 from kbalstats.panel.balance import (
     cohort_balance,

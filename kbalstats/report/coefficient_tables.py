@@ -134,7 +134,7 @@ def _kind_note(inference: Inference) -> str:
     robust = (
         "cluster-robust" if clustered else f"robust ({kind.replace('fixed', 'HC2')})"
     )
+    note = f"The standard error is {robust} and treats the weights as fixed"
     return (
-        f"The standard error is {robust} and treats the weights as fixed, which is "
-        "usually conservative."
+        f"{note}." if inference.cautions else f"{note}, which is usually conservative."
     )

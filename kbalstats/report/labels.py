@@ -16,15 +16,25 @@ def warn_of_unknown(
     """Warn of labels that nothing takes. `names` are the data's columns and groups."""
     vocabulary = labels.vocabulary
     known = {*names, *vocabulary.arms, *vocabulary.arms.values()}
+    factors = set()
     known |= {f"{vocabulary.treatment}[{level}]" for level in vocabulary.arms.values()}
     for column in columns:
+        if column.levels is not None:
+            factors.add(bare(column.name))
         for term in (column.term, *(column.level_terms or ())):
             known.add(str(term))
             for variable in term.variables:
                 known |= {variable.label, str(variable), str(variable.level)}
                 for name in (bare(variable.label), f"C({variable.label})"):
                     known.add(f"{name}[{variable.level}]")
-    if unknown := [name for name in labels.given if name not in known]:
+
+    def is_known(key: str) -> bool:
+        # Another column's levels are not at hand, but subgroups of it may need them.
+        column, bracket, _ = key.partition("[")
+        is_other_level = bracket and bare(column) in known - factors
+        return key in known or labels.is_arm(key) or bool(is_other_level)
+
+    if unknown := [key for key in labels.given if not is_known(key)]:
         warn(
             f"labels has {listing(unknown)}, but no column, level or arm is called "
             f"so.{suggest(unknown[0], known)}",

@@ -16,9 +16,7 @@ from kbalstats.inference.rules import Bootstrap, Placebos
 from kbalstats.inference.study import Study
 from kbalstats.naming.labels import Labels
 from kbalstats.naming.reading import with_labels
-from kbalstats.naming.records import (
-    TermName,
-)
+from kbalstats.naming.records import TermName
 from kbalstats.report.text import number
 from kbalstats.weighting.outcome_models import least_squares_on
 
@@ -95,7 +93,7 @@ def of_weights(study: Study, assessment: Assessment, labels: Labels) -> list[str
         lines.append(f"The means of {exact} were balanced exactly.")
     if options.max_weight is not None:
         cap = options.max_weight
-        lines.append(f"No weight could pass {cap} times its group's mean.")
+        lines.append(f"Weights were capped at {cap:g} times the group mean.")
     if options.sample_weights is not None:
         lines.append("They include the sample weights.")
     lines += study.estimand.target.sentences(design, labels)

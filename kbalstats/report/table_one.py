@@ -17,9 +17,7 @@ from kbalstats.exceptions import OptionError, listing
 from kbalstats.formula.treatment import TWO_ARMS
 from kbalstats.inference.study import Study
 from kbalstats.naming.labels import Labels
-from kbalstats.naming.records import (
-    TermName,
-)
+from kbalstats.naming.records import TermName
 from kbalstats.report.labels import (
     level_label,
     lone_level_label,
@@ -173,6 +171,8 @@ def _line_names(
     """Return what to call the line of the term, or of each level that is shown."""
     name, shown = term_label(column, labels), shown_levels(column, labels)
     if column.levels is None:
+        if style == _SHARE:  # which is that of the level 1
+            name = labels.qualified(column.name, "1") or name
         return {column.term: (f"{name}, {style}", "")}
     if len(shown) == 1:
         return {
@@ -264,6 +264,4 @@ def _notes(study: Study, labels: Labels) -> list[str]:
         notes.append("Rows without the outcome count before weighting, and not after.")
     if options.missing == "indicator":
         notes.append("A missing number counts as the median, and has an indicator.")
-    if estimand.target.has_margins and estimand.target.has_own_column:
-        notes.append("The target's column has only the figures that were given.")
     return notes + estimand.target.table_notes()

@@ -21,11 +21,7 @@ from kbalstats.inference.requests import Errors, Inference
 from kbalstats.inference.statistics import Mean, Quantiles, Statistic
 from kbalstats.inference.study import Study
 from kbalstats.naming.reading import read_name
-from kbalstats.naming.records import (
-    Name,
-    Phrase,
-    TermName,
-)
+from kbalstats.naming.records import Name, Phrase, TermName
 from kbalstats.options import FIXED_WEIGHT_COV_TYPES
 from kbalstats.report import facts
 from kbalstats.results.estimates import Caption
@@ -115,6 +111,8 @@ class Analysis:
             "method": options.method,
             "kernel": parts[0].fit.scaled.kernel.label if parts else None,
             "use of sample weights": options.sample_weights is not None,
+            "sample weights": _by_name(options.sample_weights),
+            "clusters": _by_name(options.clusters),
         }
 
     def outcomes(self, terms: str | None) -> list[tuple[TermName, Array]]:
@@ -285,6 +283,12 @@ class Analysis:
         is_zero = coefficients.errors == 0
         coefficients.covariance[is_zero] = coefficients.covariance[:, is_zero] = np.nan
         return inference, replace(caption, notes=[*notes, *caption.notes])
+
+
+def _by_name(option: Any) -> list[str]:
+    """Return the columns that an option gives by name, and not by their values."""
+    given = option if isinstance(option, list | tuple) else [option]
+    return [name for name in given if isinstance(name, str)]
 
 
 def comparable(estimator: Estimator, size: int) -> dict[Name, Array]:

@@ -11,13 +11,7 @@ import pandas as pd
 
 from kbalstats._typing import Array
 from kbalstats.data.columns import is_date, read_values
-from kbalstats.exceptions import (
-    DataError,
-    DataWarning,
-    OptionError,
-    counted,
-    warn,
-)
+from kbalstats.exceptions import DataError, DataWarning, OptionError, counted, warn
 from kbalstats.formula import followup
 from kbalstats.formula.design import check_roles
 from kbalstats.inference.splines import ValueRange, point_names, read_points
@@ -61,6 +55,11 @@ class DateAxis(NumberAxis):
     def read(self, at: Any) -> Array:
         given = list(at) if pd.api.types.is_list_like(at) else [at]
         if all(isinstance(point, numbers.Real) for point in given):
+            warn(
+                f"{str(self.term)!r} is a date, so the numbers in at are read as days "
+                "since 1970. Give dates, such as '2021-06-30'.",
+                DataWarning,
+            )
             return read_points(at)
         try:
             dates = pd.Series([self._date(point) for point in given])

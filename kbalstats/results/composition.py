@@ -18,13 +18,7 @@ from kbalstats.inference.requests import Inference
 from kbalstats.inference.rules import Refitted, Wald
 from kbalstats.naming.labels import GivenLabels
 from kbalstats.naming.reading import read_name
-from kbalstats.naming.records import (
-    Name,
-    Point,
-    Record,
-    TermName,
-    crossed,
-)
+from kbalstats.naming.records import Name, Point, Record, TermName, crossed
 from kbalstats.report.grid import Grid
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
@@ -192,8 +186,8 @@ def combine(**named: Any) -> Estimates:
         if (positions := units.locate(inference.units)) is None:
             raise DataError(
                 f"{first!r} and {name!r} come from tables with different rows, so "
-                "their covariance is not known. Fit both to one table; for subgroups, "
-                "use by=."
+                "their covariance is not known. Fit both to one table, and give both "
+                "the same target table or neither; for subgroups, use by=."
             )
         part = inference.coefficients
         if (influences := part.influences) is not None:

@@ -21,12 +21,7 @@ from kbalstats.inference.requests import Inference
 from kbalstats.inference.rules import Bootstrap
 from kbalstats.naming.labels import GivenLabels, Labels, Vocabulary
 from kbalstats.naming.reading import read_name
-from kbalstats.naming.records import (
-    Name,
-    Phrase,
-    Record,
-    written,
-)
+from kbalstats.naming.records import Name, Phrase, Record, written
 from kbalstats.options import as_alpha, choice
 from kbalstats.report import coefficient_tables, estimate_plots, facts
 from kbalstats.report.coefficient_tables import Fact
@@ -381,7 +376,8 @@ class Estimates(HasEstimates):
         """
         if not self._caption.comparable:
             raise OptionError(
-                "There are no subgroups to compare. Give a column as by=."
+                "There are no subgroups to compare. Give a column as by=. A curve's "
+                "test is lost once it is pooled, transformed or combined."
             )
         tests = {
             name: equal_across(self._coefficients, positions)

@@ -17,9 +17,7 @@ from kbalstats.inference.bootstrap import Refits, bootstrap, row_weights
 from kbalstats.inference.requests import Errors, Inference, resampled, user_estimates
 from kbalstats.inference.study import Study
 from kbalstats.naming.labels import GivenLabels, Labels, Vocabulary
-from kbalstats.naming.records import (
-    TermName,
-)
+from kbalstats.naming.records import TermName
 from kbalstats.regression import api as regressions
 from kbalstats.regression.api import ModelRequest
 from kbalstats.report import methods, plots

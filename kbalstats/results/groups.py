@@ -103,7 +103,8 @@ class GroupResults(StudyResults):
             `before` and `after`. A factor has a row for each level. Three or more arms
             each have their own means, and the other columns give the worst pair. With
             `target`, there is a `mean_target` too, and `smd_` is the widest gap among
-            the arms and the target.
+            the arms and the target. Of margins, `mean_target` has only the figures that
+            were given.
 
         Examples
         --------
@@ -132,6 +133,8 @@ class GroupResults(StudyResults):
             table = Table(
                 pd.concat(tables, keys=keys, names=[names[0].heading(naming)])
             )
+            if estimand.target.has_own_column and estimand.target.has_margins:
+                table = table.drop(columns="mean_target")  # which is not by subgroup
         table.attrs["groups"] = design.groups[: len(estimand.shown)]
         if labels:
             table.attrs["group_labels"] = {g: naming.arm(g) for g in design.groups}

@@ -10,12 +10,7 @@ import pandas as pd
 from kbalstats.exceptions import OptionError
 from kbalstats.naming.labels import GivenLabels, Labels, Vocabulary
 from kbalstats.naming.reading import read_name
-from kbalstats.naming.records import (
-    Phrase,
-    Record,
-    TermName,
-    written,
-)
+from kbalstats.naming.records import Phrase, Record, TermName, written
 from kbalstats.report.coefficient_tables import error_notes
 from kbalstats.report.table import Table, p_value, together
 from kbalstats.results.estimates import HasEstimates, contents

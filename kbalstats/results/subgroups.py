@@ -18,11 +18,7 @@ from kbalstats.inference.requests import Inference
 from kbalstats.inference.rules import Inverted, Wald
 from kbalstats.inference.study import Study
 from kbalstats.naming.labels import GivenLabels
-from kbalstats.naming.records import (
-    Name,
-    Point,
-    written,
-)
+from kbalstats.naming.records import Name, Point, written
 from kbalstats.options import as_alpha
 from kbalstats.report import estimate_plots, facts
 from kbalstats.report.table import Table, p_value, together

@@ -13,13 +13,7 @@ from kbalstats._typing import Array
 from kbalstats.data.missing import Gaps
 from kbalstats.data.rows import Covariates
 from kbalstats.data.source import Source
-from kbalstats.exceptions import (
-    DataError,
-    FormulaError,
-    OptionError,
-    counted,
-    listing,
-)
+from kbalstats.exceptions import DataError, FormulaError, OptionError, counted, listing
 from kbalstats.formula.building import build
 from kbalstats.formula.design import Design
 from kbalstats.formula.parser import FormulaPart, sides
@@ -29,7 +23,7 @@ from kbalstats.options import Options
 from kbalstats.survey.sampling import Selection
 from kbalstats.targets import published
 from kbalstats.targets.published import Margin
-from kbalstats.targets.two_tables import TwoTables, warn_of_bare_cells
+from kbalstats.targets.two_tables import MarkerReader, TwoTables, warn_of_bare_cells
 from kbalstats.weighting.estimand import Group
 
 GROUPS = (
@@ -136,6 +130,7 @@ def build_survey(
         counts=counts,
         groups=tuple(group.name for group in GROUPS),
         gaps=stacked.gaps,
+        reader=MarkerReader(stacked.names, stacked.gaps),
     )
     if weights is None and population.counts is None:
         sizes = "population_counts or population_weights"

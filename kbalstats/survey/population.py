@@ -66,8 +66,7 @@ class PopulationTarget(Target):
         ]
 
     def identity(self, design: Design) -> Any:
-        identity: dict[str, Any] = {m.name: m.figures() for m in self.margins}
-        if self.has_table:
-            size = len(design.source) - len(design.for_outcomes().source)
-            identity[""] = Profile.of(design, self.mass(design.rows), size)
-        return identity
+        return {
+            "rows": Profile.of(design) if self.has_table else None,
+            "margins": {margin.name: margin.figures() for margin in self.margins},
+        }

@@ -11,9 +11,7 @@ from kbalstats._typing import Array
 from kbalstats.exceptions import NoOutcomeError, listing
 from kbalstats.formula.variables import Variable
 from kbalstats.inference.requests import Inference
-from kbalstats.naming.records import (
-    TermName,
-)
+from kbalstats.naming.records import TermName
 from kbalstats.report import facts
 from kbalstats.report.coefficient_tables import Fact, limits
 from kbalstats.report.grid import Facts, Grid
@@ -70,6 +68,8 @@ class SurveyAnalysis(Analysis):
         return super().subject() | {
             "strata": sample.strata and sample.strata.name,
             "use of a finite population correction": sample.fpc is not None,
+            "population's weights and counts": self.given,
+            "population size": self.survey.size,
             "whether the population is a sample": self.survey.population.is_sample,
         }
 

@@ -19,12 +19,7 @@ from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.requests import Errors, Inference, point_estimates, resampled
 from kbalstats.inference.statistics import Mean, Statistic
 from kbalstats.naming.labels import GivenLabels, Labels
-from kbalstats.naming.records import (
-    Name,
-    Point,
-    Record,
-    TermName,
-)
+from kbalstats.naming.records import Name, Point, Record, TermName
 from kbalstats.options import as_alpha
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table

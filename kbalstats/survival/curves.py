@@ -22,15 +22,10 @@ from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.influences import estimate_with_influences
 from kbalstats.inference.study import Study
-from kbalstats.naming.records import (
-    Name,
-)
+from kbalstats.naming.records import Name
 from kbalstats.survival.censoring import Followed
 from kbalstats.survival.follow_up import FollowUp, from_the_end
-from kbalstats.survival.kaplan_meier import (
-    KaplanMeier,
-    SurvivalAt,
-)
+from kbalstats.survival.kaplan_meier import KaplanMeier, SurvivalAt
 from kbalstats.weighting.path import effective_size
 
 # How many times are linearized: fewer on large data, where the ratio is smoother.

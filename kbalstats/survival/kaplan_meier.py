@@ -17,9 +17,7 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.data.scaling import quotient
-from kbalstats.naming.records import (
-    Record,
-)
+from kbalstats.naming.records import Record
 from kbalstats.survival.censoring import Followed
 from kbalstats.survival.follow_up import FollowUp, from_the_end
 

@@ -25,13 +25,7 @@ from kbalstats.inference.influences import estimate_with_influences
 from kbalstats.inference.requests import Errors, Inference
 from kbalstats.inference.statistics import Statistic
 from kbalstats.naming.labels import GivenLabels, Labels
-from kbalstats.naming.records import (
-    Name,
-    Point,
-    Record,
-    TermName,
-    crossed,
-)
+from kbalstats.naming.records import Name, Point, Record, TermName, crossed
 from kbalstats.options import as_alpha, choice
 from kbalstats.report import coefficient_tables, facts
 from kbalstats.report.document import Document

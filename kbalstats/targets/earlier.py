@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -9,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from kbalstats._typing import Array
+from kbalstats.exceptions import DataError
 from kbalstats.options import Options
 from kbalstats.weighting.base import Weighting
 from kbalstats.weighting.problem import Problem
@@ -23,14 +25,22 @@ class EarlierTarget(Target):
     finds it again, and linearized errors allow for how it was found.
     """
 
+    abbreviation: str
+    description: str
     kind: type[Weighting]
     problem: Problem
     options: Options
 
+    needs_linearizing = True
+
     @classmethod
-    def of(cls, groups: tuple[int, ...], earlier: Weighting) -> EarlierTarget:
+    def of(
+        cls, groups: tuple[int, ...], earlier: Weighting, name: str, whom: str
+    ) -> EarlierTarget:
         """Return the target that a fitted weighting makes of the later `groups`."""
-        target = cls(groups, type(earlier), earlier.problem, earlier.options)
+        target = cls(
+            groups, name, whom, type(earlier), earlier.problem, earlier.options
+        )
         vars(target)["earlier"] = earlier
         return target
 
@@ -41,13 +51,24 @@ class EarlierTarget(Target):
 
     @property
     def name(self) -> str:
-        return self.problem.estimand.name
+        return self.abbreviation
 
     @property
     def whom(self) -> str:
-        return self.problem.estimand.target.whom
+        return self.description
+
+    def matched(self, groups: Sequence[str]) -> tuple[str, str]:
+        if len(self.groups) > 1:
+            return super().matched(groups)
+        return self.whom, f"the SD of the {groups[self.groups[0]]} group"
 
     def find_tilt(self, problem: Problem, options: Options) -> Array:
+        if len(problem.rows) != len(self.problem.rows):
+            raise DataError(
+                f"The earlier weights are for {len(self.problem.rows):,} rows, and "
+                f"this step has {len(problem.rows):,}. Drop the rows with missing "
+                "values before either step."
+            )
         return self.earlier.values / problem.rows.sample_weights
 
     def take(self, rows: Array) -> Self:

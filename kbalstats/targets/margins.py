@@ -20,16 +20,20 @@ from kbalstats.exceptions import (
 )
 from kbalstats.formula.design import Design
 from kbalstats.naming.labels import Labels, bare
+from kbalstats.naming.records import TermName
 from kbalstats.options import Options
 from kbalstats.targets.published import Margin, known_from, read_margins, with_margins
 from kbalstats.weighting.base import Weighting
 from kbalstats.weighting.calibration import calibrating
 from kbalstats.weighting.problem import Problem
-from kbalstats.weighting.target import Known, Target
+from kbalstats.weighting.target import AnotherPopulation, Known, Target
+
+# What follows the name of a covariate where it is described without its filled gaps.
+_OBSERVED = " (observed)"
 
 
 @dataclass(frozen=True)
-class MarginTarget(Target):
+class MarginTarget(AnotherPopulation):
     """All the study's rows, tilted as little as possible to have the margins.
 
     Attributes
@@ -45,8 +49,6 @@ class MarginTarget(Target):
     margins: tuple[tuple[Margin, Array], ...]
     n_terms: int
     filled: frozenset[str] = frozenset()
-
-    has_own_column = True
 
     @classmethod
     def of(
@@ -79,18 +81,6 @@ class MarginTarget(Target):
         return -weighting.target * (terms @ slopes)
 
     @property
-    def name(self) -> str:
-        return "target"
-
-    @property
-    def whom(self) -> str:
-        return "a target population"
-
-    @property
-    def effect_name(self) -> str:
-        return "Effect in the target"
-
-    @property
     def columns(self) -> frozenset[str]:
         return frozenset(name for margin, _ in self.margins for name in margin.columns)
 
@@ -98,17 +88,22 @@ class MarginTarget(Target):
         return "the margins of another population", "the SD of the target"
 
     def known(self, column: Column) -> Known:
-        if column.term.columns & self.filled:
+        variables = column.term.variables
+        if variables[0].suffix == _OBSERVED:
+            term = TermName(tuple(replace(v, suffix="") for v in variables))
+            column = replace(column, term=term)
+        elif column.term.columns & self.filled:
             return known_from([], column)
         return known_from((margin for margin, _ in self.margins), column)
 
     def terms(self, design: Design) -> list[tuple[Column, Array]]:
-        shown = {bare(column.name) for column in design.columns}
-        return [
-            (margin.column(codes[codes >= 0]), codes >= 0)
-            for margin, codes in self.margins
-            if margin.name not in shown
-        ]
+        """Return each margin that no covariate shows, among the rows that have it."""
+        shown = {bare(c.name) for c in design.columns if self.known(c).mean}
+        terms = []
+        for margin, codes in (m for m in self.margins if m[0].name not in shown):
+            suffix = _OBSERVED if self.filled & set(margin.columns) else ""
+            terms.append((margin.column(codes[codes >= 0], suffix), codes >= 0))
+        return terms
 
     def notes(self) -> list[str]:
         margins = self._margins_of(Labels())
@@ -120,8 +115,9 @@ class MarginTarget(Target):
 
     def table_notes(self) -> list[str]:
         return [
-            "Where no figure was given for the target, the study's rows stand in for "
-            "it, once they are weighted to the margins that were given."
+            "The target has only the figures that were given. In the standardised "
+            "differences, the study's rows stand in for the rest, once they are "
+            "weighted to the margins."
         ]
 
     def sentences(self, design: Design, labels: Labels) -> list[str]:
@@ -166,6 +162,6 @@ def aim_at_margins(design: Design, options: Options) -> tuple[Design, MarginTarg
                 "is met among the other rows.",
                 DataWarning,
             )
-    aimed = with_margins(design, coded)
-    n_terms = aimed.exact.shape[1] - design.exact.shape[1]
-    return aimed, MarginTarget.of(design, coded, n_terms)
+    extended = with_margins(design, coded)
+    n_terms = extended.exact.shape[1] - design.exact.shape[1]
+    return extended, MarginTarget.of(design, coded, n_terms)

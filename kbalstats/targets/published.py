@@ -73,14 +73,15 @@ class Margin:
         figures = (float(f"{share:.9g}") for share in self.shares)
         return dict(zip(self.labels, figures, strict=True))
 
-    def column(self, codes: Array) -> Column:
-        """Return the rows with these codes as a term of a balance table."""
-        variables = [TermName.of(name, [name]) for name in self.columns]
+    def column(self, codes: Array, suffix: str = "") -> Column:
+        """Return the rows with these codes as a term, with `suffix` after its name."""
+        variables = [TermName.of(name, [name], suffix) for name in self.columns]
+        term = TermName.product(variables)
         levels = [TermName.product(map(TermName.at, variables, x)) for x in self.levels]
         if len(levels) == 2 and self.labels[0] > self.labels[1]:
             # A table shows only the second of two levels, which should be 1 or yes.
-            return Column(self.term, 1 - codes, tuple(levels[::-1]))
-        return Column(self.term, codes, tuple(levels))
+            return Column(term, 1 - codes, tuple(levels[::-1]))
+        return Column(term, codes, tuple(levels))
 
     def known(self, column: Column) -> Known | None:
         """Tell which figures of a term follow from the margin, if any do."""
@@ -146,8 +147,8 @@ class NumberMargin(Margin):
     sd: float | None
     spread: float
 
-    def column(self, codes: Array) -> Column:
-        return Column(self.term, self.values[codes])
+    def column(self, codes: Array, suffix: str = "") -> Column:
+        return Column(TermName.of(self.name, self.columns, suffix), self.values[codes])
 
     def known(self, column: Column) -> Known | None:
         if len(self.values) == 2:  # whose mean is a share, and so says everything
@@ -324,7 +325,10 @@ def _read(name: Any, figures: Any, tables: Sequence[Source]) -> Margin:
             )
     pairs = [(level, value) for level, value in pairs if value > 0]
     if len({tuple(map(key, level)) for level, _ in pairs}) < max(len(pairs), 2):
-        raise DataError(f"{what} needs two or more levels with a share, each once.")
+        raise DataError(
+            f"{what} needs two or more levels with a share, each once. If everyone has "
+            "one level, keep only the rows at that level, and leave the margin out."
+        )
     values = np.array([value for _, value in pairs], dtype=float)
     levels = tuple(level for level, _ in pairs)
     return Margin(columns, levels, values / values.sum(), float(values.sum()))

@@ -45,7 +45,9 @@ def held_target(target: Any, study: Source) -> Any:
     if isinstance(target, Snapshot | None):
         return target
     if isinstance(target, pd.Series) and target.index.name in study.names:
-        target = {target.index.name: target}
+        target = {target.index.name: target}  # as from value_counts()
+    elif isinstance(target, pd.Series) and target.index.isin(study.names).all():
+        target = target.to_dict()  # as from mean()
     entries = target.items() if isinstance(target, Mapping) else ()
     if any(_is_margin(name, figures, study) for name, figures in entries):
         return copy.deepcopy(dict(target))
@@ -64,7 +66,7 @@ def check_table_options(options: Options) -> None:
             )
 
 
-def aimed(
+def with_target(
     design: Design, covariates: FormulaPart, options: Options, clusters: Any
 ) -> tuple[Design, Estimand]:
     """Return the design and the estimand for the `target` of the options."""

@@ -28,14 +28,14 @@ from kbalstats.formula.parser import FormulaPart
 from kbalstats.naming.labels import Labels
 from kbalstats.options import Options
 from kbalstats.targets.profile import Profile
-from kbalstats.targets.two_tables import TwoTables, warn_of_bare_cells
-from kbalstats.weighting.target import Target
+from kbalstats.targets.two_tables import MarkerReader, TwoTables, warn_of_bare_cells
+from kbalstats.weighting.target import AnotherPopulation
 
 GROUP = "target"
 
 
 @dataclass(frozen=True)
-class TableTarget(Target):
+class TableTarget(AnotherPopulation):
     """The last group of a design, whose rows come from a second table.
 
     The table's survey weights are those rows' sample weights.
@@ -52,7 +52,7 @@ class TableTarget(Target):
     ways: tuple[tuple[str, Array], ...] = ()
 
     is_second_sample = True
-    has_own_column = True
+    needs_linearizing = True
 
     @property
     def clusters(self) -> tuple[Array, ...]:
@@ -72,18 +72,6 @@ class TableTarget(Target):
             return self
         ways = read_clusters(table, names, "target_cluster")
         return replace(self, ways=_at_rows_used(ways, design.used, len(study)))
-
-    @property
-    def name(self) -> str:
-        return "target"
-
-    @property
-    def whom(self) -> str:
-        return "a target population"
-
-    @property
-    def effect_name(self) -> str:
-        return "Effect in the target"
 
     @property
     def columns(self) -> frozenset[str]:
@@ -116,7 +104,7 @@ class TableTarget(Target):
 
     def sentences(self, design: Design, labels: Labels) -> list[str]:
         used, total = _sizes(design)
-        sentence = f"The target was a sample of {counted(used, 'row')}"
+        sentence = f"The target was a sample of {counted(used, 'observation')}"
         if self.ways:
             sentence += f" in {self._cluster_counts()} clusters"
         if self.weights is not None:
@@ -125,8 +113,12 @@ class TableTarget(Target):
             sentence += f", after {total - used:,} of its {total:,} were left out"
         return [f"{sentence}."]
 
-    def identity(self, design: Design) -> Profile:
-        return Profile.of(design, self.mass(design.rows), _sizes(design)[1])
+    def identity(self, design: Design) -> dict[str, Any]:
+        return {
+            "rows": Profile.of(design),
+            "survey weights": self.weights,
+            "clusters": self._cluster_counts() if self.ways else None,
+        }
 
     def _cluster_counts(self) -> str:
         counts = (len(np.unique(codes[codes >= 0])) for codes in self.clusters)
@@ -162,9 +154,9 @@ def aim_at_table(
     if weights_name is None:
         warn_of_bare_cells(both.rows, GROUP, "target_weights")
     mass = mass[both.used[len(design.used) :] - len(study)]
-    aimed = _stacked(design, both, mass / mass.mean())
+    stacked = _stacked(design, both, mass / mass.mean())
     ways_used = _at_rows_used(ways, both.used, len(study))
-    return aimed, TableTarget((len(design.groups),), weights_name, ways_used)
+    return stacked, TableTarget((len(design.groups),), weights_name, ways_used)
 
 
 def require_inside(design: Design) -> None:
@@ -258,7 +250,10 @@ def _build_both(tables: TwoTables, covariates: FormulaPart, options: Options) ->
         missing="drop" if options.missing == "weight" else options.missing,
     )
     formula, source = tables.problem(tables.columns(covariates, options), covariates)
-    both = build(formula, source, plain, groups=tables.names, gaps=tables.gaps)
+    reader = MarkerReader(tables.names, tables.gaps)
+    both = build(
+        formula, source, plain, groups=tables.names, gaps=tables.gaps, reader=reader
+    )
     return replace(both, source=tables.for_follow_ups(both.source))
 
 

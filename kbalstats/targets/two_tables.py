@@ -9,26 +9,44 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.data.columns import read_labels
+from kbalstats.data.columns import read_labels, read_values
 from kbalstats.data.levels import key
 from kbalstats.data.missing import Gaps
 from kbalstats.data.roles import columns_named, read_weights
 from kbalstats.data.rows import Rows
 from kbalstats.data.source import Source
-from kbalstats.exceptions import (
-    DataError,
-    DataWarning,
-    FormulaError,
-    listing,
-    warn,
-)
+from kbalstats.exceptions import DataError, DataWarning, FormulaError, listing, warn
 from kbalstats.formula.design import check_roles
 from kbalstats.formula.followup import available
 from kbalstats.formula.parser import Formula, FormulaPart, of_columns, right_side
 from kbalstats.formula.terms import uses_of
+from kbalstats.formula.treatment import ArmReader, Losses, Treatment
 from kbalstats.formula.variables import Variable
 from kbalstats.options import Options
 from kbalstats.targets.published import Margin
+
+
+class MarkerReader(ArmReader):
+    """Reads the column that tells two tables apart. `names` are those of the tables."""
+
+    def __init__(self, names: tuple[str, str], gaps: Gaps) -> None:
+        self._names, self._gaps = names, gaps
+
+    def read(
+        self,
+        values: pd.Series,
+        variable: Variable,
+        source: Source,
+        options: Options,
+        losses: Losses,
+    ) -> tuple[Array, Treatment]:
+        if values.nunique() == 1:
+            counts = self._gaps.describe() or "none is missing"
+            raise DataError(
+                f"The {self._names[not values.iloc[0]]} has no usable row: each has a "
+                f"missing value or a weight of zero ({counts})."
+            )
+        return super().read(values, variable, source, options, losses)
 
 
 class TwoTables:
@@ -134,6 +152,8 @@ class TwoTables:
         top, bottom = (read_labels(column, name).cat.categories for column in columns)
         keys = [set(map(key, levels)) - {None} for levels in (top, bottom)]
         if any(isinstance(k, str) for k in keys[0] | keys[1]) and not keys[0] & keys[1]:
+            for column in columns:  # which refuses numbers that are mixed with words
+                read_values(column, name)
             raise DataError(
                 f"The {self.names[0]} has {listing(top, 3)} in {name!r} and the "
                 f"{self.names[1]} has {listing(bottom, 3)}, with no level in common. "

@@ -403,7 +403,7 @@ class FixedWeighting(Weighting):
     base_option = "weights"
 
     def sentence(self, terms: str) -> str:
-        return "The weights were found elsewhere."
+        return "The weights were supplied by the user."
 
     @classmethod
     def fit(cls, problem: Problem, options: Options, *, rough: bool = False) -> Self:

@@ -42,8 +42,9 @@ class Target:
         Whether the target is the same whatever the covariates are, so that advice may
         suggest trimming it or taking another.
     is_second_sample
-        Whether its rows were drawn apart from the study's. Errors that hold the weights
-        fixed then leave out its sampling error.
+        Whether its rows were drawn apart from the study's.
+    needs_linearizing
+        Whether errors that hold the weights fixed leave out its sampling error.
     has_own_column
         Whether tables describe it beside the arms.
     needs_every_level
@@ -54,6 +55,7 @@ class Target:
 
     is_plain: ClassVar[bool] = False
     is_second_sample: ClassVar[bool] = False
+    needs_linearizing: ClassVar[bool] = False
     has_own_column: ClassVar[bool] = False
     needs_every_level: ClassVar[bool] = True
 
@@ -201,3 +203,21 @@ class GroupTarget(Target):
             return super().matched(groups)
         group = f"the {groups[self.groups[0]]} group"
         return f"{group} ({self.name})", f"the SD of {group}"
+
+
+class AnotherPopulation(Target):
+    """What the kinds of the option `target` share."""
+
+    has_own_column = True
+
+    @property
+    def name(self) -> str:
+        return "target"
+
+    @property
+    def whom(self) -> str:
+        return "a target population"
+
+    @property
+    def effect_name(self) -> str:
+        return "Effect in the target"

@@ -52,7 +52,7 @@ def test_each_subgroup_has_its_own_curve(fit):
     assert (table.index.names, table.index[0]) == (["Group", "Age"], ("Urban", -1))
     legend = curve.plot(labels={"u": "Urban"}).get_legend().get_texts()
     assert [text.get_text() for text in legend][:2] == ["g=Urban", "g=v"]
-    assert "0, g=u" in str(curve.summary())
+    assert "a=0, g=u" in str(curve.summary())
 
 
 def test_a_subgroups_curve_is_the_curve_of_that_subgroup_alone():
@@ -143,7 +143,8 @@ def test_a_weak_instrument_in_one_subgroup_is_named(fit):
         fit.late("weak", "z", by="g", cov_type="bootstrap", cov_kwds={"n_boot": 20})
     assert "bootstrap's interval" in str(said[0].message)
     with pytest.warns(InferenceWarning, match="in 'g=v'"):
-        assert fit.late("I(took * (g == 'u'))", "z", by="g").params.isna().sum() == 1
+        unmoved = fit.late("I(took * (g == 'u'))", "z", by="g").tidy()
+    assert unmoved.isna().all(axis=1).tolist() == [False, True]
     with pytest.raises(DataError, match="does not move"):
         fit.late("I(0 * took)", "z", by="g")
 
@@ -160,3 +161,21 @@ def test_pooling_compares_what_is_estimated(fit):
         assert pool([one, one]).params.tolist() == pytest.approx(one.params.tolist())
         with pytest.raises(OptionError, match="do not estimate the same thing"):
             pool([one, other])
+
+
+def test_equal_curves_are_not_told_apart_by_where_their_rows_lie():
+    p_values = []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        g, d = rng.integers(2, size=(2, 1000))
+        data = pd.DataFrame({"x": rng.normal(g), "g": g, "d": d})
+        data["y"] = d * np.sin(2 * data.x) + 0.5 * rng.normal(size=1000)
+        fit = kbal("y ~ d | x + g", data, kernel="linear", estimand="ATE")
+        curves = fit.estimate(along="x", by="g", adjust="x + g")
+        p_values.append(curves.equality_test().p_value.iloc[0])
+    assert stats.kstest(p_values, "uniform").pvalue > 0.01
+
+
+def test_no_uptake_among_the_controls_is_no_concern_for_the_bootstrap(fit):
+    late = fit.late("I(took * d)", "z", cov_type="bootstrap", cov_kwds={"n_boot": 10})
+    assert not any("Events are few" in note for note in late.summary().notes)

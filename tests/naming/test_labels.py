@@ -145,3 +145,22 @@ def test_labels_is_a_typed_argument_wherever_it_is_taken():
     annotations = [parameter.annotation for parameter in filter(None, parameters)]
     assert len(annotations) > 40
     assert set(annotations) <= {"GivenLabels", "Labels"}
+
+
+def test_yes_or_no_columns_take_labels_by_their_numbers(rows):
+    fit = kbal("y ~ t | x + b", rows.assign(t=rows.t == 1), kernel="linear")
+    assert names(fit.means().tidy(labels=ARMS)) == ["y, Usual care", "y, Surgery"]
+    assert "Smoker, n (%)" in fit.table_one({**ARMS, "b[1]": "Smoker"}).index
+
+
+def test_a_survey_has_no_arms_0_and_1(rows):
+    survey = kpop("y ~ x + C(b)", rows[:200], rows, ridge=1)
+    table = survey.table_one({0: "no", 1: "yes"})
+    assert "b: yes, n (%)" in table.index
+    assert "Population" in table["After weighting"]
+
+
+def test_a_regressions_levels_are_labelled(fit):
+    model = {"model": fit.wls("y ~ C(t) + sex + C(b)")}
+    table = side_by_side(model, labels={**ARMS, "sex[m]": "Men"})
+    assert names(table)[2:8:2] == ["C(t)[T.Surgery]", "Men", "C(b)[T.1]"]

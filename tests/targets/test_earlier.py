@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kbalstats import KernelBalance, kbal
+from kbalstats import DataError, DataWarning, KernelBalance, kbal
 from kbalstats.targets.arms import among_controls
 from kbalstats.targets.earlier import EarlierTarget
 
@@ -23,15 +23,17 @@ def rows():
     return pd.DataFrame({"x": x, "t": t, "m": m, "y": y})
 
 
-def direct_effect(rows, **options):
+def direct_effect(rows):
     first = kbal("t ~ x", rows, estimand="ATE", kernel="linear")
 
     class Direct(KernelBalance):
         def _estimand(self, options, design):
-            target = EarlierTarget.of((0,), first._weighting)
+            target = EarlierTarget.of(
+                (0,), first._weighting, "NDE", "the weighted controls"
+            )
             return among_controls(design.groups).aiming_at(target)
 
-    return Direct.from_formula("y ~ t | x * m", rows, kernel="linear").fit(**options)
+    return Direct.from_formula("y ~ t | x * m", rows, kernel="linear").fit()
 
 
 def by_cells(rows):
@@ -43,7 +45,7 @@ def by_cells(rows):
 
 
 def test_the_estimate_and_both_errors_are_the_mediation_formulas(rows):
-    fit = direct_effect(rows, cov_type="linearized")
+    fit = direct_effect(rows)
     assert fit.effect == pytest.approx(by_cells(rows))
     draws = [
         by_cells(rows.sample(frac=1, replace=True, random_state=s)) for s in range(400)
@@ -53,4 +55,10 @@ def test_the_estimate_and_both_errors_are_the_mediation_formulas(rows):
     pairs = np.arange(len(rows)) // 2
     bootstrap = fit.bootstrap(200, cluster=pairs, n_jobs=1)
     assert bootstrap.bse.item() == pytest.approx(np.std(draws), rel=0.15)
-    assert "the whole sample (ATE)" in fit.methods()
+    assert "in the weighted controls" in fit.methods()
+
+
+def test_the_two_steps_must_have_the_same_rows(rows):
+    gappy = rows.assign(m=rows.m.mask(rows.index < 5))
+    with pytest.warns(DataWarning), pytest.raises(DataError, match="3,000 rows"):
+        direct_effect(gappy)

@@ -37,6 +37,7 @@ def fit_to(target, formula="y ~ t | age + male", data=DATA, **options):
         {"male": pd.Series([0.1, 0.9])},
         {"male": 0.9},
         CODED.male.value_counts(),
+        CODED.mean(),
         dict(CODED),
     ],
 )
@@ -80,6 +81,8 @@ def test_balance_is_the_distance_to_the_margins():
     table, means = fit.balance(), DATA.groupby("t").age.mean()
     assert table.smd_before["age"] == pytest.approx((66 - means.min()) / 9)
     assert table.mean_target["income"] == pytest.approx(0.5)
+    assert np.isnan(table.mean_target["male"])
+    assert "mean_target" not in fit.balance(by="sick")
     assert table.smd_after.max() < 1e-6
     assert "margins of age and Pay" in fit.methods(labels={"income": "Pay"})
     assert "margins of age and income" in " ".join(fit.summary().notes)
@@ -90,6 +93,15 @@ def test_a_margin_with_missing_values_is_met_among_the_rest():
     with pytest.warns(DataWarning, match="'income' is missing in 50 rows"):
         fit = fit_to({"income": 0.5}, data=data)
     assert fit.balance().mean_treated_weighted["income"] == pytest.approx(0.5)
+
+
+def test_a_covariate_that_was_filled_in_is_also_shown_as_it_was_observed():
+    data = DATA.assign(age=DATA.age.mask(DATA.index < 50))
+    with pytest.warns(DataWarning, match="'age' is missing in 50 rows"):
+        fit = fit_to({"age": {"mean": 64, "sd": 9}}, data=data, missing="indicator")
+    column = fit.table_one().iloc[:, 0].droplevel(1)
+    assert column["age, mean (SD)"] == ""
+    assert column["age (observed), mean (SD)"] == "64.0 (9.0)"
 
 
 def test_a_saved_fit_keeps_the_margins_columns():
@@ -105,3 +117,9 @@ def test_pooling_needs_the_same_margins():
     for fit in (fit_to, lambda margins: kpop("y ~ male", DATA, margins=margins)):
         with pytest.raises(OptionError, match="differ in target"):
             pool([fit(shares), fit({"male": {1: 0.6, 0: 0.4}})])
+    totals = [
+        kpop("y ~ male", DATA, margins=shares, population_size=n).totals()
+        for n in (1e4, 1e6)
+    ]
+    with pytest.raises(OptionError, match="differ in population size"):
+        pool(totals)

@@ -83,7 +83,7 @@ def test_weights_and_clusters_give_statsmodels_error_for_the_targets_mean():
     summary = " ".join(str(fit.summary()).split())
     assert "Target weights: w" in summary
     assert "Target clusters: 100" in summary
-    assert "400 rows in 100 clusters, with survey weights" in fit.methods()
+    assert "400 observations in 100 clusters, with survey weights" in fit.methods()
 
 
 def test_a_small_target_has_students_interval():
@@ -191,9 +191,55 @@ def test_a_learner_adjusts_subgroups_whether_or_not_the_target_has_them(columns)
 
 
 def test_pooling_takes_imputations_of_one_target_and_no_other():
-    imputed = TARGET.assign(x=TARGET.x.mask(TARGET.index < 20, 0.3))
+    imputed = TARGET.assign(x=TARGET.x.mask(TARGET.index % 2 == 0, 1.0))
     assert pool([fit_to(TARGET), fit_to(imputed)]).n_imputations == 2
-    for other in (draw(400, 2, -0.2), TARGET[:300], {"x": 0.3}):
+    narrow = TARGET.assign(x=0.2 + TARGET.x / 10)
+    others = [fit_to(t) for t in (draw(400, 2, -0.2), TARGET[:300], narrow, {"x": 0.3})]
+    others += [
+        fit_to(TARGET, target_weights="w"),
+        fit_to(TARGET, target_cluster="site"),
+    ]
+    for other in others:
         for ask in (lambda fit: fit.estimate(), lambda fit: fit.wls()):
             with pytest.raises(OptionError, match="differ in target"):
-                pool([ask(fit_to(TARGET)), ask(fit_to(other))])
+                pool([ask(fit_to(TARGET)), ask(other)])
+
+
+def test_a_subgroup_has_the_error_of_its_own_clusters():
+    target = TARGET.assign(g=np.where(TARGET.site < 3, "b", "a"))
+    clustered = {"target_cluster": "site"}
+    with ignoring():
+        within = fit_to(target, by="g", **clustered).estimate(by="g")
+        alone = fit_to(target[:12], STUDY[STUDY.g == "b"], **clustered)
+    np.testing.assert_allclose(within.conf_int()[1:], alone.conf_int(), rtol=5e-3)
+    fit = fit_to(
+        TARGET.assign(g=np.where(TARGET.site < 1, "b", "a")), by="g", **clustered
+    )
+    with pytest.warns(InferenceWarning, match="g=b.*one row or one cluster there"):
+        assert fit.estimate(by="g").bse.isna().tolist() == [False, True]
+
+
+def test_a_curve_has_few_degrees_of_freedom_if_the_target_has_few_clusters():
+    fit = fit_to(TARGET.assign(site=TARGET.index % 10), target_cluster="site")
+    curve = fit.estimate(along="w")
+    reach = (curve.conf_int()[1] - curve.params) / curve.bse
+    assert (reach >= stats.t.ppf(0.975, 9) - 0.01).all()
+
+
+@pytest.mark.parametrize(
+    ("column", "message"),
+    [
+        (np.nan, r"target has no usable row.*x: 400"),
+        (["?", *TARGET.x[1:]], "with words"),
+    ],
+)
+def test_an_unreadable_column_of_the_target_is_named(column, message):
+    with ignoring(), pytest.raises(DataError, match=message):
+        fit_to(TARGET.assign(x=column))
+
+
+def test_clusters_may_be_given_as_statsmodels_does():
+    given = fit_to(TARGET, cov_kwds={"groups": "site"})
+    pd.testing.assert_frame_equal(given.tidy(), fit_to(TARGET, cluster="site").tidy())
+    with pytest.raises(OptionError, match="cov_kwds has 'groups'"):
+        fit_to({"x": 0.1}, cov_kwds={"groups": "site"})

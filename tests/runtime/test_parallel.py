@@ -1,5 +1,6 @@
 """Workers, threads, progress bars and Ctrl-C."""
 
+import functools
 import os
 import re
 import signal
@@ -14,6 +15,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
+import tqdm
 from dask.distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -148,6 +150,8 @@ def test_bars_appear_only_when_asked_or_watched(data, capsys):
 
 def test_long_work_in_a_terminal_shows_a_bar(data, capsys, monkeypatch):
     monkeypatch.setattr("kbalstats.runtime.progress._DELAY", 1e-9)
+    # On a fast machine, the fit would end before tqdm's first refresh.
+    monkeypatch.setattr(tqdm, "tqdm", functools.partial(tqdm.tqdm, mininterval=0))
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     kbal("re78 ~ treat | .", datasets.load_lalonde(), ridge=0.1)
     assert "Kernel balancing" in capsys.readouterr().err

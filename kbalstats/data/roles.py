@@ -97,6 +97,12 @@ def columns_named(source: Source, value: Any, by_value: bool) -> set[str]:
     return names
 
 
+def given_by_name(option: Any) -> list[str]:
+    """Return the columns that an option gives by name, and not by their values."""
+    given = option if isinstance(option, list | tuple) else [option]
+    return [name for name in given if isinstance(name, str)]
+
+
 def _is_same(column: pd.Series, other: pd.Series) -> bool:
     return column.astype(object).equals(other.astype(object))
 

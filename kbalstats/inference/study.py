@@ -10,6 +10,7 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.data.frames import SamplingUnits
+from kbalstats.data.roles import given_by_name
 from kbalstats.data.scaling import line_between
 from kbalstats.exceptions import InferenceWarning, listing, warn
 from kbalstats.formula.design import Design
@@ -95,9 +96,7 @@ class Study:
         design, options = self.design, self.options
         names = {*design.reserved, *design.covariate_names}
         for given in (options.by, options.sample_weights, options.base_weights):
-            for name in given if isinstance(given, list) else [given]:
-                if isinstance(name, str):
-                    names.add(name)
+            names.update(given_by_name(given))
         return names | self.estimand.target.columns
 
     def subject(self) -> dict[str, Any]:

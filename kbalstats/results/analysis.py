@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
+from kbalstats.data.roles import given_by_name
 from kbalstats.data.rows import Subgroups
 from kbalstats.diagnostics.assessment import Assessment
 from kbalstats.exceptions import InferenceWarning, OptionError, listing, warn
@@ -111,8 +112,8 @@ class Analysis:
             "method": options.method,
             "kernel": parts[0].fit.scaled.kernel.label if parts else None,
             "use of sample weights": options.sample_weights is not None,
-            "sample weights": _by_name(options.sample_weights),
-            "clusters": _by_name(options.clusters),
+            "sample weights": given_by_name(options.sample_weights),
+            "clusters": given_by_name(options.clusters),
         }
 
     def outcomes(self, terms: str | None) -> list[tuple[TermName, Array]]:
@@ -283,12 +284,6 @@ class Analysis:
         is_zero = coefficients.errors == 0
         coefficients.covariance[is_zero] = coefficients.covariance[:, is_zero] = np.nan
         return inference, replace(caption, notes=[*notes, *caption.notes])
-
-
-def _by_name(option: Any) -> list[str]:
-    """Return the columns that an option gives by name, and not by their values."""
-    given = option if isinstance(option, list | tuple) else [option]
-    return [name for name in given if isinstance(name, str)]
 
 
 def comparable(estimator: Estimator, size: int) -> dict[Name, Array]:

@@ -1,4 +1,4 @@
-"""Kernel balancing (Hazlett 2016) in the style of statsmodels. Start with `kbal`."""
+"""Kernel balancing (Hazlett 2020) in the style of statsmodels. Start with `kbal`."""
 
 from kbalstats import datasets
 from kbalstats import upgrade as _upgrade

@@ -29,7 +29,8 @@ __all__ = [
 
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_recorders: ContextVar[tuple[list[str], ...]] = ContextVar("recorders", default=())
+Result = TypeVar("Result")
+_recorders: ContextVar[tuple[list[Any], ...]] = ContextVar("recorders", default=())
 
 
 class KbalError(ValueError):
@@ -80,18 +81,21 @@ class InferenceWarning(KbalWarning):
     """A standard error is less trustworthy than usual."""
 
 
-def warn(message: str, category: type[KbalWarning]) -> None:
-    """Warn, pointing at the line of the user's that called into the package."""
+def warn(message: object, category: type[KbalWarning]) -> None:
+    """Warn, pointing at the line of the user's that called into the package.
+
+    The message is text, or a sentence from `naming.prose.say` that a report can label.
+    """
     for messages in _recorders.get():
         messages.append(message)
     _, depth = user_frame()
-    warnings.warn(message, category, stacklevel=depth)
+    warnings.warn(str(message), category, stacklevel=depth)
 
 
 @contextmanager
-def recorded() -> Iterator[list[str]]:
+def recorded() -> Iterator[list[Any]]:
     """Yield a list that gets the message of each of our warnings, shown or not."""
-    messages: list[str] = []
+    messages: list[Any] = []
     token = _recorders.set((*_recorders.get(), messages))
     try:
         yield messages
@@ -108,12 +112,19 @@ def remembering(function: Function) -> Function:
             result = function(*arguments, **keywords)
         # Looked up in the instance, since a table takes any attribute for a column.
         origin = getattr(arguments[0], "__dict__", {}) if arguments else {}
-        result._warnings = tuple(
-            dict.fromkeys([*origin.get("_warnings", ()), *messages])
-        )
+        inherited = *origin.get("_warnings", ()), *vars(result).get("_warnings", ())
+        distinct = {str(message): message for message in (*inherited, *messages)}
+        result._warnings = tuple(distinct.values())
         return result
 
     return cast(Function, call)
+
+
+def inheriting(result: Result, origins: Iterable[Any]) -> Result:
+    """Let a result that is made of several keep what each of them warned of."""
+    inherited = (m for origin in origins for m in getattr(origin, "_warnings", ()))
+    vars(result)["_warnings"] = tuple(inherited)
+    return result
 
 
 def suggest(name: object, valid: Iterable[object], cutoff: float = 0.6) -> str:

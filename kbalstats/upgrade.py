@@ -38,6 +38,10 @@ _OUR_WORDS = re.compile(
     r"|hazard ratio|Overall|\d{4}-\d\d.*"
 )
 _COLUMN = re.compile(r"`([^`]+)`|(?<![\w.'\"])([^\W\d]\w*)(?![\w.(=])")
+_WEIGHTINGS = (
+    *("KernelWeighting", "FixedWeighting", "Raking"),
+    *("DoseWeighting", "CohortWeighting"),
+)
 _OTHER_LEVEL = {"1": "0", "0": "1", "True": "False", "yes": "no", "Yes": "No"}
 
 
@@ -62,6 +66,7 @@ def install() -> None:
             "EffectCurve": _effect_curve,
             "Sensitivity": _bandwidths,
             "KernelBalanceResults": _warn_of_fixed_target,
+            **dict.fromkeys(_WEIGHTINGS, _weighting),
             "PanelLayout": lambda fields: "LongLayout",
             **dict.fromkeys(["Mean", "Quantiles"], _one_outcome),
             **dict.fromkeys(
@@ -182,6 +187,10 @@ def _survey_analysis(fields: Fields) -> None:
     vars(fields["study"].estimand.target).update(
         margins=population.margins, has_table=population.table is not None
     )
+
+
+def _weighting(fields: Fields) -> None:
+    fields["version"] = None
 
 
 def _linear_model(fields: Fields) -> None:

@@ -153,6 +153,7 @@ def test_only_the_targets_know_an_estimand_by_its_name():
 def test_the_core_names_no_subject():
     # These only advise a user whose input suits another entry point.
     advice = {"data/hints.py", "formula/treatment.py", "learning/training.py"}
+    advice |= {"results/reporting.py", "naming/references.py"}  # or list what exists
     core = set().union(*CORE) - {"legacy", "datasets"}
     found = {name: mentions_of_subjects(tree) for name, tree in trees(core)}
     assert {name for name, words in found.items() if words} == advice
@@ -231,6 +232,8 @@ def test_the_recipe_for_a_kind_of_weights(data, estimand):
     assert fit.balance().smd_after.abs().max() < 1e-12
     assert fit.adjust("married").effect == pytest.approx(fit.effect)
     assert "exact stratification" in str(fit.summary())
+    assert "found by exact stratification. Each distinct" in fit.methods()
+    assert not re.search("dose|Hazlett", fit.methods())
     assert fit.plot_balance().has_data()
     with ignoring():
         assert "No. Clusters" in str(fit.estimate(cluster="age").summary())
@@ -254,6 +257,7 @@ def test_the_recipe_for_a_target(data):
 def test_the_recipe_for_a_statistic(data):
     fit = kbal(SMALL, data, max_components=8)
     ratios = recipe("variance_ratio")(fit, by="married", cov_type="HC0")
+    assert "on the variance of re78" in fit.methods([ratios])
     logs, variances = [], []
     for _, arm in data.assign(w=fit.weights).query("married == 1").groupby("treat"):
         w = arm.w / arm.w.sum()

@@ -106,6 +106,24 @@ def test_a_record_opens_as_it_was_saved(key):
     assert described(pickle.loads(pickle.dumps(loaded))) == expected
 
 
+@pytest.mark.parametrize("key", RECORDS, ids=str)
+def test_a_record_goes_into_the_methods_and_a_report(key, tmp_path):
+    loaded = load(io.BytesIO(RECORDS[key][0]))
+    if key[1] == "comparison":
+        with pytest.raises(OptionError, match="include has a Comparison"):
+            example("paper").methods([loaded])
+        return
+    with ignoring():
+        if hasattr(loaded, "report"):
+            assert "We estimated" in loaded.methods()
+            loaded.report(tmp_path / "r.html")
+        else:
+            assert "Additional analysis 1" in example("given").methods([loaded])
+            example("given").report(tmp_path / "r.html", [loaded])
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert page.count("<table") >= (1 if hasattr(loaded, "report") else 2)
+
+
 def labelled(result):
     """The names in a result's tables and figures, under some labels."""
     shown = []
@@ -155,7 +173,8 @@ def test_a_guided_fit_of_format_3_answers_follow_ups():
         assert fit.estimate().params.item() == pytest.approx(fit.effect)
         assert fit.estimate(by="married").bse.min() > 0
         assert fit.wls("re78 ~ treat * married").bse.min() > 0
-        assert "ridge penalty of 10" in fit.methods()
+        assert "penalty had its default value of 10" in fit.methods()
+        assert "fit was made with an earlier version" in fit.adjust().methods()
         assert described(pickle.loads(pickle.dumps(fit))) == described(fit)
 
 

@@ -1,4 +1,4 @@
-"""Reproduce every result in Hazlett (2016); Lyall's too, if given the data."""
+"""Reproduce the 2016 version of Hazlett (2020); Lyall's example if given the data."""
 
 import subprocess
 import sys

@@ -139,7 +139,7 @@ def _run(name: str, design: Design, estimand: Estimand, options: Options) -> Met
         study = Study.fit(KernelWeighting, design, options.replace(**changes), estimand)
         assessment = Assessment.of(study)
         announce(assessment.concerns, f"Method {name!r}. ")
-        notes = " ".join(facts.notes(study, assessment))
+        notes = " ".join(map(str, facts.notes(study, assessment)))
         return Method(study.weighting, effect_of_fit(study), notes)
 
     problem, cov_type = Problem.of(design, estimand, None), options.standard_error
@@ -156,7 +156,7 @@ def _run(name: str, design: Design, estimand: Estimand, options: Options) -> Met
         estimates = linear_regression(problem, design.outcome, kind, sampling)
     else:
         estimator = Estimator((Mean(Name(), design.outcome),))
-        estimates, _ = estimate_with_influences(
+        estimates, *_ = estimate_with_influences(
             weighting, sampling, estimator, cov_type
         )
     note = ""

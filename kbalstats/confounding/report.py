@@ -9,7 +9,12 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.confounding.bounds import greatest_bias
-from kbalstats.exceptions import listing
+from kbalstats.naming.prose import (
+    TermSum,
+    Text,
+    quoted,
+    say,
+)
 from kbalstats.report import axes, coefficient_tables
 from kbalstats.report.facts import Sides
 from kbalstats.report.grid import Facts, Grid
@@ -62,23 +67,22 @@ class Finding(NamedTuple):
 
 
 def confounding_summary(
-    sides: Sides, findings: Sequence[Finding], alpha: float, notes: Sequence[str]
+    sides: Sides, findings: Sequence[Finding], alpha: float, notes: Sequence[Text]
 ) -> Summary:
     """Return the tables, and a note that reads each contrast out."""
-    level = f"{100 * (1 - alpha):g}%"
     limits = coefficient_tables.limits(alpha)
     effects, ratios, benchmarks = [], [], []
     for finding in findings:
         name = finding.contrast
         estimates = together([finding.effect, *finding.limits])
-        robustness = map(_percent, finding.robustness)
+        robustness = map(percent, finding.robustness)
         effects.append([name or "difference", *estimates, *robustness])
         if finding.ratio:
             e_values = (number(value, 2) for value in finding.ratio)
             ratios.append([name or "risk ratio", *e_values])
         for benchmark in finding.benchmarks:
             label = ", ".join(filter(None, [benchmark.name, name]))
-            strengths = _percent(benchmark.r2_y), _percent(benchmark.r2_d)
+            strengths = percent(benchmark.r2_y), percent(benchmark.r2_d)
             benchmarks.append([label, *strengths, *benchmark.written()])
     pair = ["estimate", "interval"]
     spans = [""] * 4 + ["Robustness value"] * 2
@@ -90,24 +94,30 @@ def confounding_summary(
         spans = ["", *(s for s in ("Strength", "Bounds", "With chance") for _ in pair)]
         header = ["As strong as", "outcome", "treatment", "lower", "upper", *limits]
         tables.append(Grid(header, benchmarks, spans))
-    sentences = [_robustness_note(finding, level) for finding in findings]
-    sentences += [_e_value_note(f, level) for f in findings if f.ratio]
-    sentences += empty_benchmarks(findings)
+    sentences = [*readings(findings, alpha), *map(str, empty_benchmarks(findings))]
     return Summary("Sensitivity to hidden confounding", tables, [*sentences, *notes])
 
 
-def empty_benchmarks(findings: Sequence[Finding]) -> list[str]:
+def readings(findings: Sequence[Finding], alpha: float) -> list[str]:
+    """Return each contrast's numbers in sentences."""
+    level = f"{100 * (1 - alpha):g}%"
+    sentences = [_robustness_note(finding, level) for finding in findings]
+    return sentences + [_e_value_note(f, level) for f in findings if f.ratio]
+
+
+def empty_benchmarks(findings: Sequence[Finding]) -> list[Text]:
     """Return a note on the benchmarks that say nothing, if there are any."""
     names = dict.fromkeys(b.name for f in findings for b in f.benchmarks if b.is_empty)
-    note = (
-        f"The benchmark {listing(names)} has a strength of 0%: noise, or poor overlap, "
-        "hid its part. That is no evidence that such a confounder is harmless."
+    note = say(
+        "The benchmark {names} has a strength of 0%: noise, or poor overlap, hid its "
+        "part. That is no evidence that such a confounder is harmless.",
+        names=quoted(map(TermSum, names)),
     )
     return [note] if names else []
 
 
 def _robustness_note(finding: Finding, level: str) -> str:
-    of_effect, of_interval = map(_percent, finding.robustness)
+    of_effect, of_interval = map(percent, finding.robustness)
     effect = together([finding.effect, *finding.limits])[0]
     which = f" for {finding.contrast}" if finding.contrast else ""
     estimand = "risk difference" if finding.ratio else "difference"
@@ -148,7 +158,7 @@ def _e_value_note(finding: Finding, level: str) -> str:
     )
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
     return f"{100 * share:.{1 if share >= 0.001 or not share else 3}f}%"
 
 
@@ -160,11 +170,13 @@ def plot_contours(
     benchmarks: Mapping[str, tuple[float, float]],
     level: str,
     ax: Axes | None,
+    *,
+    names_arguments: bool,
 ) -> Axes:
     """Draw the bound that is nearer to zero.
 
     `edge` is the bias at which the interval reaches zero, and `benchmarks` holds pairs
-    of r2_d and r2_y.
+    of r2_d and r2_y. The axes give those two names if `names_arguments`.
     """
     from matplotlib.ticker import MaxNLocator
 
@@ -199,9 +211,10 @@ def plot_contours(
         ax.plot(*point, marker, color=color, clip_on=False, zorder=4, label=label)
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
-    return axes.finish(
-        ax,
-        "Share of the variation in treatment (r2_d)",
-        "Share of the outcome's residual variance (r2_y)",
-        columns=2,
+    x, y = (
+        "Share of the variation in treatment",
+        "Share of the outcome's residual variance",
     )
+    if names_arguments:
+        x, y = f"{x} (r2_d)", f"{y} (r2_y)"
+    return axes.finish(ax, x, y, columns=2)

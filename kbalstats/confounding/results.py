@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,7 @@ from kbalstats.confounding.bounds import (
     variance_parts,
 )
 from kbalstats.confounding.data import read_benchmarks
+from kbalstats.confounding.description import describe_sensitivity, sensitivity_table
 from kbalstats.confounding.report import (
     Finding,
     Strength,
@@ -28,23 +30,29 @@ from kbalstats.confounding.report import (
 from kbalstats.exceptions import InferenceWarning, OptionError, warn
 from kbalstats.inference.requests import Inference, infer
 from kbalstats.inference.study import Study
-from kbalstats.naming.labels import GivenLabels, Labels
-from kbalstats.naming.reading import with_labels
+from kbalstats.naming.account import Account
+from kbalstats.naming.labels import GivenLabels, Labels, PaperLabels, Vocabulary
+from kbalstats.naming.prose import (
+    TermSum,
+    say,
+)
+from kbalstats.naming.records import Record
 from kbalstats.options import as_alpha, choice
 from kbalstats.report import coefficient_tables
-from kbalstats.report.document import Document
-from kbalstats.report.summary import Summary
+from kbalstats.report.sections import Exhibit, Sections
+from kbalstats.report.summary import Summary, with_warnings
 from kbalstats.report.table import Table
 from kbalstats.results.base import Saved
-from kbalstats.results.estimates import Caption
+from kbalstats.results.caption import Caption
+from kbalstats.results.estimates import Estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_UNEVEN = (
+_UNEVEN = say(
     "Weights that balance components exactly are more uneven than the confounding "
-    "calls for, which widens these bounds and lowers the robustness values. A fit "
-    "with ridge='auto' gives sharper ones."
+    "calls for, which widens these bounds and lowers the robustness values.",
+    advice="A fit with ridge='auto' gives sharper ones.",
 )
 
 
@@ -64,6 +72,10 @@ class HiddenConfounding(Saved):
     >>> 0 < hidden.robustness_value_alpha < hidden.robustness_value < 1
     True
     """
+
+    # What an earlier release did not store.
+    _account, _vocabulary = Account(), Vocabulary()
+    _outcome: Record | None = None
 
     def __init__(
         self,
@@ -92,6 +104,8 @@ class HiddenConfounding(Saved):
             for name, columns in omitted.items()
         }
         self._notes = list(caption.notes)
+        self._account = Estimates(inference, caption)._account
+        self._vocabulary, self._outcome = caption.vocabulary, caption.outcome
         for part in weighting.parts[:1]:
             if part.fit.ridge is None and not part.fit.scaled.kernel.is_linear:
                 self._notes.insert(0, _UNEVEN)
@@ -184,9 +198,9 @@ class HiddenConfounding(Saved):
 
     def summary(self) -> Summary:
         """Return the numbers, and what they mean in words that can go into a paper."""
-        return confounding_summary(
-            self._sides, self._findings(), self._alpha, self._notes
-        )
+        findings = self._findings()
+        summary = confounding_summary(self._sides, findings, self._alpha, self._notes)
+        return with_warnings(summary, self._warnings)
 
     def plot(
         self,
@@ -208,19 +222,19 @@ class HiddenConfounding(Saved):
         """
         names = self._estimand.contrast_names()
         at = 0 if contrast is None else names.index(choice("contrast", contrast, names))
-        finding = self._findings()[at]
-        naming = Labels(labels)
-        points = {
-            with_labels(one.name, naming): (one.r2_d, one.r2_y)
-            for one in finding.benchmarks
-        }
+        naming = Labels(labels, self._vocabulary)
+        finding = self._findings(naming)[at]
+        points = {one.name: (one.r2_d, one.r2_y) for one in finding.benchmarks}
         numbers = (
             finding.effect,
             self._scale[at],
             self._margins[at],
             finding.robustness[0],
         )
-        ax = plot_contours(*numbers, points, f"{100 * (1 - self._alpha):g}%", ax)
+        level = f"{100 * (1 - self._alpha):g}%"
+        ax = plot_contours(
+            *numbers, points, level, ax, names_arguments=not naming.for_paper
+        )
         if self._estimand.has_several_contrasts:
             legend: Any = ax.get_legend()
             legend.set_title(self._estimand.contrast_arms()[at].written(naming))
@@ -232,15 +246,30 @@ class HiddenConfounding(Saved):
         """How far each interval is from zero."""
         return np.maximum(np.maximum(self._limits[:, 0], -self._limits[:, 1]), 0)
 
-    def _exhibit(
-        self, document: Document, title: str | None, labels: GivenLabels
-    ) -> None:
-        """Add the table and the sentences without the fit's facts, and the contours."""
-        summary = self.summary()
-        sentences = [note for note in summary.notes if note not in self._notes]
-        document.table(Summary(summary.title, summary.tables[1:], sentences), title)
-        caption = "The bound on the effect under a confounder of each strength"
-        document.figure(self.plot(labels=labels), caption)
+    def _sections(self, labels: PaperLabels) -> Sections:
+        naming = Labels(labels, self._vocabulary)
+        benchmarks = [TermSum(name) for name in self._strengths]
+        steps = describe_sensitivity(
+            benchmarks, self._alpha, has_e_value=bool(self._ratios)
+        )
+        return Sections(
+            labels=naming,
+            account=self._account.adding(aim=steps),
+            warnings=self._warnings,
+            results=self._exhibits(naming),
+            notes=lambda: self._notes,
+        )
+
+    def _exhibits(self, labels: Labels) -> Iterator[Exhibit]:
+        title = "Sensitivity to unmeasured confounding"
+        if self._outcome is not None:
+            title += f": {self._outcome.written(labels)}"
+        yield from sensitivity_table(self._findings(labels), self._alpha, title)
+        title = (
+            "The bound on the effect under an unmeasured confounder of each strength"
+        )
+        for contrast in self._estimand.contrast_names():
+            yield Exhibit(title, self.plot(contrast=contrast, labels=labels.given))
 
     def _robustness(self, distances: Array) -> Array:
         return robustness_value(distances, self._scale)
@@ -255,10 +284,10 @@ class HiddenConfounding(Saved):
             return pd.Series(values, self._estimand.contrast_names())
         return float(values[0])
 
-    def _findings(self) -> list[Finding]:
-        findings = []
+    def _findings(self, labels: Labels | None = None) -> list[Finding]:
+        labels, findings = labels or Labels(), []
         robustness = self._robustness(np.array([np.abs(self._effects), self._margins]))
-        for at, name in enumerate(self._estimand.contrast_names()):
+        for at, arms in enumerate(self._estimand.contrast_arms()):
             effect, limits, strengths = self._effects[at], self._limits[at], []
             for label, (r2_y, r2_d) in self._strengths.items():
                 reach = greatest_bias(self._scale[at], r2_y, r2_d[at]) * np.array(
@@ -266,13 +295,17 @@ class HiddenConfounding(Saved):
                 )
                 strengths.append(
                     Strength(
-                        label, r2_y, r2_d[at], *(effect + reach), *(limits + reach)
+                        TermSum(label).written(labels),
+                        r2_y,
+                        r2_d[at],
+                        *(effect + reach),
+                        *(limits + reach),
                     )
                 )
             ratio = None
             if self._ratios is not None:
                 ratio = self._ratios.values[at], *self._e_values()[:, at]
-            name = name if self._estimand.has_several_contrasts else ""
+            name = arms.written(labels) if self._estimand.has_several_contrasts else ""
             findings.append(
                 Finding(name, effect, limits, robustness[:, at], strengths, ratio)
             )

@@ -18,7 +18,11 @@ from kbalstats._typing import Array
 from kbalstats.data.hints import in_formula
 from kbalstats.data.levels import check_categories, check_text, key
 from kbalstats.exceptions import DataError, DataWarning, counted, listing, warn
-from kbalstats.naming.labels import Labels
+from kbalstats.naming.labels import MISSING, Labels
+from kbalstats.naming.prose import (
+    quoted,
+    say,
+)
 from kbalstats.naming.records import TermName
 
 YES_NO = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"))
@@ -192,9 +196,14 @@ def _read_distinct(values: list[Any], counts: Array, name: str) -> Array | None:
         blanks = [v for v, k in zip(values, keys, strict=True) if k is None]
         note = f" {listing(blanks)} counted as missing." if blanks else ""
         warn(
-            f"Column {name!r} holds numbers as text, such as {text[0]!r}, and was read "
-            f"as numbers.{note} If they are codes of a factor, write "
-            f"C({in_formula(name)}).",
+            say(
+                "Column {name} holds numbers as text, such as {example}, and was read "
+                "as numbers.{note}",
+                name=quoted(TermName.of(name)),
+                example=repr(text[0]),
+                note=note,
+                advice=f"If they are codes of a factor, write C({in_formula(name)}).",
+            ),
             DataWarning,
         )
     return np.array([np.nan if k is None else k for k in keys], dtype=float)
@@ -260,7 +269,7 @@ class Column:
 
     def indicator_of_missing(self, is_missing: Array) -> Column:
         """Return the column that marks where this one was filled in."""
-        term = TermName.of(f"{self.name}_missing", self.term.columns)
+        term = TermName.of(self.name + MISSING, self.term.columns)
         return Column(term, is_missing.astype(float))
 
 

@@ -23,6 +23,11 @@ import pandas as pd
 from kbalstats._typing import Array
 from kbalstats.data.hints import in_formula
 from kbalstats.exceptions import DataError, DataWarning, listing, warn
+from kbalstats.naming.prose import (
+    quoted,
+    say,
+)
+from kbalstats.naming.records import TermName
 
 # Stata and SAS have the missing values . and .a to .z.
 _MISSING_TEXT = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"} | {
@@ -88,16 +93,25 @@ def check_labels(name: str, labels: Collection[Any]) -> None:
             spellings[_appearance(label)].append(label)
     if blanks := spellings.pop(None, None):
         warn(
-            f"The factor {name!r} has {listing(blanks)} among its levels. If that "
-            "means missing, replace it with NaN.",
+            say(
+                "The factor {name} has {blanks} among its levels.",
+                name=quoted(TermName.of(name)),
+                blanks=listing(blanks),
+                advice="If that means missing, replace it with NaN.",
+            ),
             DataWarning,
         )
     if alike := [s for same in spellings.values() if len(same) > 1 for s in same]:
         warn(
-            f"The factor {name!r} has labels that differ only in case or spaces, or in "
-            "trailing punctuation or stray markup, and are taken as different levels: "
-            f"{listing(alike, 6)}. To merge them, use .str.strip(' .,;').str.lower() "
-            "or .replace().",
+            say(
+                "The factor {name} has labels that differ only in case or spaces, or "
+                "in trailing punctuation or stray markup, and are taken as different "
+                "levels: {alike}.",
+                name=quoted(TermName.of(name)),
+                alike=listing(alike, 6),
+                advice="To merge them, use .str.strip(' .,;').str.lower() or "
+                ".replace().",
+            ),
             DataWarning,
         )
 

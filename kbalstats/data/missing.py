@@ -12,9 +12,18 @@ from kbalstats._typing import Array
 from kbalstats.data.columns import Column
 from kbalstats.data.source import Source, Use
 from kbalstats.exceptions import DataError, DataWarning, FormulaError, counted, warn
+from kbalstats.naming.prose import (
+    Observations,
+    Text,
+    listed,
+    say,
+)
 from kbalstats.naming.records import TermName
 
 _MOST_PASSES = 20
+# What to do when a follow-up loses rows that the weights had.
+DROP_FIRST = "Drop those rows first, and find the weights again."
+MAKE_OUTCOME = "Make it the outcome of the formula, and find the weights again."
 
 
 class Gaps:
@@ -27,7 +36,7 @@ class Gaps:
         self, length: int, among: Array | slice = slice(None), total: str | None = None
     ) -> None:
         self._length = length
-        self._total = total or counted(length, "row")
+        self._total = total or Observations(length)
         self._counts = np.zeros(length, dtype=bool)
         self._counts[among] = True
         self._masks: dict[str, Array] = {}
@@ -65,11 +74,16 @@ class Gaps:
         """Tell which rows count and have no gap."""
         return ~np.logical_or.reduce([~self._counts, *self._masks.values()])
 
-    def describe(self, among: Array | slice = slice(None)) -> str:
+    def describe(self, among: Array | slice = slice(None)) -> Text:
         """Return the number of missing values in each column, for a message."""
         counts = {name: int(mask[among].sum()) for name, mask in self._masks.items()}
-        return ", ".join(
-            f"{name}: {count:,}" for name, count in counts.items() if count
+        return listed(
+            (
+                say("{name}: {count:,}", name=TermName.of(name), count=count)
+                for name, count in counts.items()
+                if count
+            ),
+            ", ",
         )
 
     def rows(self) -> Array:
@@ -92,16 +106,32 @@ class Gaps:
             warn(f"Dropped {counted(padding, 'wholly empty row')}.", DataWarning)
         if not len(dropped := dropped[~is_padding]):
             return
-        tally = f"{len(dropped):,} of {self._total}"
+        tally = say("{count:,} of {total}", count=len(dropped), total=self._total)
         if policy == "raise":
             raise DataError(
                 f"{tally} have missing values ({self.describe(dropped)}). Use "
                 "missing='drop' or missing='indicator', or fill them in."
             )
         warn(
-            f"Dropped {tally} with missing values ({self.describe(dropped)}).",
+            say(
+                "Dropped {tally} with missing values ({gaps}).",
+                tally=tally,
+                gaps=self.describe(dropped),
+            ),
             DataWarning,
         )
+
+
+def lost_rows(subject: Text, count: int, gaps: Gaps, advice: str) -> Text:
+    """Return the warning that a follow-up lacks some of the rows that were balanced."""
+    return say(
+        "{subject} loses {count} with missing values ({gaps}), so balance no longer "
+        "holds among the rest.",
+        subject=subject,
+        count=Observations(count),
+        gaps=gaps.describe(),
+        advice=advice,
+    )
 
 
 def fill(

@@ -113,3 +113,13 @@ def _factor(series: pd.Series, name: str) -> Any:
     check_precision(name, series)
     check_labels(name, factor.categories)
     return factor
+
+
+def names_of(value: Any) -> tuple[str, ...]:
+    """Return the names of the columns that an option gives, if they all have names."""
+    if isinstance(value, pd.DataFrame):
+        value = list(value.columns)
+    given = value if isinstance(value, list | tuple) else [value]
+    names = [g if isinstance(g, str) else getattr(g, "name", None) for g in given]
+    are_named = len(names) <= _MOST_SUBGROUPS and all(isinstance(n, str) for n in names)
+    return tuple(map(str, names)) if are_named else ()

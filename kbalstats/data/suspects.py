@@ -12,7 +12,14 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.data.hints import in_formula
-from kbalstats.exceptions import DataWarning, counted, warn
+from kbalstats.exceptions import DataWarning, warn
+from kbalstats.naming.prose import (
+    Observations,
+    listed,
+    quoted,
+    say,
+)
+from kbalstats.naming.records import TermName
 
 # Names that only an identifier has, and then names that a measurement might have.
 _NAMED_AS_ID = re.compile(r"(?i:(.*[\W_])?id([\W_].*)?)|.*[a-z](Id|ID)")
@@ -67,11 +74,24 @@ def check_codes(name: str, values: Array) -> None:
     high = _trailing_codes(distinct[low:], counts[low:], sign=1)
     low = low or _trailing_codes(distinct[::-1][high:], counts[::-1][high:], sign=-1)
     if codes := [*range(low), *range(len(distinct) - high, len(distinct))]:
-        listed = (f"{distinct[i]:.10g} in {counted(counts[i], 'row')}" for i in codes)
+        found = (
+            say(
+                "{value:.10g} in {count}",
+                value=float(distinct[i]),
+                count=Observations(int(counts[i])),
+            )
+            for i in codes
+        )
         warn(
-            f"{name!r} is {' and '.join(listed)}, while its other values run from "
-            f"{distinct[low]:.6g} to {distinct[-high - 1]:.6g}. If that is a code for "
-            "a missing value, replace it with NaN.",
+            say(
+                "{name} is {values}, while its other values run from {low:.6g} to "
+                "{high:.6g}.",
+                name=quoted(TermName.of(name)),
+                values=listed(found, " and "),
+                low=float(distinct[low]),
+                high=float(distinct[-high - 1]),
+                advice="If that is a code for a missing value, replace it with NaN.",
+            ),
             DataWarning,
         )
 
@@ -121,9 +141,14 @@ def check_outcome(
         subsets += [y != 0, x != 0]  # the log of zero is often saved as zero
     if any(_follows(x[rows], y[rows], is_factor=is_factor) for rows in subsets):
         warn(
-            f"The covariate {covariate!r} rises or falls exactly with the outcome "
-            f"{name!r}, like the outcome in another form. Balancing it removes the "
-            "effect; leave it out.",
+            say(
+                "The covariate {covariate} rises or falls exactly with the outcome "
+                "{name}, like the outcome in another form. Balancing it removes the "
+                "effect.",
+                covariate=quoted(covariate),
+                name=quoted(name),
+                advice="Leave it out.",
+            ),
             DataWarning,
         )
 
@@ -153,7 +178,13 @@ def check_levels(name: str, levels: int, rows: int) -> None:
     """Point out a factor with nearly one level for each row."""
     if levels > max(10, rows / 2):
         warn(
-            f"The factor {name!r} has {levels:,} levels in {rows:,} rows, like an "
-            "identifier. It swamps the other covariates; leave it out.",
+            say(
+                "The factor {name} has {levels:,} levels in {count}, like an "
+                "identifier. It swamps the other covariates.",
+                name=quoted(name),
+                levels=levels,
+                count=Observations(rows),
+                advice="Leave it out.",
+            ),
             DataWarning,
         )

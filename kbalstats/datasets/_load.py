@@ -35,7 +35,7 @@ def load_lalonde(
     Parameters
     ----------
     controls
-        The 2,490 PSID-1 controls of Hazlett (2016), the 15,992 CPS-1 controls, or
+        The 2,490 PSID-1 controls of Hazlett (2020), the 15,992 CPS-1 controls, or
         the experiment's own 260.
 
     Returns

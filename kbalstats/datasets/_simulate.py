@@ -46,7 +46,7 @@ def make_cohort(n: int = 500, seed: int = 0) -> pd.DataFrame:
 
 
 def make_peacekeeping(n: int = 500, seed: int = 0) -> pd.DataFrame:
-    """Simulate the motivating example of Hazlett (2016).
+    """Simulate the motivating example of Hazlett (2020).
 
     Missions go to intense wars, and intense wars are followed by long peace. The
     analyst sees fatalities and duration, but not their ratio `intensity`. The paper
@@ -81,7 +81,7 @@ def make_peacekeeping(n: int = 500, seed: int = 0) -> pd.DataFrame:
 
 
 def make_radial(n: int = 500, seed: int = 0, *, n_covariates: int = 5) -> pd.DataFrame:
-    """Simulate the design of Hazlett (2016) with the confounder z = √(x1² + x2²).
+    """Simulate the design of Hazlett (2020) with the confounder z = √(x1² + x2²).
 
     Covariates are standard normal, and the log odds of treatment are z - 2. The paper
     gives no outcome; here it is z plus normal noise with a standard deviation of 0.5.
@@ -106,7 +106,7 @@ def make_radial(n: int = 500, seed: int = 0, *, n_covariates: int = 5) -> pd.Dat
 
 
 def make_one_dimensional(n: int = 200, seed: int = 0) -> pd.DataFrame:
-    """Simulate the density example of Hazlett (2016).
+    """Simulate the density example of Hazlett (2020).
 
     `x` is standard normal, and the log odds of treatment are 2x - 2. The paper gives
     no outcome; here it is x plus standard normal noise.

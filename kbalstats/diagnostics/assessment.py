@@ -18,7 +18,6 @@ from kbalstats.diagnostics.concerns import (
     share_left,
 )
 from kbalstats.diagnostics.guidance import (
-    covariate_columns,
     guided_remedy,
     limits_of_learning,
     relevant_terms,
@@ -33,6 +32,11 @@ from kbalstats.diagnostics.support import absent_in_design, distant_distribution
 from kbalstats.exceptions import OverlapError, either
 from kbalstats.formula.design import Design
 from kbalstats.inference.study import Study
+from kbalstats.naming.prose import (
+    Text,
+    say,
+)
+from kbalstats.naming.reading import read_name
 from kbalstats.options import Options
 from kbalstats.weighting.base import Part, Weighting
 from kbalstats.weighting.estimand import Estimand
@@ -71,10 +75,11 @@ class Assessment:
             remainder = Remainder(differences=overall["after"], ess=ess)
             concerns += remainder.concerns(weighting.advice)
         for code, part in enumerate(weighting.parts):
-            after, prefix = overall["after"], ""
+            after = overall["after"]
+            prefix: Text = ""
             if design.subgroups is not None:
                 after = differences(design.subgroups.codes == code)["after"]
-                prefix = f"In the subgroup {part.label}: "
+                prefix = say("In the subgroup {name}: ", name=read_name(part.label))
             if isinstance(part.fit, GuidedFit) and part.fit.guides:
                 left += list(after.index[after.abs() > _VISIBLE])
                 after = after.iloc[:0]
@@ -97,7 +102,9 @@ def assess(
     try:
         study = Study.fit(kind, design, options, estimand)
     except OverlapError as error:  # an absent level may be why
-        causes = [concern.message for concern in absent_in_design(design, estimand)]
+        causes = [
+            str(concern.message) for concern in absent_in_design(design, estimand)
+        ]
         error.args = (" ".join([str(error), *causes]),)
         raise
     absent = absent_in_design(design, estimand, study.weighting.kept)
@@ -141,6 +148,6 @@ def _of_kernel_fit(study: Study, part: Part, after: pd.Series) -> list[Concern]:
     # Guided weights promise only what is relevant, and the linear kernel only means.
     is_guided = isinstance(fit, GuidedFit) and fit.guides
     if not (is_guided or fit.scaled.kernel.is_linear):
-        columns = covariate_columns(study.design)
+        columns = study.design.covariate_columns
         concerns += distant_distributions(columns, weighting, part)
     return concerns + rough_kernel(fit)

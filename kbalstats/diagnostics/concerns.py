@@ -12,10 +12,16 @@ from kbalstats.exceptions import (
     ApproximationWarning,
     KbalWarning,
     OverlapWarning,
-    listing,
     warn,
 )
 from kbalstats.kernels.routes import DISTORTION_LIMIT
+from kbalstats.naming.prose import (
+    GroupName,
+    Text,
+    listed,
+    quoted,
+    say,
+)
 from kbalstats.weighting.kernel_fit import KernelFit
 
 LARGE_DIFFERENCE = 0.25
@@ -29,12 +35,12 @@ _MOST_LEFT = 0.5
 class Concern(NamedTuple):
     """A message, and the kind of warning that carries it."""
 
-    message: str
+    message: Text
     category: type[KbalWarning]
 
-    def prefixed(self, words: str) -> Concern:
+    def prefixed(self, words: Text) -> Concern:
         """Return the concern with some words before it."""
-        return Concern(words + self.message, self.category)
+        return Concern(listed([words, self.message], ""), self.category)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +63,7 @@ class Remainder:
     differences: pd.Series
     ess: Mapping[str, float]
     share: float = 0.0
-    symptoms: Sequence[str] = ()
+    symptoms: Sequence[Text] = ()
     measure: str = "standardised difference"
     imbalance: str = "imbalance"
     limit: float = LARGE_DIFFERENCE
@@ -68,7 +74,7 @@ class Remainder:
         """Whether there is imbalance to warn of, and not only a small sample."""
         return self.share > _MOST_LEFT or self.differences.abs().max() > self.limit
 
-    def concerns(self, advice: str, where: str = "") -> list[Concern]:
+    def concerns(self, advice: str, where: Text = "") -> list[Concern]:
         """Return the warning of poor overlap, if there is cause for one."""
         symptoms = list(self.symptoms)
         if self.share > _MOST_LEFT:
@@ -77,17 +83,30 @@ class Remainder:
             )
         for group, size in self.ess.items():
             if size < self.least_ess - 1e-9:
-                whose = f" of the {group} group" if group else ""
-                symptoms.append(f"the effective sample size{whose} is {size:.1f}")
+                whose = say(" of {name}", name=GroupName(group)) if group else ""
+                symptom = "the effective sample size{whose} is {size:.1f}"
+                symptoms.append(say(symptom, whose=whose, size=size))
         sizes = self.differences.abs().sort_values(ascending=False)
         if len(large := sizes[sizes > self.limit]):
             symptoms.append(
-                f"the {self.measure} stays above {self.limit:.2g} for "
-                f"{listing(large.index, 8)} (at most {large.iloc[0]:.3g})"
+                say(
+                    "the {measure} stays above {limit:.2g} for {terms} (at most "
+                    "{most:.3g})",
+                    measure=self.measure,
+                    limit=self.limit,
+                    terms=quoted(large.index, 8),
+                    most=float(large.iloc[0]),
+                )
             )
         elif symptoms and sizes.max() > 0.005:
-            symptoms.append(f"balance is worst on {listing(sizes.index[:3])}")
-        message = f"Poor overlap: {where}{'; '.join(symptoms)}. {advice}"
+            worst = quoted(sizes.index[:3])
+            symptoms.append(say("balance is worst on {terms}", terms=worst))
+        message = say(
+            "Poor overlap: {where}{symptoms}.",
+            where=where,
+            symptoms=listed(symptoms, "; "),
+            advice=advice,
+        )
         return [Concern(message, OverlapWarning)] if symptoms else []
 
 
@@ -99,7 +118,7 @@ def share_left(before: float, after: float, *, is_real: bool) -> float:
 def announce(concerns: Iterable[Concern], prefix: str = "") -> None:
     """Warn of each concern."""
     for concern in concerns:
-        warn(*concern.prefixed(prefix))
+        warn(*(concern.prefixed(prefix) if prefix else concern))
 
 
 def rough_kernel(fit: KernelFit) -> list[Concern]:
@@ -107,10 +126,11 @@ def rough_kernel(fit: KernelFit) -> list[Concern]:
     if fit.distortion <= DISTORTION_LIMIT:
         return []
     fewer = "a larger ridge" if fit.ridge else "a lower max_components"
-    message = (
+    message = say(
         f"The kernel's spectrum decays too slowly for rank {fit.rank:,}, which "
         f"misses {fit.error:.2%} of its trace. The estimate may differ from the "
-        "exact one by more than 0.05 standard errors. Compare two seeds, or use a "
-        f"higher rank in approx=, a larger b, fewer covariates or {fewer}."
+        "exact one by more than 0.05 standard errors.",
+        advice="Compare two seeds, or use a higher rank in approx=, a larger b, fewer "
+        f"covariates or {fewer}.",
     )
     return [Concern(message, ApproximationWarning)]

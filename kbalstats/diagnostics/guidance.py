@@ -16,6 +16,14 @@ from kbalstats.exceptions import DataWarning
 from kbalstats.formula.design import Design
 from kbalstats.learning.stack import LEAST_CLUSTERS, LEAST_ROWS, Guide
 from kbalstats.naming.labels import Labels
+from kbalstats.naming.prose import (
+    GroupName,
+    Observations,
+    Text,
+    listed,
+    say,
+)
+from kbalstats.naming.reading import read_name
 from kbalstats.naming.records import TermName, VariableName
 from kbalstats.weighting.base import Weighting
 from kbalstats.weighting.guided import GuidedFit
@@ -32,6 +40,8 @@ class ScoreName(VariableName):
 
     def from_parts(self, labels: Labels) -> str:
         whose = "" if self.group is None else f", {labels.arm(self.group)}"
+        if labels.for_paper:
+            return f"Predicted {labels.variable(self.label)}{whose}"
         return f"({labels.variable(self.label)} score{whose})"
 
 
@@ -40,17 +50,11 @@ def guided_fits(weighting: Weighting) -> list[GuidedFit]:
     return [part.fit for part in weighting.parts if isinstance(part.fit, GuidedFit)]
 
 
-def covariate_columns(design: Design) -> tuple[Column, ...]:
-    """Return the columns that are covariates, and not only `exact` terms."""
-    covariates = design.covariates
-    return design.columns[: covariates.numeric.shape[1] + covariates.factors.shape[1]]
-
-
 def relevance(design: Design, weighting: Weighting) -> pd.Series:
     """Return each covariate's relevance. Subgroups count by their target mass."""
     shares = [weighting.target[part.rows].sum() for part in weighting.parts]
     mixed = np.dot(shares, [fit.relevance for fit in guided_fits(weighting)])
-    names = [column.name for column in covariate_columns(design)]
+    names = [column.name for column in design.covariate_columns]
     return pd.Series(
         _in_order(design, mixed), pd.Index(names, name="term"), name="relevance"
     )
@@ -63,13 +67,13 @@ def relevant_terms(design: Design, weighting: Weighting) -> set[str]:
         for fit in guided_fits(weighting)
     ]
     flags = _in_order(design, np.any(matters, axis=0))
-    pairs = zip(covariate_columns(design), flags, strict=True)
+    pairs = zip(design.covariate_columns, flags, strict=True)
     return {name for c, is_so in pairs if is_so for name in c.levels or [c.name]}
 
 
 def interacting_covariates(design: Design, weighting: Weighting) -> list[TermName]:
     """Name the covariates within whose subgroups a score was balanced too."""
-    columns = covariate_columns(design)
+    columns = design.covariate_columns
     is_named = np.zeros(len(columns), dtype=bool)
     for fit in guided_fits(weighting):
         is_named[list(fit.interacting)] = True
@@ -77,15 +81,19 @@ def interacting_covariates(design: Design, weighting: Weighting) -> list[TermNam
     return [column.term for column, is_so in pairs if is_so]
 
 
-def raised_penalties(weighting: Weighting) -> dict[str, float]:
+def raised_penalties(weighting: Weighting) -> dict[Text, float]:
     """Return the multiple of each penalty that was raised, by "the treated group"."""
-    estimand, raised = weighting.problem.estimand, {}
+    estimand = weighting.problem.estimand
+    raised: dict[Text, float] = {}
     for part, fit in zip(weighting.parts, guided_fits(weighting), strict=False):
-        where = f" in the subgroup {part.label}" if len(weighting.parts) > 1 else ""
+        where: Text = ""
+        if len(weighting.parts) > 1:
+            where = say(" in the subgroup {name}", name=read_name(part.label))
         multiples = np.broadcast_to(fit.multiples, len(estimand.reweighted))
         for group, multiple in zip(estimand.reweighted, multiples, strict=True):
             if multiple > 1:
-                raised[f"the {estimand.names[group]} group{where}"] = float(multiple)
+                name = GroupName(estimand.names[group])
+                raised[say("{name}{where}", name=name, where=where)] = float(multiple)
     return raised
 
 
@@ -120,7 +128,7 @@ def _scores(fit: GuidedFit) -> Iterator[tuple[Guide, int]]:
 
 def _in_order(design: Design, values: Array) -> Array:
     """Turn values that have the numeric covariates first into the formula's order."""
-    is_factor = [column.levels is not None for column in covariate_columns(design)]
+    is_factor = [column.levels is not None for column in design.covariate_columns]
     return values[np.argsort(np.argsort(is_factor, kind="stable"))]
 
 
@@ -143,32 +151,48 @@ def guided_remedy(weighting: Weighting) -> list[str]:
 
 def limits_of_learning(fit: GuidedFit) -> list[Concern]:
     """Say what there was too little to learn from, and what was done instead."""
-    problem, learned, messages = fit.problem, [g.name for g in fit.guides], []
-    if missed := [n or "the outcome" for n, _ in problem.outcomes if n not in learned]:
-        instead = (
-            "The weights follow the other outcomes."
-            if learned
-            else "The weights fall back to scale='rank' with a ridge penalty, and do "
-            "not use the outcome."
-        )
+    problem, learned = fit.problem, [guide.name for guide in fit.guides]
+    messages: list[Text] = []
+    missed = [name for name, _ in problem.outcomes if name not in learned]
+    if missed:
+        instead = "The weights follow the other outcomes."
+        if not learned:
+            instead = (
+                "The weights fall back to the covariates' ranks with a ridge penalty, "
+                "and do not use the outcome."
+            )
         messages.append(
-            f"There is too little for method='guided' to learn {' or '.join(missed)} "
-            f"from: it takes {LEAST_ROWS} rows, {LEAST_CLUSTERS} clusters if there are "
-            f"any, and an outcome that varies. {instead}"
+            say(
+                "There is too little for guided balancing to learn {outcomes} from: it "
+                "takes {count}, {clusters} clusters if there are any, and an outcome "
+                "that varies. {instead}",
+                outcomes=listed(
+                    (read_name(n or "the outcome") for n in missed), " or "
+                ),
+                count=Observations(LEAST_ROWS),
+                clusters=LEAST_CLUSTERS,
+                instead=instead,
+            )
         )
     size = np.isin(problem.rows.group, problem.estimand.observed).sum()
     if learned and 2 * len(fit.relevance) > size:
         messages.append(
-            f"{size:,} rows are too few to learn which of {len(fit.relevance):,} "
-            "covariates matter. Unless only a few do, the estimate is biased and its "
-            "interval too narrow. Keep those that you know to be confounders."
+            say(
+                "{size} are too few to learn which of {count:,} covariates matter. "
+                "Unless only a few do, the estimate is biased and its interval too "
+                "narrow.",
+                size=Observations(int(size)),
+                count=len(fit.relevance),
+                advice="Keep those that you know to be confounders.",
+            )
         )
     return [Concern(message, DataWarning) for message in messages]
 
 
-def unbalanced_scores(fit: GuidedFit) -> list[str]:
+def unbalanced_scores(fit: GuidedFit) -> list[Text]:
     """Name each score that is further from its target than the estimate's own noise."""
-    rows, estimand, symptoms = fit.problem.rows, fit.problem.estimand, []
+    rows, estimand = fit.problem.rows, fit.problem.estimand
+    symptoms: list[Text] = []
     for (name, outcome, stacks), group in _scores(fit):
         stack = stacks[group]
         weights = fit.weights * (rows.group == group)
@@ -179,7 +203,11 @@ def unbalanced_scores(fit: GuidedFit) -> list[str]:
         if abs(gap) > max(noise, stack.noise * np.linalg.norm(weights)):
             size = np.format_float_positional(abs(gap), 3, fractional=False, trim="-")
             symptoms.append(
-                f"the weights leave a gap of {size} in the {name or 'outcome'} score "
-                f"of the {estimand.names[group]} group"
+                say(
+                    "the weights leave a gap of {size} in the {name} score of {group}",
+                    size=size,
+                    name=read_name(name or "outcome"),
+                    group=GroupName(estimand.names[group]),
+                )
             )
     return symptoms

@@ -10,6 +10,10 @@ import pandas as pd
 from kbalstats._typing import Array
 from kbalstats.diagnostics.concerns import Concern
 from kbalstats.exceptions import OverlapWarning
+from kbalstats.naming.prose import (
+    GroupName,
+    say,
+)
 from kbalstats.weighting.base import Weighting
 from kbalstats.weighting.problem import subproblems
 
@@ -99,10 +103,14 @@ def lack_of_counterparts(weighting: Weighting) -> list[Concern]:
         counterpart = "counterpart with an outcome"
         if unmatched(weighting, needs_outcome=False)[arm] @ weighting.target <= limit:
             advice = "The arms do overlap, but the outcome is missing there."
-    message = (
-        f"Poor overlap: by their propensities, {shares[arm]:.0%} of the target's rows "
-        f"have no {counterpart} in the {estimand.names[arm]} group. For them the "
-        f"estimate is an extrapolation, which the interval may not cover. {advice}"
+    message = say(
+        "Poor overlap: by their propensities, {share:.0%} of the target's {rows} have "
+        "no {counterpart} in {group}. For them the estimate is an extrapolation, which "
+        "the interval may not cover.",
+        share=float(shares[arm]),
+        counterpart=counterpart,
+        group=GroupName(estimand.names[arm]),
+        advice=advice,
     )
     return [Concern(message, OverlapWarning)]
 

@@ -16,8 +16,17 @@ from kbalstats.data.columns import Column
 from kbalstats.data.rows import Rows
 from kbalstats.diagnostics.concerns import Concern
 from kbalstats.diagnostics.guidance import guided_remedy
-from kbalstats.exceptions import OverlapWarning, either, listing
+from kbalstats.exceptions import OverlapWarning, either
 from kbalstats.formula.design import Design
+from kbalstats.naming.prose import (
+    Alternatives,
+    GroupName,
+    Text,
+    listed,
+    quoted,
+    say,
+)
+from kbalstats.naming.records import ArmsName, VariableName
 from kbalstats.weighting.base import Part, Weighting
 from kbalstats.weighting.estimand import Estimand
 
@@ -62,7 +71,8 @@ def absent_levels(
     held = rows.by_cell(rows.base_weights, cells)
     for group in estimand.reweighted:
         least = _NEGLIGIBLE if estimand.contrasts else 0
-        if absent := sorted(_absent(columns, target, held[group], least)):
+        if absent := list(_absent(columns, target, held[group], least)):
+            absent.sort(key=lambda pair: (pair[0], str(pair[1])))
             concerns.append(
                 Concern(_message(absent[::-1], estimand, group), OverlapWarning)
             )
@@ -71,7 +81,7 @@ def absent_levels(
 
 def _absent(
     columns: Sequence[Column], target: Array, held: Array, least: float
-) -> Iterator[tuple[float, str]]:
+) -> Iterator[tuple[float, Text]]:
     """Yield the share and the name of each level, given two measures over the cells."""
     for column in columns:
         # The first cells show most numbers not to be binary, at no cost.
@@ -82,25 +92,26 @@ def _absent(
         if (column.levels or len(distinct) == 2) and shares.sum() > least:
             for share, label in zip(shares, column.labels(distinct), strict=True):
                 if share:
-                    yield share, f"{label!r} of {column.name!r}"
+                    level = VariableName(column.name, str(label))
+                    yield share, Alternatives(f"{label!r} of {column.name!r}", level)
 
 
-def _message(absent: list[tuple[float, str]], estimand: Estimand, group: int) -> str:
-    levels = ", ".join(
-        f"{name} ({100 * share:.3g}%)" for share, name in absent[:_SHOWN]
-    )
-    more = f" and {len(absent) - _SHOWN} more" if len(absent) > _SHOWN else ""
-    who = (
-        f"{estimand.names[group]} group"
-        if estimand.contrasts
-        else estimand.names[group]
+def _message(absent: list[tuple[float, Text]], estimand: Estimand, group: int) -> Text:
+    levels = (
+        say("{name} ({percent:.3g}%)", name=name, percent=100 * float(share))
+        for share, name in absent[:_SHOWN]
     )
     # A group that is there only to be the target lends it its name.
     target = next((g.name for g in estimand.groups if not g.has_outcomes), "target")
-    return (
-        f"The {who} has no row at these levels, given with their share of the "
-        f"{target}: {levels}{more}. No weights can represent them. Merge them with "
-        f"other levels, or leave them out of the {target}."
+    return say(
+        "The {who}{noun} has no {row} at these levels, given with their share of the "
+        "{target}: {levels}{more}. No weights can represent them.",
+        who=ArmsName((estimand.names[group],)),
+        noun=" group" if estimand.contrasts else "",
+        target=target,
+        levels=listed(levels, ", "),
+        more=f" and {len(absent) - _SHOWN} more" if len(absent) > _SHOWN else "",
+        advice=f"Merge them with other levels, or leave them out of the {target}.",
     )
 
 
@@ -139,17 +150,22 @@ def distant_distributions(
         return []
     names = sorted(distant, key=lambda name: -distant[name][0])
     distance, group = distant[names[0]]
-    whose = f", in the {estimand.names[group]} group" if gaps[1:] else ""
+    whose = (
+        say(", in {name}", name=GroupName(estimand.names[group])) if gaps[1:] else ""
+    )
     remedies = guided_remedy(weighting)
     if weighting.options.method != "guided" and weighting.options.scale != "rank":
         remedies.append("scale='rank'")
     advice = f", and consider {either(remedies)}" if remedies else ""
-    message = (
-        f"The weights leave the distribution of {listing(names, 8)} further "
-        "from the target's than chance allows (a KS distance of up to "
-        f"{distance:.2g}{whose}), which can bias the estimate by several "
-        "standard errors. An extreme value or a long tail does this, and so do "
-        f"many covariates. See plot_distribution(){advice}."
+    message = say(
+        "The weights leave the distribution of {terms} further from the target's than "
+        "chance allows (a KS distance of up to {distance:.2g}{whose}), which can bias "
+        "the estimate by several standard errors.",
+        terms=quoted(names, 8),
+        distance=float(distance),
+        whose=whose,
+        advice="An extreme value or a long tail does this, and so do many covariates. "
+        f"See plot_distribution(){advice}.",
     )
     return [Concern(message, OverlapWarning)]
 

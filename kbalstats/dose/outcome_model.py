@@ -17,6 +17,9 @@ from kbalstats.data.scaling import standardize, varies
 from kbalstats.dose.features import MainEffects, Products, margins
 from kbalstats.learning.prediction import Prediction
 from kbalstats.learning.ridge_regression import ridge_regression
+from kbalstats.naming.prose import (
+    Text,
+)
 from kbalstats.runtime.threads import own_threads
 from kbalstats.weighting.kernel_model import KERNEL_RIDGE, Learner
 from kbalstats.weighting.problem import ScaledProblem, ScaledWeights
@@ -37,6 +40,11 @@ class ProductModel:
     doses: Array
     seed: int
     label = KERNEL_RIDGE
+
+    def describe(self) -> Text:
+        return (
+            "a cross-validated kernel ridge regression on the covariates and the dose"
+        )
 
     def margins(self) -> tuple[MainEffects, MainEffects]:
         """Return the features anew, since they are too large to keep."""

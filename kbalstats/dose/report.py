@@ -2,14 +2,27 @@
 
 from __future__ import annotations
 
+import numpy as np
+import pandas as pd
+
+from kbalstats.dose.balance import correlations, described
+from kbalstats.dose.description import describe_dependence, describe_dose
 from kbalstats.dose.weights import DoseWeighting
 from kbalstats.exceptions import listing
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.splines import Spline, ValueRange
+from kbalstats.naming.labels import Labels
+from kbalstats.naming.prose import (
+    Text,
+    aside,
+)
 from kbalstats.report import facts
 from kbalstats.report.coefficient_tables import coefficient_grid, error_facts
 from kbalstats.report.grid import Facts, Grid
+from kbalstats.report.labels import row_labels
+from kbalstats.report.sections import Exhibit
 from kbalstats.report.summary import Summary
+from kbalstats.report.table import Table, together
 from kbalstats.report.text import number
 from kbalstats.results.analysis import Analysis
 from kbalstats.results.estimates import CurveEstimates, contents
@@ -35,7 +48,13 @@ class DoseAnalysis(Analysis):
         ]
         return [("Dose", design.treatment.variable.label)], right
 
-    def notes(self, inference: Inference | None = None) -> list[str]:
+    def describe_design(self) -> list[Text]:
+        return describe_dose(self.study.design.treatment.variable.term)
+
+    def describe_balance(self) -> list[Text]:
+        return describe_dependence(self.weighting, self.assessment)
+
+    def notes(self, inference: Inference | None = None) -> list[Text]:
         settings = facts.settings_note(self.study.options, _SETTINGS)
         return settings + [concern.message for concern in self.assessment.concerns]
 
@@ -50,7 +69,7 @@ def dose_summary(
     tables: list[Grid] = []
     notes = analysis.notes()
     if curve is not None:
-        inference, notes = contents(curve)[0], curve.summary().notes
+        inference, notes = contents(curve)[0], [*curve.summary().notes]
         kind, counts = error_facts(inference)
         left, right = left + kind, right + counts
         tables.append(
@@ -76,7 +95,7 @@ def dose_summary(
 
 def curve_notes(
     spline: Spline, doses: ValueRange, name: str, inference: Inference
-) -> list[str]:
+) -> list[Text]:
     """Return how the curve was made."""
     is_linearized = inference.cov_type == "linearized"
     if doses.is_discrete and spline.df + 1 == len(doses.values):
@@ -92,6 +111,30 @@ def curve_notes(
             heaped = listing(f"{dose:g}" for dose in spline.steps)
             shape += f" Rows pile up at the dose {heaped}, which has its own mean."
     if inference.adjustment:
-        return [shape]
+        return [aside(shape)]
     bias = " The bias that an outcome model sees is error." if is_linearized else ""
-    return [shape, f"The curve is not adjusted.{bias}"]
+    return [aside(shape), aside(f"The curve is not adjusted.{bias}")]
+
+
+def baseline_table(analysis: DoseAnalysis, labels: Labels) -> Exhibit:
+    """Describe each covariate, and give its correlation with the dose."""
+    design, weighting = analysis.study.design, analysis.weighting
+    terms = described(design, None)
+    shown = row_labels((column for column, _ in terms), labels)
+    table = correlations(weighting, terms)
+    summaries = {}
+    for name, values in (pair for column, _ in terms for pair in column.written_out()):
+        mean = float(weighting.target @ values)
+        sd = float(np.sqrt(weighting.target @ (values - mean) ** 2))
+        summaries[str(name)] = "{} ({})".format(*together([mean, sd], 2, beside=[sd]))
+        if np.isin(values, (0, 1)).all():
+            summaries[str(name)] = f"{100 * mean:.1f}%"
+    span = f"Correlation with {design.treatment.variable.term.written(labels)}"
+    columns = {
+        ("", "Mean (SD) or %"): [summaries[name] for name in shown],
+        (span, "Before weighting"): [number(table.before[name]) for name in shown],
+        (span, "After weighting"): [number(table.after[name]) for name in shown],
+    }
+    baseline = Table(columns, pd.Index(list(shown.values()), name="Characteristic"))
+    baseline.attrs["notes"] = [f"N = {len(design.used):,}. SD, standard deviation."]
+    return Exhibit("Characteristics, and their correlations with the dose", baseline)

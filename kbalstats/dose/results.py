@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,24 +13,41 @@ import pandas as pd
 from kbalstats._typing import Array
 from kbalstats.dose.balance import correlations, described
 from kbalstats.dose.curve import CurveMeasure, Response
-from kbalstats.dose.report import DoseAnalysis, curve_notes, dose_summary
-from kbalstats.exceptions import DataError, OptionError, OverlapWarning, listing, warn
+from kbalstats.dose.description import FINER_SPLINE, describe_aim, describe_spline
+from kbalstats.dose.report import (
+    DoseAnalysis,
+    baseline_table,
+    curve_notes,
+    dose_summary,
+)
+from kbalstats.exceptions import (
+    DataError,
+    OptionError,
+    OverlapWarning,
+    remembering,
+    warn,
+)
 from kbalstats.inference.bootstrap import Refits
+from kbalstats.inference.description import describe_adjustment
 from kbalstats.inference.requests import Errors, Inference, refits_of, resampled
 from kbalstats.inference.splines import ValueRange, read_points
 from kbalstats.inference.study import Study
-from kbalstats.naming.labels import GivenLabels, Labels
+from kbalstats.naming.labels import GivenLabels, Labels, PaperLabels
+from kbalstats.naming.prose import (
+    quoted,
+    say,
+)
 from kbalstats.naming.records import Phrase, TermName, written
 from kbalstats.options import whole
 from kbalstats.report import estimate_plots
-from kbalstats.report.document import Document
 from kbalstats.report.labels import row_labels, warn_of_unknown
-from kbalstats.report.methods import named
+from kbalstats.report.plots import Differences
+from kbalstats.report.sections import Exhibit, Sections
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
+from kbalstats.results import exhibits
 from kbalstats.results.estimates import CurveEstimates, Estimates, contents
-from kbalstats.results.fit import Differences, OneSampleResults
-from kbalstats.results.side_by_side import journal_table
+from kbalstats.results.fit import OneSampleResults
 from kbalstats.runtime.memory import within_memory
 from kbalstats.runtime.progress import status_line
 from kbalstats.weighting.outcome_models import read_adjustment
@@ -64,6 +82,7 @@ class DoseResults(OneSampleResults):
         """The penalty that was given or chosen, or `None` for exact mean balance."""
         return self._analysis.weighting.ridge
 
+    @remembering
     def curve(
         self,
         at: Any = None,
@@ -164,7 +183,7 @@ class DoseResults(OneSampleResults):
         warn_of_unknown(labels, columns, self._design.source.names)
         kind = "Absolute correlation" if absolute else "Correlation"
         table = correlations(self._analysis.weighting, terms)
-        label = f"{kind} with {named(self._name, labels)}"
+        label = f"{kind} with {TermName.of(self._name).in_words(labels)}"
         return Differences(table, row_labels(columns, labels), label)
 
     def _summarize(self, alpha: float) -> Summary:
@@ -174,30 +193,33 @@ class DoseResults(OneSampleResults):
             curve = self._curve(doses, Errors())
         return dose_summary(self._analysis, curve, alpha)
 
-    @cached_property
-    def _main(self) -> Estimates:
+    def _estimate_main(self) -> Estimates:
         return self.curve()
 
-    def _method(self, labels: Labels) -> list[str]:
-        variable = self._design.outcome_variable
-        outcome = named(variable.label, labels) if variable else "outcome"
-        aim = (
-            f"We estimated the mean {outcome} if everyone had each value of "
-            f"{named(self._name, labels)}, as a natural spline."
+    def _sections(self, labels: PaperLabels) -> Sections:
+        naming = self._naming(labels)
+        return Sections(
+            labels=naming,
+            account=self._account,
+            warnings=self._warnings,
+            baseline=self._baseline(naming),
+            results=() if self._design.outcome is None else self._exhibits(naming),
+            notes=self._analysis.notes,
         )
-        return [aim, *super()._method(labels)]
 
-    def _report_design(self, document: Document, labels: GivenLabels) -> None:
-        table = self.balance(labels=labels)
-        table = table.set_axis(["Before weighting", "After weighting"], axis=1)
-        dose = self._naming(labels).variable(self._name)
-        document.table(table, f"Correlations with {dose}")
-        super()._report_design(document, labels)
+    def _baseline(self, labels: Labels) -> Iterator[Exhibit]:
+        yield baseline_table(self._analysis, labels)
+        yield from exhibits.flow_table(self._analysis.flow(), labels)
+        yield from exhibits.balance_figures(
+            self._differences(None, labels, absolute=False)
+        )
+        yield exhibits.weights_figure(self.plot_weights(labels=labels.given))
 
-    def _report_estimates(self, document: Document, labels: GivenLabels) -> None:
+    def _exhibits(self, labels: Labels) -> Iterator[Exhibit]:
         doses = np.unique(self._range.nearest(self._range.grid(_IN_SUMMARY)))
-        document.table(table := journal_table(self._curve(doses, Errors()), labels))
-        document.figure(self.plot_curve(labels=labels), table.attrs["title"])
+        title, table, _ = self._curve(doses, Errors())._table(labels)
+        yield Exhibit(title, table)
+        yield Exhibit(title, self.plot_curve(labels=labels.given))
 
     def _bootstrap_main(self, refits: Refits, cluster: Any) -> CurveEstimates:
         return self.curve(cov_type="bootstrap", cov_kwds=vars(refits), cluster=cluster)
@@ -271,6 +293,22 @@ class DoseResults(OneSampleResults):
         caption = self._analysis.caption(
             Phrase(("Mean ", name)), inference, is_effect=False, outcome=name
         )
+        steps = describe_spline(spline, self._range, is_fixed=df is not None)
+        if not is_adjusted:
+            steps.append("The curve was not adjusted by an outcome model.")
+        account = replace(
+            caption.account,
+            aim=[describe_aim(name, self._design.treatment.variable.term)],
+            estimation=[
+                *steps,
+                *describe_adjustment(
+                    inference, model or self._analysis.weighting.model
+                ),
+            ],
+        )
+        if cov_type != "bootstrap":
+            account = account.adding(errors=[FINER_SPLINE])
+        caption = replace(caption, account=account)
         notes = [
             *curve_notes(spline, self._range, self._name, inference),
             *caption.notes,
@@ -287,9 +325,15 @@ class DoseResults(OneSampleResults):
         doses, values = read_points(at), self._range.values
         if len(empty := doses[self._range.lacks_data(doses)]):
             warn(
-                f"No row has a dose at or near {listing(f'{d:g}' for d in empty)}; "
-                f"{self._name!r} runs from {values[0]:g} to {values[-1]:g}. The curve "
-                "there is an extrapolation, which its interval does not allow for.",
+                say(
+                    "No {row} has a dose at or near {doses}; {name} runs from {low:g} "
+                    "to {high:g}. The curve there is an extrapolation, which its "
+                    "interval does not allow for.",
+                    doses=quoted(f"{dose:g}" for dose in empty),
+                    name=quoted(TermName.of(self._name)),
+                    low=float(values[0]),
+                    high=float(values[-1]),
+                ),
                 OverlapWarning,
             )
         return doses

@@ -16,10 +16,16 @@ from kbalstats._typing import Array
 from kbalstats.dose.features import MainEffects, Products
 from kbalstats.dose.outcome_model import ProductModel
 from kbalstats.exceptions import OverlapError
+from kbalstats.formula.design import Design
 from kbalstats.kernels.functions import Kernel, kernel_class
+from kbalstats.naming.prose import (
+    Text,
+    say,
+)
 from kbalstats.options import Options
 from kbalstats.runtime.memory import require_memory
 from kbalstats.runtime.threads import own_threads
+from kbalstats.weighting import description
 from kbalstats.weighting.base import Weighting
 from kbalstats.weighting.cells import Caps
 from kbalstats.weighting.divergences import DIVERGENCES
@@ -64,8 +70,38 @@ class DoseWeighting(Weighting):
     label = "independence weights"
     df_from_weights = True
 
-    def sentence(self, terms: str) -> str:
-        return f"Kernel weights made the dose nearly independent of {terms}."
+    def describe(self, design: Design) -> list[Text]:
+        options, kernel = self.options, self.model.scaled.kernel
+        sentences: list[Text]
+        if kernel.is_linear:
+            sentences = [
+                say(
+                    "We found weights by balancing for a continuous treatment "
+                    "({@tubbicke2022}), without using any outcome. They were chosen to "
+                    "remove the correlation between the dose and each covariate, and "
+                    "to keep their means."
+                )
+            ]
+            if self.ridge is not None:
+                sentences += description.describe_kernel([kernel], options)
+        else:
+            sentences = [
+                say(
+                    "We found weights by an extension of kernel balancing "
+                    "({@hazlett2020}) to a continuous treatment, which is not part of "
+                    "that paper, without using any outcome. They were chosen to reduce "
+                    "the dependence between the dose and the covariates, and to keep "
+                    "the distribution of each. For this we balanced the leading "
+                    "principal components of a kernel on the dose and of a kernel on "
+                    "the covariates, and their products, up to a limit of {most}.",
+                    most=options.max_components,
+                ),
+                *description.describe_kernel([kernel], options),
+            ]
+        if self.ridge is not None:
+            sentences.append(description.describe_penalty([self.ridge], options))
+        sentences += description.describe_starting_weights(options)
+        return sentences + description.describe_constraints(options)
 
     @property
     def advice(self) -> str:

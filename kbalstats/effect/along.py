@@ -18,7 +18,6 @@ from kbalstats.exceptions import (
     OptionError,
     OverlapWarning,
     counted,
-    listing,
     warn,
 )
 from kbalstats.inference.along import (
@@ -30,6 +29,7 @@ from kbalstats.inference.along import (
     range_in_target,
 )
 from kbalstats.inference.coefficients import Coefficients
+from kbalstats.inference.description import model_in_words
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.hypotheses import JointTest, equal_across, joint_test, restrict
 from kbalstats.inference.requests import Errors, Inference, refits_of, resampled
@@ -37,14 +37,30 @@ from kbalstats.inference.rules import Wald
 from kbalstats.inference.splines import FEW_VALUES
 from kbalstats.inference.study import Study
 from kbalstats.naming.labels import GivenLabels, Labels
-from kbalstats.naming.records import Name, Phrase, Point, Record, SubgroupName, written
+from kbalstats.naming.prose import (
+    Observations,
+    Text,
+    quoted,
+    say,
+    variables,
+)
+from kbalstats.naming.records import (
+    Name,
+    Phrase,
+    Point,
+    Record,
+    SubgroupName,
+    written,
+)
 from kbalstats.report import axes, estimate_plots
 from kbalstats.report.table import Table
 from kbalstats.report.text import number
 from kbalstats.results.analysis import Analysis
 from kbalstats.results.axis import NumberAxis, read_axis
-from kbalstats.results.estimates import Caption, CurveEstimates
+from kbalstats.results.caption import Caption
+from kbalstats.results.estimates import CurveEstimates
 from kbalstats.weighting.base import Weighting
+from kbalstats.weighting.description import value_range
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -191,6 +207,9 @@ def effect_along(
         Phrase(("Effect on ", mean.name)), inference, outcome=mean.name
     )
     caption = caption.about({"along": str(axis.term)}, [str(axis.term)])
+    caption = _with_methods(
+        caption, study, axis, curves, model_in_words(str(inference.adjustment), model)
+    )
     notes = [_note(axis, curves, tests), *caption.notes]
     inside = axis.values[~np.isnan(axis.values) & (study.weighting.target > 0)]
     return EffectCurve(
@@ -224,11 +243,16 @@ def _curves(
             curves.append(_Curve(subgroup, branch, own))
             continue
         if is_beyond.any():
-            where = "" if subgroup is None else f" with {subgroup}"
+            where = "" if subgroup is None else say(" with {name}", name=subgroup)
             warn(
-                f"No row of the target{where} has {str(axis.term)!r} at or near "
-                f"{listing(map(str, axis.names(points[is_beyond])))}. The effect there "
-                "is an extrapolation, which its interval does not allow for.",
+                say(
+                    "No {row} of the target{where} has {term} at or near {points}. The "
+                    "effect there is an extrapolation, which its interval does not "
+                    "allow for.",
+                    where=where,
+                    term=quoted(axis.term),
+                    points=quoted(axis.names(points[is_beyond])),
+                ),
                 OverlapWarning,
             )
         curves.append(_Curve(subgroup, branch, points))
@@ -255,13 +279,16 @@ def _usable_subgroups(
         if sizes.min() >= _LEAST_ROWS and len(distinct) > 1:
             usable.append((name, members))
         elif members.any():
-            lacking.append(str(name))
-    message = (
-        f"There is no curve for {listing(lacking)}. A subgroup needs {_LEAST_ROWS} "
-        f"rows with weight in each arm, and {str(axis.term)!r} must vary in it."
+            lacking.append(name)
+    message = say(
+        "There is no curve for {names}. A subgroup needs {count} with weight in each "
+        "arm, and {term} must vary in it.",
+        names=quoted(lacking),
+        count=Observations(_LEAST_ROWS),
+        term=quoted(axis.term),
     )
     if not usable:
-        raise DataError(message)
+        raise DataError(str(message))
     if lacking:
         warn(message, InferenceWarning)
     return usable
@@ -339,15 +366,57 @@ def _index(axis: NumberAxis, curves: list[_Curve]) -> pd.Index:
 
 def _note(
     axis: NumberAxis, curves: list[_Curve], tests: Mapping[Name, JointTest]
-) -> str:
+) -> Text:
     first = number(next(iter(tests.values())).p_value)
     if curves[0].subgroup is None:
-        degrees = counted(curves[0].branch.spline.df, "degree")
-        return (
-            f"The curve is a natural spline in {axis.term}, with {degrees} of freedom. "
-            f"The test of a constant effect has p = {first}."
+        return say(
+            "The curve is a natural spline in {term}, with {degrees} of freedom. The "
+            "test of a constant effect has p = {p}.",
+            term=axis.term,
+            degrees=counted(curves[0].branch.spline.df, "degree"),
+            p=first,
         )
-    note = f"Each subgroup's curve is its own natural spline in {axis.term}."
+    test = ""
     if len(curves) > 1 and first:
-        note += f" The test that the curves are equal has p = {first}."
-    return f"{note} equality_test() also tests whether each is flat."
+        test = f" The test that the curves are equal has p = {first}."
+    return say(
+        "Each subgroup's curve is its own natural spline in {term}.{test}",
+        term=axis.term,
+        test=test,
+        advice="equality_test() also tests whether each is flat.",
+    )
+
+
+def _with_methods(
+    caption: Caption, study: Study, axis: NumberAxis, curves: list[_Curve], model: Text
+) -> Caption:
+    """Put the curve's own sentences in place of those on a difference in means."""
+    aim = say(
+        "We estimated the effect of {treatment} on the mean of {outcome}, as a smooth "
+        "function of {term}. The effect measure was the difference in means.",
+        treatment=study.design.treatment.variable.term,
+        outcome=caption.outcome,
+        term=axis.term,
+    )
+    degrees = (curve.branch.spline.df for curve in curves)
+    estimation: list[Text] = [
+        say(
+            "We formed a doubly robust estimate of each individual effect from the "
+            "weights and {model}, and regressed these estimates on a natural cubic "
+            "spline in {term} ({@semenova2021}). The number of degrees of freedom was "
+            "{degrees}. A Wald test assessed whether the effect was constant.",
+            model=model,
+            term=axis.term,
+            degrees=value_range(degrees),
+        )
+    ]
+    if (subgroup := curves[0].subgroup) is not None:
+        estimation.append(
+            say(
+                "Each subgroup of {by} had its own curve, and a Wald test assessed "
+                "whether the curves were equal.",
+                by=variables(subgroup.variables),
+            )
+        )
+    account = replace(caption.account, aim=[aim], estimation=estimation)
+    return replace(caption, account=account)

@@ -20,7 +20,7 @@ from kbalstats.weighting.keywords import (
 def kbal(
     formula: str, data: Any, **options: Unpack[EffectKeywords]
 ) -> KernelBalanceResults:
-    """Find kernel balancing weights (Hazlett 2016), and estimate a treatment effect.
+    """Find kernel balancing weights (Hazlett 2020), and estimate a treatment effect.
 
     The weights give the groups equal means on the leading principal components of the
     kernel matrix, and so nearly equal means on smooth functions of the

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -18,11 +19,19 @@ from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.influences import estimate_with_influences
 from kbalstats.inference.sampling import Sampling
 from kbalstats.inference.study import Study
-from kbalstats.naming.labels import GivenLabels, Labels
+from kbalstats.naming.account import Account
+from kbalstats.naming.labels import GivenLabels, Labels, PaperLabels
+from kbalstats.naming.prose import (
+    listed,
+    say,
+)
 from kbalstats.naming.records import ArmsName
 from kbalstats.options import Options, positive
 from kbalstats.report import estimate_plots, facts
+from kbalstats.report.journal import interval_columns
+from kbalstats.report.sections import Exhibit, Sections
 from kbalstats.report.table import Table
+from kbalstats.report.text import number
 from kbalstats.weighting.balancing import KernelWeighting
 from kbalstats.weighting.base import Weighting
 from kbalstats.weighting.problem import Problem
@@ -57,6 +66,43 @@ class Sensitivity(Table):
             names = (ArmsName(self.attrs["contrasts"][text]) for text in table.contrast)
             table = table.assign(contrast=[name.written(naming) for name in names])
         return estimate_plots.by_bandwidth(table, label, self.attrs["b"], ax)
+
+    def _sections(self, labels: PaperLabels) -> Sections:
+        aim = say(
+            "To assess the sensitivity to the bandwidth, we found the weights again "
+            "with b set to {values}.",
+            values=listed(f"{b:.4g}" for b in self.index.unique()),
+        )
+        naming = Labels(labels)
+        return Sections(
+            labels=naming, account=Account(aim=[aim]), results=self._exhibits(naming)
+        )
+
+    def _exhibits(self, labels: Labels) -> Iterator[Exhibit]:
+        columns: dict[str, Any] = {}
+        if "contrast" in self:
+            names = (ArmsName(self.attrs["contrasts"][text]) for text in self.contrast)
+            columns["Contrast"] = [name.written(labels) for name in names]
+        if "effect" in self:
+            numbers = self[["effect", "std_error", "conf_low", "conf_high"]].to_numpy(
+                float
+            )
+            alpha = self.attrs["effect"][2]
+            columns |= interval_columns(
+                "Estimate", numbers, alpha=alpha, share_unit=True
+            )
+        columns["Effective N"] = [number(size, 1) for size in self.ess]
+        columns["Warning"] = ["yes" if note else "no" for note in self.note]
+        table = Table(
+            columns, pd.Index([f"{b:.4g}" for b in self.index], name="Bandwidth")
+        )
+        table.attrs["notes"] = [
+            "Effective N is the least among the reweighted groups. A warning means "
+            "that there were no weights, or that they balanced the groups poorly."
+        ]
+        title = "Sensitivity to the bandwidth"
+        yield Exhibit(title, table)
+        yield Exhibit(title, self.plot(labels=labels.given))
 
 
 def bandwidth_sensitivity(
@@ -95,7 +141,7 @@ def bandwidth_sensitivity(
             continue
         blocks.append(_lines(result[0], result[1], alpha))
         concerns = Assessment.of(replace(study, weighting=result[0])).concerns
-        notes.append(" ".join(concern.message for concern in concerns))
+        notes.append(" ".join(str(concern.message) for concern in concerns))
     index = pd.Index(bandwidths, name="b").repeat(len(contrasts))
     table = Sensitivity(np.vstack(blocks), index, columns)
     table = table.astype(

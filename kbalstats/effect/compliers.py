@@ -8,19 +8,42 @@ from typing import Any
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import DataError, InferenceWarning, OptionError, listing, warn
+from kbalstats.exceptions import (
+    DataError,
+    InferenceWarning,
+    OptionError,
+    warn,
+)
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.requests import Errors, Inference
 from kbalstats.inference.rules import Inverted, Wald
 from kbalstats.inference.statistics import Mean
+from kbalstats.naming.prose import (
+    Text,
+    listed,
+    quoted,
+    say,
+)
 from kbalstats.naming.records import Name
 from kbalstats.options import LINEARIZED_COV_TYPES
 from kbalstats.report.text import alike
 from kbalstats.results.analysis import Analysis
-from kbalstats.results.estimates import Caption, Estimates
+from kbalstats.results.caption import Caption
+from kbalstats.results.estimates import Estimates
 
 # Under this first-stage F, the ratio is far from normal.
 _WEAK = 10
+
+_AIM = (
+    "We estimated the effect of {taken} on {outcome} among compliers ({@imbens1994}), "
+    "with {instrument} as an instrument. The estimate was the weighted difference in "
+    "the mean of {outcome}, divided by that in the mean of {taken}. It assumes that "
+    "{instrument} affects {outcome} only through {taken}, and that it moves no one in "
+    "the opposite direction."
+)
+_STAGE = (
+    "We estimated the effect of the instrument {instrument} on the mean of {taken}."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +67,10 @@ class AndersonRubin(Inverted):
     note = (
         "The test and the interval are Anderson and Rubin's, which hold however weak "
         "the instrument is. The standard error is by the delta method."
+    )
+    method = say(
+        "Confidence intervals and P values came from the Anderson-Rubin test "
+        "({@anderson1949}), which is valid however weak the instrument is."
     )
 
     @property
@@ -165,12 +192,17 @@ def complier_effect(
     if ratios.draws is None:
         ratios = replace(ratios, rule=rule)
 
-    instrument = analysis.study.design.treatment.variable.label
-    note = (
-        f"The effect of {of_taken.name} is among those whom {instrument} moves to take "
-        f"it. It assumes that {instrument} acts on {of_outcome.name} through "
-        f"{of_taken.name} alone, and moves no one the other way. "
-        + _first_stages(first, rule.strengths)
+    roles = {
+        "instrument": analysis.study.design.treatment.variable.term,
+        "taken": of_taken.name,
+        "outcome": of_outcome.name,
+    }
+    note = say(
+        "The effect of {taken} is among those whom {instrument} moves to take it. It "
+        "assumes that {instrument} acts on {outcome} through {taken} alone, and moves "
+        "no one the other way. {stages}",
+        stages=_first_stages(first, rule.strengths),
+        **roles,
     )
     notes = [note, *_warn_of_weakness(ratios, rule.strengths), *caption.notes]
     inference = replace(inference, measure=None)
@@ -178,11 +210,16 @@ def complier_effect(
         positions = np.arange(count)[:, None]
         caption = replace(caption, comparable={Name.of(of_taken.name): positions})
     caption = caption.about({"dep. variable": of_outcome.name})
+    caption = replace(caption, arms=None)
     stage = replace(caption, quantity="First stage", outcome=of_taken.name)
+    whom = say("the compliers among {whom}", whom=caption.account.population)
+    account = replace(caption.account, population=whom, aim=[say(_AIM, **roles)])
     return ComplierEstimates(
         replace(inference, coefficients=ratios),
-        replace(caption, notes=notes, outcome=of_outcome.name),
-        Estimates(replace(inference, coefficients=first), stage),
+        replace(caption, notes=notes, outcome=of_outcome.name, account=account),
+        Estimates(
+            replace(inference, coefficients=first), stage.aiming(say(_STAGE, **roles))
+        ),
     )
 
 
@@ -214,52 +251,69 @@ def _ratios(both: Coefficients, taken: Mean) -> Coefficients:
     if is_unmoved.all():
         raise DataError(f"{message}, so no one complies.")
     if is_unmoved.any():
-        where = listing(str(names[i].subgroup) for i in np.flatnonzero(is_unmoved))
-        warn(f"{message} in {where}, so no one complies there.", InferenceWarning)
+        where = quoted(Name.of(names[i].subgroup) for i in np.flatnonzero(is_unmoved))
+        template = (
+            "The instrument does not move {taken} in {where}, so no one complies there."
+        )
+        warn(say(template, taken=quoted(taken.name), where=where), InferenceWarning)
     ratios = divide(both.values[None])[0]
     reciprocals = 1 / np.where(is_unmoved, np.nan, on_taken)
     jacobian = np.hstack([np.diag(reciprocals), np.diag(-ratios * reciprocals)])
     return both.mapped(names, np.nan_to_num(jacobian), divide)
 
 
-def _first_stages(first: Coefficients, strengths: Array) -> str:
+def _first_stages(first: Coefficients, strengths: Array) -> Text:
     stages = []
     for name, *pair, strength in zip(
         first.names, first.values, first.errors, strengths, strict=True
     ):
         if np.isfinite(strength):
             value, error = alike(pair)
-            where = f" in {name.subgroup}" if name.subgroup else ""
-            stages.append(f"{value} ({error}){where}, with F = {strength:.1f}")
-    return f"The first stage is {'; '.join(stages) or 'not known'}."
+            where = say(" in {name}", name=name.subgroup) if name.subgroup else ""
+            stage = f"{value} ({error})" + "{where}, with F = {strength:.1f}"
+            stages.append(say(stage, where=where, strength=float(strength)))
+    known = listed(stages, "; ") if stages else "not known"
+    return say("The first stage is {stages}.", stages=known)
 
 
-def _warn_of_weakness(ratios: Coefficients, strengths: Array) -> list[str]:
+def _warn_of_weakness(ratios: Coefficients, strengths: Array) -> list[Text]:
     """Warn of what a weak instrument does to these intervals, and return that."""
 
-    def where(which: Array) -> str:
+    def where(which: Array) -> Text:
         subgroups = [ratios.names[i].subgroup for i in np.flatnonzero(which)]
-        return f" in {listing(map(str, subgroups))}" if subgroups[0] else ""
+        names = quoted(filter(None, subgroups))
+        return say(" in {names}", names=names) if subgroups[0] else ""
 
-    notes = []
+    notes: list[Text] = []
     is_weak = strengths < _WEAK
     is_unbounded = np.isinf(ratios.interval(0.05)[:, 1])
     if ratios.draws is not None and is_weak.any():
         notes.append(
-            f"The instrument is weak{where(is_weak)}, with F under {_WEAK}, so the "
-            "bootstrap's interval and p-value may mislead. Leave cov_type out for "
-            "Anderson and Rubin's, which hold however weak it is."
+            say(
+                "The instrument is weak{where}, with F under {least}, so the "
+                "bootstrap's interval and p-value may mislead.",
+                where=where(is_weak),
+                least=_WEAK,
+                advice="Leave cov_type out for Anderson and Rubin's, which hold "
+                "however weak it is.",
+            )
         )
     elif is_unbounded.any():
         notes.append(
-            f"The instrument is too weak to bound the effect{where(is_unbounded)}: the "
-            "95% interval is the whole line. Do not report the estimate or its "
-            "standard error alone."
+            say(
+                "The instrument is too weak to bound the effect{where}: the 95% "
+                "interval is the whole line.",
+                where=where(is_unbounded),
+                advice="Do not report the estimate or its standard error alone.",
+            )
         )
     if len(strengths) > 1 and is_weak.any():
         notes.append(
-            "Tests that compare subgroups rest on the standard errors, and may mislead "
-            f"since the instrument is weak{where(is_weak)}."
+            say(
+                "Tests that compare subgroups rest on the standard errors, and may "
+                "mislead since the instrument is weak{where}.",
+                where=where(is_weak),
+            )
         )
     for note in notes:
         warn(note, InferenceWarning)

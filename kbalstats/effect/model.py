@@ -52,7 +52,7 @@ from kbalstats.weighting.keywords import (
 
 
 class KernelBalance(Storable):
-    """Kernel balancing (Hazlett 2016), from arrays or pandas objects.
+    """Kernel balancing (Hazlett 2020), from arrays or pandas objects.
 
     Parameters
     ----------
@@ -231,7 +231,7 @@ class KernelBalance(Storable):
 def _require_represented(design: Design, estimand: Estimand) -> None:
     """Refuse a target with a level that an arm lacks, or a mean beyond its range."""
     for concern in absent_in_design(design, estimand):
-        raise OverlapError(concern.message)
+        raise OverlapError(str(concern.message))
     require_inside(design)
 
 

@@ -11,6 +11,14 @@ from kbalstats.effect.estimates import EarlierStop
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.study import Study
+from kbalstats.naming.prose import (
+    Alternatives,
+    GroupName,
+    Text,
+    say,
+)
+from kbalstats.naming.reading import read_name
+from kbalstats.naming.records import TermName
 from kbalstats.report import facts
 from kbalstats.report.coefficient_tables import (
     coefficient_grid,
@@ -27,15 +35,13 @@ def effect_summary(
     analysis: Analysis,
     inference: Inference | None,
     outcome: str | None,
-    bias: Array | None,
-    stops: Sequence[EarlierStop],
-    overlap: Sequence[str],
+    of_weights: Sequence[Text],
     alpha: float,
 ) -> Summary:
-    """Return the summary; without `inference`, of the weights alone."""
+    """Return the summary, with notes `of_weights`; without `inference`, no estimate."""
     study = analysis.study
     tables: list[Grid] = [_header(study, inference, outcome)]
-    notes = []
+    notes: list[Text] = []
     if inference is not None:
         tables.append(coefficient_grid(inference.coefficients, alpha))
         notes = error_notes(inference)
@@ -43,44 +49,62 @@ def effect_summary(
             notes.append("The estimates are those of the statistic that was given.")
         elif inference.estimator.contrast == "pooled":
             notes.append("The coefficients are those of weighted least squares.")
-        if bias is not None:
-            notes.append(_bias_note(inference.coefficients, bias, outcome))
-    notes += [_earlier_stop_note(stop, study) for stop in stops]
     tables += facts.diagnostics(study, analysis.assessment)
-    notes += [*analysis.notes(), *overlap]
     method = "Kernel Balancing" if study.weighting.parts else "Weighting"
-    return Summary(f"{method} Results", tables, notes)
+    return Summary(f"{method} Results", tables, [*notes, *of_weights])
 
 
-def _bias_note(coefficients: Coefficients, bias: Array, outcome: str | None) -> str:
+def caveats(
+    study: Study,
+    inference: Inference | None,
+    outcome: str | None,
+    bias: Array | None,
+    stops: Sequence[EarlierStop],
+) -> list[Text]:
+    """Return the notes on the bias that is left, and on where a search could end."""
+    notes = [_earlier_stop_note(stop, study) for stop in stops]
+    if inference is None or bias is None:
+        return notes
+    return [_bias_note(inference.coefficients, bias, str(outcome)), *notes]
+
+
+def _bias_note(coefficients: Coefficients, bias: Array, outcome: str) -> Text:
     """Give the bias that is largest for its standard error."""
     errors = coefficients.errors
     ratios = np.divide(np.abs(bias), errors, out=np.zeros(len(bias)), where=errors > 0)
     worst = int(ratios.argmax())
-    what = "the estimate" if len(bias) == 1 else coefficients.printed[worst]
-    note = (
-        f"A model of {outcome} suggests that the imbalance left in the covariates "
-        f"biases {what} by {number(bias[worst], 0, 2)}"
+    is_large = ratios[worst] > 1
+    return say(
+        "A model of {outcome} suggests that the imbalance left in the covariates "
+        "biases {what} by {bias}{size}. This says nothing of unmeasured confounders.",
+        outcome=TermName.of(outcome),
+        what="the estimate" if len(bias) == 1 else coefficients.names[worst],
+        bias=number(bias[worst], 0, 2),
+        size=f", which is {ratios[worst]:.1f} standard errors" if is_large else "",
+        advice="method='guided' balances such a model's predictions."
+        if is_large
+        else "",
     )
-    if ratios[worst] > 1:
-        note += (
-            f", which is {ratios[worst]:.1f} standard errors. method='guided' balances "
-            "such a model's predictions"
-        )
-    return f"{note}. This says nothing of unmeasured confounders."
 
 
-def _earlier_stop_note(stop: EarlierStop, study: Study) -> str:
-    where = f"In the subgroup {stop.label}, the" if stop.label else "The"
+def _earlier_stop_note(stop: EarlierStop, study: Study) -> Text:
+    where: Text = "The"
+    if stop.label:
+        where = say("In the subgroup {name}, the", name=read_name(stop.label))
     values = ", ".join(number(value, 0, 3) for value in stop.estimates)
     verb = "estimate is" if len(stop.estimates) == 1 else "estimates are"
-    there = f", where the {verb} {values}" if values else ""
-    return (
-        f"{where} imbalance was already negligible at r = {stop.n_components}"
-        f"{there}. Going further cut the "
-        f"effective sample size of the {study.estimand.names[stop.group]} group from "
-        f"{stop.ess[0]:.0f} to {stop.ess[1]:.0f}. Consider n_components="
-        f"{stop.n_components} or ridge='auto'."
+    count = stop.n_components
+    return say(
+        "{where} imbalance was already negligible at {components}{there}. Going "
+        "further cut the effective sample size of {group} from {first:.0f} to "
+        "{last:.0f}.",
+        where=where,
+        components=Alternatives(f"r = {count}", f"{count} components"),
+        there=f", where the {verb} {values}" if values else "",
+        group=GroupName(study.estimand.names[stop.group]),
+        first=stop.ess[0],
+        last=stop.ess[1],
+        advice=f"Consider n_components={count} or ridge='auto'.",
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
@@ -25,25 +26,30 @@ from kbalstats.effect.estimates import (
     estimated_bias,
     worst_bias,
 )
-from kbalstats.effect.report import effect_summary
+from kbalstats.effect.report import caveats, effect_summary
+from kbalstats.effect.sections import effect_exhibits
 from kbalstats.exceptions import NoOutcomeError, OptionError, listing, remembering
 from kbalstats.inference.bootstrap import Refits
+from kbalstats.inference.description import describe_aim
 from kbalstats.inference.effects import effect
 from kbalstats.inference.estimator import CONTRASTS, Estimator
 from kbalstats.inference.requests import Errors, Inference, infer, resampled
 from kbalstats.inference.rules import INTERVALS
+from kbalstats.inference.statistics import Mean
 from kbalstats.inference.study import Study
-from kbalstats.naming.labels import GivenLabels, Labels
+from kbalstats.naming.labels import GivenLabels, Labels, PaperLabels
+from kbalstats.naming.prose import (
+    Text,
+)
 from kbalstats.naming.records import TermName
 from kbalstats.options import as_alpha, choice
 from kbalstats.report import plots
-from kbalstats.report.coefficient_tables import error_notes
-from kbalstats.report.document import Document
-from kbalstats.report.methods import named
+from kbalstats.report.sections import Exhibit, Sections
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.results.analysis import Analysis
-from kbalstats.results.estimates import Caption, Estimates
+from kbalstats.results.caption import Caption
+from kbalstats.results.estimates import Estimates
 from kbalstats.results.kernel import KernelResults
 from kbalstats.results.subgroups import by_or_each
 from kbalstats.survival.results import Survival
@@ -163,9 +169,13 @@ class KernelBalanceResults(KernelResults):
         )
         by_arm = propensities_by_arm(weighting)
         naming = self._naming(labels)
-        arms = [(naming.arm(estimand.names[arm]), by_arm[arm]) for arm in by_arm]
+        arms = {
+            plots.Trace(naming.arm(estimand.names[arm]), arm, "before"): chances
+            for arm, chances in by_arm.items()
+        }
         return plots.propensities(arms, ax)
 
+    @remembering
     def estimate(
         self,
         outcome: str | None = None,
@@ -237,9 +247,7 @@ class KernelBalanceResults(KernelResults):
         if at is not None:
             raise OptionError("at gives values of along=, which is missing.")
         means = self._analysis.means(outcome)
-        are_risks = all(mean.scale == "logit" for mean in means)
-        quantity = f"Risk {contrast}" if are_risks else f"{contrast.title()} of means"
-        quantity = "Odds ratio" if contrast == "odds_ratio" else quantity
+        quantity = Estimator(means, contrast).measure
 
         def ask(by: Any) -> Estimates:
             analysis = self._analysis
@@ -251,6 +259,7 @@ class KernelBalanceResults(KernelResults):
 
         return by_or_each(self._study, ask, by, each)
 
+    @remembering
     def means(
         self,
         outcome: str | None = None,
@@ -275,6 +284,7 @@ class KernelBalanceResults(KernelResults):
             )
         )
 
+    @remembering
     def quantiles(
         self,
         outcome: str | None = None,
@@ -297,6 +307,7 @@ class KernelBalanceResults(KernelResults):
             *self._analysis.quantiles(quantity, outcome, q, kind, errors, by=by)
         )
 
+    @remembering
     def late(
         self,
         taken: str,
@@ -392,6 +403,7 @@ class KernelBalanceResults(KernelResults):
             study, estimator, cov_type, b, as_alpha(alpha), refits
         )
 
+    @remembering
     def survival(
         self,
         time: str,
@@ -422,6 +434,7 @@ class KernelBalanceResults(KernelResults):
         self._analysis.warn_unadjusted("survival()")
         return Survival(self._analysis, time, event, cause, entry, censoring)
 
+    @remembering
     def sensitivity(
         self,
         outcome: str | None = None,
@@ -452,7 +465,7 @@ class KernelBalanceResults(KernelResults):
         estimator = Estimator(means, model=analysis.adjustment)
         analysis.unguided(estimator)
         inference = infer(self._study, estimator, self._modelled_error(analysis))
-        caption = analysis.caption("Difference", inference)
+        caption = analysis.caption(estimator.measure, inference, outcome=means[0].name)
         return HiddenConfounding(self._study, inference, caption, benchmark, alpha)
 
     @property
@@ -472,34 +485,52 @@ class KernelBalanceResults(KernelResults):
         caption = self._analysis.caption(
             quantity, inference, outcome=TermName.of(outcome)
         )
-        return replace(caption, left=[("Dep. Variable", outcome), *caption.left])
+        caption = replace(caption, left=[("Dep. Variable", outcome), *caption.left])
+        if not inference.is_difference:
+            return caption
+        # The fit's own estimate is named after the treatment, and not the outcome.
+        estimator = self._require_difference()
+        mean = Mean(TermName.of(outcome), estimator.outcome)
+        renamed = replace(inference, measure=replace(estimator, statistics=(mean,)))
+        return caption.aiming(
+            *describe_aim(self._study, renamed, estimator.measure, None)
+        )
 
     def _summarize(self, alpha: float) -> Summary:
         inference = self._inference
         outcome = self._model.endog_names if inference else None
-        bias, stops = self._caveats
-        return effect_summary(
-            self._analysis, inference, outcome, bias, stops, self._overlap_notes, alpha
+        return effect_summary(self._analysis, inference, outcome, self._notes(), alpha)
+
+    def _notes(self) -> list[Text]:
+        """Return what a reader needs to know of the weights."""
+        notes = caveats(
+            self._study, self._inference, self._model.endog_names, *self._caveats
+        )
+        return [*notes, *self._analysis.notes(), *self._overlap_notes]
+
+    def _sections(self, labels: PaperLabels) -> Sections:
+        naming, inference = self._naming(labels), self._inference
+        account = self._analysis.account
+        results: Iterable[Exhibit] = ()
+        if inference is not None:
+            account = self._account
+            results = effect_exhibits(
+                self._analysis, inference, self._describe(), naming
+            )
+        return Sections(
+            labels=naming,
+            account=account.adding(balance=self._overlap_notes),
+            warnings=self._warnings,
+            baseline=self._baseline(naming),
+            results=results,
+            notes=self._notes,
         )
 
-    def _method(self, labels: Labels) -> list[str]:
-        effect = named(self._design.treatment.variable.label, labels)
-        if self._inference:
-            effect += f" on {named(str(self._model.endog_names), labels)}"
-        whom = self._study.estimand.target.whom
-        aim = f"We estimated the average effect of {effect} in {whom}."
-        return [aim, *super()._method(labels)]
-
-    def _report_design(self, document: Document, labels: GivenLabels) -> None:
-        super()._report_design(document, labels)
+    def _baseline(self, labels: Labels) -> Iterator[Exhibit]:
+        yield from super()._baseline(labels)
         if self._design.covariates.vary():
-            overlap = self.plot_overlap(labels=labels)
-            document.figure(overlap, "Overlap: the propensity in each arm")
-
-    def _report_notes(self) -> list[str]:
-        """The summary's, less those that stand under the table of estimates."""
-        shown = error_notes(self._inference) if self._inference else []
-        return [note for note in self.summary().notes if note not in shown]
+            overlap = self.plot_overlap(labels=labels.given)
+            yield Exhibit("Overlap of the estimated propensity scores", overlap)
 
     def _bootstrap_main(self, refits: Refits, cluster: Any) -> BootstrapResults:
         study = self._study.clustered(cluster)
@@ -534,7 +565,7 @@ class KernelBalanceResults(KernelResults):
         return bias, earlier_stops(study, estimator)
 
     @cached_property
-    def _overlap_notes(self) -> list[str]:
+    def _overlap_notes(self) -> list[Text]:
         """What a guided fit has warned of already, and others learn only on demand."""
         if self._weighting.guides or not self._design.covariates.vary():
             return []

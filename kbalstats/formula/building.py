@@ -13,6 +13,7 @@ from kbalstats.data.columns import Column
 from kbalstats.data.missing import Gaps, fill
 from kbalstats.data.roles import (
     columns_named,
+    names_of,
     read_clusters,
     read_subgroups,
     read_weights,
@@ -155,6 +156,7 @@ def build(
         reserved=terms.reserved,
         dotted=dotted,
         screened=tuple(column.term for column in values.covariates),
+        cluster_names=names_of(clusters),
     )
 
 

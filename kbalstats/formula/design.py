@@ -44,6 +44,8 @@ class Design:
         The table that holds the outcomes, if it has only the first rows of `source`.
     screened
         The covariates' names, with those that were dropped as constant or repeated.
+    cluster_names
+        The columns of the clusters, if each way of clustering was given a name.
     """
 
     source: Source
@@ -64,6 +66,7 @@ class Design:
     dotted: frozenset[str]
     outcome_source: Source | None = None
     screened: tuple[TermName, ...] = ()
+    cluster_names: tuple[str, ...] = ()
 
     @property
     def roles(self) -> dict[str, Variable]:
@@ -78,6 +81,12 @@ class Design:
         """The columns of the data that the covariates and exact terms read."""
         terms = [*self.screened, *(column.term for column in self.columns)]
         return self.dotted.union(*(term.columns for term in terms))
+
+    @property
+    def covariate_columns(self) -> tuple[Column, ...]:
+        """The columns that are covariates, and not only `exact` terms."""
+        count = self.covariates.numeric.shape[1] + self.covariates.factors.shape[1]
+        return self.columns[:count]
 
     @property
     def vocabulary(self) -> Vocabulary:

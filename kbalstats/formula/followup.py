@@ -17,8 +17,8 @@ from kbalstats.data.columns import (
     require_finite,
 )
 from kbalstats.data.levels import key
-from kbalstats.data.missing import Gaps
-from kbalstats.data.roles import columns_named, read_clusters, read_subgroups
+from kbalstats.data.missing import MAKE_OUTCOME, Gaps, lost_rows
+from kbalstats.data.roles import columns_named, names_of, read_clusters, read_subgroups
 from kbalstats.data.rows import Subgroups
 from kbalstats.data.scaling import line_between
 from kbalstats.data.source import Source
@@ -28,13 +28,19 @@ from kbalstats.exceptions import (
     FormulaError,
     NoOutcomeError,
     counted,
-    listing,
     warn,
 )
 from kbalstats.formula.design import Design, check_copies, check_roles
 from kbalstats.formula.parser import Term, right_side
 from kbalstats.formula.terms import Evaluator, needed
 from kbalstats.formula.variables import Variable
+from kbalstats.naming.prose import (
+    Alternatives,
+    Observations,
+    quoted,
+    say,
+    variables,
+)
 from kbalstats.naming.records import TermName
 
 
@@ -138,12 +144,8 @@ def _outcome(
         gaps.add(columns[0].name, np.isnan(read), rows[present])
         pairs = [(columns[0].term, read)]
     if lost := int(np.sum(~gaps.complete()[rows] & counted_rows)):
-        warn(
-            f"The outcome {columns[0].name!r} loses {counted(lost, 'row')} with "
-            f"missing values ({gaps.describe()}), so balance no longer holds among the "
-            "rest. Make it the outcome of the formula, and find the weights again.",
-            DataWarning,
-        )
+        subject = say("The outcome {name}", name=quoted(columns[0].term))
+        warn(lost_rows(subject, lost, gaps, MAKE_OUTCOME), DataWarning)
     return pairs, np.flatnonzero(present)
 
 
@@ -170,8 +172,13 @@ def subgroups_of(value: object, design: Design) -> Subgroups:
         raise DataError(f"by={subgroups.name!r} is missing in every row.")
     if lost := int((subgroups.codes < 0).sum()):
         warn(
-            f"by={subgroups.name!r} is missing in {counted(lost, 'row')}, which no "
-            "subgroup includes.",
+            say(
+                "{by} is missing in {count}, which no subgroup includes.",
+                by=Alternatives(
+                    f"by={subgroups.name!r}", variables(subgroups.variables)
+                ),
+                count=Observations(lost),
+            ),
             DataWarning,
         )
     unread = np.full(len(design.used) - len(rows), -1)
@@ -205,9 +212,12 @@ def with_target_rows(subgroups: Subgroups, value: object, design: Design) -> Sub
     if is_complete and 0 < len(absent) < len(subgroups.levels):
         titles = subgroups.titles()
         warn(
-            f"The {design.groups[-1]} has no row in the subgroup "
-            f"{listing(titles[code] for code in absent)}, so the study's rows there "
-            "stand for no one, and are left out of these estimates.",
+            say(
+                "The {target} has no {row} in the subgroup {names}, so the study's "
+                "{rows} there stand for no one, and are left out of these estimates.",
+                target=design.groups[-1],
+                names=quoted(titles[code] for code in absent),
+            ),
             DataWarning,
         )
         codes[np.isin(codes, absent)] = -1
@@ -232,7 +242,12 @@ def with_clusters(design: Design, value: object, required: Array) -> Design:
             f"'. - {name}'.",
             DataWarning,
         )
-    return replace(design, clusters=tuple(ways), reserved=design.reserved | names)
+    return replace(
+        design,
+        clusters=tuple(ways),
+        cluster_names=names_of(value),
+        reserved=design.reserved | names,
+    )
 
 
 def complete_numbers(value: object, option: str, design: Design, rows: Array) -> Array:

@@ -24,6 +24,9 @@ from kbalstats.exceptions import (
 )
 from kbalstats.formula.followup import available
 from kbalstats.formula.parser import Term
+from kbalstats.naming.prose import (
+    say,
+)
 from kbalstats.options import Options
 from kbalstats.runtime.memory import require_memory
 
@@ -165,8 +168,13 @@ class LongTable:
             )
         if which.any():
             warn(
-                f"{cause} in {self.named(which)}. Such units are dropped, and the "
-                f"results describe the rest.{remedy}",
+                say(
+                    "{cause} in {units}. Such units are dropped, and the results "
+                    "describe the rest.",
+                    cause=cause,
+                    units=self.named(which),
+                    advice=remedy.strip(),
+                ),
                 DataWarning,
             )
         return which

@@ -12,7 +12,12 @@ from kbalstats.data.columns import Column
 from kbalstats.data.levels import check_labels
 from kbalstats.data.scaling import standardize, varies
 from kbalstats.data.suspects import check_levels
-from kbalstats.exceptions import DataError, DataWarning, OverlapError, listing, warn
+from kbalstats.exceptions import DataError, DataWarning, OverlapError, warn
+from kbalstats.naming.prose import (
+    listed,
+    quoted,
+    say,
+)
 from kbalstats.naming.records import TermName
 
 
@@ -21,13 +26,13 @@ def screen(columns: list[Column], group: Array, treatment: str) -> list[Column]:
 
     `group` is each row's arm, or its amount of the treatment as a float.
     """
-    constant = listing(column.name for column in columns if not _varies(column))
+    constant = quoted(column.term for column in columns if not _varies(column))
     if not (columns := list(filter(_varies, columns))):
         raise DataError(
             f"Every covariate is constant ({constant}), so there is nothing to balance."
         )
-    if constant:
-        warn(f"Dropped as constant: {constant}.", DataWarning)
+    if constant.names:
+        warn(say("Dropped as constant: {terms}.", terms=constant), DataWarning)
     assigned = Column(TermName.of(treatment), group)
     if group.dtype.kind == "i":
         assigned = Column.of_factor(assigned.term, group, range(group.max() + 1))
@@ -42,9 +47,11 @@ def screen(columns: list[Column], group: Array, treatment: str) -> list[Column]:
                 "b, trimratio, ridge or another estimand cannot help here."
             )
         else:
-            repeats.append(f"{column.name!r} repeats {original.name!r}")
+            names = {"copy": quoted(column.term), "first": quoted(original.term)}
+            repeats.append(say("{copy} repeats {first}", **names))
     if repeats:
-        warn(f"Dropped as given twice: {'; '.join(repeats[:10])}.", DataWarning)
+        shown = listed(repeats[:10], "; ")
+        warn(say("Dropped as given twice: {terms}.", terms=shown), DataWarning)
     for column in (kept := kept[1:]):
         levels = column.levels or ()
         check_levels(column.name, len(levels), len(group))

@@ -26,6 +26,10 @@ from kbalstats.inference.rules import Bootstrap
 from kbalstats.inference.sampling import Sampling
 from kbalstats.inference.study import Study
 from kbalstats.kernels.routes import working_memory
+from kbalstats.naming.prose import (
+    Text,
+    say,
+)
 from kbalstats.options import Options, as_seed, choice, whole
 from kbalstats.runtime.parallel import run_all
 from kbalstats.weighting.base import Weighting
@@ -105,17 +109,13 @@ class Resampling:
         )
         reasons = Counter(result for result in results if isinstance(result, str))
         if failed := reasons.total():
-            message = (
-                f"{failed:,} of {n_boot:,} bootstrap replicates had no solution. Most "
-                f"often: {reasons.most_common(1)[0][0]}"
-            )
+            count = f"{failed:,} of {n_boot:,} bootstrap replicates had no solution."
+            reason = f"Most often: {reasons.most_common(1)[0][0]}"
             if n_boot - failed < 2:
-                raise OverlapError(message)
+                raise OverlapError(f"{count} {reason}")
             if failed > _FAILURES_TOLERATED * n_boot:
-                warn(
-                    f"{message} The rest may understate the uncertainty.",
-                    InferenceWarning,
-                )
+                message = f"{count} The rest may understate the uncertainty."
+                warn(say(message, advice=reason), InferenceWarning)
         solved = [n for n, result in enumerate(results) if not isinstance(result, str)]
         clusters = *self.sampling.clusters, *self.sampling.target_clusters
         design = self.order, self.group, *clusters
@@ -123,6 +123,7 @@ class Resampling:
             draws=np.array([results[number] for number in solved]),
             n_failed=failed,
             key=checksum(seed, solved, *design),
+            seed=seed,
         )
 
 
@@ -176,6 +177,15 @@ class UserStatistic:
     function: Callable[[pd.DataFrame, pd.Series], Any]
     frame: pd.DataFrame
     labels: pd.Index | None = None
+
+    def describe(self) -> Text:
+        """Return what to call the statistic in a Methods section."""
+        name = getattr(self.function, "__name__", "")
+        called = f" ({name})" if name.isidentifier() else ""
+        return (
+            "a statistic of the weighted data, which was computed by a function that "
+            f"the user supplied{called}"
+        )
 
     def series(self, weighting: Weighting, rows: Array) -> pd.Series:
         """Return the function's result under its own names."""

@@ -12,6 +12,9 @@ from kbalstats.exceptions import InferenceWarning, OptionError, warn
 from kbalstats.inference.coefficients import Coefficients, Influences
 from kbalstats.inference.rules import Inverted, Refitted, Transformation, Wald
 from kbalstats.inference.sampling import merge_samplings
+from kbalstats.naming.prose import (
+    say,
+)
 from kbalstats.naming.records import Name
 
 # Derivatives are taken over this share of a standard error, or of the value if more.
@@ -159,9 +162,11 @@ def _warn_of_normal(parts: Sequence[Coefficients]) -> None:
     for rule in (part.rule for part in parts):
         if isinstance(rule, Inverted) and rule.is_needed:
             warn(
-                f"{rule.cause}, so the estimates are far from normal, and what is "
-                "built on their standard errors may mislead. Their own intervals, "
-                "t_test() and wald_test() hold.",
+                say(
+                    f"{rule.cause}, so the estimates are far from normal, and what is "
+                    "built on their standard errors may mislead.",
+                    advice="Their own intervals, t_test() and wald_test() hold.",
+                ),
                 InferenceWarning,
             )
             return

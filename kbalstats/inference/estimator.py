@@ -85,6 +85,15 @@ class Estimator:
         """Which columns are a share of each group."""
         return self._have_scale("logit")
 
+    @property
+    def measure(self) -> str:
+        """What a contrast of means is called, as a title."""
+        if self.contrast == "odds_ratio":
+            return "Odds ratio"
+        if self.are_risks.all():
+            return f"Risk {self.contrast}"
+        return f"{self.contrast.title()} of means"
+
     def _have_scale(self, scale: str) -> Array:
         flags = [
             getattr(s, "scale", "") == scale for s in self.statistics for _ in s.names
@@ -117,26 +126,24 @@ class Estimator:
 
     def __call__(self, weighting: Weighting, rows: Array) -> Array:
         """Return the estimates. `rows` says which rows of the data have the weights."""
-        return self.estimate(weighting, rows)[0]
+        levels, _ = self.levels(weighting, rows)
+        return self.contrasted(levels, weighting.problem.estimand).values.ravel()
 
-    def estimate(
+    def levels(
         self, weighting: Weighting, rows: Array
     ) -> tuple[Array, tuple[str, ...]]:
-        """Return the estimates, and what to call any models that adjusted them."""
+        """Return the values by column and group, and any adjusting models' labels."""
         levels, psi, _ = self.evaluate(weighting, rows)
-        labels: tuple[str, ...] = ()
-        if self.model is not None:
-            linear = weighting.influence(
-                psi,
-                self.model,
-                holdout=weighting.problem.holdout,
-                rows=rows,
-                subgroups=self.subgroups,
-            )
-            levels, labels = self.augmented(levels, linear), linear.labels
-        return self.contrasted(
-            levels, weighting.problem.estimand
-        ).values.ravel(), labels
+        if self.model is None:
+            return levels, ()
+        linear = weighting.influence(
+            psi,
+            self.model,
+            holdout=weighting.problem.holdout,
+            rows=rows,
+            subgroups=self.subgroups,
+        )
+        return self.augmented(levels, linear), linear.labels
 
     def unused_rows(self, among: Array) -> tuple[int, ...]:
         """Count, for each statistic, the rows that lack a value or a subgroup."""

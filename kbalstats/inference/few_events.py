@@ -113,6 +113,11 @@ class FewEvents(Inverted):
         "Events are few in a group, so its tests and intervals are those of a binomial "
         "sample of its effective size, and do not rest on the standard error."
     )
+    method = (
+        "Where events were few, each group was treated as a binomial sample of its "
+        "effective size, and confidence intervals were found by inverting the more "
+        "cautious of the score and likelihood-ratio tests."
+    )
 
     @property
     def applies(self) -> Array:

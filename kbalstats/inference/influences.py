@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from kbalstats._typing import Array
@@ -21,13 +23,21 @@ from kbalstats.weighting.path import effective_size
 _LEVERAGE_POWERS = {"fixed": 0.5, "HC2": 0.5, "HC3": 1.0}
 
 
+class Estimated(NamedTuple):
+    """Estimates, the `labels` of any models that adjusted them, and their `levels`.
+
+    The levels are the values before any contrast, of shape (n_columns, n_groups).
+    """
+
+    coefficients: Coefficients
+    labels: tuple[str, ...]
+    levels: Array
+
+
 def estimate_with_influences(
     weighting: Weighting, sampling: Sampling, estimator: Estimator, cov_type: str
-) -> tuple[Coefficients, tuple[str, ...]]:
-    """Return the estimates, and what to call any models that adjusted them.
-
-    This never warns.
-    """
+) -> Estimated:
+    """Return the estimates with their covariance. This never warns."""
     estimand = weighting.problem.estimand
     evaluation = estimator.evaluate(weighting, np.arange(len(weighting.values)))
     levels, psi, blocks = evaluation
@@ -110,7 +120,7 @@ def estimate_with_influences(
         # Those of "nonrobust" only give its variance, and belong to no row.
         influences=None if cov_type == "nonrobust" else influences,
     )
-    return coefficients, labels
+    return Estimated(coefficients, labels, levels)
 
 
 def _fixed(

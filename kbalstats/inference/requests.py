@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,13 +11,18 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.data.frames import SamplingUnits
-from kbalstats.exceptions import InferenceWarning, OptionError, listing, warn
+from kbalstats.exceptions import InferenceWarning, OptionError, warn
 from kbalstats.inference.bootstrap import Measure, Refits, UserStatistic, bootstrap
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.few_events import Risks
 from kbalstats.inference.influences import estimate_with_influences
 from kbalstats.inference.study import Study
+from kbalstats.naming.prose import (
+    Text,
+    quoted,
+    say,
+)
 from kbalstats.naming.reading import read_name
 from kbalstats.options import (
     COV_TYPES,
@@ -59,6 +65,10 @@ class Inference:
         Whether a coefficient that is named after the treatment is its effect.
     cautions
         What was warned of these errors, for the summary to repeat.
+    cluster_names
+        The columns of those clusters, if they have names.
+    levels
+        The `estimator`'s values before any contrast, of shape (n_columns, n_groups).
     """
 
     coefficients: Coefficients
@@ -73,7 +83,9 @@ class Inference:
     holds_weights: bool = False
     drawn: str = "rows within groups"
     has_effect: bool = True
-    cautions: tuple[str, ...] = ()
+    cautions: tuple[Text, ...] = ()
+    cluster_names: tuple[str, ...] = ()
+    levels: Array | None = None
 
     @classmethod
     def of(
@@ -96,6 +108,7 @@ class Inference:
             adjustment=" and by ".join(labels) or None,
             holds_weights=study.weighting.is_fixed,
             drawn=cls.drawn if len(study.estimand.groups) > 1 else "rows",
+            cluster_names=study.design.cluster_names,
         )
 
     @property
@@ -199,7 +212,7 @@ def infer(
     sampled = sampled_as(study, cov_type)
     n_clusters = sampled.checked_clusters()
     with status_line(study.options.progress and None):
-        coefficients, labels = estimate_with_influences(
+        coefficients, labels, levels = estimate_with_influences(
             study.weighting, sampled.sampling, estimator, cov_type
         )
     _warn_of_gaps(coefficients, estimator, sampled)
@@ -211,6 +224,7 @@ def infer(
         n_clusters=n_clusters,
         ignores_clusters=sampled is not study,
         cautions=cautions,
+        levels=levels,
     )
 
 
@@ -218,41 +232,44 @@ def _warn_of_gaps(
     coefficients: Coefficients, estimator: Estimator, study: Study
 ) -> None:
     """Say why an estimate or its standard error is not a number."""
-    names = np.array(coefficients.printed, dtype=object)
     absent, unknown = np.isnan(coefficients.values), np.isnan(coefficients.errors)
     inverted = coefficients.inverted
     # A subgroup that the target lacks has lost its rows, and has been warned of.
     empty = estimator.subgroups.empty() if estimator.subgroups else []
     is_empty = np.array([name.subgroup in empty for name in coefficients.names])
-    alone = (
-        "a group lies in one cluster there. Merge subgroups, or cluster at a finer "
-        "level"
-        if study.design.clusters
-        else "one row holds all the weight of its group. Balance less closely"
-    )
+    alone, remedy = "one row holds all the weight of its group", "Balance less closely."
+    if study.design.clusters:
+        alone = "a group lies in one cluster there"
+        remedy = "Merge subgroups, or cluster at a finer level."
     if study.estimand.target.is_second_sample and estimator.subgroups:
-        alone = "the target or an arm has one row or one cluster there. Merge subgroups"
-    for which, message in (
+        alone = "the target or an arm has one row or one cluster there"
+        remedy = "Merge subgroups."
+    for which, template, advice in (
         (
             absent & ~inverted & (estimator.contrast != "pooled") & ~is_empty,
-            "There is no estimate for {}: a group has under two rows with both weight "
-            "and a value there.",
+            "There is no estimate for {names}: a group has under two {rows} with both "
+            "weight and a value there.",
+            "",
         ),
         (
             unknown & inverted,
-            "A group has no events, or only events, so the ratio for {} has no "
+            "A group has no events, or only events, so the ratio for {names} has no "
             "standard error. Its interval and its test still hold.",
+            "",
         ),
         (
             unknown & ~absent & ~inverted,
-            f"There is no standard error for {{}}: {alone}.",
+            "There is no standard error for {names}: {alone}.",
+            remedy,
         ),
     ):
         if which.any():
-            warn(message.format(listing(names[which])), InferenceWarning)
+            names = quoted(itertools.compress(coefficients.names, which))
+            message = say(template, names=names, alone=alone, advice=advice)
+            warn(message, InferenceWarning)
 
 
-def few_events(study: Study, measure: Measure) -> tuple[str, ...]:
+def few_events(study: Study, measure: Measure) -> tuple[Text, ...]:
     """Warn that an error which is not linearized rests on few events; return that."""
     if not isinstance(measure, Estimator) or not measure.are_risks.any():
         return ()
@@ -261,10 +278,10 @@ def few_events(study: Study, measure: Measure) -> tuple[str, ...]:
     if not Risks.of(measure, levels, blocks).is_few.any():
         return ()
     adjust = "adjust=True" if study.weighting.is_fixed else "its default cov_type"
-    message = (
+    message = say(
         "Events are few in a group, so this standard error may be far too small and "
-        f"the p-value misleading. estimate() or means(), with {adjust}, allows for "
-        "that."
+        "the p-value misleading.",
+        advice=f"estimate() or means(), with {adjust}, allows for that.",
     )
     warn(message, InferenceWarning)
     return (message,)
@@ -278,10 +295,12 @@ def refits_of(keywords: Mapping[str, Any] | None) -> Refits:
 def point_estimates(study: Study, estimator: Estimator) -> Inference:
     """Return the estimates alone, for a bootstrap to give them a covariance."""
     estimand, rows = study.estimand, np.arange(len(study.design.used))
-    values, labels = estimator.estimate(study.weighting, rows)
+    levels, labels = estimator.levels(study.weighting, rows)
+    values = estimator.contrasted(levels, estimand).values.ravel()
     coefficients = Coefficients.without_errors(estimator.names(estimand), values)
     coefficients = replace(coefficients, scales=estimator.scales(estimand))
-    return Inference.of(study, coefficients, "bootstrap", estimator, labels)
+    inference = Inference.of(study, coefficients, "bootstrap", estimator, labels)
+    return replace(inference, levels=levels)
 
 
 def user_estimates(study: Study, function: Any) -> Inference:
@@ -302,10 +321,13 @@ def resampled(study: Study, start: Inference, refits: Refits) -> Inference:
     outcome = getattr(start.measure, "outcome", study.design.outcome)
     rule = bootstrap(study, start.measure, outcome, refits)
     if len(partly := np.flatnonzero(np.isnan(rule.draws).any(axis=0))):
-        names = listing(dict.fromkeys(start.coefficients.printed[i] for i in partly))
+        names = quoted(dict.fromkeys(start.coefficients.names[i] for i in partly))
         warn(
-            f"Some replicates do not determine {names}, as when a rare level is not "
-            "drawn. Each standard error uses the rest.",
+            say(
+                "Some replicates do not determine {names}, as when a rare level is not "
+                "drawn. Each standard error uses the rest.",
+                names=names,
+            ),
             InferenceWarning,
         )
     coefficients = replace(
@@ -316,6 +338,7 @@ def resampled(study: Study, start: Inference, refits: Refits) -> Inference:
         coefficients=coefficients,
         cov_type="bootstrap",
         n_clusters=n_clusters,
+        cluster_names=study.design.cluster_names,
         ignores_clusters=False,
         cautions=few_events(study, start.measure),
     )

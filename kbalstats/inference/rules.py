@@ -16,6 +16,9 @@ from scipy import special
 
 from kbalstats._typing import Array
 from kbalstats.inference.sampling import totals
+from kbalstats.naming.prose import (
+    Text,
+)
 
 INTERVALS = ("percentile", "basic", "normal")
 # From this many degrees of freedom on, the reference distribution is the normal.
@@ -38,6 +41,13 @@ class Wald:
     def is_ranked(self) -> bool:
         """Whether p-values are ranks among placebos."""
         return False
+
+    def describe(self, df: Array, *, has_tests: bool) -> list[Text]:
+        """Return its sentences in a Methods section, for estimates with these `df`."""
+        subject = "Confidence intervals"
+        if has_tests:
+            subject += " and two-sided P values"
+        return [f"{subject} were based on {_distribution(df)}."]
 
     def p_values(self, statistics: Array) -> Array:
         """Return two-sided p-values for distances in standard errors."""
@@ -65,10 +75,18 @@ class Inverted(Wald, ABC):
     """A test that does not rest on the standard error. Intervals hold what it accepts.
 
     Ratios are on the log scale here. A function of the estimates falls back to `Wald`.
+    A summary prints the `note`, and a Methods section the `method`.
     """
 
     cause: ClassVar[str]
     note: ClassVar[str]
+    method: ClassVar[Text]
+
+    def describe(self, df: Array, *, has_tests: bool) -> list[Text]:
+        others = super().describe(df, has_tests=has_tests)
+        if not self.applies.any():
+            return others
+        return [self.method] if self.applies.all() else [*others, self.method]
 
     @property
     def is_needed(self) -> bool:
@@ -107,11 +125,14 @@ class Refitted(Wald):
         By refit that had a solution, and by estimate.
     key
         A checksum of which refits those were. Draws with one key can be paired.
+    seed
+        That of the draws, if it was recorded.
     """
 
     draws: Array
     n_failed: int
     key: int
+    seed: int | None = None
 
     def covariance(self) -> Array:
         """Return the covariance of the estimates."""
@@ -125,6 +146,12 @@ class Refitted(Wald):
 @dataclass(frozen=True, kw_only=True)
 class Bootstrap(Refitted):
     """Percentile intervals, and normal p-values."""
+
+    def describe(self, df: Array, *, has_tests: bool) -> list[Text]:
+        sentences: list[Text] = ["Confidence intervals were percentile intervals."]
+        if has_tests:
+            sentences.append(f"Two-sided P values were based on {_distribution(df)}.")
+        return sentences
 
     def percentiles(self, alpha: float) -> Array:
         """Return a line of limits for each estimate."""
@@ -152,6 +179,16 @@ class Placebos(Refitted):
     @property
     def is_ranked(self) -> bool:
         return bool(np.isinf(self.df).all())
+
+    def describe(self, df: Array, *, has_tests: bool) -> list[Text]:
+        if not self.is_ranked:
+            too_few = "The controls were too few for a test by ranks."
+            return [too_few, *super().describe(df, has_tests=has_tests)]
+        return [
+            "The P value was the rank of the absolute estimate among the placebo "
+            "estimates, each divided by a standard error that included its own "
+            "estimated bias. Confidence intervals were found by inverting that test."
+        ]
 
     def covariance(self) -> Array:
         spread = self.draws.T @ self.draws / len(self.draws)
@@ -214,6 +251,18 @@ def df_of_loadings(loadings: Array, clusters: Array | None) -> Array:
 def covariance_of(draws: Array) -> Array:
     """Return the covariance of the columns, each pair over the draws that have both."""
     return pd.DataFrame(draws).cov().to_numpy(copy=True)
+
+
+def _distribution(df: Array) -> str:
+    """Name the reference distribution of estimates with these degrees of freedom."""
+    finite = df[np.isfinite(df)]
+    if not len(finite):
+        return "the normal distribution"
+    ends = dict.fromkeys(f"{round(n, 1):g}" for n in (finite.min(), finite.max()))
+    student = f"Student's t distribution with {' to '.join(ends)} degrees of freedom"
+    if len(finite) == len(df):
+        return student
+    return f"the normal distribution or, where the data were few, on {student}"
 
 
 def _rank(ratios: Array, statistics: Array) -> Array:

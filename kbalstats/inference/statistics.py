@@ -8,6 +8,11 @@ from typing import Protocol
 import numpy as np
 
 from kbalstats._typing import Array
+from kbalstats.naming.prose import (
+    Text,
+    listed,
+    say,
+)
 from kbalstats.naming.records import Name, Point, Record
 
 # A row with this leverage is fitted exactly, so its residual says nothing.
@@ -36,7 +41,9 @@ class Statistic(Protocol):
         Rows may repeat, and weights are positive and sum to 1. A small change dw in
         the weights moves the values by dw @ ψ, and `weights @ ψ` is zero.
 
-        An attribute `scale` of "log" or "logit" asks for intervals on that scale.
+        An attribute `scale` of "log" or "logit" asks for intervals on that scale. A
+        method `describe` gives its words in a Methods section, such as "the mean of y",
+        and an attribute `heading` says what a table calls one group's value.
         """
 
 
@@ -55,6 +62,14 @@ class Mean:
     def scale(self) -> str:
         is_binary = (self.outcome == 0) | (self.outcome == 1) | np.isnan(self.outcome)
         return "logit" if is_binary.all() else "identity"
+
+    @property
+    def heading(self) -> str:
+        return "Risk" if self.scale == "logit" else "Mean"
+
+    def describe(self) -> Text:
+        noun = "probability" if self.scale == "logit" else "mean"
+        return say("the {noun} of {name}", noun=noun, name=self.name)
 
     @property
     def events(self) -> Array | None:
@@ -80,6 +95,19 @@ class Quantiles:
     name: Record
     outcome: Array
     levels: tuple[float, ...]
+    heading = "Quantile"
+    density = say(
+        "The density at each quantile, which its standard error needs, was estimated "
+        "from the slope of the distribution function ({@woodruff1952})."
+    )
+
+    def describe(self) -> Text:
+        return say(
+            "the {levels} {noun} of {name}",
+            levels=listed(f"{level:g}" for level in self.levels),
+            noun="quantile" if len(self.levels) == 1 else "quantiles",
+            name=self.name,
+        )
 
     @property
     def names(self) -> tuple[Record, ...]:
@@ -105,7 +133,7 @@ class Quantiles:
         under[:, top] = outcome[:, None] < values[top]
         return values, (weights @ under - under) * sparsity
 
-    def heaped(self, group: Array, weights: Array) -> list[str]:
+    def heaped(self, group: Array, weights: Array) -> list[Record]:
         """Name the quantiles at which, in some group, ties outweigh the interval."""
         is_heaped, levels = (
             np.zeros(len(self.levels), dtype=bool),
@@ -118,9 +146,7 @@ class Quantiles:
             ties = self.outcome[rows, None] == self(rows, shares)[0]
             others = shares @ ties - (shares[:, None] * ties).max(axis=0)
             is_heaped |= others > 2 * _reach(levels, shares)
-        return [
-            str(name) for name, hit in zip(self.names, is_heaped, strict=True) if hit
-        ]
+        return [name for name, hit in zip(self.names, is_heaped, strict=True) if hit]
 
 
 def _reach(levels: Array, weights: Array) -> Array:

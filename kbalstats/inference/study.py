@@ -11,11 +11,17 @@ import numpy as np
 from kbalstats._typing import Array
 from kbalstats.data.frames import SamplingUnits
 from kbalstats.data.roles import given_by_name
+from kbalstats.data.rows import Subgroups
 from kbalstats.data.scaling import line_between
-from kbalstats.exceptions import InferenceWarning, listing, warn
+from kbalstats.exceptions import InferenceWarning, warn
 from kbalstats.formula.design import Design
 from kbalstats.formula.followup import guides, with_clusters
 from kbalstats.inference.sampling import Sampling
+from kbalstats.naming.prose import (
+    Text,
+    quoted,
+    say,
+)
 from kbalstats.options import FIXED_WEIGHT_COV_TYPES, Options, warn_of_unused
 from kbalstats.runtime.progress import status_line
 from kbalstats.weighting.base import Weighting
@@ -112,6 +118,23 @@ class Study:
             "number of rows without missing values": len(design.positions),
         }
 
+    def cuts_across(self, subgroups: Subgroups) -> bool:
+        """Tell whether the weights were not found within these subgroups."""
+        within = self.design.subgroups
+        return within is None or not subgroups.are_unions_of(within)
+
+    def describe_replicates(self, *, has_clusters: bool) -> Text:
+        """Say what a bootstrap resamples."""
+        if has_clusters:
+            return "whole clusters"
+        has_groups = len(self.estimand.groups) > 1
+        return say("{rows} within each group" if has_groups else "{rows}")
+
+    def describe_sampling(self, cov_type: str) -> list[Text]:
+        """Say what else of the sampling a kind of standard error allows for."""
+        is_counted = cov_type not in (*FIXED_WEIGHT_COV_TYPES, "conditional")
+        return self.estimand.target.describe_sampling(is_counted=is_counted)
+
     def check_error(self, cov_type: str) -> None:
         """Refuse a kind of standard error that does not suit the sampling design."""
 
@@ -121,15 +144,15 @@ class Study:
     def warn_unclustered(self, cov_type: str) -> None:
         """Warn that `cov_type` sets the clusters aside, where a note is not enough."""
 
-    def warn_of_fixed_target(self, cov_type: str) -> tuple[str, ...]:
+    def warn_of_fixed_target(self, cov_type: str) -> tuple[Text, ...]:
         """Warn if `cov_type` leaves out a target's sampling error, and return that."""
         is_fixed = cov_type in FIXED_WEIGHT_COV_TYPES
         if not (is_fixed and self.estimand.target.needs_linearizing):
             return ()
-        message = (
-            f"cov_type={cov_type!r} holds the weights fixed, so it leaves out the "
-            "sampling error of the target, and the interval may be far too "
-            "narrow. Leave cov_type out to include it."
+        message = say(
+            "The standard error holds the weights fixed, so it leaves out the sampling "
+            "error of the target, and the interval may be far too narrow.",
+            advice=f"Leave cov_type={cov_type!r} out to include it.",
         )
         warn(message, InferenceWarning)
         return (message,)
@@ -154,7 +177,7 @@ class Study:
 
     def warn_unguided(
         self, outcomes: Iterable[tuple[object, Array]], *, can_adjust: bool = True
-    ) -> list[str]:
+    ) -> list[Text]:
         """Warn of outcomes that guided weights were not chosen for, and return that."""
         guiding = self.weighting.guides
         others = [
@@ -165,10 +188,11 @@ class Study:
         if not others:
             return []
         adjust = ", or give adjust='auto' to estimate or means" if can_adjust else ""
-        message = (
-            f"These weights were guided by another outcome than {listing(others)}, so "
-            "they may leave its confounders unbalanced, and intervals may miss. Fit "
-            f"again with it in guide={adjust}."
+        message = say(
+            "These weights were guided by another outcome than {others}, so they may "
+            "leave its confounders unbalanced, and intervals may miss.",
+            others=quoted(others),
+            advice=f"Fit again with it in guide={adjust}.",
         )
         warn(message, InferenceWarning)
         return [message]

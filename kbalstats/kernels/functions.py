@@ -68,6 +68,10 @@ class Kernel(ABC):
         """How a summary describes it."""
         return self.name.capitalize()
 
+    def describe(self) -> str:
+        """Return its sentence in a Methods section."""
+        return f"The kernel was the {self.label} kernel."
+
     @abstractmethod
     def block(self, rows: Index, columns: Index) -> Array:
         """Return `K[rows][:, columns]` as a new array."""
@@ -97,6 +101,12 @@ class Gaussian(Kernel):
     name, takes = "gaussian", ("b",)
     # Past this, rounding in the expanded square is visible in the kernel.
     _MAX_SQUARED_NORM = 1e8
+
+    def describe(self) -> str:
+        return (
+            "The kernel was Gaussian, exp(\N{MINUS SIGN}d²/2b), where d is the "
+            "distance between two sets of covariates."
+        )
 
     def __init__(self, points: Array, b: float) -> None:
         super().__init__(points)
@@ -162,6 +172,11 @@ class Polynomial(Kernel):
     def label(self) -> str:
         return f"{super().label}, degree {self.degree}" if self.takes else super().label
 
+    def describe(self) -> str:
+        if self.is_linear:
+            return "The kernel was linear, so only their means were balanced."
+        return f"The kernel was a polynomial of degree {self.degree}."
+
     @property
     def nonnegative(self) -> bool:
         return self.degree % 2 == 0
@@ -182,6 +197,11 @@ class Custom(Kernel):
     """A user's `f(A, B) -> matrix`, checked for being a kernel."""
 
     name, takes = "custom", ("kernel",)
+
+    def describe(self) -> str:
+        name = getattr(self.kernel, "__name__", "")
+        called = f" ({name})" if name.isidentifier() else ""
+        return f"The kernel was a function that the user supplied{called}."
 
     def __init__(self, points: Array, function: Callable[[Array, Array], Array]):
         super().__init__(points.view())

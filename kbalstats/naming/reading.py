@@ -29,7 +29,7 @@ class CodedLevel(VariableName):
 
     def from_parts(self, labels: Labels) -> str:
         level = str(self.level)
-        if labels.qualified(self.label, level) is not None:
+        if labels.for_paper or labels.qualified(self.label, level) is not None:
             return super().from_parts(labels)
         return f"{labels.variable(self.label)}[T.{labels.level(self.label, level)}]"
 

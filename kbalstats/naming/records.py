@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from kbalstats.naming.labels import Labels, bare
+from kbalstats.naming.notation import TIMES
 
 _NO_LABELS = Labels()
 
@@ -45,11 +46,18 @@ class VariableName(Record):
     columns: frozenset[str] = field(default=frozenset(), compare=False)
 
     def from_parts(self, labels: Labels) -> str:
-        name = labels.variable(self.label) + self.suffix
+        name = labels.variable(self.label) + self._suffix(labels)
         if self.level is None:
             return name
-        own = labels.qualified(self.label, self.level)
-        return f"{name}[{labels.level(self.label, self.level)}]" if own is None else own
+        if (own := labels.qualified(self.label, self.level)) is not None:
+            return own
+        level = labels.level(self.label, self.level)
+        return f"{name}: {level}" if labels.for_paper else f"{name}[{level}]"
+
+    def _suffix(self, labels: Labels) -> str:
+        if labels.for_paper and self.suffix.startswith("["):
+            return f" ({self.suffix[1:-1]})"
+        return self.suffix
 
 
 @dataclass(frozen=True)
@@ -90,10 +98,14 @@ class TermName(Record):
             v if v.label in labels.given else replace(v, label=bare(v.label))
             for v in self.variables
         )
-        return ":".join(variable.written(labels) for variable in variables)
+        return TermName(tuple(variables)).from_parts(labels)
 
     def from_parts(self, labels: Labels) -> str:
-        return ":".join(variable.written(labels) for variable in self.variables)
+        is_column = labels.for_paper and str(self) in labels.vocabulary.variables
+        if is_column:  # whose name only looks like a product or a level
+            return labels.variable(str(self))
+        sign = f" {TIMES} " if labels.for_paper else ":"
+        return sign.join(variable.written(labels) for variable in self.variables)
 
 
 @dataclass(frozen=True)
@@ -105,14 +117,29 @@ class SubgroupName(Record):
 
     def heading(self, labels: Labels) -> str:
         """Return the variables alone."""
-        return ":".join(map(labels.variable, self.variables))
+        sign = " and " if labels.for_paper else ":"
+        return sign.join(map(labels.variable, self.variables))
 
     def level(self, labels: Labels) -> str:
         """Return the levels alone."""
-        return ":".join(map(labels.level, self.variables, self.levels))
+        sign = " and " if labels.for_paper else ":"
+        return sign.join(map(labels.level, self.variables, self.levels))
 
     def from_parts(self, labels: Labels) -> str:
-        return f"{self.heading(labels)}={self.level(labels)}"
+        if not labels.for_paper:
+            return f"{self.heading(labels)}={self.level(labels)}"
+        pairs = zip(self.variables, self.levels, strict=True)
+        return " and ".join(VariableName(*pair).from_parts(labels) for pair in pairs)
+
+
+@dataclass(frozen=True)
+class LevelName(Record):
+    """A subgroup by its levels alone, for where its variables have been named."""
+
+    subgroup: SubgroupName
+
+    def from_parts(self, labels: Labels) -> str:
+        return self.subgroup.level(labels)
 
 
 @dataclass(frozen=True)
@@ -132,7 +159,7 @@ class Point(Record):
     text: str
 
     def from_parts(self, labels: Labels) -> str:
-        return self.text
+        return self.text.replace("q=", "quantile ") if labels.for_paper else self.text
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,9 @@ from kbalstats.formula.long_data import LongTable
 from kbalstats.formula.terms import Evaluator, needed
 from kbalstats.formula.treatment import Losses, is_missing, read_arms
 from kbalstats.formula.variables import Variable
+from kbalstats.naming.prose import (
+    say,
+)
 from kbalstats.options import Options
 
 
@@ -134,9 +137,13 @@ def first_periods(treated: Array, grid: LongTable, label: str, *, warns: bool) -
     latest[is_unsure] = likeliest
     if warns and is_unsure.any():
         warn(
-            f"Adoption falls in a gap in {grid.named(is_unsure)}, and is dated to the "
-            "commonest period that fits. To date it yourself, write the treatment as "
-            f"I({in_formula(grid.time_name)} >= first).",
+            say(
+                "Adoption falls in a gap in {units}, and is dated to the commonest "
+                "period that fits.",
+                units=grid.named(is_unsure),
+                advice="To date it yourself, write the treatment as "
+                f"I({in_formula(grid.time_name)} >= first).",
+            ),
             DataWarning,
         )
     return latest

@@ -17,6 +17,9 @@ from kbalstats.diagnostics.concerns import (
 from kbalstats.diagnostics.support import absent_levels
 from kbalstats.exceptions import DataWarning
 from kbalstats.naming.labels import Labels
+from kbalstats.naming.prose import (
+    say,
+)
 from kbalstats.naming.records import TermName
 from kbalstats.panel.cohorts import PanelData, as_matrix
 from kbalstats.panel.study import PanelStudy, units_of
@@ -105,7 +108,7 @@ def panel_concerns(study: PanelStudy) -> list[Concern]:
         absent = absent_levels(paths.covariates, problem.rows, problem.estimand)
         concerns += [c.prefixed(prefix) for c in absent]
         concerns += remainder.concerns(
-            weighting.advice, f"for {units_of(panel, [cohort])}, "
+            weighting.advice, say("for {units}, ", units=units_of(panel, [cohort]))
         )
         # By default the rank is part of the method.
         if study.recipe.options.approx != "auto":
@@ -113,9 +116,10 @@ def panel_concerns(study: PanelStudy) -> list[Concern]:
                 c.prefixed(prefix) for c in rough_kernel(weighting.parts[0].fit)
             ]
     if unweighted and study.recipe.n_pre != 0:
-        message = (
-            f"There is nothing to balance for {units_of(panel, unweighted)}, as "
-            "when one earlier period is demeaned. Their controls are not reweighted."
+        message = say(
+            "There is nothing to balance for {units}, as when one earlier period is "
+            "demeaned. Their controls are not reweighted.",
+            units=units_of(panel, unweighted),
         )
         concerns.append(Concern(message, DataWarning))
     return concerns

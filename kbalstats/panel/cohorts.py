@@ -107,6 +107,7 @@ class PanelData:
     varying_weights: Column | None = None
     anticipation: int = 0
     uses_later: bool = False
+    cluster_names: tuple[str, ...] = ()
 
     @property
     def untouched(self) -> Array:

@@ -13,7 +13,7 @@ from kbalstats.data.columns import Column
 from kbalstats.data.frames import SamplingUnits
 from kbalstats.data.hints import in_formula
 from kbalstats.data.missing import Gaps
-from kbalstats.data.roles import columns_named, read_clusters, read_weights
+from kbalstats.data.roles import columns_named, names_of, read_clusters, read_weights
 from kbalstats.data.source import Source
 from kbalstats.exceptions import DataWarning, FormulaError, OptionError, listing, warn
 from kbalstats.formula.design import check_roles
@@ -165,6 +165,7 @@ def read_panel(
         clusters=None if clusters is None else clusters[kept].astype(np.intp),
         n_dropped=int(np.sum(counts & ~kept)),
         varying_weights=weights.take(kept) if varies else None,
+        cluster_names=names_of(cluster),
         **timing._asdict(),
     )
     roles = {"treatment": treatment, "outcome": outcome}

@@ -9,7 +9,7 @@ import pandas as pd
 from kbalstats.naming.labels import Labels
 from kbalstats.panel.study import PanelStudy
 from kbalstats.report import axes
-from kbalstats.report.axes import BLUE, GREY, GUIDE, RED
+from kbalstats.report.axes import GUIDE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,14 +56,19 @@ def plot_paths(
     controls = weighted = labels.arm("control")
     if controls == "control":
         controls, weighted = "Controls", "controls"
+    treated = axes.entry(labels.heading("treated"))
     styles: dict[str, dict[str, Any]] = {
-        "treated": {"label": labels.heading("treated"), "color": RED, "marker": "o"},
+        "treated": {"label": treated, "color": axes.color_of(1), "marker": "o"},
         "control_weighted": {
             "label": f"Weighted {weighted}",
-            "color": BLUE,
+            "color": axes.color_of(0),
             "marker": "D",
         },
-        "control": {"label": controls, "color": GREY, "linestyle": "--"},
+        "control": {
+            "label": axes.entry(controls),
+            "color": axes.color_of(0),
+            "linestyle": ":",
+        },
     }
     for name, style in styles.items():
         ax.plot(paths.index, paths[name].to_numpy(), markersize=4, **style)
@@ -81,8 +86,8 @@ def plot_among_placebos(
     ax.plot(
         gaps.index,
         values[:, 0],
-        color=RED,
+        color=axes.color_of(1),
         linewidth=2.2,
-        label=labels.heading("treated"),
+        label=axes.entry(labels.heading("treated")),
     )
     return axes.finish(ax, "", label)

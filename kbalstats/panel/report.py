@@ -5,10 +5,15 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from kbalstats.exceptions import counted, in_words
+from kbalstats._typing import Array
+from kbalstats.exceptions import counted
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.rules import Bootstrap, Placebos
-from kbalstats.naming.labels import Labels
+from kbalstats.naming.prose import (
+    Text,
+    aside,
+    say,
+)
 from kbalstats.panel.study import PanelStudy
 from kbalstats.report import facts
 from kbalstats.report.coefficient_tables import (
@@ -18,9 +23,10 @@ from kbalstats.report.coefficient_tables import (
 )
 from kbalstats.report.facts import settings_note, weights_given
 from kbalstats.report.grid import Facts, Grid
-from kbalstats.report.methods import named
+from kbalstats.report.journal import ArmValues
+from kbalstats.report.sections import Exhibit
 from kbalstats.report.summary import Summary
-from kbalstats.report.table import Table
+from kbalstats.report.table import Table, together
 from kbalstats.report.text import alike, number
 
 _SETTINGS = (
@@ -76,7 +82,7 @@ def panel_question(study: PanelStudy) -> facts.Sides:
 
 
 def panel_summary(
-    study: PanelStudy, inference: Inference, notes: list[str], alpha: float
+    study: PanelStudy, inference: Inference, notes: list[Text], alpha: float
 ) -> Summary:
     """Return the effect with its interval, and how well each cohort is matched."""
     recipe, (left, right) = study.recipe, panel_question(study)
@@ -100,12 +106,21 @@ def panel_summary(
     )
 
 
+def root_mean_square_gaps(study: PanelStudy) -> Array:
+    """Return the gaps before treatment by cohort, without and with the weights."""
+    sizes = []
+    for cohort, paths in zip(study.cohorts, study.paths, strict=True):
+        gaps = (paths.masses[0] - paths.masses[1:]) @ paths.outcome[:, : cohort.start]
+        sizes.append(np.sqrt(np.mean(gaps**2, axis=1)))
+    return np.array(sizes)
+
+
 def _cohort_grid(study: PanelStudy) -> Grid:
     """Return each cohort's size, its weights' spread, and its earlier gaps."""
     names, rows = period_names(study.panel.periods), []
-    for cohort, paths in zip(study.cohorts, study.paths, strict=True):
-        masses, parts = paths.masses, paths.weighting.parts
-        gaps = (masses[0] - masses[1:]) @ paths.outcome[:, : cohort.start]
+    all_gaps = root_mean_square_gaps(study)
+    for cohort, paths, gaps in zip(study.cohorts, study.paths, all_gaps, strict=True):
+        parts = paths.weighting.parts
         rows.append(
             [
                 names[cohort.adoption],
@@ -113,7 +128,7 @@ def _cohort_grid(study: PanelStudy) -> Grid:
                 str(len(paths.balanced)),
                 f"{parts[0].fit.step.setting:g}" if parts else "",
                 number(paths.weighting.ess[0], 1),
-                *alike(np.sqrt(np.mean(gaps**2, axis=1))),
+                *alike(gaps),
             ]
         )
     setting = "r" if study.recipe.options.ridge is None else "ridge"
@@ -123,30 +138,26 @@ def _cohort_grid(study: PanelStudy) -> Grid:
 
 def panel_notes(
     study: PanelStudy, inference: Inference, *, adjusted: bool
-) -> list[str]:
+) -> list[Text]:
     """Return what the estimates and their errors rest on."""
-    (bias,), notes, rule = (
-        alike(study.effects.bias[:1]),
-        [],
-        inference.coefficients.rule,
-    )
+    (bias,) = alike(study.effects.bias[:1])
+    rule = inference.coefficients.rule
+    notes: list[Text] = []
     source = (
         f"Regression to the mean and imbalance bias the effect by an estimated {bias}"
     )
     if study.recipe.is_guided:
-        notes.append(_GUIDED)
+        notes.append(aside(_GUIDED))
         source = f"Imbalance in the covariates biases the effect by an estimated {bias}"
     if adjusted:
         notes.append(f"{source}, which has been taken off.")
     elif study.effects.labels:
         counts = "do not count" if isinstance(rule, Bootstrap) else "count"
-        notes.append(
-            f"{source}. The standard errors {counts} that; adjust() takes it off."
-        )
+        note = f"{source}. The standard errors {counts} that."
+        notes.append(say(note, advice="adjust() takes it off."))
     if study.recipe.model != "kernel" and study.effects.labels:
-        notes.append(
-            f"The imbalance is judged by {' and by '.join(study.effects.labels)}."
-        )
+        models = " and by ".join(study.effects.labels)
+        notes.append(aside(f"The imbalance is judged by {models}."))
     if isinstance(rule, Placebos):
         failed = f" ({rule.n_failed} more had no weights)" if rule.n_failed else ""
         use = "The controls are too few for a test by ranks."
@@ -159,61 +170,48 @@ def panel_notes(
         notes.append(f"There are {len(rule.draws)} placebos{failed}. {use}")
     if held := study.cohorts[0].held_out:
         notes.append(
-            f"This is a placebo test: treatment is dated {held} earlier than it was, "
-            "and the treated periods are left out. The true effect is zero."
+            f"This is a placebo test: treatment is dated {counted(held, 'period')} "
+            "earlier than it was, and the treated periods are left out. The true "
+            "effect is zero."
         )
     if np.isnan(study.panel.outcome).any():
-        notes.append(_GAPS)
+        notes.append(aside(_GAPS))
     return notes + settings_note(study.recipe.options, _SETTINGS)
 
 
-def cohort_table(study: PanelStudy) -> Table:
-    """Return the summary's table of the cohorts."""
-    header, *rows = _cohort_grid(study).data
-    table = Table(rows, columns=header).set_index("Cohort")
-    table.attrs["notes"] = [_GRID]
-    return table
-
-
-def panel_method(study: PanelStudy, labels: Labels, *, adjusted: bool) -> list[str]:
-    """Return a paper's sentences on the estimand and the weights."""
-    panel, recipe = study.panel, study.recipe
-    controls = "not yet treated" if panel.uses_later else "never treated"
-    baseline = {
-        True: "its mean before adoption",
-        "last": "its last period before adoption",
+def cohort_table(study: PanelStudy) -> Exhibit:
+    """Return each cohort's size, its controls, and its gaps before treatment."""
+    names = period_names(study.panel.periods)
+    before, after = np.reshape(together(root_mean_square_gaps(study).T.flat), (2, -1))
+    gap = "Gap before treatment"
+    columns = {
+        ("", "Treated units"): [f"{len(c.members):,}" for c in study.cohorts],
+        ("Controls", "N"): [f"{len(p.spell.controls):,}" for p in study.paths],
+        ("Controls", "Effective N"): [
+            number(p.weighting.ess[0], 1) for p in study.paths
+        ],
+        ("", "Periods balanced"): [str(len(p.balanced)) for p in study.paths],
+        (gap, "Unweighted"): before,
+        (gap, "Weighted"): after,
     }
-    lines = [
-        f"We estimated the average effect of {named(panel.treatment_name, labels)} on "
-        f"{named(panel.outcome_name, labels)} over the treated units and periods "
-        f"(ATT), in {counted(len(study.cohorts), 'cohort')}, against units that were "
-        f"{controls}."
+    index = pd.Index([names[c.adoption] for c in study.cohorts], name="First treated")
+    table = Table(columns, index)
+    table.attrs["notes"] = [
+        "The gap is the root mean square difference between the cohort's mean outcome "
+        "and that of its controls, over the earlier periods, after subtracting any "
+        "baseline. Effective N is the squared sum of the weights over the sum of their "
+        "squares. The controls are those of the cohort's first treated period."
     ]
-    if recipe.is_guided:
-        lines.append(
-            "Each unit was set against a weighted mean of its own earlier outcomes, "
-            "with time weights that were learned from the controls."
-        )
-    elif recipe.demean:
-        lines.append(f"Each unit was set against {baseline[recipe.demean]}.")
-    if any(paths.weighting.parts for paths in study.paths):
-        terms = ["the earlier outcomes"] * (recipe.n_pre != 0) + [
-            c.term.in_words(labels) for c in (*panel.columns, *panel.exact)
-        ]
-        lines.append(
-            f"Each cohort's controls were weighted to resemble it on {in_words(terms)} "
-            "(trajectory balancing; Hazlett and Xu 2018)."
-        )
-    lead = counted(panel.anticipation, "period")
-    optional = {
-        f"Only the last {recipe.n_pre} earlier periods were used.": recipe.n_pre,
-        f"Effects could begin {lead} early.": panel.anticipation,
-        "A unit with gaps counted in the periods that it had.": np.isnan(
-            panel.outcome
-        ).any(),
-        "The estimated bias was subtracted.": adjusted,
-        "This was a placebo test, on periods before adoption.": study.cohorts[
-            0
-        ].held_out,
-    }
-    return lines + [sentence for sentence, holds in optional.items() if holds]
+    return Exhibit("The cohorts and their controls", table)
+
+
+def treated_and_counterfactual(study: PanelStudy, effect: float) -> ArmValues:
+    """Return the treated units' mean outcome when treated, and that less the effect."""
+    mean = 0.0
+    for shares, spells in zip(study.averages.shares, study.spells, strict=True):
+        for paths in spells:
+            by_period = paths.shares(shares[:, 0])
+            outcomes = study.panel.outcome[paths.spell.units, : len(by_period)]
+            mean += paths.masses[0] @ np.nan_to_num(outcomes) @ by_period
+    values = np.array([[mean, mean - effect]])
+    return ArmValues("Mean", ("treated", "Counterfactual"), values, are_risks=False)

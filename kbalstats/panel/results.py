@@ -17,7 +17,6 @@ from kbalstats.diagnostics.concerns import Concern, announce
 from kbalstats.exceptions import (
     InferenceWarning,
     OptionError,
-    listing,
     remembering,
     warn,
 )
@@ -25,7 +24,12 @@ from kbalstats.formula.treatment import TWO_ARMS
 from kbalstats.inference.bootstrap import Refits
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.sampling import FEW_CLUSTERS
-from kbalstats.naming.labels import GivenLabels, Labels, Vocabulary
+from kbalstats.naming.labels import GivenLabels, Labels, PaperLabels, Vocabulary
+from kbalstats.naming.prose import (
+    Text,
+    quoted,
+    say,
+)
 from kbalstats.naming.records import Name, Phrase, Point, TermName, written
 from kbalstats.options import whole
 from kbalstats.panel.balance import (
@@ -35,37 +39,47 @@ from kbalstats.panel.balance import (
     panel_concerns,
 )
 from kbalstats.panel.cohorts import PanelData
+from kbalstats.panel.description import flow_of_units, panel_account
 from kbalstats.panel.plots import TimeAxis, plot_among_placebos, plot_paths
 from kbalstats.panel.refits import replicate_weights, resample_units
 from kbalstats.panel.report import (
     cohort_table,
-    panel_method,
     panel_notes,
     panel_question,
     panel_summary,
     period_names,
+    treated_and_counterfactual,
 )
 from kbalstats.panel.study import PanelStudy
-from kbalstats.report import estimate_plots, plots
-from kbalstats.report.document import Document
+from kbalstats.report import axes, estimate_plots, plots
 from kbalstats.report.labels import row_labels, warn_of_unknown
+from kbalstats.report.plots import Differences
+from kbalstats.report.sections import Exhibit, Sections
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.report.text import number
+from kbalstats.results import exhibits
 from kbalstats.results.analysis import warn_unadjusted
-from kbalstats.results.estimates import Caption, CurveEstimates, Estimates
-from kbalstats.results.fit import Differences, FitResults
-from kbalstats.results.side_by_side import journal_table
+from kbalstats.results.caption import Caption
+from kbalstats.results.estimates import SIMULTANEOUS_BAND, CurveEstimates, Estimates
+from kbalstats.results.fit import FitResults
 from kbalstats.runtime.threads import own_threads
-from kbalstats.weighting.outcome_models import names_terms, read_adjustment
+from kbalstats.weighting.outcome_models import read_adjustment
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_BALANCED = (
+_BALANCED = say(
     "Gaps in the periods that were balanced are small by construction, so they test "
-    "nothing. Use placebo(periods)."
+    "nothing.",
+    advice="Use placebo(periods).",
 )
+_EVENT_STUDY = (
+    "An event study averaged the cohorts' effects by the time since treatment began, "
+    "in proportion to their sizes."
+)
+_BY_COHORT = "The effect was estimated separately for each cohort."
+_BY_CELL = "The effect was estimated separately for each cohort in each treated period."
 
 
 class PanelResults(FitResults):
@@ -158,6 +172,7 @@ class PanelResults(FitResults):
             )
         return Table(shares.iloc[order].rename_axis(naming.variable(unit)))
 
+    @remembering
     def by_cohort_and_period(self) -> Estimates:
         """Estimate each cohort's effect in each period, from its adoption on."""
         study = self._study.by_cohort_and_period()
@@ -171,10 +186,10 @@ class PanelResults(FitResults):
             for number, period in study.averages.cells
         ]
         coefficients = replace(inference.coefficients, names=tuple(names))
-        return Estimates(
-            replace(inference, coefficients=coefficients), self._describe()
-        )
+        caption = self._describe().telling(estimation=[_BY_CELL])
+        return Estimates(replace(inference, coefficients=coefficients), caption)
 
+    @remembering
     def event_study(self) -> CurveEstimates:
         """Estimate the effect by periods since treatment, where 0 is the first treated.
 
@@ -191,13 +206,13 @@ class PanelResults(FitResults):
         study = self._study
         times = pd.Index(study.averages.event_times, name="event_time")
         is_balanced = any(len(paths.balanced) for paths in study.paths)
-        return self._along(
-            1 + len(study.cohorts), times, [_BALANCED] if is_balanced else []
-        )
+        notes: list[Text] = [_BALANCED] if is_balanced else []
+        return self._along(1 + len(study.cohorts), times, notes, _EVENT_STUDY)
 
+    @remembering
     def by_cohort(self) -> CurveEstimates:
         """Estimate each cohort's mean effect, indexed by its first treated period."""
-        return self._along(1, self._cohorts, [])
+        return self._along(1, self._cohorts, [], _BY_COHORT)
 
     @remembering
     def placebo(self, periods: int = 1) -> PanelResults:
@@ -332,15 +347,19 @@ class PanelResults(FitResults):
         chosen = np.eye(len(names), len(every.names), first)
         return replace(self._averages, coefficients=every.mapped(names, chosen))
 
-    def _along(self, first: int, axis: pd.Index, notes: list[str]) -> CurveEstimates:
-        names, caption = period_names(axis), self._describe()
+    def _along(
+        self, first: int, axis: pd.Index, notes: list[Text], step: Text
+    ) -> CurveEstimates:
+        names, caption = period_names(axis), self._describe().telling(estimation=[step])
         counts = self._study.treated_clusters()[first : first + len(names)]
         if self.cov_type == "bootstrap" and (counts < FEW_CLUSTERS).any():
-            few = listing(itertools.compress(names, counts < FEW_CLUSTERS))
-            message = (
-                f"The estimates for {few} rest on under {FEW_CLUSTERS} treated units "
-                "or clusters. A bootstrap of so few gives errors that are too small, "
-                "and of one gives none. Use the results from before bootstrap()."
+            message = say(
+                "The estimates for {few} rest on under {least} treated units or "
+                "clusters. A bootstrap of so few gives errors that are too small, and "
+                "of one gives none.",
+                few=quoted(itertools.compress(names, counts < FEW_CLUSTERS)),
+                least=FEW_CLUSTERS,
+                advice="Use the results from before bootstrap().",
             )
             warn(message, InferenceWarning)
             notes = [message, *notes]
@@ -370,6 +389,9 @@ class PanelResults(FitResults):
             outcome=outcome,
             subject=subject,
             vocabulary=self._vocabulary,
+            account=panel_account(
+                study, self._averages, self._concerns, adjusted=self._adjusted
+            ),
             fit=[
                 ("Estimand", "ATT"),
                 ("Method", "guided" if study.recipe.is_guided else "trajectories"),
@@ -391,37 +413,52 @@ class PanelResults(FitResults):
     @property
     def _vocabulary(self) -> Vocabulary:
         arms = dict(zip(TWO_ARMS, ("0", "1"), strict=True))
-        return Vocabulary(self._panel.treatment_name, arms, frozenset(self._columns()))
+        words = (("event_time", "periods since treatment began"),)
+        columns = frozenset(self._columns())
+        return Vocabulary(self._panel.treatment_name, arms, columns, words)
 
-    def _method(self, labels: Labels) -> list[str]:
-        return panel_method(self._study, labels, adjusted=self._adjusted)
+    def _sections(self, labels: PaperLabels) -> Sections:
+        naming = self._naming(labels)
+        account = self._account.adding(estimation=[_EVENT_STUDY, SIMULTANEOUS_BAND])
+        return Sections(
+            labels=naming,
+            account=account,
+            warnings=self._warnings,
+            baseline=self._baseline(naming),
+            results=self._exhibits(naming),
+            notes=lambda: self._describe().notes,
+        )
 
-    def _adjusted_for(self) -> str | None:
-        model = self._study.recipe.model
-        return model if names_terms(model) else None
-
-    def _flow(self) -> list[tuple[str, int]]:
-        used, dropped = len(self._panel.units), self._panel.n_dropped
-        lost = [("Dropped for gaps or missing values", dropped)] * bool(dropped)
-        return [("Units in the data", used + dropped), *lost, ("Analysed", used)]
-
-    def _report_design(self, document: Document, labels: GivenLabels) -> None:
-        document.table(cohort_table(self._study), "The cohorts and their controls")
-        paths = self.plot_trajectories(labels=labels)
-        document.figure(paths, "Mean outcomes of the treated and of their controls")
+    def _baseline(self, labels: Labels) -> Iterator[Exhibit]:
+        yield cohort_table(self._study)
+        yield from exhibits.flow_table(flow_of_units(self._study), labels)
+        paths = self.plot_trajectories(labels=labels.given)
+        yield Exhibit("Mean outcomes of the treated units and of their controls", paths)
         if any(self._terms(None)):
-            super()._report_design(document, labels)
+            differences = self._differences(None, labels, absolute=False)
+            yield from exhibits.balance_figures(differences)
+        yield exhibits.weights_figure(self.plot_weights(labels=labels.given))
 
-    def _report_estimates(self, document: Document, labels: GivenLabels) -> None:
-        document.table(journal_table(self, labels))
-        study = self.plot_event_study(labels=labels)
-        document.figure(study, "The effect by period")
+    def _exhibits(self, labels: Labels) -> Iterator[Exhibit]:
+        arms = treated_and_counterfactual(self._study, self.effect)
+        caption = replace(self._describe(), arms=arms)
+        table = exhibits.estimates_table(
+            self._estimated, caption, labels, measure="Difference of means"
+        )
+        table.content.attrs["notes"].append(
+            "The counterfactual is the treated units' mean less the estimated effect."
+        )
+        table.content.attrs["notes"].insert(
+            0, f"The estimate is for {self._account.population}."
+        )
+        yield table
+        events = self.plot_event_study(labels=labels.given)
+        yield Exhibit(f"{table.title}, by period", events)
         if self.cov_type == "placebo":
-            placebos = self.plot_placebos(labels=labels)
-            document.figure(placebos, "The real gaps among the placebos'")
-
-    def _report_notes(self) -> list[str]:
-        return list(self._describe().notes)
+            placebos = self.plot_placebos(labels=labels.given)
+            yield Exhibit(
+                "The gaps of the treated units among those of placebos", placebos
+            )
 
     def _terms(self, extra: str | None) -> list[list[Column]]:
         """Return, for each cohort, what is balanced and then any `extra` terms."""
@@ -468,13 +505,11 @@ class PanelResults(FitResults):
     def _weight_traces(self, labels: Labels) -> dict[plots.Trace, Array]:
         traces = {}
         names = period_names(self._cohorts)
-        for code, (name, paths) in enumerate(
-            zip(names, self._study.paths, strict=True)
-        ):
+        shades = axes.shades_of(axes.color_of(0), len(names))  # of the controls' colour
+        for code, paths in enumerate(self._study.paths):
             weights = paths.weighting.by_group()[0]
-            trace = plots.Trace(
-                f"Cohort of {name}", code, "after", is_paired=False, rows="controls"
-            )
+            name = f"Cohort of {names[code]}"
+            trace = plots.Trace(name, code, "after", "controls", shades[code])
             traces[trace] = weights * len(weights)
         return traces
 

@@ -22,7 +22,11 @@ from kbalstats.inference.bootstrap import Refits
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.sampling import FEW_CLUSTERS
-from kbalstats.naming.records import Name
+from kbalstats.naming.prose import (
+    Text,
+    say,
+)
+from kbalstats.naming.records import Name, TermName
 from kbalstats.panel.cohorts import Cohort, PanelData
 from kbalstats.panel.data import PanelSource
 from kbalstats.panel.effects import Averages, Effects, Spells, estimate_effects
@@ -247,7 +251,11 @@ def require_history(panel: PanelData, n_pre: int | None) -> None:
         )
 
 
-def units_of(panel: PanelData, cohorts: list[Cohort]) -> str:
+def units_of(panel: PanelData, cohorts: list[Cohort]) -> Text:
     """Name the members of some cohorts."""
     members = np.concatenate([cohort.members for cohort in cohorts])
-    return f"{panel.units.name} {listing(panel.units[members], 10)}"
+    return say(
+        "{unit} {names}",
+        unit=TermName.of(str(panel.units.name)),
+        names=listing(panel.units[members], 10),
+    )

@@ -12,6 +12,13 @@ import numpy as np
 from kbalstats._typing import Array
 from kbalstats.exceptions import OptionError
 from kbalstats.formula.followup import complete_numbers
+from kbalstats.inference.coefficients import Coefficients
+from kbalstats.inference.description import (
+    IGNORES_CLUSTERS,
+    describe_allowances,
+    describe_clusters,
+    describe_formula,
+)
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.influences import estimate_with_influences
 from kbalstats.inference.requests import (
@@ -21,8 +28,13 @@ from kbalstats.inference.requests import (
     point_estimates,
     sampled_as,
 )
+from kbalstats.inference.rules import Wald
 from kbalstats.inference.statistics import Mean, Statistic
 from kbalstats.inference.study import Study
+from kbalstats.naming.account import Account
+from kbalstats.naming.prose import (
+    Text,
+)
 from kbalstats.naming.records import TermName
 from kbalstats.options import (
     FIXED_WEIGHT_COV_TYPES,
@@ -31,8 +43,9 @@ from kbalstats.options import (
     whole,
 )
 from kbalstats.regression import models
+from kbalstats.regression.description import describe_regression, describe_totals
 from kbalstats.regression.formula import Regression, prepare_regression
-from kbalstats.regression.internals import add_to_description, set_subject
+from kbalstats.regression.internals import add_to_description, set_account, set_subject
 from kbalstats.regression.least_squares import Basis
 from kbalstats.runtime.memory import within_memory
 from kbalstats.runtime.progress import status_line
@@ -54,17 +67,19 @@ class ModelRequest:
 
 
 @within_memory()
-def wls(study: Study, request: ModelRequest) -> Any:
-    """Return statsmodels' WLS results."""
+def wls(study: Study, request: ModelRequest, account: Account) -> Any:
+    """Return statsmodels' WLS results. `account` is the Methods of the fit."""
     model = _WeightedModel.of(study, request, FIXED_WEIGHT_COV_TYPES, robust="HC2")
     fit = partial(models.fit_wls, model.regression, model.weights)
-    return model.answer(fit, partial(models.wls_statistic, model.regression), {})
+    statistic = partial(models.wls_statistic, model.regression)
+    return model.answer(fit, statistic, {}, account)
 
 
 @within_memory()
 def glm(
     study: Study,
     request: ModelRequest,
+    account: Account,
     family: Any,
     *,
     link: Any,
@@ -92,7 +107,7 @@ def glm(
     fit = partial(models.fit_glm, regression, model.weights, family, **settings)
     statistic = partial(models.glm_statistic, regression, family, **settings)
     subject = {"offset": _called(offset), "exposure": _called(exposure)}
-    return model.answer(fit, statistic, subject)
+    return model.answer(fit, statistic, subject, account)
 
 
 def _called(column: Any) -> str | None:
@@ -215,28 +230,50 @@ class _WeightedModel:
         fit: Callable[..., Any],
         statistic: Callable[[], Statistic],
         subject: dict[str, Any],
+        account: Account,
     ) -> Any:
         """Return `fit(cov_type, sampling)`, with linearized errors if wanted.
 
         `subject` is what else must be the same of models that are pooled.
         """
         study = self.study
+        allowances: list[Text] = []
         if self.cov_type in LINEARIZED_COV_TYPES:
             results = fit("HC0", None, use_t=self.use_t)
-            self._linearize(results, statistic())
+            allowances = describe_allowances(self._linearize(results, statistic()))
         else:
             sampling = study.sampling.take(self.regression.rows)
             results = fit(self.cov_type, sampling, use_t=self.use_t)
         if self.ignores_clusters:
             add_to_description(results, ". They ignore the declared clusters")
         set_subject(results, study.subject() | subject)
+        aim = describe_regression(results.model, subject)
+        if len(study.estimand.observed) > 1:
+            aim.append(describe_totals(are_equal=self.equal_totals))
+        errors = self._describe_errors(results, allowances)
+        set_account(results, account.adding(aim=aim, errors=errors))
         return results
 
-    def _linearize(self, results: Any, statistic: Statistic) -> None:
+    def _describe_errors(self, results: Any, allowances: list[Text]) -> list[Text]:
+        study, kind = self.study, results.cov_type
+        counts = study.sampling.take(self.regression.rows).counts()
+        sentences = (
+            describe_formula(study, kind, has_clusters=bool(counts)) + allowances
+        )
+        sentences += describe_clusters(counts, study.design.cluster_names)
+        if self.ignores_clusters:
+            sentences.append(IGNORES_CLUSTERS)
+        df = np.inf
+        if results.use_t:
+            df = getattr(results, "df_resid_inference", results.df_resid)
+        tests = Wald().describe(np.array([df], dtype=float), has_tests=True)
+        return sentences + study.describe_sampling(kind) + tests
+
+    def _linearize(self, results: Any, statistic: Statistic) -> Coefficients:
         study, kind = self.study, self.cov_type
         estimator = Estimator((statistic,), "pooled", equal_totals=self.equal_totals)
         with status_line(study.options.progress and None):
-            linear, _ = estimate_with_influences(
+            linear, *_ = estimate_with_influences(
                 study.weighting, study.sampling, estimator, kind
             )
         df = None if linear.is_normal or self.use_t is False else float(linear.df.min())
@@ -246,3 +283,4 @@ class _WeightedModel:
         if self.equal_totals and len(study.estimand.observed) > 1:
             description += ". Each group has the same total weight"
         models.set_covariance(results, linear.covariance, kind, description, df)
+        return linear

@@ -14,13 +14,13 @@ from pandas.api.types import infer_dtype, is_numeric_dtype
 
 from kbalstats._typing import Array
 from kbalstats.data.hints import is_plain_name
+from kbalstats.data.missing import DROP_FIRST, lost_rows
 from kbalstats.data.source import Source, Use
 from kbalstats.exceptions import (
     DataWarning,
     FormulaError,
     KbalError,
     NoOutcomeError,
-    counted,
     warn,
 )
 from kbalstats.formula import engines
@@ -168,12 +168,7 @@ def _complete_rows(
     gaps.add(outcome.label, np.isnan(y), at)  # "NA" in a column of yes and no
     kept = rows[gaps.complete()[used[rows]]]
     if lost := len(rows) - len(kept):
-        warn(
-            f"The outcome model loses {counted(lost, 'row')} with missing values "
-            f"({gaps.describe()}), so balance no longer holds among the rest. Drop "
-            "those rows first, and find the weights again.",
-            DataWarning,
-        )
+        warn(lost_rows("The outcome model", lost, gaps, DROP_FIRST), DataWarning)
     return kept, y[~np.isnan(y)]
 
 

@@ -9,13 +9,16 @@ what it needs, and classes that derive from theirs are defined inside functions.
 from __future__ import annotations
 
 import io
-from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from functools import cache, cached_property, partial, wraps
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
+from kbalstats.exceptions import Function
+from kbalstats.naming.account import Account
 from kbalstats.regression.formula import Regression, design_info
 from kbalstats.regression.least_squares import Basis
 from kbalstats.storage import Storable, load
@@ -89,6 +92,34 @@ def set_cluster_count(results: Any, count: int) -> None:
 def set_subject(results: Any, subject: dict[str, Any]) -> None:
     """Store as `results.subject` what `pool` requires its models to share."""
     results._results.subject = subject
+
+
+def set_account(results: Any, account: Account) -> None:
+    """Store as `results.account` what a Methods section says of the model."""
+    results._results.account = account
+
+
+def noting_warnings(function: Function) -> Function:
+    """Have the summary of a model end with the `_warnings` that it remembers."""
+
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        results = function(*arguments, **keywords)
+        if notes := [str(warning) for warning in results._warnings]:
+            results._results.summary = partial(summary_with, results._results, notes)
+        return results
+
+    return cast(Function, call)
+
+
+def summary_with(
+    results: Any, notes: Sequence[str], *arguments: Any, **keywords: Any
+) -> Any:
+    """Return statsmodels' summary, and some notes. Stored models call this by name."""
+    summary = type(results).summary(results, *arguments, **keywords)
+    earlier = [summary.extra_txt] if summary.extra_txt else []
+    summary.add_extra_txt([*earlier, "Warnings:", *notes])
+    return summary
 
 
 def add_to_description(results: Any, words: str) -> None:

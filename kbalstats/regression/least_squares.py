@@ -8,7 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import DataError, InferenceWarning, listing, warn
+from kbalstats.exceptions import DataError, InferenceWarning, warn
+from kbalstats.naming.prose import (
+    Text,
+    quoted,
+    say,
+)
+from kbalstats.regression.description import describe_terms
 
 # Condition numbers. Past the first, columns of equal length are collinear. Past the
 # second, the leverages that statsmodels takes from X'X have too few digits left.
@@ -57,9 +63,9 @@ class Basis:
                 f"{self._rows:,} rows with weight. Simplify it."
             )
 
-        def involved(vectors: Array) -> str:
+        def involved(vectors: Array) -> Text:
             share = np.sum(vectors**2, axis=0)
-            return listing(n for n, s in zip(names, share, strict=True) if s > 1e-4)
+            return quoted(n for n, s in zip(names, share, strict=True) if s > 1e-4)
 
         weak = self._values < self._values.max(initial=0) / _ILL_CONDITIONED
         if weak.any():
@@ -70,8 +76,11 @@ class Basis:
             )
         if self.rank < len(names):
             warn(
-                f"The terms {involved(self._right[self.rank :])} are collinear, so "
-                "their coefficients mean nothing separately.",
+                say(
+                    "The terms {terms} are collinear, so their coefficients mean "
+                    "nothing separately.",
+                    terms=involved(self._right[self.rank :]),
+                ),
                 InferenceWarning,
             )
 
@@ -83,6 +92,13 @@ class LinearCoefficients:
     names: tuple[str, ...]
     matrix: Array
     outcome: Array
+
+    def describe(self) -> Text:
+        """Return what to call the coefficients in a Methods section."""
+        return say(
+            "the coefficients of a weighted least-squares regression on {terms}",
+            terms=describe_terms(self.names),
+        )
 
     def __call__(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         """Return the coefficients, and psi = (X'WX)^-1 x e for each row."""

@@ -8,9 +8,14 @@ from typing import Any
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import InferenceWarning, OverlapError, counted, listing, warn
+from kbalstats.exceptions import InferenceWarning, OverlapError, warn
 from kbalstats.inference.sampling import Sampling
 from kbalstats.inference.statistics import FULL_LEVERAGE, Statistic
+from kbalstats.naming.prose import (
+    Observations,
+    quoted,
+    say,
+)
 from kbalstats.regression import internals
 from kbalstats.regression.formula import Regression
 from kbalstats.regression.internals import set_covariance
@@ -119,11 +124,16 @@ def fit_glm(
     if count := int(solution.separated.sum()):
         names = np.array(model.exog_names)[solution.diverging].tolist()
         warn(
-            f"There is separation: the model predicts {model.endog_names!r} exactly in "
-            f"{counted(count, 'row')}, as when an arm or a level has no events with "
-            f"weight. The coefficients of {listing(names)} have no finite estimate, "
-            "and their standard errors are set very large. Merge levels, drop terms, "
-            "or estimate a difference in means.",
+            say(
+                "There is separation: the model predicts {outcome} exactly in {count}, "
+                "as when an arm or a level has no events with weight. The coefficients "
+                "of {names} have no finite estimate, and their standard errors are set "
+                "very large.",
+                outcome=quoted(model.endog_names),
+                count=Observations(count),
+                names=quoted(names),
+                advice="Merge levels, drop terms, or estimate a difference in means.",
+            ),
             InferenceWarning,
         )
     results = internals.glm_results(model, solution, basis.rank, use_t=use_t)

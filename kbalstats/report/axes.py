@@ -21,6 +21,8 @@ BEFORE: dict[str, Any] = {"marker": "o", "color": RED, "markerfacecolor": "none"
 AFTER: dict[str, Any] = {"marker": "D", "color": BLUE}
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1}
 
+# matplotlib leaves out of a legend whatever starts with an underscore.
+_SHIELD = "\N{ZERO WIDTH SPACE}"
 _LABEL_WIDTH = 34
 _MOST_POINTS = 3_000
 
@@ -62,7 +64,29 @@ def finish(ax: Axes, x: str, y: str = "", columns: int = 3) -> Axes:
         )
         for label in legend.get_texts():
             label.set_parse_math(False)
+            label.set_text(label.get_text().removeprefix(_SHIELD))
     return ax
+
+
+def entry(name: str) -> str:
+    """Return a user's name as the label of an artist that `finish` will list."""
+    return _SHIELD + name if name.startswith("_") else name
+
+
+def color_of(group: int) -> str:
+    """Return the colour that a group has in every figure."""
+    return COLORS[group % len(COLORS)]
+
+
+def shades_of(color: str, count: int) -> list[str]:
+    """Return a colour from dark to light, for the parts of one group."""
+    from matplotlib.colors import to_hex, to_rgb
+
+    if count == 1:
+        return [color]
+    rgb = np.array(to_rgb(color))
+    steps = np.linspace(-0.6, 0.6, count)  # toward black, or toward white
+    return [to_hex(rgb + step * (1 - rgb if step > 0 else rgb)) for step in steps]
 
 
 def wrapped(name: str, size: int = _LABEL_WIDTH) -> str:

@@ -5,8 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from kbalstats.inference.coefficients import Coefficients
+from kbalstats.inference.description import model_in_words
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.rules import Bootstrap, Inverted
+from kbalstats.naming.prose import (
+    Alternatives,
+    Text,
+    say,
+)
 from kbalstats.report.grid import Grid
 from kbalstats.report.text import alike, number
 
@@ -64,13 +70,17 @@ def error_facts(inference: Inference) -> tuple[list[Fact], list[Fact]]:
     return [("Covariance Type", inference.error_name)], right
 
 
-def error_notes(inference: Inference) -> list[str]:
+def error_notes(inference: Inference) -> list[Text]:
     """Return what the standard errors allow for, and what the intervals rest on."""
-    coefficients, notes = inference.coefficients, [_kind_note(inference)]
+    coefficients = inference.coefficients
+    notes: list[Text] = [_kind_note(inference)]
     if not coefficients.is_normal and inference.cov_type != "nonrobust":
         notes.append(
-            "A group has few rows or clusters, so tests and intervals use Student's t, "
-            f"with as few as {np.min(coefficients.df):.1f} degrees of freedom."
+            say(
+                "A group has few {rows} or clusters, so tests and intervals use "
+                "Student's t, with as few as {df:.1f} degrees of freedom.",
+                df=float(np.min(coefficients.df)),
+            )
         )
     if coefficients.is_ratio.any():
         what = "tests and intervals" if coefficients.draws is None else "tests"
@@ -84,15 +94,17 @@ def error_notes(inference: Inference) -> list[str]:
     if isinstance(coefficients.rule, Inverted) and coefficients.inverted.any():
         notes.append(coefficients.rule.note)
     if inference.adjustment:
-        notes.append(
-            f"The estimate is doubly robust, adjusted by {inference.adjustment}."
+        model = model_in_words(
+            inference.adjustment, getattr(inference.measure, "model", None)
         )
+        note = "The estimate is doubly robust, adjusted by {model}."
+        notes.append(say(note, model=Alternatives(inference.adjustment, model)))
     if inference.ignores_clusters:
         notes.append("It ignores the clusters that the model was given.")
     return [*notes, *inference.cautions]
 
 
-def _kind_note(inference: Inference) -> str:
+def _kind_note(inference: Inference) -> Text:
     kind, clustered = inference.cov_type, bool(inference.n_clusters)
     linearized = "linearized and clustered" if clustered else "linearized"
     if kind == "combined":
@@ -104,9 +116,9 @@ def _kind_note(inference: Inference) -> str:
             if inference.holds_weights
             else "finds the weights anew each time"
         )
-        return (
-            f"The bootstrap resamples {drawn} and {how}. Intervals are percentile "
-            "intervals, and p-values are normal."
+        return say(
+            f"The bootstrap resamples {drawn.replace('rows', '{rows}')} and {how}. "
+            "Intervals are percentile intervals, and p-values are normal."
         )
     if kind == "placebo":
         return (
@@ -115,15 +127,20 @@ def _kind_note(inference: Inference) -> str:
             "the root mean square of those estimates, with the estimated bias added."
         )
     if kind == "linearized":
-        return (
-            f"The standard error is {linearized}: it "
-            "allows for the part of the outcome that balance on the covariates "
-            "removes."
+        if inference.holds_weights:
+            return (
+                f"The standard error is {linearized}, and treats the weights as fixed."
+            )
+        return Alternatives(
+            f"The standard error is {linearized}: it allows for the part of the "
+            "outcome that balance on the covariates removes.",
+            f"The standard error is {linearized}, and accounts for the estimation of "
+            "the weights.",
         )
     if kind == "conditional":
-        return (
+        return say(
             f"The standard error is {linearized}, and is "
-            "for the effect among these very rows: it leaves out that they are a "
+            "for the effect among these very {rows}: it leaves out that they are a "
             "sample of a population."
         )
     if kind == "nonrobust":

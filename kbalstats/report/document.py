@@ -50,12 +50,14 @@ class Document:
         """Add plain text."""
         self._parts.append(("paragraph", words, None))
 
-    def table(self, table: Table | Summary, title: str | None = None) -> None:
-        """Add a table, by default under its own title."""
-        own = (
-            table.title if isinstance(table, Summary) else table.attrs.get("title", "")
-        )
-        self._numbered("Table", title or own, table)
+    @property
+    def next_table(self) -> str:
+        """What the next table will be called, such as "Table 3"."""
+        return self._next("Table")
+
+    def table(self, table: Table | Summary, title: str) -> None:
+        """Add a table."""
+        self._numbered("Table", title, table)
 
     def figure(self, ax: Any, caption: str, *, close: bool = True) -> None:
         """Add the figure that holds some axes."""
@@ -76,8 +78,10 @@ class Document:
             self._path.write_text(self._as_html(), encoding="utf-8")
 
     def _numbered(self, kind: str, title: str, content: Any) -> None:
-        count = 1 + sum(part[0] == kind for part in self._parts)
-        self._parts.append((kind, f"{kind} {count}. {title}", content))
+        self._parts.append((kind, f"{self._next(kind)}. {title}".rstrip(), content))
+
+    def _next(self, kind: str) -> str:
+        return f"{kind} {1 + sum(part[0] == kind for part in self._parts)}"
 
     def _as_html(self) -> str:
         title = text.for_html(self._title)

@@ -129,7 +129,9 @@ def by_bandwidth(
                 x, table.conf_low[in_series], table.conf_high[in_series], color=color
             )
         marker = axes.MARKERS[number % len(axes.MARKERS)]
-        ax.plot(x, values[in_series].to_numpy(), marker, color=color, label=name)
+        ax.plot(
+            x, values[in_series].to_numpy(), marker, color=color, label=axes.entry(name)
+        )
     ax.axvline(fitted, linestyle=":", label=f"Fitted b = {fitted:.4g}", **GUIDE)
     if len(failed := b[values.isna()]):
         along: dict[str, Any] = {
@@ -157,6 +159,8 @@ def along(
 
     A row without an estimate breaks the line.
     """
+    from matplotlib.ticker import MaxNLocator
+
     ax, level = axes.canvas(ax), f"{100 * (1 - alpha):g}%"
     if shows_null:
         ax.axhline(0, **GUIDE)
@@ -171,6 +175,8 @@ def along(
             bars: dict[str, Any] = {"color": BLUE, "alpha": 0.55, "linewidth": width}
             legend = "" if len(line) else legend
             ax.vlines(points.index, *points[ends].T.to_numpy(), label=legend, **bars)
+    if table.index.dtype.kind in "iu":
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     ax.plot(line.index, line.estimate.to_numpy(), color=BLUE)
     ax.plot(points.index, points.estimate.to_numpy(), "o", color=BLUE)
     return axes.finish(ax, str(table.index.name), label)
@@ -193,7 +199,7 @@ def along_each(
         else:
             ax.vlines(table.index, *ends, color=color, alpha=0.55)
             style |= {"linestyle": "", "markersize": 6}
-        ax.plot(table.index, table.estimate.to_numpy(), label=name, **style)
+        ax.plot(table.index, table.estimate.to_numpy(), label=axes.entry(name), **style)
     label = f"{label}, with pointwise {100 * (1 - alpha):g}% intervals"
     return axes.finish(ax, str(table.index.name), label)
 
@@ -235,6 +241,6 @@ def add_rows(ax: Axes, observed: Array, shown: Array, noun: str) -> Axes:
     low, high = ax.get_ylim()
     heights = 0.9 * _FOOT * counts / counts.max(initial=1)
     style: dict[str, Any] = {"color": "0.7", "transform": ax.get_xaxis_transform()}
-    ax.bar(values, heights, width, label=f"Rows at each {noun}", **style)
+    ax.bar(values, heights, width, label=f"Observations at each {noun}", **style)
     ax.set_ylim(low - (high - low) * _FOOT / (1 - _FOOT), high)
     return axes.finish(ax, ax.get_xlabel(), ax.get_ylabel())

@@ -11,10 +11,19 @@ from kbalstats.diagnostics.guidance import (
     raised_penalties,
     relevance,
 )
-from kbalstats.exceptions import counted, listing
+from kbalstats.exceptions import listing
 from kbalstats.formula.design import Design
 from kbalstats.inference.study import Study
 from kbalstats.naming.labels import Labels
+from kbalstats.naming.prose import (
+    Observations,
+    Text,
+    aside,
+    listed,
+    quoted,
+    say,
+)
+from kbalstats.naming.reading import read_name
 from kbalstats.options import Options
 from kbalstats.report.coefficient_tables import Fact
 from kbalstats.report.grid import Facts, Grid
@@ -174,86 +183,117 @@ def _imbalance(value: float) -> str:
     return number(value * (value > _ZERO), 4, 2)
 
 
-def notes(study: Study, assessment: Assessment) -> list[str]:
+def notes(study: Study, assessment: Assessment) -> list[Text]:
     """Return what else a reader needs to know of the weights, concerns included."""
-    options, weighting, lines = (
-        study.options,
-        study.weighting,
-        _guidance(study, assessment),
-    )
+    options, weighting = study.options, study.weighting
+    lines = _guidance(study, assessment)
     if trimmed := int((~weighting.kept).sum()):
         lines.append(
-            f"Trimming at a density ratio of {options.trimratio:g} removed "
-            f"{counted(trimmed, 'row')}. This changes the estimand: the results "
-            "describe only the rows that remain."
+            say(
+                "Trimming at a density ratio of {ratio:g} removed {count}. This "
+                "changes the estimand: the results describe only the {rows} that "
+                "remain.",
+                ratio=options.trimratio,
+                count=Observations(trimmed),
+            )
         )
     if options.missing == "weight":
         lines.append(
-            "Rows without the outcome stay in the target, and the rest stand for them. "
-            "Being lost must be unrelated to the outcome, given the arm and covariates."
+            aside(
+                "Rows without the outcome stay in the target, and the rest stand for "
+                "them. Being lost must be unrelated to the outcome, given the arm and "
+                "covariates."
+            )
         )
     lines += study.estimand.target.notes()
     if options.exact is not None:
-        lines.append(f"Means are balanced exactly on {options.exact}.")
+        lines.append(aside(f"Means are balanced exactly on {options.exact}."))
     if options.n_components is None and any(
         part.fit.n_components == options.max_components
         and not part.fit.scaled.kernel.is_linear
         for part in weighting.parts
     ):
-        lines.append(f"The search stopped at max_components={options.max_components}.")
+        most = options.max_components
+        lines.append(aside(f"The search stopped at max_components={most}."))
     if any(part.fit.stop == "chance" for part in weighting.parts):
         lines.append(
-            "The search over r may stop once the imbalance is far under what chance "
-            "would give. stop='never' tries every r, as the paper does."
+            aside(
+                "The search over r may stop once the imbalance is far under what "
+                "chance would give. stop='never' tries every r, as the paper does."
+            )
         )
     settings = "scale", "categorical", "criterion", "center", "max_weight", "missing"
     lines += settings_note(options, settings)
     return lines + [concern.message for concern in assessment.concerns]
 
 
-def _guidance(study: Study, assessment: Assessment) -> list[str]:
+def _guidance(study: Study, assessment: Assessment) -> list[Text]:
     """Say that the outcome chose the weights, and what it left unbalanced."""
     design, weighting = study.design, study.weighting
     if not weighting.guides:
         return []
     names = [design.outcome_variable.label] if design.outcome_variable else []
     names += [name for name, _ in weighting.problem.guides]
-    shares, outcome = relevance(design, weighting), ", ".join(names)
-    leading = ", ".join(f"{n} ({v:.0%})" for n, v in shares.nlargest(3).items())
-    noun, verb, its = (
-        ("outcomes", "were", "each one's") if names[1:] else ("outcome", "was", "its")
-    )
-    lines = [
-        f"The {noun} {outcome} {verb} used to choose the weights. They balance {its} "
-        "cross-fitted prediction, and each covariate by its relevance; the most "
-        f"relevant are {leading}. For another outcome, fit again."
-    ]
+    outcomes = listed(map(read_name, names), ", ")
+    lines: list[Text] = [aside(_guiding_note(study, names))]
     if interacting := interacting_covariates(design, weighting):
         lines.append(
-            f"The prediction is also balanced within subgroups of "
-            f"{listing(map(str, interacting), 8)}, wherever it would otherwise differ "
-            "between the groups by more than chance."
+            aside(
+                f"The prediction is also balanced within subgroups of "
+                f"{listing(map(str, interacting), 8)}, wherever it would otherwise "
+                "differ between the groups by more than chance."
+            )
         )
     raised = raised_penalties(weighting)
     lines += [
-        f"The ridge penalty of {group} was multiplied by {multiple:g}, since its "
-        "weights would otherwise rest on few rows. This leaves more imbalance."
+        aside(
+            f"The ridge penalty of {group} was multiplied by {multiple:g}, since its "
+            "weights would otherwise rest on few rows. This leaves more imbalance."
+        )
         for group, multiple in raised.items()
     ]
     if assessment.spared:
         lines.append(
-            "The standardised difference stays above 0.1 for "
-            f"{listing(assessment.spared, 8)}, which showed little relevance to "
-            f"{outcome}. To balance a term regardless, name it in exact."
+            say(
+                "The standardised difference stays above 0.1 for {terms}, which showed "
+                "little relevance to {outcomes}.",
+                terms=quoted(assessment.spared, 8),
+                outcomes=outcomes,
+                advice="To balance a term regardless, name it in exact.",
+            )
         )
     if assessment.loose:
-        advice = " For closer balance, use a smaller ridge, or exact."
+        advice = "For closer balance, use a smaller ridge, or exact."
         lines.append(
-            "The standardised difference stays above 0.1 for "
-            f"{listing(assessment.loose, 8)}, though relevant. That biases the "
-            f"estimate as far as the prediction is wrong.{'' if raised else advice}"
+            say(
+                "The standardised difference stays above 0.1 for {terms}, though "
+                "relevant. That biases the estimate as far as the prediction is wrong.",
+                terms=quoted(assessment.loose, 8),
+                advice="" if raised else advice,
+            )
         )
     return lines
+
+
+def _guiding_note(study: Study, outcomes: list[str]) -> Text:
+    """Name the guiding outcomes, and the covariates that matter most to them."""
+    shares = relevance(study.design, study.weighting)
+    leading = ", ".join(
+        f"{name} ({share:.0%})" for name, share in shares.nlargest(3).items()
+    )
+    noun, verb, its = "outcome", "was", "its"
+    if outcomes[1:]:
+        noun, verb, its = "outcomes", "were", "each one's"
+    return say(
+        "The {noun} {outcomes} {verb} used to choose the weights. They balance {its} "
+        "cross-fitted prediction, and each covariate by its relevance; the most relevant "
+        "are {leading}. For another outcome, fit again.",
+        noun=noun,
+        outcomes=", ".join(outcomes),
+        verb=verb,
+        its=its,
+        leading=leading,
+    )
 
 
 def method_name(weighting: Weighting) -> str:
@@ -305,7 +345,7 @@ def weights_given(options: Options) -> list[Fact]:
     return sample + named("Base weights", options.base_weights)
 
 
-def settings_note(options: Options, names: Sequence[str]) -> list[str]:
+def settings_note(options: Options, names: Sequence[str]) -> list[Text]:
     """Return a note of those of these options that are not at their defaults."""
     changed = options.changed(names)
-    return [f"Fitted with {', '.join(changed)}."] if changed else []
+    return [aside(f"Fitted with {', '.join(changed)}.")] if changed else []

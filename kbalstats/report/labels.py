@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from kbalstats.data.columns import Column
 from kbalstats.exceptions import DataWarning, listing, suggest, warn
 from kbalstats.naming.labels import Labels, bare
+from kbalstats.naming.prose import OBSERVATIONS
 from kbalstats.naming.records import TermName
 
 
@@ -15,7 +16,7 @@ def warn_of_unknown(
 ) -> None:
     """Warn of labels that nothing takes. `names` are the data's columns and groups."""
     vocabulary = labels.vocabulary
-    known = {*names, *vocabulary.arms, *vocabulary.arms.values()}
+    known = {OBSERVATIONS, *names, *vocabulary.arms, *vocabulary.arms.values()}
     factors = set()
     known |= {f"{vocabulary.treatment}[{level}]" for level in vocabulary.arms.values()}
     for column in columns:

@@ -20,55 +20,60 @@ if TYPE_CHECKING:
 
 CRITERIA = {"l1": "L1 imbalance", "l2": "L2 imbalance", "bias_bound": "Bias bound"}
 
-_LINES: dict[tuple[int, str], dict[str, Any]] = {
-    (0, "before"): {"color": axes.RED, "linestyle": ":", "linewidth": 1.8},
-    (1, "before"): {"color": axes.PINK, "linestyle": "-.", "linewidth": 1.4},
-    (0, "after"): {"color": axes.BLUE, "linestyle": "--", "linewidth": 2.2},
-    (1, "after"): {"color": axes.ORANGE, "linewidth": 2.6, "zorder": 1.9},
-}
-_BARS: dict[tuple[int, str], dict[str, Any]] = {
-    (0, "before"): {"facecolor": "white", "edgecolor": axes.RED},
-    (1, "before"): {"facecolor": "white", "edgecolor": axes.PINK, "hatch": "...."},
-    (0, "after"): {"facecolor": axes.BLUE, "edgecolor": "white", "hatch": "///"},
-    (1, "after"): {"color": axes.ORANGE},
-}
+# A love plot in a report has at most this many rows, of this height in inches.
+_ROWS_ON_PAGE, _ROW_HEIGHT = 40, 0.19
+
+
+class Differences(NamedTuple):
+    """A love plot: columns "before" and "after", the rows' names, the axis label."""
+
+    table: pd.DataFrame
+    names: Mapping[str, str]
+    label: str
 
 
 class Trace(NamedTuple):
     """A group at a stage: "before", "after", or "target" if it is not reweighted.
 
-    The two groups of a pair have styles of their own. `name` is ready to display, and
-    `rows` is what to call the group's rows.
+    `name` is ready to display, and `rows` is what to call the group's rows. An arm has
+    its own colour at every stage, and a group that is no arm has an `other_color`.
     """
 
     name: str
     group: int
     stage: str
-    is_paired: bool
     rows: str = "rows"
+    other_color: str | None = None
 
     @property
     def label(self) -> str:
-        return self.name + ("" if self.stage == "target" else f", {self.stage}")
+        stage = "" if self.stage == "target" else f", {self.stage}"
+        return axes.entry(self.name + stage)
+
+    @property
+    def color(self) -> str:
+        return self.other_color or axes.color_of(self.group)
 
     @property
     def line(self) -> dict[str, Any]:
         if self.stage == "target":
-            return {"color": "black", "linewidth": 1.1, "zorder": 3}
-        if self.is_paired:
-            return _LINES[self.group, self.stage]
-        color = axes.COLORS[self.group % len(axes.COLORS)]
-        return {"color": color, "linestyle": ":" if self.stage == "before" else "-"}
+            return {"color": self.color, "linewidth": 1.3, "zorder": 3}
+        is_odd = self.group % 2
+        if self.stage == "before":
+            dashes = "-." if is_odd else ":"
+            return {"color": self.color, "linestyle": dashes, "linewidth": 1.5}
+        if is_odd:
+            return {"color": self.color, "linewidth": 2.6, "zorder": 1.9}
+        return {"color": self.color, "linestyle": "--", "linewidth": 2.2}
 
     @property
     def bar(self) -> dict[str, Any]:
-        if self.stage != "target" and self.is_paired:
-            return _BARS[self.group, self.stage]
-        color = self.line["color"]
-        return {
-            "facecolor": "white" if self.stage == "before" else color,
-            "edgecolor": color,
-        }
+        is_odd = self.group % 2
+        if self.stage == "before":
+            hatch = "...." if is_odd else ""
+            return {"facecolor": "white", "edgecolor": self.color, "hatch": hatch}
+        hatch = "///" if self.stage == "after" and not is_odd else ""
+        return {"facecolor": self.color, "edgecolor": "white", "hatch": hatch}
 
 
 def arranged(
@@ -135,6 +140,34 @@ def before_and_after(
     )
 
 
+def love_pages(differences: Differences) -> list[Axes]:
+    """Draw the love plot in figures that each fit a page, and share their scale."""
+    shown = arranged(differences.table, differences.names, True, "before")
+    shown.columns = ["Before weighting", "After weighting"]
+    # Without colours, which in a report belong to the arms.
+    styles = BEFORE | {"color": axes.GREY}, AFTER | {"color": "black"}
+    count = -(-len(shown) // _ROWS_ON_PAGE)
+    pages = []
+    for rows in np.array_split(np.arange(len(shown)), count):
+        page = shown.iloc[rows]
+        ax = axes.canvas(None, 7.4, max(1.3 + _ROW_HEIGHT * len(page), 2.4))
+        love(
+            page,
+            styles,
+            differences.label,
+            threshold=0.1,
+            absolute=False,
+            ax=ax,
+        )
+        names = [axes.wrapped(name, 60) for name in page.index]
+        ax.set_yticks(range(len(page)), names, parse_math=False, fontsize=9)
+        pages.append(ax)
+    limits = np.array([ax.get_xlim() for ax in pages])
+    for ax in pages:
+        ax.set_xlim(limits.min(), limits.max())
+    return pages
+
+
 def difference_label(
     arms: Sequence[str], *, absolute: bool, with_target: bool = False
 ) -> str:
@@ -148,24 +181,29 @@ def difference_label(
     return f"Standardised mean difference ({arms[1]} \N{MINUS SIGN} {arms[0]})"
 
 
-def weights(groups: Mapping[Trace, Array], ax: Axes | None) -> Axes:
-    """Draw each group's weights from the largest down; of a few groups, with min90."""
+def weights(groups: Mapping[Trace, Array], ax: Axes | None, *, in_words: bool) -> Axes:
+    """Draw each group's weights from the largest down; of a few groups, with min90.
+
+    `in_words` spells out what min90 is.
+    """
     ax = axes.canvas(ax)
     for trace, values in groups.items():
-        ordered, color = np.sort(values)[::-1], trace.line["color"]
+        ordered, color = np.sort(values)[::-1], trace.color
         ranks = np.unique(np.geomspace(1, len(ordered), 3000).round().astype(int))
         ax.plot(
             ranks,
             ordered[ranks - 1],
             color=color,
-            label=trace.name,
+            label=axes.entry(trace.name),
             marker=axes.MARKERS[trace.group % len(axes.MARKERS)],
             markersize=3,
             linewidth=0.8,
         )
-        if len(groups) <= len(axes.COLORS):
+        if len(groups) <= (2 if in_words else len(axes.COLORS)):
             held, dashes = min90(values), ("--", "-.")[trace.group % 2]
             label = f"min90 = {held:,} of {len(ordered):,} {trace.rows}"
+            if in_words:
+                label = f"{held:,} of {len(ordered):,} hold 90% of the weight"
             ax.axvline(held, color=color, linestyle=dashes, label=label)
     ax.axhline(1, linestyle=":", **GUIDE)
     ax.set_xscale("log")
@@ -276,15 +314,15 @@ def _columns(curves: Mapping[Trace, Array]) -> int:
     return 2 if len(curves) in (2, 4) else 3
 
 
-def propensities(arms: Sequence[tuple[str, Array]], ax: Axes | None) -> Axes:
+def propensities(arms: Mapping[Trace, Array], ax: Axes | None) -> Axes:
     """Draw each arm's histogram. Of two arms, the second hangs below the axis."""
     ax, edges, is_pair = axes.canvas(ax), np.linspace(0, 1, 41), len(arms) == 2
-    for number, (name, chances) in enumerate(arms):
+    for number, (arm, chances) in enumerate(arms.items()):
         shares = np.histogram(chances, edges)[0] / len(chances)
-        color = axes.COLORS[number % len(axes.COLORS)]
-        sign, label = -1 if is_pair and number else 1, f"{name} (n = {len(chances):,})"
-        ax.stairs(sign * shares, edges, fill=is_pair, color=color, label=label)
+        sign = -1 if is_pair and number else 1
+        label = axes.entry(f"{arm.name} (n = {len(chances):,})")
+        ax.stairs(sign * shares, edges, fill=is_pair, color=arm.color, label=label)
     ax.axhline(0, **axes.GUIDE)
     ax.yaxis.set_major_formatter(lambda share, _: f"{100 * abs(share):g}%")
-    chance = "of treatment" if is_pair else "of the row's own arm"
-    return axes.finish(ax, f"Estimated chance {chance}", "Share of the arm's rows")
+    chance = "of treatment" if is_pair else "of the arm that was received"
+    return axes.finish(ax, f"Estimated chance {chance}", "Share of the arm")

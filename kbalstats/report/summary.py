@@ -22,7 +22,7 @@ class Summary(Storable):
     """
 
     def __init__(
-        self, title: str, tables: Sequence[Grid], notes: Sequence[str]
+        self, title: str, tables: Sequence[Grid], notes: Sequence[object]
     ) -> None:
         self.title, self.tables = title, list(tables)
         self.notes = [text.one_line(note) for note in notes]
@@ -103,3 +103,10 @@ class Summary(Storable):
 
     def _numbered(self) -> list[str]:
         return [f"[{i}] {note}" for i, note in enumerate(self.notes, start=1)]
+
+
+def with_warnings(summary: Summary, warnings: Sequence[object]) -> Summary:
+    """Return a summary that also has those of the warnings that its notes lack."""
+    messages = map(text.one_line, warnings)
+    new = [m for m in messages if not any(m in note for note in summary.notes)]
+    return Summary(summary.title, summary.tables, [*summary.notes, *new])

@@ -17,7 +17,10 @@ from kbalstats.exceptions import OptionError, listing
 from kbalstats.formula.treatment import TWO_ARMS
 from kbalstats.inference.study import Study
 from kbalstats.naming.labels import Labels
-from kbalstats.naming.records import TermName
+from kbalstats.naming.prose import (
+    Observations,
+)
+from kbalstats.naming.records import TermName, written
 from kbalstats.report.labels import (
     level_label,
     lone_level_label,
@@ -241,7 +244,7 @@ def _notes(study: Study, labels: Labels) -> list[str]:
     estimand, options = study.estimand, study.options
     arms = [labels.arm(name) for name in estimand.names]
     target, spread = estimand.target.matched(arms)
-    gap = "the difference"
+    gap, rows = "the difference", Observations().written(labels)
     if estimand.target.has_own_column:
         gap = "the widest gap among the arms and the target"
     elif len(arms) > 2:
@@ -259,9 +262,12 @@ def _notes(study: Study, labels: Labels) -> list[str]:
     if options.sample_weights is not None:
         notes.append("The columns before weighting use the sample weights.")
     if trimmed := int((~study.weighting.kept).sum()):
-        notes.append(f"The columns after weighting leave out {trimmed} trimmed rows.")
+        notes.append(f"The columns after weighting leave out {trimmed} trimmed {rows}.")
     if options.missing == "weight":
-        notes.append("Rows without the outcome count before weighting, and not after.")
+        notes.append(
+            f"{rows.capitalize()} without the outcome count before weighting, and not "
+            "after."
+        )
     if options.missing == "indicator":
         notes.append("A missing number counts as the median, and has an indicator.")
-    return notes + estimand.target.table_notes()
+    return notes + [written(note, labels) for note in estimand.target.table_notes()]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,18 +14,44 @@ from kbalstats._typing import Array
 from kbalstats.data.roles import given_by_name
 from kbalstats.data.rows import Subgroups
 from kbalstats.diagnostics.assessment import Assessment
-from kbalstats.exceptions import InferenceWarning, OptionError, listing, warn
+from kbalstats.diagnostics.description import describe_balance
+from kbalstats.exceptions import (
+    InferenceWarning,
+    OptionError,
+    warn,
+)
 from kbalstats.formula import followup
+from kbalstats.formula.description import describe_covariates, describe_reading
 from kbalstats.formula.design import check_subgroups
+from kbalstats.inference.description import (
+    describe_adjustment,
+    describe_aim,
+    describe_errors,
+    describe_subgroups,
+)
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.requests import Errors, Inference
 from kbalstats.inference.statistics import Mean, Quantiles, Statistic
 from kbalstats.inference.study import Study
+from kbalstats.naming.account import Account, Flow
+from kbalstats.naming.prose import (
+    Alternatives,
+    Text,
+    quoted,
+    say,
+    variables,
+)
 from kbalstats.naming.reading import read_name
-from kbalstats.naming.records import Name, Phrase, TermName
+from kbalstats.naming.records import Name, Phrase, Record, TermName
 from kbalstats.options import FIXED_WEIGHT_COV_TYPES
 from kbalstats.report import facts
-from kbalstats.results.estimates import Caption
+from kbalstats.report.journal import ArmValues
+from kbalstats.results.caption import Caption
+from kbalstats.results.description import (
+    describe_comparison,
+    describe_software,
+    flow_of_rows,
+)
 from kbalstats.weighting.outcome_models import (
     KernelModel,
     OutcomeModel,
@@ -35,19 +61,21 @@ from kbalstats.weighting.outcome_models import (
 from kbalstats.weighting.stacked_model import GuidedModel
 
 _ACROSS_SUBGROUPS = (
-    "The weights were not found within these subgroups, so check balance(by={0!r}), or "
-    "fit with by={0!r} to balance within each subgroup."
+    "The weights were not found within the subgroups of {by}, so they may leave a "
+    "subgroup unbalanced."
 )
 _CORRECTED_SUBGROUPS = (
-    "The weights were not found within these subgroups. Each subgroup's estimate is "
-    "corrected for the imbalance that the outcome model sees in that subgroup, so it "
-    "differs from the plain weighted estimate. See balance(by={0!r}), or fit with "
-    "by={0!r} to balance within each subgroup."
+    "The weights were not found within the subgroups of {by}. Each subgroup's estimate "
+    "is corrected for the imbalance that the outcome model sees in that subgroup, so "
+    "it differs from the plain weighted estimate."
 )
 _UNKNOWN_SUBGROUPS = (
-    "The target does not say which subgroup of {0!r} its rows are in. So each estimate "
-    "is for the study's rows in that subgroup, as the weights leave them, and may not "
-    "be for that subgroup of the target."
+    "The target does not say which subgroup of {by} its {rows} are in. So each "
+    "estimate is for the study's {rows} in that subgroup, as the weights leave them, "
+    "and may not be for that subgroup of the target."
+)
+_SUBGROUP_ADVICE = (
+    "See balance(by={0!r}), or fit with by={0!r} to balance within each subgroup."
 )
 
 
@@ -69,32 +97,80 @@ class Analysis:
         left, right = facts.question(study.design, study.estimand, None, sizes)
         return left[1:], right
 
-    def notes(self, inference: Inference | None = None) -> list[str]:
+    def flow(self) -> Flow:
+        """Count the rows that were excluded, by reason."""
+        return flow_of_rows(self.study)
+
+    def describe_design(self) -> list[Text]:
+        """Say what was compared with what, for whom, and under which assumptions."""
+        return describe_comparison(self.study)
+
+    def describe_balance(self) -> list[Text]:
+        """Say what the weights achieved."""
+        return describe_balance(self.study, self.assessment)
+
+    @cached_property
+    def account(self) -> Account:
+        """The Methods of the fit, to which each set of estimates adds its own."""
+        design, weighting = self.study.design, self.study.weighting
+        population: Text = self.study.estimand.target.whom
+        if not weighting.kept.all():
+            population = say("{whom}, after trimming", whom=population)
+        return Account(
+            population=population,
+            design=self.describe_design(),
+            data=[
+                self.flow().describe(),
+                *describe_covariates(design.covariate_columns),
+                *describe_reading(weighting.options),
+            ],
+            weights=weighting.describe(design),
+            balance=self.describe_balance(),
+            software=describe_software(weighting),
+        )
+
+    def notes(self, inference: Inference | None = None) -> list[Text]:
         """Return what a reader needs to know of the weights, beside some estimates."""
         notes = facts.notes(self.study, self.assessment)
         estimator = inference.estimator if inference else None
-        if estimator and (by := estimator.subgroups) and self._cuts_across_fit(by):
+        if estimator and (by := estimator.subgroups) and self.study.cuts_across(by):
             is_corrected = self.study.weighting.guides and estimator.model is not None
             note = _CORRECTED_SUBGROUPS if is_corrected else _ACROSS_SUBGROUPS
+            advice = _SUBGROUP_ADVICE.format(by.name)
             in_target = by.codes[self.study.weighting.target > 0]
             if self.study.estimand.target.is_second_sample and (in_target < 0).all():
-                note = _UNKNOWN_SUBGROUPS
-            notes.insert(0, note.format(by.name))
+                note, advice = _UNKNOWN_SUBGROUPS, ""
+            notes.insert(0, say(note, by=variables(by.variables), advice=advice))
         return notes
 
     def caption(
         self, quantity: str | Phrase, inference: Inference, **more: Any
     ) -> Caption:
         """Describe some estimates. `more` are further fields of the caption."""
-        variables = [name.variables() for name in inference.coefficients.names]
+        names = [name.variables() for name in inference.coefficients.names]
         return Caption(
             quantity,
             *self.header(),
             self.notes(inference),
             subject=self.subject() | {"dep. variable": more.get("outcome")},
             fit=facts.in_brief(self.study, self.assessment),
-            vocabulary=self.study.design.vocabulary.including(set().union(*variables)),
+            vocabulary=self.study.design.vocabulary.including(set().union(*names)),
+            account=self.account_of(inference, str(quantity), more.get("outcome")),
+            arms=ArmValues.of(inference, self.study.estimand),
             **more,
+        )
+
+    def account_of(
+        self, inference: Inference, measure: str, outcome: Record | None
+    ) -> Account:
+        """Return the Methods of some estimates, whose effect `measure` is a title."""
+        study, estimator = self.study, inference.estimator
+        estimation = describe_subgroups(study, estimator) if estimator else []
+        model = getattr(inference.measure, "model", None)
+        return self.account.adding(
+            aim=describe_aim(study, inference, measure, outcome),
+            estimation=estimation + describe_adjustment(inference, model),
+            errors=describe_errors(study, inference),
         )
 
     def subject(self) -> dict[str, Any]:
@@ -202,18 +278,13 @@ class Analysis:
         """
         if subgroups is None or not self._is_guided_effect:
             return None
-        if not self._cuts_across_fit(subgroups):
+        if not self.study.cuts_across(subgroups):
             return None
         weighting = self.study.weighting
         model = weighting.default_model(quick=True)
         return model if weighting.within_subgroups(model, subgroups, None) else None
 
-    def _cuts_across_fit(self, subgroups: Subgroups) -> bool:
-        """Tell whether the weights were not found within these subgroups."""
-        within = self.study.design.subgroups
-        return within is None or not subgroups.are_unions_of(within)
-
-    def _balanced(self, estimator: Estimator) -> list[str]:
+    def _balanced(self, estimator: Estimator) -> list[Text]:
         """Say which outcomes are made of nothing but covariates."""
         design = self.study.design
         covariates = frozenset().union(*(c.term.columns for c in design.columns))
@@ -226,13 +297,15 @@ class Analysis:
             for outcome in filter(None, outcomes)
             if frozenset() < outcome.columns <= covariates
         ]
-        note = (
-            f"{listing(names)} was balanced as a covariate, so its estimate shows what "
-            "the weights did. It is no placebo test; for one, leave it out of the fit."
+        note = say(
+            "{names} was balanced as a covariate, so its estimate shows what the "
+            "weights did. It is no placebo test.",
+            names=quoted(names),
+            advice="For one, leave it out of the fit.",
         )
         return [note] if names else []
 
-    def unguided(self, estimator: Estimator) -> list[str]:
+    def unguided(self, estimator: Estimator) -> list[Text]:
         """Warn of outcomes that neither guided the weights nor have their own model."""
         model = estimator.model
         if not (
@@ -266,14 +339,17 @@ class Analysis:
         study, distinct = self.study, tuple(dict.fromkeys(map(float, levels)))
         statistics = [Quantiles(*pair, distinct) for pair in self.outcomes(outcome)]
         group = np.where(study.weighting.weighted, study.design.rows.group, -1)
-        notes = []
+        notes: list[Text] = []
         if heaped := [
             n for s in statistics for n in s.heaped(group, study.weighting.values)
         ]:
             notes.append(
-                f"Many rows share one value at {listing(heaped)}. A quantile moves in "
-                "jumps there, so its standard error is unreliable. Estimate a share "
-                "instead, as in I(y > 0)."
+                say(
+                    "Many {rows} share one value at {names}. A quantile moves in jumps "
+                    "there, so its standard error is unreliable.",
+                    names=quoted(heaped),
+                    advice="Estimate a share instead, as in I(y > 0).",
+                )
             )
             warn(notes[0], InferenceWarning)
         inference, caption = self.estimate(
@@ -283,6 +359,8 @@ class Analysis:
         coefficients = inference.coefficients
         is_zero = coefficients.errors == 0
         coefficients.covariance[is_zero] = coefficients.covariance[:, is_zero] = np.nan
+        if inference.cov_type != "bootstrap":
+            caption = caption.telling(estimation=[Quantiles.density])
         return inference, replace(caption, notes=[*notes, *caption.notes])
 
 
@@ -295,7 +373,7 @@ def comparable(estimator: Estimator, size: int) -> dict[Name, Array]:
     return dict(zip(names, positions, strict=True))
 
 
-def _warn_of_impossible(estimator: Estimator, values: Array) -> list[str]:
+def _warn_of_impossible(estimator: Estimator, values: Array) -> list[Text]:
     """Warn of the corrected means that lie outside their outcome's range."""
     means = [s for s in estimator.statistics if isinstance(s, Mean)]
     by_outcome = np.split(values, len(means)) if means else []
@@ -307,9 +385,11 @@ def _warn_of_impossible(estimator: Estimator, values: Array) -> list[str]:
     ]
     if not names:
         return []
-    note = (
-        f"The correction by the outcome model puts a mean of {listing(names)} outside "
-        "the range of the data. For the plain weighted means, use adjust=False."
+    note = say(
+        "The correction by the outcome model puts a mean of {names} outside the range "
+        "of the data.",
+        names=quoted(names),
+        advice="For the plain weighted means, use adjust=False.",
     )
     warn(note, InferenceWarning)
     return [note]
@@ -318,7 +398,11 @@ def _warn_of_impossible(estimator: Estimator, values: Array) -> list[str]:
 def warn_unadjusted(what: str) -> None:
     """Warn that a follow-up of adjusted results leaves the adjustment out."""
     warn(
-        f"{what} does not use the outcome model of adjust(). Call it on the results "
-        "from before adjust().",
+        Alternatives(
+            f"{what} does not use the outcome model of adjust(). Call it on the "
+            "results from before adjust().",
+            "This result does not use the outcome model that adjusts the fit's own "
+            "estimate.",
+        ),
         InferenceWarning,
     )

@@ -11,11 +11,16 @@ import pandas as pd
 
 from kbalstats._typing import Array
 from kbalstats.data.columns import is_date, read_values
-from kbalstats.exceptions import DataError, DataWarning, OptionError, counted, warn
+from kbalstats.exceptions import DataError, DataWarning, OptionError, warn
 from kbalstats.formula import followup
 from kbalstats.formula.design import check_roles
 from kbalstats.inference.splines import ValueRange, point_names, read_points
 from kbalstats.inference.study import Study
+from kbalstats.naming.prose import (
+    Alternatives,
+    Observations,
+    say,
+)
 from kbalstats.naming.records import Name, Point, TermName
 
 _SECONDS_IN_DAY = 86_400
@@ -109,8 +114,11 @@ def read_axis(text: str, study: Study) -> NumberAxis:
         raise DataError(f"along={text!r} does not vary in the target.")
     if lost := int(np.sum(~present)):
         warn(
-            f"along={text!r} is missing in {counted(lost, 'row')}, which the curve "
-            "leaves out.",
+            say(
+                "{name} is missing in {count}, which the curve leaves out.",
+                name=Alternatives(f"along={text!r}", column.term),
+                count=Observations(lost),
+            ),
             DataWarning,
         )
     name = terms[0][0].column if len(terms[0]) == 1 else None

@@ -8,8 +8,11 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 from kbalstats.exceptions import KbalError
+from kbalstats.naming.prose import (
+    Text,
+)
 from kbalstats.options import as_alpha, choice
-from kbalstats.report.summary import Summary
+from kbalstats.report.summary import Summary, with_warnings
 from kbalstats.storage import Storable, load, save, with_only
 
 _USUAL_ALPHA = 0.05
@@ -23,7 +26,7 @@ class Saved(Storable):
     """
 
     _SAVED: ClassVar[tuple[str, ...]] = ()
-    _warnings: tuple[str, ...] = ()
+    _warnings: tuple[Text, ...] = ()
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the result to a path or a binary file, for :func:`kbalstats.load`.
@@ -69,11 +72,11 @@ class Summarized(Saved):
         """Return the summary to print or export, with intervals of 1 - `alpha`."""
         if as_alpha(alpha) == _USUAL_ALPHA:
             return copy.deepcopy(self._usual_summary)
-        return self._summarize(alpha)
+        return with_warnings(self._summarize(alpha), self._warnings)
 
     @cached_property
     def _usual_summary(self) -> Summary:
-        return self._summarize(_USUAL_ALPHA)
+        return with_warnings(self._summarize(_USUAL_ALPHA), self._warnings)
 
     def _summarize(self, alpha: float) -> Summary:
         raise NotImplementedError

@@ -11,19 +11,36 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import DataError, NoOutcomeError, OptionError, listing
+from kbalstats.exceptions import (
+    DataError,
+    NoOutcomeError,
+    OptionError,
+    inheriting,
+    listing,
+    remembering,
+)
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.composition import joined, pooled
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.rules import Refitted, Wald
+from kbalstats.naming.account import Account
 from kbalstats.naming.labels import GivenLabels
+from kbalstats.naming.prose import (
+    Sentence,
+    Text,
+    aside,
+    kind_of,
+    listed,
+    say,
+)
 from kbalstats.naming.reading import read_name
 from kbalstats.naming.records import Name, Point, Record, TermName, crossed
 from kbalstats.report.grid import Grid
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.report.text import number
-from kbalstats.results.estimates import Caption, Estimates, HasEstimates, contents
+from kbalstats.results.caption import Caption
+from kbalstats.results.estimates import Estimates, HasEstimates, contents
 from kbalstats.results.side_by_side import vocabulary_of
 from kbalstats.targets.profile import Profile
 
@@ -88,6 +105,7 @@ class PooledEstimates(Estimates):
         )
 
 
+@remembering
 def pool(fits: Iterable[Any]) -> PooledEstimates:
     """Combine the estimates from several imputed data sets by Rubin's rules.
 
@@ -122,6 +140,7 @@ def pool(fits: Iterable[Any]) -> PooledEstimates:
         raise OptionError(
             "pool takes a list of results, one for each imputed data set."
         )
+    fits = list(fits)
     sets = [_to_pool(fit) for fit in fits]
     if len(sets) < 2:
         raise OptionError(
@@ -133,23 +152,33 @@ def pool(fits: Iterable[Any]) -> PooledEstimates:
     rows = caption.subject.get("number of rows", _MANY_ROWS)
     df = min((n for one in inferences for n in one.n_clusters), default=rows - 1) - 1
     coefficients, missing = pooled([one.coefficients for one in inferences], df)
-    notes = [
+    notes: list[Text] = [
         f"The estimates from {count} imputed data sets are combined by Rubin's rules, "
         "with Barnard and Rubin's degrees of freedom."
     ]
     if coefficients.is_ratio.any():
         notes.append("Ratios are pooled, and tested against 1, on the log scale.")
-    notes += dict.fromkeys(note for one in captions for note in one.notes)
+    notes += _one_of_each_kind(note for one in captions for note in one.notes)
+    step = say(
+        "The whole analysis was repeated in each of {count} imputed data sets, and the "
+        "estimates were combined by Rubin's rules ({@rubin1987}), with small-sample "
+        "degrees of freedom ({@barnard1999}). What is said of the weights describes "
+        "the first of these data sets.",
+        count=count,
+    )
+    caption = caption.telling(estimation=[step])
     # Trimming, or an imputed treatment, gives each data set its own counts.
     right = [*_shared([one.right for one in captions]), ("Imputations", str(count))]
-    return PooledEstimates(
+    estimates = PooledEstimates(
         replace(inference, coefficients=coefficients, measure=None),
-        replace(caption, right=right, notes=notes),
+        replace(caption, right=right, notes=notes, arms=None),
         missing,
         count,
     )
+    return inheriting(estimates, fits)
 
 
+@remembering
 def combine(**named: Any) -> Estimates:
     """Join estimates on the same rows, under any weights, with their covariance.
 
@@ -180,7 +209,8 @@ def combine(**named: Any) -> Estimates:
     sets = {name: _to_combine(name, result) for name, result in named.items()}
     inferences, captions = zip(*sets.values(), strict=True)
     first, units = next(iter(sets)), inferences[0].units
-    parts, names, notes = [], [], []
+    parts, names = [], []
+    notes: list[Text] = []
     for name, (inference, caption) in sets.items():
         assert inference.units is not None
         if (positions := units.locate(inference.units)) is None:
@@ -198,7 +228,8 @@ def combine(**named: Any) -> Estimates:
         adjusted = (
             f", adjusted by {inference.adjustment}" if inference.adjustment else ""
         )
-        notes.append(f"{name}: {caption.quantity}{adjusted} ({inference.error_name}).")
+        note = f"{name}: {caption.quantity}{adjusted} ({inference.error_name})."
+        notes.append(aside(note))
     kinds = {inference.cov_type for inference in inferences}
     inference = Inference(
         joined(parts, names),
@@ -211,7 +242,7 @@ def combine(**named: Any) -> Estimates:
     )
     common = _shared([caption.notes for caption in captions])
     for name, (_, caption) in sets.items():
-        notes += [f"{name}: {note}" for note in caption.notes if note not in common]
+        notes += [_of(name, note) for note in caption.notes if note not in common]
     caption = Caption(
         "Combined estimates",
         _shared([caption.left for caption in captions]),
@@ -225,8 +256,40 @@ def combine(**named: Any) -> Estimates:
         vocabulary=captions[0].vocabulary.including(
             name for caption in captions for name in caption.vocabulary.variables
         ),
+        account=_combined_account(
+            {name: own.account for name, (_, own) in sets.items()}
+        ),
     )
-    return Estimates(inference, caption)
+    return inheriting(Estimates(inference, caption), named.values())
+
+
+def _of(name: str, note: Text) -> Text:
+    """Return a note after the name of the estimates that it is about."""
+    if isinstance(note, Sentence) and not note.template:
+        return aside(f"{name}: {note}")
+    return say("{name}: {note}", name=name, note=note)
+
+
+def _combined_account(accounts: dict[str, Account]) -> Account:
+    aim = say(
+        "We analysed the estimates that are called {names} jointly, allowing for their "
+        "covariance. Each is described below.",
+        names=listed(accounts),
+    )
+    populations = dict.fromkeys(account.population for account in accounts.values())
+    return Account(
+        population=listed(filter(None, populations)),
+        aim=[aim],
+        parts=tuple(accounts.items()),
+    )
+
+
+def _one_of_each_kind(notes: Iterable[Text]) -> list[Text]:
+    """Return the first of the notes that differ only in their names and figures."""
+    kinds: dict[object, Text] = {}
+    for note in notes:
+        kinds.setdefault(kind_of(note), note)
+    return list(kinds.values())
 
 
 def _to_combine(name: str, result: Any) -> tuple[Inference, Caption]:
@@ -280,8 +343,14 @@ def _to_pool(fit: Any) -> tuple[Inference, Caption]:
             "model": kind,
         },
         vocabulary=vocabulary_of(fit),
+        account=_without_tests(getattr(fit, "account", Account())),
     )
     return Inference(coefficients, fit.cov_type, nobs=int(fit.nobs)), caption
+
+
+def _without_tests(account: Account) -> Account:
+    """Leave out the last sentence on a regression's errors, which is on its tests."""
+    return replace(account, errors=account.errors[:-1])
 
 
 def _shared(lists: Sequence[Sequence[Any]]) -> list[Any]:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,73 +12,43 @@ import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import InferenceWarning, NoOutcomeError, OptionError, warn
+from kbalstats.exceptions import (
+    InferenceWarning,
+    NoOutcomeError,
+    OptionError,
+    remembering,
+    warn,
+)
 from kbalstats.inference.bootstrap import call_for_numbers
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.composition import transformed
+from kbalstats.inference.description import describe_tests
 from kbalstats.inference.hypotheses import equal_across, restrict
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.rules import Bootstrap
-from kbalstats.naming.labels import GivenLabels, Labels, Vocabulary
+from kbalstats.naming.account import Account
+from kbalstats.naming.labels import GivenLabels, Labels, PaperLabels, Vocabulary
+from kbalstats.naming.prose import (
+    say,
+)
 from kbalstats.naming.reading import read_name
-from kbalstats.naming.records import Name, Phrase, Record, written
+from kbalstats.naming.records import written
 from kbalstats.options import as_alpha, choice
 from kbalstats.report import coefficient_tables, estimate_plots, facts
-from kbalstats.report.coefficient_tables import Fact
 from kbalstats.report.grid import Facts, Grid
+from kbalstats.report.sections import Exhibit, Sections
 from kbalstats.report.summary import Summary
-from kbalstats.report.table import Table
+from kbalstats.report.table import Table, p_value
 from kbalstats.report.text import number
+from kbalstats.results import exhibits
 from kbalstats.results.base import Summarized
+from kbalstats.results.caption import Caption
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@dataclass(frozen=True)
-class Caption:
-    """What a reader needs beside the numbers.
-
-    Attributes
-    ----------
-    quantity
-        What the estimates are, such as "Risk ratio", for a title and an axis.
-    left, right
-        The two sides of the top panel.
-    is_effect
-        Whether there is a value that means no effect, to be tested and drawn.
-    comparable
-        For each name, the positions of its estimates with a line for each subgroup.
-    outcome
-        What table makers head the column with, if not `quantity`.
-    subject
-        What must be the same in estimates that are pooled, beside their names.
-    fit
-        The method and how well it did, for a table of several fits.
-    vocabulary
-        What a user's labels can refer to.
-    """
-
-    quantity: str | Phrase
-    left: Sequence[Fact] = ()
-    right: Sequence[Fact] = ()
-    notes: Sequence[str] = ()
-    is_effect: bool = True
-    comparable: Mapping[Name, Array] = field(default_factory=dict)
-    outcome: Record | None = None
-    subject: Mapping[str, Any] = field(default_factory=dict)
-    fit: Sequence[Fact] = ()
-    vocabulary: Vocabulary = field(default_factory=Vocabulary)
-
-    def about(
-        self, subject: Mapping[str, Any], variables: Iterable[str] = ()
-    ) -> Caption:
-        """Return the caption with more of a `subject`, and more variables to label."""
-        return replace(
-            self,
-            subject={**self.subject, **subject},
-            vocabulary=self.vocabulary.including(variables),
-        )
+SIMULTANEOUS_BAND = say("Any simultaneous band is a sup-t band ({@montiel2019}).")
 
 
 class ModelNames(NamedTuple):
@@ -225,6 +195,7 @@ class HasEstimates(Summarized, ResultsWrapper):
 
         return all_at_once(*restrict(self._coefficients, r_matrix), scalar=scalar)
 
+    @remembering
     def transform(self, f: Callable[[pd.Series], Any]) -> Estimates:
         """Estimate any smooth function of the estimates, by the delta method.
 
@@ -263,8 +234,8 @@ class HasEstimates(Summarized, ResultsWrapper):
         coefficients = transformed(inference.coefficients, names, function)
         if (np.isnan(coefficients.errors) & ~np.isnan(coefficients.values)).any():
             warn(
-                "Some of what f returns has no standard error: it has no derivative at "
-                "the estimates, or uses one that has none.",
+                "Some of what the function returns has no standard error: it has no "
+                "derivative at the estimates, or uses one that has none.",
                 InferenceWarning,
             )
         inference = replace(inference, coefficients=coefficients, measure=None)
@@ -273,9 +244,16 @@ class HasEstimates(Summarized, ResultsWrapper):
             if coefficients.draws is not None
             else "by the delta method"
         )
-        note = (
-            f"The estimates are a function of others ({caption.quantity}), taken {how}."
+        note = say(
+            "The estimates are a function of others ({quantity}), taken {how}.",
+            quantity=caption.quantity,
+            how=how,
         )
+        step = (
+            "These estimates were then transformed by a function that the user "
+            f"supplied, and the uncertainty of the result was found {how}."
+        )
+        caption = caption.telling(estimation=[step])
         origin = str(caption.quantity), self._coefficients.printed
         earlier = caption.subject.get("transformed from", ())
         caption = replace(
@@ -284,6 +262,7 @@ class HasEstimates(Summarized, ResultsWrapper):
             notes=[note, *caption.notes],
             is_effect=True,
             comparable={},
+            arms=None,
         )
         if is_aligned and labels.name is not None:
             return CurveEstimates(inference, caption, labels)
@@ -295,6 +274,15 @@ class HasEstimates(Summarized, ResultsWrapper):
 
     def _describe(self) -> Caption:
         raise NotImplementedError
+
+    @property
+    def _account(self) -> Account:
+        """The Methods, which end with what the estimates' rule says of itself."""
+        caption = self._describe()
+        if not caption.account.aim:  # as in estimates that an earlier release stored
+            return caption.account
+        tests = describe_tests(self._coefficients, has_tests=caption.is_effect)
+        return caption.account.adding(errors=tests)
 
     @property
     def _coefficients(self) -> Coefficients:
@@ -397,11 +385,12 @@ class Estimates(HasEstimates):
         """
         coefficients, caption = self._coefficients, self._caption
         naming = self._naming(labels)
+        unit, label = self._axis(naming, alpha)
         return estimate_plots.forest(
             [name.written(naming) for name in coefficients.names],
-            coefficients.values,
-            coefficients.interval(as_alpha(alpha)),
-            facts.with_level(written(caption.quantity, naming), alpha),
+            unit * coefficients.values,
+            unit * coefficients.interval(as_alpha(alpha)),
+            label,
             ax,
             is_ratio=bool(coefficients.is_ratio.all()),
             shows_null=caption.is_effect,
@@ -431,6 +420,40 @@ class Estimates(HasEstimates):
 
     def _describe(self) -> Caption:
         return self._caption
+
+    def _sections(self, labels: PaperLabels) -> Sections:
+        naming = self._naming(labels)
+        return Sections(
+            labels=naming,
+            account=self._account,
+            warnings=self._warnings,
+            results=self._exhibits(naming),
+        )
+
+    def _exhibits(self, labels: Labels) -> Iterator[Exhibit]:
+        """Yield the table, and a figure if there is more than one estimate."""
+        table = self._table(labels)
+        if self._caption.comparable:
+            table.content.attrs["notes"].append(self._equality_note(labels))
+        yield table
+        if len(self.params) > 1:
+            yield Exhibit(table.title, self.plot(labels=labels.given))
+
+    def _axis(self, labels: Labels, alpha: float) -> tuple[float, str]:
+        """Return what a forest plot multiplies its estimates by, and its label."""
+        unit = self._caption.unit(self._coefficients) if labels.for_paper else 1.0
+        quantity = written(self._caption.quantity, labels)
+        if unit != 1:
+            quantity += " in percentage points"
+        return unit, facts.with_level(quantity, as_alpha(alpha))
+
+    def _table(self, labels: Labels) -> Exhibit:
+        return exhibits.estimates_table(self._inference, self._caption, labels)
+
+    def _equality_note(self, labels: Labels) -> str:
+        tests = self.equality_test(labels=labels.given).p_value.dropna()
+        values = "; ".join(f"{name}, {p_value(p)}" for name, p in tests.items())
+        return f"P values for equality across subgroups: {values or 'not available'}."
 
 
 class CurveEstimates(Estimates):
@@ -481,6 +504,22 @@ class CurveEstimates(Estimates):
         return estimate_plots.along(
             table, is_joined, label, alpha, ax, shows_null=caption.is_effect
         )
+
+    @property
+    def _account(self) -> Account:
+        account = super()._account
+        return (
+            account.adding(estimation=[SIMULTANEOUS_BAND]) if account.aim else account
+        )
+
+    def _table(self, labels: Labels) -> Exhibit:
+        names = [name.written(labels) for name in self._coefficients.names]
+        axis = self._positions.name
+        index = pd.Index(names, name=axis and labels.variable(str(axis)))
+        title, table, _ = exhibits.estimates_table(
+            self._inference, self._caption, labels, index=index
+        )
+        return Exhibit(f"{title}, by {index.name}" if axis else title, table)
 
     @property
     def _index(self) -> pd.Index:

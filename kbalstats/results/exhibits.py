@@ -1,81 +1,113 @@
-"""Put any result into a report, as its table and its figure."""
+"""The tables and figures that fits and estimates put into a report."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import pandas as pd
 
-from kbalstats.exceptions import OptionError
+from kbalstats.inference.requests import Inference
+from kbalstats.naming.account import Flow
 from kbalstats.naming.labels import Labels
-from kbalstats.naming.reading import read_name
-from kbalstats.report.document import Document
-from kbalstats.report.summary import Summary
+from kbalstats.naming.prose import Text
+from kbalstats.naming.records import Name, Phrase, written
+from kbalstats.report import plots
+from kbalstats.report.coefficient_tables import error_notes
+from kbalstats.report.journal import estimate_columns
+from kbalstats.report.sections import Exhibit
 from kbalstats.report.table import Table
-from kbalstats.results.estimates import Estimates, HasEstimates, contents
-from kbalstats.results.side_by_side import journal_table, side_by_side
+from kbalstats.results.caption import Caption
 
 
-def add_all(document: Document, results: Any, labels: Labels) -> None:
-    """Add one result, a list, or a dict by title."""
-    for title, result in _titled(results):
-        add(document, result, title, labels)
+def estimates_table(
+    inference: Inference,
+    caption: Caption,
+    labels: Labels,
+    *,
+    index: pd.Index | None = None,
+    measure: str | None = None,
+) -> Exhibit:
+    """Return the estimates with their intervals, after any values of the arms.
 
+    By default the rows have the estimates' names, and the `measure` is their quantity.
+    """
+    coefficients, arms = inference.coefficients, caption.arms
+    title = written(caption.quantity, labels)
+    if measure is None:
+        measure = "Estimate" if isinstance(caption.quantity, Phrase) else title
+    # A phrase, such as "Effect on y", names the outcome already.
+    if caption.outcome and not isinstance(caption.quantity, Phrase):
+        title += f": {caption.outcome.written(labels)}"
+    subgroups = (name.subgroup for name in coefficients.names)
+    if headings := dict.fromkeys(s.heading(labels) for s in subgroups if s):
+        title += f", by {next(iter(headings)) if len(headings) == 1 else 'subgroup'}"
 
-def add(document: Document, result: Any, title: str | None, labels: Labels) -> None:
-    """Add a result. A subject's own kind says how, with `_exhibit`."""
-    if isinstance(result, pd.DataFrame):
-        table = result if isinstance(result, Table) else Table(result)
-        document.table(_relabelled(table, labels), title)
-    elif isinstance(result, Summary):
-        document.table(result, title)
-    elif isinstance(result, HasEstimates):
-        estimates = (
-            result if isinstance(result, Estimates) else Estimates(*contents(result))
-        )
-        document.table(table := journal_table(estimates, labels.given), title)
-        figure = estimates.plot(labels=labels.given)
-        document.figure(figure, title or table.attrs["title"])
-    elif hasattr(result, "_exhibit"):
-        result._exhibit(document, title, labels.given)
-    elif hasattr(result, "figure"):
-        document.figure(result, title or result.get_title(), close=False)
-    elif hasattr(result, "bse"):
-        document.table(
-            side_by_side({"Estimate": result}, labels=labels.given),
-            title or "Regression",
-        )
-    else:
-        raise OptionError(
-            f"include has a {type(result).__name__}. It takes results, tables, "
-            "summaries and plots."
-        )
-
-
-def notes_of(results: Any) -> list[str]:
-    """Return what the included estimates say of themselves."""
-    captions = (
-        contents(r)[1] for _, r in _titled(results) if isinstance(r, HasEstimates)
+    are_ratios, unit = coefficients.is_ratio.all(), caption.unit(coefficients)
+    notes: list[Text] = ["CI, confidence interval; SE, standard error."]
+    if are_ratios:
+        notes = ["CI, confidence interval."]
+    if unit != 1:
+        notes.append("Differences and their standard errors are in percentage points.")
+    numbers = estimate_columns(
+        measure,
+        coefficients,
+        unit=unit,
+        share_unit=caption.outcome is not None,
+        has_tests=caption.is_effect,
     )
-    return [note for caption in captions for note in caption.notes]
+    errors = None if are_ratios else coefficients.errors
+    columns = arms.columns(labels, errors) if arms else {}
+    columns |= {("", heading): cells for heading, cells in numbers.items()}
+    if index is None:
+        index = pd.Index(
+            [_row_name(name, caption, labels) for name in coefficients.names]
+        )
+    table = Table(columns, index)
+    notes += error_notes(inference)
+    table.attrs["notes"] = footnotes(notes, caption.notes, labels)
+    return Exhibit(title, table)
 
 
-def _relabelled(table: Table, labels: Labels) -> Table:
-    """Return a user's table, in whose headings the names are read as ours print."""
-
-    def rename(text: Any) -> Any:
-        if not isinstance(text, str):
-            return text
-        return read_name(text, labels.vocabulary.arms).written(labels)
-
-    renamed = table.rename(index=rename, columns=rename)
-    return renamed.rename_axis([rename(name) for name in table.index.names])
+def _row_name(name: Name, caption: Caption, labels: Labels) -> str:
+    """Return an estimate's name, less an outcome that the table's title gives."""
+    parts = [part for part in name.parts if Name.of(part) != Name.of(caption.outcome)]
+    is_labelled = labels.whole(str(name)) is not None
+    return (name if is_labelled or not parts else Name.of(*parts)).written(labels)
 
 
-def _titled(results: Any) -> list[tuple[str | None, Any]]:
-    if isinstance(results, Mapping):
-        return [(str(title), result) for title, result in results.items()]
-    return [
-        (None, r) for r in (results if isinstance(results, list | tuple) else [results])
-    ]
+def footnotes(
+    brief: Sequence[Text], others: Iterable[Text], labels: Labels
+) -> list[str]:
+    """Return a table's notes, with the `brief` ones run together as the first."""
+    first = " ".join(filter(None, (written(note, labels) for note in brief)))
+    rest = (written(note, labels) for note in others)
+    return list(dict.fromkeys(filter(None, [first, *rest])))
+
+
+def flow_table(flow: Flow, labels: Labels) -> Iterator[Exhibit]:
+    """Yield the numbers that were excluded, if any were."""
+    if not flow.losses:
+        return
+    noun = written(flow.noun, labels)
+    counts = {
+        "In the data": flow.total,
+        **{f"Excluded {reason}": count for reason, count in flow.losses.items()},
+        "Analysed": flow.analysed,
+    }
+    table = Table({"N": [f"{count:,}" for count in counts.values()]}, list(counts))
+    yield Exhibit(f"Flow of {noun} through the analysis", table)
+
+
+def balance_figures(differences: plots.Differences) -> Iterator[Exhibit]:
+    """Yield the love plot, in as many parts as will keep it legible on a page."""
+    title = "Covariate balance before and after weighting"
+    pages = plots.love_pages(differences)
+    for number, ax in enumerate(pages, start=1):
+        part = f" (part {number} of {len(pages)})" if pages[1:] else ""
+        yield Exhibit(title + part, ax)
+
+
+def weights_figure(ax: Any) -> Exhibit:
+    """Return the plot of the weights under its title."""
+    return Exhibit("Distribution of the weights, from the largest to the smallest", ax)

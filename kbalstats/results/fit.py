@@ -2,43 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import NoOutcomeError, OptionError, recorded, remembering
+from kbalstats.exceptions import NoOutcomeError, OptionError, remembering
 from kbalstats.formula.design import Design
 from kbalstats.inference.bootstrap import Refits, bootstrap, row_weights
 from kbalstats.inference.requests import Errors, Inference, resampled, user_estimates
 from kbalstats.inference.study import Study
+from kbalstats.naming.account import Account
 from kbalstats.naming.labels import GivenLabels, Labels, Vocabulary
+from kbalstats.naming.prose import (
+    Observations,
+)
 from kbalstats.naming.records import TermName
 from kbalstats.regression import api as regressions
 from kbalstats.regression.api import ModelRequest
-from kbalstats.report import methods, plots
-from kbalstats.report.document import Document
+from kbalstats.regression.internals import noting_warnings
+from kbalstats.report import plots
+from kbalstats.report.plots import Differences
 from kbalstats.report.table import Table
-from kbalstats.results import exhibits
 from kbalstats.results.analysis import Analysis
-from kbalstats.results.estimates import Caption, Estimates, HasEstimates, contents
+from kbalstats.results.caption import Caption
+from kbalstats.results.estimates import Estimates, HasEstimates, contents
+from kbalstats.results.reporting import write_methods, write_report
 from kbalstats.weighting.base import Weighting
-from kbalstats.weighting.outcome_models import LinearModel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-class Differences(NamedTuple):
-    """A love plot: columns "before" and "after", the rows' names, the axis label."""
-
-    table: pd.DataFrame
-    names: Mapping[str, str]
-    label: str
 
 
 class FitResults(HasEstimates):
@@ -93,7 +88,8 @@ class FitResults(HasEstimates):
 
         `labels` names variables, levels and arms, as in `table_one`.
         """
-        return plots.weights(self._weight_traces(self._naming(labels)), ax)
+        naming = self._naming(labels)
+        return plots.weights(self._weight_traces(naming), ax, in_words=naming.for_paper)
 
     @remembering
     def bootstrap(
@@ -181,17 +177,30 @@ class FitResults(HasEstimates):
             {f"rep_{n}": table for n, table in enumerate(tables, 1)}, axis=1
         )
 
-    def methods(self, *, labels: GivenLabels = None) -> str:
-        """Return a paragraph for a paper's Methods, written from what the fit did.
+    def methods(self, include: Any = (), *, labels: GivenLabels = None) -> str:
+        """Return a paper's Methods section, written from what the fit did.
 
-        It gives the estimand, the weights and how they were chosen, the standard error,
-        any rows lost, the version and what to cite. `labels` renames the variables.
+        The text gives the estimand and its assumptions, the data, the weights and the
+        balance that they reached, the inference, the version and the seed. It ends with
+        its references. Blank lines separate the paragraphs.
+
+        Parameters
+        ----------
+        include
+            Further results to describe, as in `report`.
+        labels
+            What to call terms, levels and arms, as in `table_one`. The key
+            ``"observations"`` gives your own word for the rows, such as "patients".
+
+        Examples
+        --------
+        >>> from kbalstats import datasets, kbal
+        >>> results = kbal("wt82_71 ~ qsmk | age + sex", datasets.load_nhefs())
+        >>> text = results.methods([results.estimate(by="sex")])
+        >>> "within each subgroup of sex" in text
+        True
         """
-        naming, errors = self._naming(labels), []
-        with suppress(NoOutcomeError):
-            errors = methods.of_errors(self._estimated, self._adjusted_for(), naming)
-        flow = methods.of_flow(self._flow())
-        return " ".join([*self._method(naming), *errors, flow, methods.of_software()])
+        return str(write_methods(self, include, labels))
 
     def report(
         self,
@@ -203,71 +212,23 @@ class FitResults(HasEstimates):
     ) -> None:
         """Write the whole analysis as a Word file, or as one self-contained HTML file.
 
-        It has the Methods, the flow of rows, Table 1, overlap, balance, the weights,
-        the estimates with their figure, and every warning.
+        The report has the Methods, the baseline table, any exclusions, figures of the
+        balance and the weights, the estimates, every warning, and the references.
 
         Parameters
         ----------
         path
             Ends in ``.docx`` or ``.html``.
         include
-            Further results: a list, or a dict by title. They may be `Estimates`, a
-            survival or sensitivity analysis, tables, summaries, plots or regressions.
+            Further results: a list, or a dict by title. They may be other fits,
+            `Estimates`, survival or sensitivity analyses, regressions, tables,
+            summaries or plots.
         labels
-            What to call terms, levels and arms, as in `table_one`.
+            What to call terms, levels, arms and rows, as in `methods`.
         title
-            The document's own.
+            The title of the document.
         """
-        document = Document(title or "Weighted analysis", path)
-        with recorded() as said:
-            document.heading("Methods")
-            document.paragraph(self.methods(labels=labels))
-            flow = Table(
-                [f"{n:,}" for _, n in self._flow()], [s for s, _ in self._flow()], ["N"]
-            )
-            document.table(flow, "The flow of the data")
-            document.heading("Balance and weights")
-            self._report_design(document, labels)
-            document.figure(
-                self.plot_weights(labels=labels), "The weights, largest first"
-            )
-            document.heading("Results")
-            with suppress(NoOutcomeError):
-                self._report_estimates(document, labels)
-            exhibits.add_all(document, include, self._naming(labels))
-        notes = [
-            *self._warnings,
-            *said,
-            *self._report_notes(),
-            *exhibits.notes_of(include),
-        ]
-        document.heading("Warnings and notes")
-        for note in dict.fromkeys(notes) or ["There were no warnings."]:
-            document.paragraph(note)
-        document.save()
-
-    def _method(self, labels: Labels) -> list[str]:
-        """Return the sentences on the estimand and the weights."""
-        raise NotImplementedError
-
-    def _adjusted_for(self) -> str | None:
-        """Return the terms of the outcome model, if the user spelt one out."""
-        raise NotImplementedError
-
-    def _flow(self) -> list[tuple[str, int]]:
-        """Count all the rows or units, those lost for each reason, and those used."""
-        raise NotImplementedError
-
-    def _report_design(self, document: Document, labels: GivenLabels) -> None:
-        """Add what describes the groups and their balance."""
-        figure = self.plot_balance(sort=True, labels=labels)
-        document.figure(figure, "Balance before and after weighting")
-
-    def _report_estimates(self, document: Document, labels: GivenLabels) -> None:
-        exhibits.add(document, Estimates(*contents(self)), None, self._naming(labels))
-
-    def _report_notes(self) -> list[str]:
-        raise NotImplementedError
+        write_report(self, path, include, labels, title)
 
     def _differences(
         self, extra: str | None, labels: Labels, *, absolute: bool
@@ -308,6 +269,8 @@ class StudyResults(FitResults):
         """The number of rows that were neither dropped nor trimmed."""
         return int(self._study.has_outcomes.sum())
 
+    @noting_warnings
+    @remembering
     def wls(
         self,
         formula: str | None = None,
@@ -361,8 +324,10 @@ class StudyResults(FitResults):
         request = ModelRequest(
             formula, Errors(cov_type, cov_kwds, cluster), use_t, totals
         )
-        return regressions.wls(self._study, request)
+        return regressions.wls(self._study, request, self._analysis.account)
 
+    @noting_warnings
+    @remembering
     def glm(
         self,
         formula: str | None = None,
@@ -410,6 +375,7 @@ class StudyResults(FitResults):
         return regressions.glm(
             self._study,
             request,
+            self._analysis.account,
             family,
             link=link,
             offset=offset,
@@ -437,44 +403,9 @@ class StudyResults(FitResults):
     def _columns(self) -> set[str]:
         return self._study.columns
 
-    def _method(self, labels: Labels) -> list[str]:
-        return methods.of_weights(self._study, self._analysis.assessment, labels)
-
-    def _adjusted_for(self) -> str | None:
-        model = self._analysis.adjustment
-        return model.terms if isinstance(model, LinearModel) else None
-
     @property
     def _vocabulary(self) -> Vocabulary:
         return self._design.vocabulary
-
-    def _flow(self) -> list[tuple[str, int]]:
-        design, study = self._design.for_outcomes(), self._study
-        total, size = len(design.source), len(design.positions)
-        weightless = int(np.sum(design.weightless < total))
-        is_lost = (
-            np.isnan(design.outcome[:size])
-            if design.outcome is not None
-            else np.zeros(size)
-        )
-        lost = int(np.sum(is_lost * study.weighting.kept[:size]))
-        return [
-            ("Rows in the data", total),
-            *(
-                (why, count)
-                for why, count in (
-                    ("Without a sample weight", weightless),
-                    ("Dropped for missing values", total - size - weightless),
-                    ("Trimmed for want of overlap", size - self.nobs),
-                    ("Without the outcome, but kept in the target", lost),
-                )
-                if count
-            ),
-            ("Analysed", self.nobs - lost),
-        ]
-
-    def _report_notes(self) -> list[str]:
-        return self._analysis.notes()
 
     def _weight_traces(self, labels: Labels) -> dict[plots.Trace, Array]:
         weighting, estimand = self._weighting, self._study.estimand
@@ -491,7 +422,9 @@ class StudyResults(FitResults):
     ) -> plots.Trace:
         name = self._study.estimand.names[group]
         shown = labels.heading(name) if is_paired else labels.arm(name)
-        return plots.Trace(shown, group, stage, is_paired, f"{labels.arm(name)} rows")
+        rows = f"{labels.arm(name)} {Observations().written(labels)}"
+        is_arm = group in self._study.estimand.observed
+        return plots.Trace(shown, group, stage, rows, None if is_arm else "black")
 
     def _bootstrap(
         self, refits: Refits, *, cluster: Any, formula: str | None, statistic: Any
@@ -562,7 +495,19 @@ class OneSampleResults(StudyResults):
 
     @cached_property
     def _main(self) -> Estimates:
+        return self._estimate_main()
+
+    def _estimate_main(self) -> Estimates:
         raise NotImplementedError
+
+    @property
+    def _account(self) -> Account:
+        try:
+            main = self._main
+        except NoOutcomeError:
+            return self._analysis.account
+        # The estimates that an earlier release stored lack their account.
+        return main._account if main._account.aim else self._estimate_main()._account
 
     @property
     def _estimated(self) -> Inference:

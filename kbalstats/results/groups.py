@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -24,13 +24,16 @@ from kbalstats.diagnostics.guidance import score_terms
 from kbalstats.exceptions import OptionError
 from kbalstats.formula.followup import subgroups_of
 from kbalstats.naming.labels import GivenLabels, Labels
+from kbalstats.naming.records import written
 from kbalstats.options import choice
 from kbalstats.report import plots
-from kbalstats.report.document import Document
 from kbalstats.report.labels import row_labels, warn_of_unknown
+from kbalstats.report.plots import Differences
+from kbalstats.report.sections import Exhibit
 from kbalstats.report.table import Table
 from kbalstats.report.table_one import table_one
-from kbalstats.results.fit import Differences, StudyResults
+from kbalstats.results import exhibits
+from kbalstats.results.fit import StudyResults
 from kbalstats.weighting.base import Weighting
 
 if TYPE_CHECKING:
@@ -139,7 +142,7 @@ class GroupResults(StudyResults):
         if labels:
             table.attrs["group_labels"] = {g: naming.arm(g) for g in design.groups}
         if notes := estimand.target.table_notes():
-            table.attrs["notes"] = notes
+            table.attrs["notes"] = [written(note, naming) for note in notes]
         return table
 
     def plot_distribution(
@@ -222,10 +225,17 @@ class GroupResults(StudyResults):
             raise OptionError(f"{what} needs covariates. Write 'y ~ treat | x1 + x2'.")
         return self._weighting
 
-    def _report_design(self, document: Document, labels: GivenLabels) -> None:
-        if self._design.covariates.vary():
-            document.table(self.table_one(labels))
-            super()._report_design(document, labels)
+    def _baseline(self, labels: Labels) -> Iterator[Exhibit]:
+        """Yield Table 1, the exclusions, the balance and the weights."""
+        has_covariates = self._design.covariates.vary()
+        if has_covariates:
+            table = self.table_one(labels.given)
+            yield Exhibit(table.attrs["title"], table)
+        yield from exhibits.flow_table(self._analysis.flow(), labels)
+        if has_covariates:
+            differences = self._differences(None, labels, absolute=False)
+            yield from exhibits.balance_figures(differences)
+        yield exhibits.weights_figure(self.plot_weights(labels=labels.given))
 
     def _by_arm(self, values: Sequence[float], name: str) -> pd.Series:
         series = pd.Series(values, self._design.groups, name=name)

@@ -5,14 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-import pandas as pd
-
 from kbalstats.exceptions import OptionError
 from kbalstats.naming.labels import GivenLabels, Labels, Vocabulary
 from kbalstats.naming.reading import read_name
 from kbalstats.naming.records import Phrase, Record, TermName, written
-from kbalstats.report.coefficient_tables import error_notes
-from kbalstats.report.table import Table, p_value, together
+from kbalstats.report.table import Table, together
 from kbalstats.results.estimates import HasEstimates, contents
 
 _ROWS = (
@@ -80,38 +77,6 @@ def side_by_side(results: Mapping[Any, Any], *, labels: GivenLabels = None) -> T
             lines.append((title, values))
     table = Table([line for _, line in lines], [name for name, _ in lines], list(facts))
     table.attrs = {"title": "Estimates by specification", "notes": [_NOTE]}
-    return table
-
-
-def journal_table(result: HasEstimates, labels: GivenLabels) -> Table:
-    """Return each estimate with its interval and p-value, over some notes."""
-    inference, caption = contents(result)
-    naming = Labels(labels, caption.vocabulary)
-    coefficients = inference.coefficients
-    numbers = [coefficients.values, coefficients.errors, *coefficients.interval(0.05).T]
-    texts = together((n for column in numbers for n in column), beside=10 * numbers[1])
-    value, error, low, high = (
-        texts[i : i + len(numbers[0])] for i in range(0, len(texts), len(numbers[0]))
-    )
-    columns = {
-        "Estimate": value,
-        "Standard error": error,
-        "95% CI": [f"{a} to {b}" if a else "" for a, b in zip(low, high, strict=True)],
-    }
-    if caption.is_effect:
-        heading = "Rank p" if coefficients.rule.is_ranked else "P"
-        columns[heading] = list(map(p_value, coefficients.p_values))
-    axis = result.params.index.name
-    index = pd.Index(
-        [name.written(naming) for name in coefficients.names],
-        name=axis and naming.variable(str(axis)),
-    )
-    title = written(caption.quantity, naming)
-    # A phrase, such as "Effect on y", names the outcome already.
-    if caption.outcome and not isinstance(caption.quantity, Phrase):
-        title += f": {caption.outcome.written(naming)}"
-    table = Table(columns, index)
-    table.attrs = {"title": title, "notes": error_notes(inference)}
     return table
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -14,15 +14,25 @@ from kbalstats.exceptions import OptionError
 from kbalstats.formula.followup import available, read_terms
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.composition import side_to_side
+from kbalstats.inference.description import model_in_words
+from kbalstats.inference.few_events import FewEvents
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.rules import Inverted, Wald
 from kbalstats.inference.study import Study
-from kbalstats.naming.labels import GivenLabels
-from kbalstats.naming.records import Name, Point, written
-from kbalstats.options import as_alpha
-from kbalstats.report import estimate_plots, facts
+from kbalstats.naming.labels import GivenLabels, Labels
+from kbalstats.naming.prose import (
+    Text,
+    aside,
+    listed,
+    say,
+    variables,
+)
+from kbalstats.naming.records import Name, Point
+from kbalstats.report import estimate_plots
+from kbalstats.report.sections import Exhibit
 from kbalstats.report.table import Table, p_value, together
-from kbalstats.results.estimates import Caption, Estimates, contents
+from kbalstats.results.caption import Caption
+from kbalstats.results.estimates import Estimates, contents
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,6 +48,7 @@ class EachApart(Inverted):
     note = (
         "Where events are few, tests and intervals do not rest on the standard error."
     )
+    method = FewEvents.method
 
     @property
     def applies(self) -> Array:
@@ -83,8 +94,8 @@ class SubgroupEstimates(Estimates):
 
         `labels` names variables, levels and arms, as in `table_one`.
         """
-        variables = map(self._naming(labels).variable, self._tests.index)
-        return self._tests.set_axis(pd.Index(variables, name="variable"))
+        names = map(self._naming(labels).variable, self._tests.index)
+        return self._tests.set_axis(pd.Index(names, name="variable"))
 
     def tidy(self, alpha: float = 0.05, *, labels: GivenLabels = None) -> Table:
         """Return the usual table, with `n`, any `events`, and `p_interaction`.
@@ -96,6 +107,16 @@ class SubgroupEstimates(Estimates):
         tests = self._tests.p_value.reindex(lines.variable).to_numpy()
         return Table(table.assign(**counts, p_interaction=tests))
 
+    def _exhibits(self, labels: Labels) -> Iterator[Exhibit]:
+        title, table, _ = self._table(labels)
+        tidy = self.tidy()
+        table.insert(0, ("", "N"), [f"{n:,}" for n in tidy.n])
+        is_first = ~self._lines.variable.duplicated().to_numpy()
+        tests = np.where(is_first, tidy.p_interaction, np.nan)
+        table["", "P for interaction"] = list(map(p_value, tests))
+        yield Exhibit(title, table.drop(columns=[("", "P value")]))
+        yield Exhibit(title, self.plot(labels=labels.given))
+
     def plot(
         self, *, alpha: float = 0.05, labels: GivenLabels = None, ax: Axes | None = None
     ) -> Axes:
@@ -104,8 +125,9 @@ class SubgroupEstimates(Estimates):
         `labels` names variables, levels and arms, as in `table_one`.
         """
         coefficients, naming = self._coefficients, self._naming(labels)
-        numbers = np.column_stack(
-            [coefficients.values, coefficients.interval(as_alpha(alpha))]
+        unit, label = self._axis(naming, alpha)
+        numbers = unit * np.column_stack(
+            [coefficients.values, coefficients.interval(alpha)]
         )
         is_ratio = bool(coefficients.is_ratio.all())
         texts = np.reshape(
@@ -137,7 +159,6 @@ class SubgroupEstimates(Estimates):
             "P for interaction",
         ]
         table = pd.DataFrame(cells, names, header)
-        label = facts.with_level(written(self._caption.quantity, naming), alpha)
         return estimate_plots.forest_table(
             table.loc[:, (table != "").any()],
             np.array(rows),
@@ -157,12 +178,12 @@ def by_or_each(
         raise OptionError(
             "by= crosses its columns, and each= takes them in turn. Give one."
         )
-    variables = _variables(each, study)
+    columns = _variables(each, study)
     if len((overall := ask(None)).params) > 1:
         raise OptionError(
             "each takes one outcome at one time, and two arms. Otherwise use by=."
         )
-    results = [overall, *map(ask, variables)]
+    results = [overall, *map(ask, columns)]
     inferences, captions = zip(*map(contents, results), strict=True)
     lines = Table(
         [line for one in inferences for line in _counted(study, one)],
@@ -180,28 +201,65 @@ def by_or_each(
         )
     tests = Table(pd.concat(result.equality_test() for result in results[1:]))
     tests.index = pd.Index(lines.variable.unique()[1:], name="variable")
-    interactions = "; ".join(
-        f"{name} {p_value(p)}" for name, p in tests.p_value.items()
-    )
-    balance = (
-        "The weights balance a subgroup only roughly, unless they were found within "
-        "it. See balance(by=)."
-    )
-    adjustments = dict.fromkeys(filter(None, (i.adjustment for i in inferences)))
-    if adjustments and not inferences[0].adjustment:
-        balance += (
-            " Where they were not, the subgroup's estimate is corrected for the "
-            f"imbalance that is seen by {' and by '.join(adjustments)}. The overall "
-            "estimate uses the weights alone."
-        )
-    notes = [
-        f"P for interaction, not corrected for their number: {interactions}.",
-        balance,
-        *captions[0].notes,
-    ]
+    caption = _caption(study, inferences, captions, tests.p_value)
     inference = replace(inferences[0], coefficients=coefficients, measure=None)
-    caption = captions[0].about({}, lines.variable)
-    return SubgroupEstimates(inference, replace(caption, notes=notes), lines, tests)
+    return SubgroupEstimates(inference, caption.about({}, lines.variable), lines, tests)
+
+
+def _caption(
+    study: Study,
+    inferences: Sequence[Inference],
+    captions: Sequence[Caption],
+    interactions: pd.Series,
+) -> Caption:
+    """Describe the overall estimate, which is the first, and those by each variable."""
+    across, corrected, models = [], [], []
+    for variable, inference in zip(interactions.index, inferences[1:], strict=True):
+        estimator = inference.estimator
+        assert estimator is not None
+        assert estimator.subgroups is not None
+        if study.cuts_across(estimator.subgroups):
+            across.append(variable)
+        if inference.adjustment and not inferences[0].adjustment:
+            corrected.append(variable)
+            models.append(model_in_words(inference.adjustment, estimator.model))
+
+    caveats: list[Text] = [
+        "P values for interaction are not adjusted for multiple comparisons."
+    ]
+    if across:
+        caveats.append(
+            say(
+                "The weights were not found within the subgroups of {names}, so they "
+                "may leave a subgroup unbalanced.",
+                names=variables(across),
+                advice="See balance(by=).",
+            )
+        )
+    if corrected:
+        caveats.append(
+            say(
+                "In the subgroups of {names}, each estimate is corrected for the "
+                "imbalance that is seen by {models}. The overall estimate uses the "
+                "weights alone.",
+                names=variables(corrected),
+                models=listed(dict.fromkeys(models)),
+            )
+        )
+    step = say(
+        "The effect was also estimated within the subgroups of {names}, taking one "
+        "variable at a time, with a Wald test of interaction for each variable.",
+        names=variables(interactions.index),
+    )
+    values = "; ".join(f"{name} {p_value(p)}" for name, p in interactions.items())
+    notes = [aside(f"P for interaction: {values}."), *caveats, *captions[0].notes]
+    arms = captions[0].arms
+    if arms is not None:
+        arms = arms._replace(
+            values=np.vstack([c.arms.values for c in captions if c.arms])
+        )
+    caption = captions[0].telling(estimation=[step, *caveats])
+    return replace(caption, notes=notes, arms=arms)
 
 
 def _variables(each: Any, study: Study) -> Sequence[Any]:
@@ -215,7 +273,7 @@ def _variables(each: Any, study: Study) -> Sequence[Any]:
         raise OptionError(
             f"each={each!r:.60} is not valid. It takes columns, as in 'sex + race'."
         )
-    variables: dict[str, Any] = {}
+    columns: dict[str, Any] = {}
     for text in given:
         for term in read_terms(
             f"`{text}`" if text in source.names else text, design, source
@@ -225,15 +283,15 @@ def _variables(each: Any, study: Study) -> Sequence[Any]:
                     "each takes its variables in turn. To cross them, use by=."
                 )
             if (name := term[0].column) is not None:
-                variables[name] = name
+                columns[name] = name
                 continue
             (column, *_), present, _ = available(
                 [term], source, design.positions, design.engine
             )
             values = np.full(len(source), None)
             values[design.positions[present]] = column.labels(column.values)
-            variables[column.name] = pd.Series(values, source.index, name=column.name)
-    return list(variables.values())
+            columns[column.name] = pd.Series(values, source.index, name=column.name)
+    return list(columns.values())
 
 
 def _counted(

@@ -12,6 +12,10 @@ from kbalstats.diagnostics.assessment import Assessment, assess
 from kbalstats.exceptions import OptionError, OverlapError, remembering
 from kbalstats.formula.design import Design
 from kbalstats.inference.study import Study
+from kbalstats.naming.prose import (
+    Text,
+    say,
+)
 from kbalstats.options import Options, choice, positive
 from kbalstats.report import facts
 from kbalstats.runtime.caller import user_namespace
@@ -23,6 +27,7 @@ from kbalstats.survey.results import SurveyResults
 from kbalstats.survey.sampling import LONELY_RULES, Selection, stratify
 from kbalstats.survey.study import SurveyStudy
 from kbalstats.targets.published import read_margins
+from kbalstats.weighting import description
 from kbalstats.weighting.balancing import KernelWeighting
 from kbalstats.weighting.estimand import Estimand
 from kbalstats.weighting.kernel_fit import WeightCapError
@@ -170,7 +175,8 @@ def _weight(
     target = PopulationTarget((1,), population.margins, has_table, population.is_sample)
     estimand = Estimand(target, GROUPS, pair=(1, 0))
     kind = KernelWeighting if has_table else Raking
-    design = replace(design, clusters=clusters)
+    names = survey.selections[0].cluster_names
+    design = replace(design, clusters=clusters, cluster_names=names)
     weighted, assessment = assess(kind, design, options, estimand)
     study = SurveyStudy(design, weighted.weighting, strata)
     study.checked_clusters()
@@ -179,6 +185,22 @@ def _weight(
 
 class Raking(KernelWeighting):
     """Mean balance on the indicators of published margins."""
+
+    def describe(self, design: Design) -> list[Text]:
+        options = self.options
+        method = "raking" if options.divergence == "entropy" else "calibration"
+        sentences: list[Text] = [
+            say("We found weights by {method} ({@deville1992}).", method=method)
+        ]
+        if (ridge := self.parts[0].fit.ridge) is None:
+            sentences.append("The margins were met exactly.")
+        else:
+            sentences.append(
+                "Departures from the margins were penalised, and not ruled out."
+            )
+            sentences.append(description.describe_penalty([ridge], options))
+        sentences += description.describe_starting_weights(options)
+        return sentences + description.describe_constraints(options)
 
     @classmethod
     def fit(cls, problem: Problem, options: Options, *, rough: bool = False) -> Self:

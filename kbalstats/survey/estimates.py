@@ -19,7 +19,8 @@ from kbalstats.report.grid import Grid
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.report.text import number
-from kbalstats.results.estimates import Caption, Estimates
+from kbalstats.results.caption import Caption
+from kbalstats.results.estimates import Estimates
 from kbalstats.weighting.base import Weighting
 
 _NOTE = (

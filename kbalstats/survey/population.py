@@ -7,8 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from kbalstats.data.columns import Column
-from kbalstats.exceptions import listing
 from kbalstats.formula.design import Design
+from kbalstats.naming.prose import (
+    Text,
+    quoted,
+    say,
+)
 from kbalstats.targets.profile import Profile
 from kbalstats.targets.published import Margin, known_from
 from kbalstats.weighting.target import Known, Target
@@ -23,6 +27,9 @@ class PopulationTarget(Target):
     is_survey: bool
 
     is_plain = True
+    kernel_method = say(
+        "kernel balancing ({@hazlett2020}), as applied to surveys ({@hartman2025})"
+    )
 
     @property
     def is_sampled(self) -> bool:
@@ -56,14 +63,22 @@ class PopulationTarget(Target):
             return Known()
         return known_from(self.margins, column)
 
-    def table_notes(self) -> list[str]:
-        names = [margin.name for margin in self.margins if margin.labels == ["mean"]]
+    def table_notes(self) -> list[Text]:
+        names = [margin.term for margin in self.margins if margin.labels == ["mean"]]
         if self.has_table or not names:
             return []
         return [
-            f"No SD was given for {listing(names)}, so the sample's stands in for it "
-            "in the standardised difference."
+            say(
+                "No SD was given for {names}, so the sample's stands in for it in the "
+                "standardised difference.",
+                names=quoted(names),
+            )
         ]
+
+    def describe_sampling(self, *, is_counted: bool) -> list[Text]:
+        if self.is_survey and is_counted:
+            return ["The standard errors included the population's sampling error."]
+        return ["The population was treated as known."]
 
     def identity(self, design: Design) -> Any:
         return {

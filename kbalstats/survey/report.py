@@ -11,6 +11,11 @@ from kbalstats._typing import Array
 from kbalstats.exceptions import NoOutcomeError, listing
 from kbalstats.formula.variables import Variable
 from kbalstats.inference.requests import Inference
+from kbalstats.naming.prose import (
+    Text,
+    aside,
+    say,
+)
 from kbalstats.naming.records import TermName
 from kbalstats.report import facts
 from kbalstats.report.coefficient_tables import Fact, limits
@@ -19,6 +24,7 @@ from kbalstats.report.summary import Summary
 from kbalstats.report.text import alike
 from kbalstats.results.analysis import Analysis
 from kbalstats.survey.data import Survey
+from kbalstats.survey.description import describe_survey
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,21 +79,21 @@ class SurveyAnalysis(Analysis):
             "whether the population is a sample": self.survey.population.is_sample,
         }
 
-    def notes(self, inference: Inference | None = None) -> list[str]:
+    def describe_design(self) -> list[Text]:
+        return describe_survey(self.survey, self.study)
+
+    def describe_balance(self) -> list[Text]:
+        return [*self._condensing(), *super().describe_balance()]
+
+    def notes(self, inference: Inference | None = None) -> list[Text]:
         study, population = self.study, self.survey.population
         notes = facts.notes(study, self.assessment)
         if population.margins:
             is_near = population.table is None and study.options.ridge is not None
             names = listing((margin.name for margin in population.margins), 20)
             how = "approached, with a ridge penalty" if is_near else "met exactly"
-            notes.insert(0, f"The margins of {names} are {how}.")
-        cells = sum(len(part.fit.scaled.kernel) for part in study.weighting.parts)
-        if cells < len(study.design.exact) and study.weighting.kept.all():
-            notes.append(
-                "The population was condensed to a calibrated subsample, which leaves "
-                f"{cells:,} distinct rows. The balance table is of the whole "
-                "population."
-            )
+            notes.insert(0, aside(f"The margins of {names} are {how}."))
+        notes += self._condensing()
         if inference is not None and inference.cov_type == "bootstrap":
             target = "redrawn too" if population.is_sample else "not redrawn"
             notes.insert(
@@ -96,6 +102,21 @@ class SurveyAnalysis(Analysis):
                 f"1992). The population is {target}.",
             )
         return notes
+
+    def _condensing(self) -> list[Text]:
+        """Say that a large population was replaced by a subsample, if it was."""
+        weighting = self.study.weighting
+        cells = sum(len(part.fit.scaled.kernel) for part in weighting.parts)
+        if cells >= len(self.study.design.exact) or not weighting.kept.all():
+            return []
+        return [
+            say(
+                "The population was condensed to a calibrated subsample, which leaves "
+                "{cells:,} distinct {rows}. The balance table is of the whole "
+                "population.",
+                cells=cells,
+            )
+        ]
 
     def outcomes(self, terms: str | None) -> list[tuple[TermName, Array]]:
         # The formula's outcome may be a factor, which the design does not hold.

@@ -4,27 +4,34 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import DataWarning, OptionError, counted, warn
+from kbalstats.data.missing import MAKE_OUTCOME, lost_rows
+from kbalstats.exceptions import DataWarning, OptionError, remembering, warn
 from kbalstats.formula import followup
 from kbalstats.formula.parser import Term
 from kbalstats.inference.bootstrap import Refits
+from kbalstats.inference.description import describe_subgroups
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.requests import Errors, Inference, point_estimates, resampled
 from kbalstats.inference.statistics import Mean, Statistic
-from kbalstats.naming.labels import GivenLabels, Labels
+from kbalstats.naming.labels import GivenLabels, PaperLabels
+from kbalstats.naming.prose import (
+    listed,
+    say,
+)
 from kbalstats.naming.records import Name, Point, Record, TermName
 from kbalstats.options import as_alpha
+from kbalstats.report.sections import Sections
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.results.analysis import comparable
-from kbalstats.results.estimates import Caption, Estimates
+from kbalstats.results.caption import Caption
+from kbalstats.results.estimates import Estimates
 from kbalstats.results.fit import OneSampleResults
 from kbalstats.results.kernel import KernelResults
 from kbalstats.survey.data import Survey
@@ -93,6 +100,7 @@ class SurveyResults(OneSampleResults, KernelResults):
         positions = self._design.used[~self._weighting.kept] - len(self._survey.sample)
         return population.table.rows(positions).copy()
 
+    @remembering
     def means(
         self,
         outcome: str | None = None,
@@ -128,6 +136,7 @@ class SurveyResults(OneSampleResults, KernelResults):
             )
         )
 
+    @remembering
     def totals(
         self,
         outcome: str | None = None,
@@ -157,6 +166,16 @@ class SurveyResults(OneSampleResults, KernelResults):
             Errors(cov_type, cov_kwds),
             adjust=adjust,
         )
+        caption = caption.aiming(
+            say(
+                "We estimated the population total of {names}, as the weighted mean "
+                "times the population's size of {size:,.10g}.",
+                names=listed(asked.values()),
+                size=size,
+            )
+        )
+        if asked.subgroups is not None:
+            caption = caption.telling(estimation=describe_subgroups(self._study, asked))
         totals = scaled_to(inference.coefficients, size)
         variances = size**2 * simple_sample(overall, self._weighting).variances
         return SurveyEstimates(
@@ -169,6 +188,7 @@ class SurveyResults(OneSampleResults, KernelResults):
             simple_sample(asked, self._weighting)._replace(variances=variances),
         )
 
+    @remembering
     def quantiles(
         self,
         outcome: str | None = None,
@@ -203,6 +223,7 @@ class SurveyResults(OneSampleResults, KernelResults):
             raise OptionError("medians needs a population table. Margins give none.")
         return super().table_one(labels, extra=extra, medians=medians)
 
+    @remembering
     def survival(
         self,
         time: str,
@@ -257,23 +278,24 @@ class SurveyResults(OneSampleResults, KernelResults):
     def _survey(self) -> Survey:
         return self._analysis.survey
 
-    @cached_property
-    def _main(self) -> Estimates:
+    def _estimate_main(self) -> Estimates:
         return self.means()
 
     def _summarize(self, alpha: float) -> Summary:
         means = None if self._survey.outcome is None else self.mean(alpha=alpha)
         return survey_summary(self._analysis, means, alpha)
 
-    def _method(self, labels: Labels) -> list[str]:
-        population, strata = self._survey.population, self._survey.selections[0].strata
-        whom = "another survey" if population.is_sample else "a table of the population"
-        whom = "published margins" if population.table is None else whom
-        lines = [f"We weighted the sample to {whom}.", *super()._method(labels)]
-        return lines + (
-            [f"The sample was stratified by {labels.variable(strata.name)}."]
-            if strata
-            else []
+    def _sections(self, labels: PaperLabels) -> Sections:
+        naming = self._naming(labels)
+        return Sections(
+            labels=naming,
+            account=self._account,
+            warnings=self._warnings,
+            baseline=self._baseline(naming),
+            results=()
+            if self._survey.outcome is None
+            else self._main._exhibits(naming),
+            notes=self._analysis.notes,
         )
 
     def _bootstrap_main(self, refits: Refits, cluster: Any) -> Estimates:
@@ -301,13 +323,9 @@ class SurveyResults(OneSampleResults, KernelResults):
         source, rows = design.source.for_caller(), design.positions
         columns, present, gaps = followup.available([term], source, rows, design.engine)
         if not present.all():
-            warn(
-                f"The mean of {columns[0].name!r} loses "
-                f"{counted(int((~present).sum()), 'row')} with missing values "
-                f"({gaps.describe()}), so balance no longer holds among the rest. "
-                "Make it the outcome of the formula, and find the weights again.",
-                DataWarning,
-            )
+            subject = f"The mean of {columns[0].name!r}"
+            lost = int((~present).sum())
+            warn(lost_rows(subject, lost, gaps, MAKE_OUTCOME), DataWarning)
         is_split = len(term) > 1 and len(columns) > 1
         if is_split:
             warn(

@@ -11,7 +11,7 @@ import pandas as pd
 
 from kbalstats._typing import Array
 from kbalstats.data.columns import read_labels
-from kbalstats.data.roles import read_clusters, read_weights, several
+from kbalstats.data.roles import names_of, read_clusters, read_weights, several
 from kbalstats.data.rows import Subgroups
 from kbalstats.data.source import Source
 from kbalstats.exceptions import DataError, OptionError, listing
@@ -32,6 +32,8 @@ class Selection:
     strata: Subgroups | None
     fpc: Array | None
     gaps: dict[str, Array]
+    cluster_names: tuple[str, ...] = ()
+    fpc_name: str | None = None
 
     @classmethod
     def read(
@@ -46,12 +48,20 @@ class Selection:
                 "fpc takes the number of units in the population's stratum, or the "
                 "share of them that was drawn, as a column or as one number."
             )
+        fpc_name = next(iter(names_of(fpc)), None)
         if isinstance(fpc, numbers.Real):
             fpc = np.full(len(source), float(fpc))
         if fpc is not None:
             fpc, name = read_weights(source, fpc, "fpc")
             gaps[name] = np.isnan(fpc)
-        return cls(tuple(codes for codes, _ in ways), read, fpc, gaps)
+        return cls(
+            tuple(codes for codes, _ in ways),
+            read,
+            fpc,
+            gaps,
+            names_of(cluster),
+            fpc_name,
+        )
 
     def take(self, rows: Array) -> Selection:
         """Return some of the rows, which have no gaps."""

@@ -9,6 +9,10 @@ from kbalstats._typing import Array
 from kbalstats.exceptions import InferenceWarning, OptionError, warn
 from kbalstats.inference.sampling import Sampling, Strata
 from kbalstats.inference.study import Study
+from kbalstats.naming.prose import (
+    Text,
+    say,
+)
 from kbalstats.options import FIXED_WEIGHT_COV_TYPES
 
 
@@ -25,6 +29,18 @@ class SurveyStudy(Study):
     @property
     def can_hold_weights(self) -> bool:
         return False
+
+    def describe_replicates(self, *, has_clusters: bool) -> Text:
+        return say(
+            "the primary sampling units within any strata, with rescaled weights "
+            "({@rao1992})"
+        )
+
+    def describe_sampling(self, cov_type: str) -> list[Text]:
+        sentences = super().describe_sampling(cov_type)
+        if self.strata.is_declared:
+            return ["The standard errors followed the sampling design.", *sentences]
+        return sentences
 
     def check_error(self, cov_type: str) -> None:
         is_fixed = cov_type in FIXED_WEIGHT_COV_TYPES
@@ -48,7 +64,10 @@ class SurveyStudy(Study):
 
     def warn_unclustered(self, cov_type: str) -> None:
         warn(
-            f"cov_type={cov_type!r} sets aside the clusters of cluster=, so the "
-            "standard errors may be far too small. Leave cov_type out to use them.",
+            say(
+                "This kind of standard error sets aside the clusters, so it may be far "
+                "too small.",
+                advice=f"Leave cov_type={cov_type!r} out to use the clusters.",
+            ),
             InferenceWarning,
         )

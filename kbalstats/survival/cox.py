@@ -8,6 +8,10 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.data.scaling import quotient
+from kbalstats.naming.prose import (
+    Text,
+    say,
+)
 from kbalstats.survival.censoring import Followed
 from kbalstats.survival.kaplan_meier import SurvivalStatistic
 
@@ -27,6 +31,16 @@ class HazardRatios(SurvivalStatistic):
     group: Array
     contrasts: tuple[tuple[int, int], ...]
     scale = "log"
+
+    def describe(self) -> Text:
+        """Return what to call the ratios in a Methods section."""
+        kind = "cause-specific " if self._has_competing_events else ""
+        return say(
+            "the marginal {kind}hazard ratio, from a weighted Cox model ({@cox1972}) "
+            "with the group as its only term, equal total weight in each group, and "
+            "Breslow's method for ties",
+            kind=kind,
+        )
 
     def __call__(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         group = self.group[rows]

@@ -8,7 +8,7 @@ the events, and interpolated between them.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -22,7 +22,12 @@ from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.influences import estimate_with_influences
 from kbalstats.inference.study import Study
-from kbalstats.naming.records import Name
+from kbalstats.naming.prose import (
+    Observations,
+    Text,
+    say,
+)
+from kbalstats.naming.records import ArmsName, Name
 from kbalstats.survival.censoring import Followed
 from kbalstats.survival.follow_up import FollowUp, from_the_end
 from kbalstats.survival.kaplan_meier import KaplanMeier, SurvivalAt
@@ -31,6 +36,8 @@ from kbalstats.weighting.path import effective_size
 # How many times are linearized: fewer on large data, where the ratio is smoother.
 _MOST_KNOTS, _FEWEST_KNOTS, _BUDGET = 30, 4, 1_000_000
 _FEW_AT_RISK = 5
+# Follow-up has a common end if this share of every arm is followed until then.
+_SHARE_AT_END = 0.05
 
 
 @dataclass(frozen=True)
@@ -193,14 +200,19 @@ def check_enough(
     name = min(sizes, key=sizes.__getitem__, default="")
     if name and sizes[name] < _FEW_AT_RISK:
         warn(
-            f"At time {time:.10g} the effective number at risk in {name} is "
-            f"{sizes[name]:.1f}, so the standard error is unreliable. Choose an "
-            "earlier time.",
+            say(
+                "At time {time:.10g} the effective number at risk in {name} is "
+                "{size:.1f}, so the standard error is unreliable.",
+                time=float(time),
+                name=name,
+                size=sizes[name],
+                advice="Choose an earlier time.",
+            ),
             InferenceWarning,
         )
 
 
-def _check_entries(follow_up: FollowUp, rows: Array, time: float, name: str) -> None:
+def _check_entries(follow_up: FollowUp, rows: Array, time: float, name: Text) -> None:
     """Warn where the curve rests on a time by which hardly anyone had entered."""
     own = follow_up.episodes(rows, np.ones(len(rows)))
     if not own.first.any():
@@ -210,11 +222,28 @@ def _check_entries(follow_up: FollowUp, rows: Array, time: float, name: str) -> 
     is_thin = is_early & (counts < _FEW_AT_RISK) & (own.at_last(1.0 * own.ends) > 0)
     if is_thin.any() or time <= follow_up.entries[rows].min():
         warn(
-            f"Under {_FEW_AT_RISK} rows of {name} had entered by an early event, or by "
-            f"time {time:.10g}, so the curve is unreliable. Start it later: drop the "
-            "rows that leave before some time, and raise earlier entries to that time.",
+            say(
+                "Under {count} of {name} had entered by an early event, or by time "
+                "{time:.10g}, so the curve is unreliable.",
+                count=Observations(_FEW_AT_RISK),
+                name=name,
+                time=float(time),
+                advice="Start it later: drop the rows that leave before some time, and "
+                "raise earlier entries to that time.",
+            ),
             InferenceWarning,
         )
+
+
+def reporting_time(curves: Sequence[ArmCurve]) -> float:
+    """Return the end of follow-up if many reach it, or else a round earlier time."""
+    end = min(curve.time[-1] for curve in curves)
+    at_end = np.array([curve.count_at(np.array([end]))[0] for curve in curves])
+    sizes = np.array([len(curve.entries) for curve in curves])
+    if np.all(at_end >= np.maximum(_SHARE_AT_END * sizes, _FEW_AT_RISK)):
+        return float(end)
+    middle = min(np.median(curve.time) for curve in curves)
+    return min(float(f"{middle:.1g}"), float(end))
 
 
 def describe(study: Study, follow_up: FollowUp) -> Iterator[Arm]:
@@ -243,12 +272,14 @@ def describe(study: Study, follow_up: FollowUp) -> Iterator[Arm]:
 
 def _arms(
     study: Study, follow_up: FollowUp, subgroups: Subgroups | None
-) -> Iterator[tuple[str, Array]]:
+) -> Iterator[tuple[Text, Array]]:
     """Yield what to call each arm of each subgroup, and its rows that are followed."""
     usable, group = followed(study, follow_up), study.design.rows.group
-    for code, title in enumerate(subgroups.titles() if subgroups else [""]):
+    noun = " arm" if study.estimand.contrasts else ""
+    for code, subgroup in enumerate(subgroups.names() if subgroups else [None]):
         members = usable & (subgroups.codes == code) if subgroups else usable
         for arm in study.estimand.observed:
-            name = study.estimand.names[arm] + " arm" * bool(study.estimand.contrasts)
-            where = f" of {title}" if title else ""
-            yield f"the {name}{where}", np.flatnonzero(members & (group == arm))
+            where = say(" of {subgroup}", subgroup=subgroup) if subgroup else ""
+            name = ArmsName((study.estimand.names[arm],))
+            words = say("the {name}{noun}{where}", name=name, noun=noun, where=where)
+            yield words, np.flatnonzero(members & (group == arm))

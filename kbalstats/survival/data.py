@@ -12,6 +12,7 @@ from pandas.api.types import infer_dtype
 from kbalstats._typing import Array
 from kbalstats.data.columns import read_labels
 from kbalstats.data.levels import key
+from kbalstats.data.missing import DROP_FIRST, lost_rows
 from kbalstats.data.source import Source
 from kbalstats.exceptions import (
     DataError,
@@ -88,12 +89,7 @@ def read_follow_up(endpoint: Endpoint, design: Design) -> tuple[FollowUp, Array]
         )
     is_lost = np.isnan(follow_up.outcome) & (design.rows.base_weights > 0)
     if lost := int(is_lost[: len(rows)].sum()):
-        warn(
-            f"The survival analysis loses {counted(lost, 'row')} with missing values "
-            f"({gaps.describe()}), so balance no longer holds among the rest. Drop "
-            "those rows first, and find the weights again.",
-            DataWarning,
-        )
+        warn(lost_rows("The survival analysis", lost, gaps, DROP_FIRST), DataWarning)
     return follow_up, codes
 
 

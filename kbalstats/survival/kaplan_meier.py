@@ -17,6 +17,10 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.data.scaling import quotient
+from kbalstats.exceptions import in_words
+from kbalstats.naming.prose import (
+    Text,
+)
 from kbalstats.naming.records import Record
 from kbalstats.survival.censoring import Followed
 from kbalstats.survival.follow_up import FollowUp, from_the_end
@@ -91,6 +95,10 @@ class SurvivalStatistic:
         """Which rows have the event at any time."""
         return self.follow_up.event
 
+    @property
+    def _has_competing_events(self) -> bool:
+        return bool((self.follow_up.ends & ~self.follow_up.event).any())
+
 
 @dataclass(frozen=True)
 class SurvivalAt(SurvivalStatistic):
@@ -98,6 +106,16 @@ class SurvivalAt(SurvivalStatistic):
 
     times: Array
     scale = "logit"
+
+    @property
+    def heading(self) -> str:
+        return "Free of the cause" if self._has_competing_events else "Survival"
+
+    def describe(self) -> Text:
+        noun = "probability of survival"
+        if self._has_competing_events:
+            noun = "complement of the cumulative incidence"
+        return f"the {noun} at {_times(self.times)}"
 
     def __call__(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         curve = KaplanMeier(self.follow_up, rows, weights)
@@ -109,6 +127,12 @@ class SurvivalAt(SurvivalStatistic):
 class RiskBy(SurvivalAt):
     """The chance of the event by each of some times."""
 
+    heading = "Risk"
+
+    def describe(self) -> Text:
+        noun = "cumulative incidence" if self._has_competing_events else "risk"
+        return f"the {noun} of the event by {_times(self.times)}"
+
     def __call__(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         values, psi = super().__call__(rows, weights)
         return 1 - values, -psi
@@ -119,6 +143,12 @@ class RestrictedMean(SurvivalStatistic):
     """The mean time without the event up to each horizon: the area under the curve."""
 
     horizons: Array
+    heading = "Restricted mean"
+
+    def describe(self) -> Text:
+        return (
+            f"the restricted mean time without the event up to {_times(self.horizons)}"
+        )
 
     def __call__(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         curve = KaplanMeier(self.follow_up, rows, weights)
@@ -128,3 +158,8 @@ class RestrictedMean(SurvivalStatistic):
             values.append(starts[0] + curve.survival @ np.diff(starts, append=horizon))
             psi.append(-curve.psi(horizon - starts))
         return np.array(values), np.column_stack(psi)
+
+
+def _times(times: Array) -> str:
+    noun = "time" if len(times) == 1 else "times"
+    return f"{noun} {in_words(f'{time:.10g}' for time in times)}"

@@ -13,6 +13,10 @@ from kbalstats._typing import Array
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.study import Study
+from kbalstats.naming.prose import (
+    Text,
+    aside,
+)
 from kbalstats.report import axes
 from kbalstats.report.table import Table, p_value, together
 from kbalstats.survival.curves import Arm, ArmCurve
@@ -34,7 +38,7 @@ AVERAGE_NOTE = (
 )
 
 
-def assumptions(endpoint: Endpoint) -> list[str]:
+def assumptions(endpoint: Endpoint) -> list[Text]:
     """Return what the estimates assume of censoring and entry, and what a cause is."""
     notes = [
         "Censoring is taken to be independent of the event within each arm. The "
@@ -52,14 +56,15 @@ def assumptions(endpoint: Endpoint) -> list[str]:
             "independent of the event. The curves are for those who outlive the "
             "earliest entries."
         )
+    sentences: list[Text] = [aside(note) for note in notes]
     if endpoint.cause is not None:
-        notes.append(
+        sentences.append(
             "Risk is the Aalen-Johansen cumulative incidence of cause "
             f"{endpoint.cause}, with the other events competing. Survival is one less "
             "that, and counts those with another event; the restricted mean is its "
             "integral. The hazard ratio is cause-specific."
         )
-    return notes
+    return sentences
 
 
 def table_note(study: Study, inference: Inference, endpoint: Endpoint) -> str:
@@ -181,7 +186,14 @@ def plot_curves(
         middle, one, other = (1 - lines if is_risk else lines)[
             :, np.append(shown, shown[-1])
         ]
-        ax.step(x, middle, where="post", color=color, linestyle=dashes, label=arm)
+        ax.step(
+            x,
+            middle,
+            where="post",
+            color=color,
+            linestyle=dashes,
+            label=axes.entry(arm),
+        )
         ax.fill_between(
             x, one, other, step="post", color=color, alpha=0.18, linewidth=0
         )

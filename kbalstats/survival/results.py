@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
@@ -17,25 +17,39 @@ from kbalstats.exceptions import (
     InferenceWarning,
     OptionError,
     counted,
-    listing,
+    recorded,
+    remembering,
     warn,
 )
+from kbalstats.inference.description import describe_aim, describe_tests
 from kbalstats.inference.estimator import contrast_names
 from kbalstats.inference.influences import estimate_with_influences
 from kbalstats.inference.requests import Errors, Inference
 from kbalstats.inference.statistics import Statistic
-from kbalstats.naming.labels import GivenLabels, Labels
-from kbalstats.naming.records import Name, Point, Record, TermName, crossed
+from kbalstats.naming.labels import GivenLabels, Labels, PaperLabels
+from kbalstats.naming.prose import (
+    quoted,
+    say,
+)
+from kbalstats.naming.records import (
+    Name,
+    Point,
+    Record,
+    TermName,
+    crossed,
+    written,
+)
 from kbalstats.options import as_alpha, choice
 from kbalstats.report import coefficient_tables, facts
-from kbalstats.report.document import Document
 from kbalstats.report.grid import Facts
 from kbalstats.report.labels import warn_of_unknown
-from kbalstats.report.summary import Summary
+from kbalstats.report.sections import Exhibit, Sections
+from kbalstats.report.summary import Summary, with_warnings
 from kbalstats.report.table import Table, table_grid
 from kbalstats.results.analysis import Analysis
 from kbalstats.results.base import Saved
-from kbalstats.results.estimates import Caption, Estimates, contents
+from kbalstats.results.caption import Caption
+from kbalstats.results.estimates import Estimates, contents
 from kbalstats.results.subgroups import by_or_each
 from kbalstats.survival.cox import HazardRatios
 from kbalstats.survival.curves import (
@@ -44,9 +58,11 @@ from kbalstats.survival.curves import (
     check_enough,
     describe,
     each_arm,
+    reporting_time,
     require_follow_up,
 )
 from kbalstats.survival.data import Endpoint, read_follow_up
+from kbalstats.survival.description import describe_endpoint, describe_table
 from kbalstats.survival.kaplan_meier import RestrictedMean, RiskBy, SurvivalAt
 from kbalstats.survival.report import (
     AVERAGE_NOTE,
@@ -62,9 +78,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Contrast = Literal["difference", "ratio", "each"]
-_CORRECTED_APART = (
-    "Each time is corrected by itself, so where few rows are at risk an arm's values "
-    "may be out of order. For the plain weighted curves, use adjust=False."
+_CORRECTED_APART = say(
+    "Each time is corrected by itself, so where few {rows} are at risk an arm's values "
+    "may be out of order.",
+    advice="For the plain weighted curves, use adjust=False.",
 )
 
 
@@ -107,6 +124,7 @@ class Survival(Saved):
     def __repr__(self) -> str:
         return f"<Survival: time {self._time!r}, event {self._event!r}>"
 
+    @remembering
     def at(
         self,
         times: Any,
@@ -136,6 +154,7 @@ class Survival(Saved):
         )
         return by_or_each(self._study, ask, by, each)
 
+    @remembering
     def risk(
         self,
         times: Any,
@@ -155,6 +174,7 @@ class Survival(Saved):
         ask = partial(self._up_to, times, "Risk", statistic, contrast, errors, adjust)
         return by_or_each(self._study, ask, by, each)
 
+    @remembering
     def rmst(
         self,
         horizon: Any,
@@ -179,6 +199,7 @@ class Survival(Saved):
         )
         return by_or_each(self._study, ask, by, each)
 
+    @remembering
     def hazard_ratio(
         self,
         *,
@@ -201,13 +222,16 @@ class Survival(Saved):
             least := min(a.events for a in describe(self._study, self._follow_up))
         ) < 10:
             warn(
-                f"An arm has only {counted(least, 'event')}, so the hazard ratio's "
-                "interval may be too narrow. That of risk(contrast='ratio') allows for "
-                "few events.",
+                say(
+                    f"An arm has only {counted(least, 'event')}, so the hazard ratio's "
+                    "interval may be too narrow.",
+                    advice="That of risk(contrast='ratio') allows for few events.",
+                ),
                 InferenceWarning,
             )
         return ratios
 
+    @remembering
     def sensitivity(
         self, time: float, *, benchmark: Any = None, alpha: float = 0.05
     ) -> HiddenConfounding:
@@ -321,7 +345,8 @@ class Survival(Saved):
             Intervals have level 1 - `alpha`.
         """
         study, alpha, measures = self._study, as_alpha(alpha), []
-        headings = self._headings(self._naming(labels))
+        naming = self._naming(labels)
+        headings = self._headings(naming)
         if times is not None:
             times, is_risk = (
                 _read_times(times, "times"),
@@ -341,17 +366,19 @@ class Survival(Saved):
         arms = list(describe(study, self._follow_up))
         table = survival_table(arms, measures, study.estimand, headings, alpha)
         notes = [table_note(study, overall, self._endpoint), *caption.notes]
-        table.attrs = {"title": "Survival", "notes": notes}
+        shown = [text for note in notes if (text := written(note, naming))]
+        table.attrs = {"title": "Survival", "notes": shown}
         return table
 
     def summary(self, times: Any = None, alpha: float = 0.05) -> Summary:
         """Return `table` under the facts of the fit, to print or export."""
-        table, (ratio, caption) = self.table(times, alpha=alpha), self._overall
+        with recorded() as raised:
+            table, (ratio, caption) = self.table(times, alpha=alpha), self._overall
         left, right = coefficient_tables.error_facts(ratio)
         top = Facts([*caption.left, *left], [*caption.right, *right])
-        return Summary(
-            "Survival analysis", [top, table_grid(table)], table.attrs["notes"]
-        )
+        tables = [top, table_grid(table)]
+        summary = Summary("Survival analysis", tables, table.attrs["notes"])
+        return with_warnings(summary, [*self._warnings, *raised])
 
     @cached_property
     def _overall(self) -> tuple[Inference, Caption]:
@@ -394,15 +421,36 @@ class Survival(Saved):
     def _columns(self) -> set[str]:
         return self._study.columns
 
-    def _exhibit(
-        self, document: Document, title: str | None, labels: GivenLabels
-    ) -> None:
-        """Add the table at a round time that most rows reach, and the curves."""
-        reach = min(np.median(curve.time) for curve in self._curves)
-        time = min(float(f"{reach:.1g}"), *(curve.time[-1] for curve in self._curves))
-        table = self.table(time, labels=labels)
-        document.table(table, title)
-        document.figure(self.plot(labels=labels), title or "Weighted curves")
+    def _sections(self, labels: PaperLabels) -> Sections:
+        time, has_effects = (
+            reporting_time(self._curves),
+            bool(self._study.estimand.contrasts),
+        )
+        is_risk = self._endpoint.cause is not None
+        aim = describe_table(time, is_risk=is_risk, has_effects=has_effects)
+        account = (self.risk(time) if is_risk else self.at(time))._account
+        if has_effects:
+            ratio = self._overall[0]
+            aim += describe_aim(self._study, ratio, "Hazard ratio", None)
+            tests = describe_tests(ratio.coefficients, has_tests=True)
+            account = account.adding(
+                errors=[s for s in tests if s not in account.errors]
+            )
+        naming = self._naming(labels)
+        return Sections(
+            labels=naming,
+            account=replace(account, aim=aim),
+            warnings=self._warnings,
+            results=self._exhibits(time, naming),
+        )
+
+    def _exhibits(self, time: float, labels: Labels) -> Iterator[Exhibit]:
+        event = TermName.of(self._event).written(labels)
+        yield Exhibit(f"Time to event: {event}", self.table(time, labels=labels.given))
+        curves = "survival" if self._endpoint.cause is None else "cumulative incidence"
+        yield Exhibit(
+            f"Weighted {curves} curves: {event}", self.plot(labels=labels.given)
+        )
 
     def _quantity(self, name: str) -> str:
         """Return what a quantity is called where causes compete."""
@@ -499,7 +547,18 @@ class Survival(Saved):
         notes = [*assumptions(self._endpoint), *self._notes, *caption.notes]
         event = TermName.of(self._event)
         caption = caption.about({**self._endpoint._asdict(), "dep. variable": event})
-        return inference, replace(caption, left=left, notes=notes, outcome=event)
+        # The definition of the event comes first, and replaces "The outcome was".
+        account = replace(
+            caption.account,
+            aim=caption.account.aim[:1],
+            estimation=[
+                *describe_endpoint(self._endpoint),
+                *caption.account.estimation,
+            ],
+        )
+        return inference, replace(
+            caption, left=left, notes=notes, outcome=event, account=account
+        )
 
 
 def _read_times(times: Any, option: str) -> Array:
@@ -515,14 +574,16 @@ def _read_times(times: Any, option: str) -> Array:
 
 
 def _check_ratios(ratios: pd.Series) -> None:
-    message = (
+    template = (
         "An arm has no events while the others are at risk, so there is no finite "
-        "hazard ratio{}. Compare the arms with at() or rmst()."
+        "hazard ratio{where}."
     )
+    advice = "Compare the arms with at() or rmst()."
     if ratios.isna().all():
-        raise DataError(message.format(""))
+        raise DataError(str(say(template, where="", advice=advice)))
     if len(lost := ratios.index[ratios.isna()]):
-        warn(message.format(f" for {listing(lost)}"), InferenceWarning)
+        where = say(" for {names}", names=quoted(lost))
+        warn(say(template, where=where, advice=advice), InferenceWarning)
 
 
 def _named(words: str, times: Array) -> tuple[Record, ...]:

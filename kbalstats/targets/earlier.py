@@ -11,6 +11,11 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.exceptions import DataError
+from kbalstats.formula.design import Design
+from kbalstats.naming.prose import (
+    Text,
+    say,
+)
 from kbalstats.options import Options
 from kbalstats.weighting.base import Weighting
 from kbalstats.weighting.problem import Problem
@@ -61,6 +66,15 @@ class EarlierTarget(Target):
         if len(self.groups) > 1:
             return super().matched(groups)
         return self.whom, f"the SD of the {groups[self.groups[0]]} group"
+
+    def describe(self, design: Design, weighting: Weighting) -> list[Text]:
+        return [
+            say(
+                "That population was defined by the weights of an earlier step, which "
+                "came from {method}.",
+                method=self.kind.label,
+            )
+        ]
 
     def find_tilt(self, problem: Problem, options: Options) -> Array:
         if len(problem.rows) != len(self.problem.rows):

@@ -13,13 +13,19 @@ from kbalstats.data.columns import Column
 from kbalstats.exceptions import (
     DataWarning,
     OptionError,
-    counted,
-    in_words,
     listing,
     warn,
 )
 from kbalstats.formula.design import Design
-from kbalstats.naming.labels import Labels, bare
+from kbalstats.naming.labels import bare
+from kbalstats.naming.prose import (
+    Observations,
+    Text,
+    aside,
+    listed,
+    quoted,
+    say,
+)
 from kbalstats.naming.records import TermName
 from kbalstats.options import Options
 from kbalstats.targets.published import Margin, known_from, read_margins, with_margins
@@ -105,31 +111,38 @@ class MarginTarget(AnotherPopulation):
             terms.append((margin.column(codes[codes >= 0], suffix), codes >= 0))
         return terms
 
-    def notes(self) -> list[str]:
-        margins = self._margins_of(Labels())
-        return [
-            f"The target's {margins} are met exactly, and taken as known. The "
+    def notes(self) -> list[Text]:
+        names = listed(margin.term for margin, _ in self.margins)
+        note = say(
+            "The target's margins{of} are met exactly, and taken as known. The "
             "covariates must hold whatever changes the effect and differs between the "
-            "study and the target."
-        ]
+            "study and the target.",
+            of=say(" of {names}", names=names) if self.margins else "",
+        )
+        return [aside(note)]
 
-    def table_notes(self) -> list[str]:
+    def table_notes(self) -> list[Text]:
         return [
             "The target has only the figures that were given. In the standardised "
-            "differences, the study's rows stand in for the rest, once they are "
+            "differences, the study's data stand in for the rest, once they are "
             "weighted to the margins."
         ]
 
-    def sentences(self, design: Design, labels: Labels) -> list[str]:
-        margins = self._margins_of(labels)
-        return [f"Each arm was weighted to meet the target's {margins}."]
+    def describe(self, design: Design, weighting: Weighting) -> list[Text]:
+        margins = listed(margin.describe() for margin, _ in self.margins)
+        return [
+            say(
+                "The target population was described by published margins{of}, which "
+                "were taken as known. We calibrated the whole sample to these margins "
+                "by exponential tilting, and then weighted each group to that "
+                "calibrated sample, with the margins met exactly.",
+                of=say(" of {margins}", margins=margins) if self.margins else "",
+            ),
+            *super().describe(design, weighting),
+        ]
 
     def identity(self, design: Design) -> Any:
         return {margin.name: margin.figures() for margin, _ in self.margins}
-
-    def _margins_of(self, labels: Labels) -> str:
-        names = [margin.term.written(labels) for margin, _ in self.margins]
-        return f"margins of {in_words(names)}" if names else "margins"
 
     def _departures(self, problem: Problem) -> Array:
         """Return the margins' terms, of shape (n_rows, n_terms)."""
@@ -158,8 +171,12 @@ def aim_at_margins(design: Design, options: Options) -> tuple[Design, MarginTarg
     for margin, codes in coded:
         if lacking := int(np.sum(codes < 0)):
             warn(
-                f"{margin.name!r} is missing in {counted(lacking, 'row')}. Its margin "
-                "is met among the other rows.",
+                say(
+                    "{name} is missing in {count}. Its margin is met among the other "
+                    "{rows}.",
+                    name=quoted(margin.term),
+                    count=Observations(lacking),
+                ),
                 DataWarning,
             )
     extended = with_margins(design, coded)

@@ -8,7 +8,13 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.data.rows import Rows
+from kbalstats.formula.design import Design
 from kbalstats.kernels.functions import kernel_class
+from kbalstats.learning.training import FOLDS
+from kbalstats.naming.prose import (
+    Text,
+    say,
+)
 from kbalstats.options import Options
 from kbalstats.weighting.base import Weighting
 from kbalstats.weighting.problem import Problem
@@ -31,6 +37,25 @@ class OverlapTarget(Target):
 
     def matched(self, groups: Sequence[str]) -> tuple[str, str]:
         return "the population in which they overlap (ATO)", "the pooled SD"
+
+    def describe(self, design: Design, weighting: Weighting) -> list[Text]:
+        if weighting.is_fixed:
+            return []
+        model = (
+            "a penalised logistic regression on the covariates, with selected curves "
+            f"and interactions, cross-fitted in {FOLDS} folds"
+        )
+        if kernel_class(weighting.options).is_linear:
+            model = "a logistic regression with a linear term for each covariate"
+        return [
+            say(
+                "That population was defined by overlap weights ({@li2018}), which are "
+                "the estimated probabilities of being in the other group. The "
+                "propensity score came from {model}. The balancing started from these "
+                "overlap weights.",
+                model=model,
+            )
+        ]
 
     def find_tilt(self, problem: Problem, options: Options) -> Array:
         if kernel_class(options).is_linear:  # a plain logit makes the means agree

@@ -25,7 +25,12 @@ from kbalstats.exceptions import (
 )
 from kbalstats.formula.design import Design
 from kbalstats.naming.labels import bare
-from kbalstats.naming.records import TermName
+from kbalstats.naming.prose import (
+    Text,
+    listed,
+    say,
+)
+from kbalstats.naming.records import LevelName, SubgroupName, TermName
 from kbalstats.weighting.calibration import calibrating
 from kbalstats.weighting.target import Known
 
@@ -72,6 +77,18 @@ class Margin:
         """Return what was given, by level, with counts turned into shares."""
         figures = (float(f"{share:.9g}") for share in self.shares)
         return dict(zip(self.labels, figures, strict=True))
+
+    def describe(self) -> Text:
+        """Return the name with the figures, for a Methods section."""
+        shares = (
+            say(
+                "{level}: {share:.4g}%",
+                share=100 * share,
+                level=LevelName(SubgroupName(self.columns, tuple(map(str, level)))),
+            )
+            for level, share in zip(self.levels, self.shares, strict=True)
+        )
+        return say("{name} ({shares})", name=self.term, shares=listed(shares, ", "))
 
     def column(self, codes: Array, suffix: str = "") -> Column:
         """Return the rows with these codes as a term, with `suffix` after its name."""
@@ -146,6 +163,10 @@ class NumberMargin(Margin):
     mean: float
     sd: float | None
     spread: float
+
+    def describe(self) -> Text:
+        sd = "" if self.sd is None else f", SD {self.sd:g}"
+        return say("{name} (mean {mean:g}{sd})", name=self.term, mean=self.mean, sd=sd)
 
     def column(self, codes: Array, suffix: str = "") -> Column:
         return Column(TermName.of(self.name, self.columns, suffix), self.values[codes])

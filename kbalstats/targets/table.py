@@ -23,12 +23,20 @@ from kbalstats.exceptions import (
     warn,
 )
 from kbalstats.formula.building import build
+from kbalstats.formula.description import source_of
 from kbalstats.formula.design import Design
 from kbalstats.formula.parser import FormulaPart
-from kbalstats.naming.labels import Labels
+from kbalstats.naming.prose import (
+    Observations,
+    Text,
+    aside,
+    say,
+    variables,
+)
 from kbalstats.options import Options
 from kbalstats.targets.profile import Profile
 from kbalstats.targets.two_tables import MarkerReader, TwoTables, warn_of_bare_cells
+from kbalstats.weighting.base import Weighting
 from kbalstats.weighting.target import AnotherPopulation
 
 GROUP = "target"
@@ -90,28 +98,48 @@ class TableTarget(AnotherPopulation):
             facts.append(("Target clusters", self._cluster_counts()))
         return facts
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Text]:
         return [
-            "The target's rows are a sample, drawn apart from the study's. The "
-            "covariates must hold whatever changes the effect and differs between the "
-            "study and the target."
+            aside(
+                "The target's rows are a sample, drawn apart from the study's. The "
+                "covariates must hold whatever changes the effect and differs between "
+                "the study and the target."
+            )
         ]
 
-    def table_notes(self) -> list[str]:
+    def table_notes(self) -> list[Text]:
         if self.weights is None:
             return []
         return ["The target's figures use its survey weights."]
 
-    def sentences(self, design: Design, labels: Labels) -> list[str]:
+    def describe(self, design: Design, weighting: Weighting) -> list[Text]:
         used, total = _sizes(design)
-        sentence = f"The target was a sample of {counted(used, 'observation')}"
-        if self.ways:
-            sentence += f" in {self._cluster_counts()} clusters"
-        if self.weights is not None:
-            sentence += ", with survey weights"
+        sentences: list[Text] = [
+            say(
+                "The target population was represented by a separate sample of "
+                "{count}.",
+                count=Observations(used),
+            )
+        ]
         if used < total:
-            sentence += f", after {total - used:,} of its {total:,} were left out"
-        return [f"{sentence}."]
+            sentences.append(
+                f"That sample had {total - used:,} more, which were excluded because "
+                "of missing values or a weight of zero."
+            )
+        if self.ways:
+            sentences.append(
+                say(
+                    "It was drawn in {counts} clusters, defined by {names}.",
+                    counts=self._cluster_counts(),
+                    names=variables(name for name, _ in self.ways),
+                )
+            )
+        if self.weights is not None:
+            source = source_of(self.weights)
+            sentences.append(
+                say("Its survey weights were taken from {source}.", source=source)
+            )
+        return sentences + super().describe(design, weighting)
 
     def identity(self, design: Design) -> dict[str, Any]:
         return {

@@ -22,6 +22,9 @@ from kbalstats.formula.parser import Formula, FormulaPart, of_columns, right_sid
 from kbalstats.formula.terms import uses_of
 from kbalstats.formula.treatment import ArmReader, Losses, Treatment
 from kbalstats.formula.variables import Variable
+from kbalstats.naming.prose import (
+    say,
+)
 from kbalstats.options import Options
 from kbalstats.targets.published import Margin
 
@@ -173,9 +176,11 @@ def warn_of_bare_cells(rows: Rows, name: str, options: str) -> None:
         and np.isin(top, bottom).mean() > 0.5
     ):
         warn(
-            f"The {name}'s {len(bottom):,} rows all differ, like a table of cells, and "
-            "each is taken as one unit. If a column holds their sizes, name it in "
-            f"{options}.",
+            say(
+                f"The {name}'s {len(bottom):,} rows all differ, like a table of cells, "
+                "and each is taken as one unit.",
+                advice=f"If a column holds their sizes, name it in {options}.",
+            ),
             DataWarning,
         )
 

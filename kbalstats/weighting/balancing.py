@@ -11,10 +11,20 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.data.rows import Subgroups
+from kbalstats.formula.design import Design
 from kbalstats.kernels import routes
 from kbalstats.kernels.functions import kernel_class
+from kbalstats.naming.prose import (
+    Observations,
+    Text,
+    listed,
+    say,
+    variables,
+)
+from kbalstats.naming.reading import read_name
 from kbalstats.options import Options
 from kbalstats.runtime.threads import own_threads
+from kbalstats.weighting import description
 from kbalstats.weighting.base import Part, Weighting
 from kbalstats.weighting.condense import condense
 from kbalstats.weighting.guided import GuidedFit, fit_guided, unguided
@@ -80,6 +90,119 @@ class KernelWeighting(Weighting):
         if kernel_class(options).is_linear:
             return {"the linear kernel, which balances every mean": _OF_THE_SEARCH}
         return {}
+
+    def describe(self, design: Design) -> list[Text]:
+        options = self.options
+        sentences = self._describe_trimming()
+        is_unmoved = self.tilt is not None and self._is_unmoved
+        if is_unmoved:
+            sentences.append(
+                "The starting weights already met the balance constraints, and were "
+                "used without change."
+            )
+        elif options.method == "guided":
+            sentences += self._describe_guided(design)
+        else:
+            sentences += self._describe_unguided([part.fit for part in self.parts])
+        if design.subgroups is not None:
+            by = variables(design.subgroups.variables)
+            sentences.append(
+                say(
+                    "The weights were found separately in each subgroup of {by}.", by=by
+                )
+            )
+        sentences += description.describe_starting_weights(options)
+        if is_unmoved:
+            return sentences
+        is_tilted = self.tilt is not None
+        sentences += description.describe_constraints(options, is_tilted=is_tilted)
+        fits = [part.fit for part in self.parts]
+        return sentences + description.describe_approximation(fits, options)
+
+    @property
+    def _is_unmoved(self) -> bool:
+        """Whether the weights are still those that the target's tilt gave."""
+        rows = self.problem.rows
+        start = rows.normalize(rows.base_weights * self.tilt)
+        return bool(np.allclose(self.values, start, rtol=1e-6, atol=0))
+
+    def _describe_unguided(self, fits: list[KernelFit]) -> list[Text]:
+        options = self.options
+        if options.method == "guided":
+            options = unguided(options)
+        if not fits[0].scaled.kernel.is_linear:
+            method = self.problem.estimand.target.kernel_method
+        elif options.divergence == "entropy" and options.ridge is None:
+            method = say("entropy balancing ({@hainmueller2012})")
+        else:
+            method = say("calibration ({@deville1992})")
+        return [
+            say(
+                "We found weights by {method}, without using any outcome.",
+                method=method,
+            ),
+            *description.describe_balancing(fits, options),
+        ]
+
+    def _describe_guided(self, design: Design) -> list[Text]:
+        guided: list[Part] = []
+        others: list[Part] = []
+        for part in self.parts:
+            has_learned = isinstance(part.fit, GuidedFit) and part.fit.guides
+            (guided if has_learned else others).append(part)
+        sentences: list[Text] = []
+        if guided:
+            fits = [part.fit for part in guided if isinstance(part.fit, GuidedFit)]
+            learned = dict.fromkeys(guide.name for fit in fits for guide in fit.guides)
+            outcomes = listed(
+                read_name(name) if name else design.roles["outcome"].term
+                for name in learned
+            )
+            sentences += [
+                say(
+                    "We found weights by outcome-guided balancing, an extension of "
+                    "kernel balancing ({@hazlett2020}) that is not part of that paper."
+                ),
+                *description.describe_guidance(
+                    fits,
+                    self.options,
+                    outcomes,
+                    has_clusters=self.problem.holdout is not None,
+                ),
+            ]
+        if others:
+            subgroups = listed(read_name(part.label) for part in others)
+            where = say(" in the subgroups {names}", names=subgroups) if guided else ""
+            sentences += [
+                say(
+                    "Outcome-guided balancing was planned, but the data were too few "
+                    "to learn the outcome{where}, and the following was done instead.",
+                    where=where,
+                ),
+                *self._describe_unguided([part.fit for part in others]),
+            ]
+        return sentences
+
+    def _describe_trimming(self) -> list[Text]:
+        if self.options.trimratio is None:
+            return []
+        rows, target = self.problem.rows, self.problem.estimand.target
+        in_target = np.isin(rows.group, target.groups)
+        rule = say(
+            "We first trimmed those members of the target population at whose "
+            "covariates the kernel density of their own group was more than {ratio:g} "
+            "times that of another group.",
+            ratio=self.options.trimratio,
+        )
+        if self.kept.all():
+            return [rule, "This excluded no one."]
+        result = say(
+            "This excluded {trimmed:,} of its {total}, so the estimates apply only to "
+            "the rest.",
+            trimmed=int(np.sum(~self.kept)),
+            total=Observations(int(in_target.sum())),
+        )
+        return [rule, result]
 
     @cached_property
     def propensities(self) -> Array:

@@ -19,19 +19,27 @@ from __future__ import annotations
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from kbalstats._typing import Array
+from kbalstats._version import __version__
 from kbalstats.data.rows import Subgroups
 from kbalstats.data.scaling import quotient
+from kbalstats.formula.description import source_of
+from kbalstats.formula.design import Design
 from kbalstats.learning.prediction import Prediction, can_hold_out, plausible
+from kbalstats.naming.prose import (
+    Text,
+    say,
+)
 from kbalstats.options import Options
 from kbalstats.runtime.memory import require_memory
 from kbalstats.runtime.threads import own_threads
+from kbalstats.weighting.description import describe_starting_weights
 from kbalstats.weighting.kernel_fit import KernelFit
 from kbalstats.weighting.kernel_model import Learner
 from kbalstats.weighting.outcome_models import KernelModel, OutcomeModel
@@ -96,7 +104,7 @@ class Linearization:
 
 @dataclass(frozen=True)
 class Weighting(ABC):
-    """Weights over all the rows of a problem. A new kind needs only `label` and `fit`.
+    """Weights over all the rows of a problem. See the architecture page for a new kind.
 
     Attributes
     ----------
@@ -108,6 +116,8 @@ class Weighting(ABC):
         The kernel fits that the weights came from, if any.
     tilt
         What multiplies each row's mass in the target, if anything does.
+    version
+        The version of this package that found them, if that was recorded.
     label
         What a summary calls the method.
     is_fixed
@@ -124,6 +134,7 @@ class Weighting(ABC):
     kept: Array
     parts: tuple[Part, ...] = ()
     tilt: Array | None = None
+    version: str | None = field(default=__version__, kw_only=True)
 
     label: ClassVar[str]
     is_fixed: ClassVar[bool] = False
@@ -160,9 +171,10 @@ class Weighting(ABC):
         """What a warning of poor overlap suggests."""
         return "See balance()."
 
-    def sentence(self, terms: str) -> str:
-        """Say in a paper's Methods what weights without a kernel fit did to `terms`."""
-        return f"Weights came from {self.label} on {terms}."
+    def describe(self, design: Design) -> list[Text]:
+        """Return its sentences in a Methods section; by default, only what is known."""
+        method = say("The weights were found by {method}.", method=self.label)
+        return [method, *describe_starting_weights(self.options)]
 
     @cached_property
     def target(self) -> Array:
@@ -402,8 +414,21 @@ class FixedWeighting(Weighting):
     is_fixed = True
     base_option = "weights"
 
-    def sentence(self, terms: str) -> str:
-        return "The weights were supplied by the user."
+    def describe(self, design: Design) -> list[Text]:
+        sentences: list[Text] = [
+            say(
+                "The weights were supplied by the user, as {source}, and were taken to "
+                "represent that population. They were rescaled to a mean of 1 in each "
+                "group.",
+                source=source_of(self.options.base_weights),
+            )
+        ]
+        if design.columns:
+            sentences.append(
+                "The covariates served only to assess the balance, and in any outcome "
+                "model."
+            )
+        return sentences
 
     @classmethod
     def fit(cls, problem: Problem, options: Options, *, rough: bool = False) -> Self:

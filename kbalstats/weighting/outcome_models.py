@@ -16,6 +16,11 @@ from kbalstats.learning.prediction import Prediction
 from kbalstats.learning.ridge_regression import ridge_regression
 from kbalstats.learning.training import FOLDS, cross_fit, deal
 from kbalstats.learning.trees import load_lightgbm
+from kbalstats.naming.prose import (
+    TermSum,
+    Text,
+    say,
+)
 from kbalstats.weighting.kernel_model import KERNEL_RIDGE, Learner, kernel_learner
 from kbalstats.weighting.problem import Problem, ScaledWeights
 from kbalstats.weighting.stacked_model import StackedModel
@@ -28,6 +33,9 @@ class OutcomeModel(Protocol):
     @property
     def label(self) -> str:
         """What to call the model in a summary."""
+
+    def describe(self) -> Text:
+        """Return what to call the model in a Methods section."""
 
     def prepare(
         self, fit: ScaledWeights, rows: Array, holdout: Array | None, seed: int
@@ -50,6 +58,9 @@ class KernelModel:
     quick: bool = False
     label = KERNEL_RIDGE
 
+    def describe(self) -> Text:
+        return "a cross-validated kernel ridge regression on the covariates"
+
     def prepare(
         self, fit: ScaledWeights, rows: Array, holdout: Array | None, seed: int
     ) -> Learner:
@@ -65,7 +76,10 @@ class LinearModel:
 
     @property
     def label(self) -> str:
-        return least_squares_on(self.terms)
+        return f"least squares on {self.terms}"
+
+    def describe(self) -> Text:
+        return say("a least-squares regression on {terms}", terms=TermSum(self.terms))
 
     def prepare(
         self, fit: ScaledWeights, rows: Array, holdout: Array | None, seed: int
@@ -94,6 +108,16 @@ class CrossFittedModel:
     @property
     def label(self) -> str:
         return f"{type(self.regressor).__name__}, cross-fitted in {FOLDS} folds"
+
+    def describe(self) -> Text:
+        """Give the learner's class, and the settings that it prints of itself."""
+        name = type(self.regressor).__name__
+        printed = " ".join(repr(self.regressor).split())
+        settings = (
+            printed.removeprefix(name) if printed.startswith(f"{name}(") else "()"
+        )
+        settings = "" if settings == "()" else f" {settings.replace('=', ' ')}"
+        return f"the learner {name}{settings}, cross-fitted in {FOLDS} folds"
 
     def prepare(
         self, fit: ScaledWeights, rows: Array, holdout: Array | None, seed: int
@@ -136,11 +160,6 @@ class CrossFittedModel:
             return Prediction(fitted, fitted)
 
         return learn
-
-
-def least_squares_on(terms: str) -> str:
-    """Return what to call a `LinearModel` of some terms."""
-    return f"least squares on {terms}"
 
 
 def read_adjustment(adjust: Any) -> Any:

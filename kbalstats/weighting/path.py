@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbalstats._typing import Array
+from kbalstats.data.scaling import quotient
 from kbalstats.kernels.gram import Gram
 from kbalstats.weighting.cells import CellProblem
 
@@ -79,7 +80,7 @@ def chance_weights(problem: CellProblem) -> list[Array]:
     draws = []
     for _ in range(_NOISE_DRAWS):
         gap = np.sqrt(problem.variance) * rng.standard_normal(len(problem.target))
-        share = problem.variance / problem.variance.sum(axis=1, keepdims=True)
+        share = quotient(problem.variance, problem.variance.sum(axis=1, keepdims=True))
         draws.append(problem.target + gap - share * gap.sum(axis=1, keepdims=True))
     return draws
 

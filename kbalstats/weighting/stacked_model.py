@@ -13,7 +13,12 @@ from kbalstats.data.rows import Covariates
 from kbalstats.data.scaling import line_between, whiten
 from kbalstats.learning.prediction import Prediction, can_hold_out
 from kbalstats.learning.ridge_regression import ridge_regression
-from kbalstats.learning.stack import Stack, Stacker
+from kbalstats.learning.stack import LEARNERS, Stack, Stacker
+from kbalstats.learning.training import FOLDS
+from kbalstats.naming.prose import (
+    Text,
+    say,
+)
 from kbalstats.weighting.guided import GuidedFit
 from kbalstats.weighting.kernel_model import KERNEL_RIDGE, Learner, kernel_learner
 from kbalstats.weighting.problem import ScaledWeights
@@ -34,6 +39,11 @@ class StackedModel:
     quick: bool = False
     subgroups: Array | None = None
     label = "a stack of regressions and boosted trees"
+
+    def describe(self) -> Text:
+        return say(
+            "{learners}, cross-fitted in {folds} folds", learners=LEARNERS, folds=FOLDS
+        )
 
     def prepare(
         self, fit: ScaledWeights, rows: Array, holdout: Array | None, seed: int
@@ -63,6 +73,9 @@ class GuidedModel:
     quick: bool = True
     subgroups: Array | None = None
     label = "the outcome model that guided the weights"
+
+    def describe(self) -> Text:
+        return self.label
 
     def prepare(
         self, fit: ScaledWeights, rows: Array, holdout: Array | None, seed: int

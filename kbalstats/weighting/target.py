@@ -16,7 +16,10 @@ from kbalstats._typing import Array
 from kbalstats.data.columns import Column
 from kbalstats.data.rows import Rows
 from kbalstats.formula.design import Design
-from kbalstats.naming.labels import Labels
+from kbalstats.naming.prose import (
+    Text,
+    say,
+)
 from kbalstats.options import Options
 
 if TYPE_CHECKING:
@@ -49,6 +52,8 @@ class Target:
         Whether tables describe it beside the arms.
     needs_every_level
         Whether it is a concern that a group lacks a level which the target has.
+    kernel_method
+        What to call kernel balancing toward this kind of target, with its source.
     """
 
     groups: tuple[int, ...]
@@ -58,6 +63,7 @@ class Target:
     needs_linearizing: ClassVar[bool] = False
     has_own_column: ClassVar[bool] = False
     needs_every_level: ClassVar[bool] = True
+    kernel_method: ClassVar[Text] = say("kernel balancing ({@hazlett2020})")
 
     # The measure.
 
@@ -164,17 +170,27 @@ class Target:
         """Return its lines at the top of a summary."""
         return []
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Text]:
         """Return its notes under a summary."""
         return []
 
-    def table_notes(self) -> list[str]:
+    def table_notes(self) -> list[Text]:
         """Return its notes under a table of balance."""
         return []
 
-    def sentences(self, design: Design, labels: Labels) -> list[str]:
-        """Return its sentences in a paper's Methods."""
+    def describe(self, design: Design, weighting: Weighting) -> list[Text]:
+        """Return its sentences in a Methods section, beyond saying `whom` it is."""
         return []
+
+    def describe_sampling(self, *, is_counted: bool) -> list[Text]:
+        """Say whether standard errors include an uncertainty that is the target's own.
+
+        `is_counted` tells whether they are of a kind that can.
+        """
+        if not self.needs_linearizing:
+            return []
+        verb = "included" if is_counted else "left out"
+        return [f"The standard errors {verb} the sampling error of the target."]
 
     def identity(self, design: Design) -> Any:
         """Return what must be equal in fits that are pooled, beside the name."""
@@ -221,3 +237,10 @@ class AnotherPopulation(Target):
     @property
     def effect_name(self) -> str:
         return "Effect in the target"
+
+    def describe(self, design: Design, weighting: Weighting) -> list[Text]:
+        return [
+            "Carrying the effect over to the target population assumes that the "
+            "covariates include everything that both modifies the effect and differs "
+            "between the study and the target."
+        ]

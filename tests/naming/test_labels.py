@@ -49,7 +49,7 @@ def test_the_arms_levels_name_only_the_arms(fit, labels):
     assert names(fit.table_one(labels)) == names(fit.table_one())
     assert "Surgery" in fit.table_one(labels)["After weighting"]
     assert "Surgery" in fit.balance(labels=labels).as_text()
-    assert "Surgery" not in fit.methods(labels=labels)
+    assert "the Surgery group (t = 1," in fit.methods(labels=labels)
 
 
 def test_a_dose_of_1_is_no_arm(rows, tmp_path):
@@ -91,7 +91,7 @@ def test_labels_follow_estimates_that_are_built_on_others(fit):
     assert names(doubled.tidy(labels=labels)) == ["Pain, b=0, Usual care"]
     both = combine(gap=fit.estimate(), each=fit.means())
     assert names(both.tidy(labels=labels))[-1] == "each, Pain, Surgery"
-    assert "least squares on Age + b." in fit.adjust("x + b").methods(
+    assert "least-squares regression on Age and b." in fit.adjust("x + b").methods(
         labels={"x": "Age"}
     )
 
@@ -109,7 +109,7 @@ def test_a_report_leaves_times_and_levels_alone(fit, tmp_path):
     fit.report(tmp_path / "report.html", included, labels={**ARMS, "y": "Pain"})
     text = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "survival at 1" in text
-    assert "Pain, b=1" in text
+    assert "Pain, b: 1" in text
 
 
 def test_bad_labels_are_pointed_out(fit):
@@ -140,11 +140,12 @@ def test_labels_is_a_typed_argument_wherever_it_is_taken():
     parameters = [
         inspect.signature(method, follow_wrapped=False).parameters.get("labels")
         for kind in kinds
-        for _, method in inspect.getmembers(kind, inspect.isfunction)
+        for name, method in inspect.getmembers(kind, inspect.isfunction)
+        if not name.startswith("_")
     ]
     annotations = [parameter.annotation for parameter in filter(None, parameters)]
     assert len(annotations) > 40
-    assert set(annotations) <= {"GivenLabels", "Labels"}
+    assert set(annotations) <= {"GivenLabels"}
 
 
 def test_yes_or_no_columns_take_labels_by_their_numbers(rows):

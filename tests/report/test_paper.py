@@ -66,7 +66,8 @@ def test_every_kind_of_fit_is_reported_and_saved_without_other_columns(kind, tmp
     assert "<script" not in page
     assert not re.search('src="(?!data:)', page)
     assert page.count("<img") == len(word.inline_shapes) > 1
-    assert found.methods(labels={"age": HOSTILE}) in words
+    for paragraph in found.methods(labels={"age": HOSTILE}).split("\n"):
+        assert paragraph in words
     assert re.search("Dropped [0-9]+ of|Such units are dropped", words)  # the warning
 
 
@@ -93,9 +94,9 @@ def test_the_methods_say_what_was_done(fit):
     text = fit.methods()
     for words in (
         "(ATT)",
-        "ridge penalty of 1",
+        "ridge penalty was fixed in advance at 1",
         "HC2",
-        "Of 522 rows, 10 were dropped",
+        "Of the 522 observations, we excluded 10 because of missing values",
         kbalstats.__version__,
     ):
         assert words in text
@@ -104,10 +105,10 @@ def test_the_methods_say_what_was_done(fit):
     text = other.adjust("age").methods()
     for words in (
         "(ATE)",
-        "prediction of wt82_71",
-        "least squares on age",
-        "linearized",
-        "clusters",
+        "first predicted wt82_71",
+        "least-squares regression on age",
+        "linearization",
+        "clustered by smokeyrs",
     ):
         assert words in text
     assert "without use" not in text
@@ -208,7 +209,7 @@ def test_a_column_named_like_our_words_leaves_them_alone():
         fit = kbal("wt82_71 ~ qsmk | size + weight + C(sex)", data, ridge=1)
     labels = {"size": "Tumour size", "weight": "Body mass", "qsmk": "Quitting"}
     text = fit.methods(labels=labels)
-    assert "on Tumour size, Body mass and sex," in text
-    assert "effect of Quitting on wt82_71" in text
-    assert "The effective sample size was" in text
+    assert "were Tumour size and Body mass. The categorical covariate was sex." in text
+    assert "effect of Quitting on the mean of wt82_71" in text
+    assert "the effective sample size (Kish 1965) was" in text
     assert "Body mass" not in fit.plot_weights(labels=labels).get_xlabel()

@@ -245,7 +245,7 @@ def test_the_example_writes_a_paper(tmp_path):
     )
     paper = docx.Document(tmp_path / "rotterdam.docx")
     assert len(paper.inline_shapes) == 6
-    assert paper.tables[2].rows[-1].cells[3].text.startswith("0.7")
+    assert paper.tables[1].rows[-1].cells[3].text.startswith("0.7")
     assert any("An unmeasured confounder" in p.text for p in paper.paragraphs)
 
 

@@ -1,6 +1,7 @@
 """A target of published margins: how they are read, and what is printed of them."""
 
 import io
+import re
 
 import numpy as np
 import pandas as pd
@@ -84,7 +85,8 @@ def test_balance_is_the_distance_to_the_margins():
     assert np.isnan(table.mean_target["male"])
     assert "mean_target" not in fit.balance(by="sick")
     assert table.smd_after.max() < 1e-6
-    assert "margins of age and Pay" in fit.methods(labels={"income": "Pay"})
+    text = fit.methods(labels={"income": "Pay"})
+    assert re.search(r"margins of age \(mean [^)]*\) and Pay \(", text)
     assert "margins of age and income" in " ".join(fit.summary().notes)
 
 

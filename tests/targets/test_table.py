@@ -83,7 +83,8 @@ def test_weights_and_clusters_give_statsmodels_error_for_the_targets_mean():
     summary = " ".join(str(fit.summary()).split())
     assert "Target weights: w" in summary
     assert "Target clusters: 100" in summary
-    assert "400 observations in 100 clusters, with survey weights" in fit.methods()
+    for words in ("sample of 400 observations", "100 clusters", "survey weights were"):
+        assert words in fit.methods()
 
 
 def test_a_small_target_has_students_interval():

@@ -230,7 +230,7 @@ def test_compare_and_kpop(fit):
 def test_with_nothing_to_learn_from_it_falls_back_and_says_so(change):
     data = change(draw())
     with ignoring(OverlapWarning):
-        with pytest.warns(DataWarning, match="fall back to scale='rank'"):
+        with pytest.warns(DataWarning, match="fall back to the covariates' ranks"):
             found = guided(data)
         plain = kbal(FORMULA, data, scale="rank", ridge="auto", cov_type="linearized")
     np.testing.assert_allclose(found.weights, plain.weights)

@@ -66,7 +66,7 @@ def test_a_raised_penalty_is_put_down_to_its_subgroup():
     trial = draw(seed=1).assign(t=np.arange(1500) % 2 == 0, site="trial")
     data = pd.concat([draw().assign(site="clinic"), trial], ignore_index=True)
     methods = fit_and_warnings(data, by="site")[0].methods()
-    assert "of the treated group in the subgroup site=clinic were" in methods
+    assert "of the treated group in the subgroup site: clinic were" in methods
     assert methods.count("were multiplied") == 1
 
 

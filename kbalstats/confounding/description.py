@@ -1,0 +1,76 @@
+"""What a Methods section and a report say of a sensitivity analysis."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from kbalstats.confounding.report import Finding, percent, readings
+from kbalstats.naming.prose import Text, listed, say
+from kbalstats.report.sections import Exhibit
+from kbalstats.report.table import Table, together
+from kbalstats.report.text import number
+
+
+def describe_sensitivity(
+    benchmarks: Sequence[Text], alpha: float, *, has_e_value: bool
+) -> list[Text]:
+    """Say how an effect was bounded."""
+    sentences: list[Text] = [
+        say(
+            "We assessed the sensitivity of this effect to unmeasured confounding by "
+            "omitted-variable bounds ({@chernozhukov2022}). The robustness value is "
+            "the share of the residual variation in both the outcome and the treatment "
+            "that a confounder must explain to move the estimate, or the nearer limit "
+            "of its {level:g}% confidence interval, to zero.",
+            level=100 * (1 - alpha),
+        )
+    ]
+    if benchmarks:
+        sentences.append(
+            say(
+                "As benchmarks, we measured the strength of the following covariates "
+                "by repeating the analysis without them: {names}.",
+                names=listed(benchmarks, "; "),
+            )
+        )
+    if has_e_value:
+        sentences.append(
+            say("We also computed the E-value of the risk ratio ({@vanderweele2017}).")
+        )
+    return sentences
+
+
+def sensitivity_table(
+    findings: Sequence[Finding], alpha: float, title: str
+) -> Iterator[Exhibit]:
+    """Yield the robustness values, E-values and bounds of each contrast."""
+    interval = f"{100 * (1 - alpha):g}% CI"
+    columns: dict[str, dict[str, str]] = {}
+    for finding in findings:
+        measure = "Risk difference, as a proportion" if finding.ratio else "Difference"
+        effect = "{} ({} to {})".format(*together([finding.effect, *finding.limits]))
+        lines = {
+            f"{measure} ({interval})": effect,
+            "Robustness value of the estimate": percent(finding.robustness[0]),
+            f"Robustness value of the {interval}": percent(finding.robustness[1]),
+        }
+        if finding.ratio:
+            names = (
+                "Risk ratio",
+                "E-value of the estimate",
+                f"E-value of the {interval}",
+            )
+            lines |= zip(
+                names, (number(value, 2) for value in finding.ratio), strict=True
+            )
+        for benchmark in finding.benchmarks:
+            lower, upper, low, high = benchmark.written()
+            shares = f"{percent(benchmark.r2_y)} and {percent(benchmark.r2_d)}"
+            name = f"As strong as {benchmark.name}"
+            lines[f"{name}: share of outcome and of treatment"] = shares
+            lines[f"{name}: bounds on the estimate"] = f"{lower} to {upper}"
+            lines[f"{name}: bounds on the {interval}"] = f"{low} to {high}"
+        columns[finding.contrast or "Value"] = lines
+    table = Table(columns)
+    table.attrs["notes"] = ["CI, confidence interval.", *readings(findings, alpha)]
+    yield Exhibit(title, table)

@@ -1,0 +1,88 @@
+"""What a Methods section says of a dose and of its curve."""
+
+from __future__ import annotations
+
+from kbalstats.diagnostics.assessment import Assessment
+from kbalstats.diagnostics.description import (
+    describe_concerns,
+    describe_largest,
+    describe_zero_weights,
+)
+from kbalstats.inference.splines import Spline, ValueRange
+from kbalstats.naming.prose import Text, listed, say
+from kbalstats.naming.records import Record
+from kbalstats.weighting.base import Weighting
+
+_ASSUMPTIONS = (
+    "A causal interpretation assumes that there is no confounding beyond the "
+    "covariates, that every dose in the range was possible at every value of the "
+    "covariates (positivity), and that each outcome depends only on the member's own "
+    "dose (consistency and no interference)."
+)
+
+
+def describe_dose(dose: Record) -> list[Text]:
+    """Name the dose and the population, and state the assumptions."""
+    treatment = say(
+        "The treatment was the continuous dose {dose}, and the target population was "
+        "the whole sample.",
+        dose=dose,
+    )
+    return [treatment, _ASSUMPTIONS]
+
+
+def describe_dependence(weighting: Weighting, assessment: Assessment) -> list[Text]:
+    """Give the effective sample size, and the correlations that are left."""
+    size = say(
+        "After weighting, the effective sample size ({@kish1965}) was {size:,.1f}.",
+        size=weighting.ess[0],
+    )
+    measure = "correlation between the dose and a covariate"
+    return [
+        size,
+        *describe_zero_weights(weighting),
+        *describe_largest(measure, assessment.differences),
+        *describe_concerns(assessment.concerns),
+    ]
+
+
+def describe_aim(outcome: Record, dose: Record) -> Text:
+    """Say what a curve is."""
+    return say(
+        "We estimated the dose-response curve, which is the mean that {outcome} would "
+        "have if everyone received each value of {dose}.",
+        outcome=outcome,
+        dose=dose,
+    )
+
+
+def describe_spline(spline: Spline, doses: ValueRange, *, is_fixed: bool) -> list[Text]:
+    """Say how the curve was fitted. `is_fixed` tells if the user chose its df."""
+    if doses.is_discrete and spline.df + 1 == len(doses.values):
+        return [f"Each of the {len(doses.values)} doses had its own weighted mean."]
+    rule: Text = "which was fixed in advance"
+    if not is_fixed:
+        rule = say("which was chosen by an information criterion ({@hannan1979})")
+    sentences: list[Text] = [
+        say(
+            "The curve was a weighted regression of the outcome on a natural cubic "
+            "spline in the dose. The number of degrees of freedom was {df}, {rule}.",
+            df=spline.df,
+            rule=rule,
+        )
+    ]
+    if len(spline.steps):
+        sentences.append(
+            say(
+                "Many {rows} had a dose of exactly {doses}, where the curve was "
+                "allowed a step.",
+                doses=listed(f"{dose:g}" for dose in spline.steps),
+            )
+        )
+    return sentences
+
+
+FINER_SPLINE = (
+    "The sampling variance was that of a spline with two more degrees of freedom, and "
+    "the bias was estimated as the distance from that spline's adjusted curve."
+)

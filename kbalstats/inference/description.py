@@ -1,0 +1,228 @@
+"""What a Methods section says of estimates: their aim, adjustment and inference."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kbalstats.exceptions import in_words
+from kbalstats.inference.bootstrap import UserStatistic
+from kbalstats.inference.coefficients import Coefficients
+from kbalstats.inference.estimator import CONTRASTS, Estimator
+from kbalstats.inference.requests import Inference
+from kbalstats.inference.rules import Bootstrap, Placebos
+from kbalstats.inference.statistics import Statistic
+from kbalstats.inference.study import Study
+from kbalstats.naming.prose import Text, listed, say, variables
+from kbalstats.naming.records import Record
+from kbalstats.options import LINEARIZED_COV_TYPES
+from kbalstats.weighting.outcome_models import OutcomeModel
+
+IGNORES_CLUSTERS = "The standard errors ignored the clustering of the data."
+# What is added to a linearized variance, by its key among the `allowances`.
+_ALLOWANCES = {
+    "bias": "the square of the estimated bias",
+    "between models": "the variance among the learners' estimates of the bias",
+    "attenuation": "an allowance for bias from error in the predictions",
+    "no events": "the variance of one event in a group without any",
+}
+
+
+def describe_aim(
+    study: Study, inference: Inference, measure: str, outcome: Record | None
+) -> list[Text]:
+    """Say what was estimated. `measure` is a title, such as "Risk ratio".
+
+    Estimates that neither an estimator nor a user's function made say this themselves.
+    """
+    if isinstance(inference.measure, UserStatistic):
+        return [say("We estimated {what}.", what=inference.measure.describe())]
+    if (estimator := inference.estimator) is None:
+        return []
+    quantities = listed(map(_describe_statistic, estimator.statistics))
+    if estimator.contrast in CONTRASTS:
+        return [
+            say(
+                "We estimated the effect of {treatment} on {quantities}. The effect "
+                "measure was the {measure} between the weighted groups.",
+                treatment=study.design.treatment.variable.term,
+                quantities=quantities,
+                measure=measure[0].lower() + measure[1:],
+            )
+        ]
+    if estimator.contrast == "each":
+        where = "each weighted group" if study.estimand.contrasts else "the population"
+        return [say("We estimated {what} in {where}.", what=quantities, where=where)]
+    sentences: list[Text] = [say("We estimated {what}.", what=quantities)]
+    if outcome is not None:
+        sentences.append(say("The outcome was {outcome}.", outcome=outcome))
+    return sentences
+
+
+def describe_subgroups(study: Study, estimator: Estimator) -> list[Text]:
+    """Say in which subgroups estimates were made, and whether those had own weights."""
+    if (subgroups := estimator.subgroups) is None:
+        return []
+    within = say(
+        "The estimates were made within each subgroup of {by}, and their equality was "
+        "assessed by a Wald test.",
+        by=variables(subgroups.variables),
+    )
+    if study.cuts_across(subgroups):
+        return [within, "The weights were not found again within these subgroups."]
+    return [within]
+
+
+def _describe_statistic(statistic: Statistic) -> Text:
+    """Return a statistic's own words, or else no more than its names."""
+    if hasattr(statistic, "describe"):
+        return statistic.describe()  # type: ignore[no-any-return]
+    return say("a weighted statistic of {names}", names=listed(statistic.names))
+
+
+def model_in_words(labels: str, model: OutcomeModel | None) -> Text:
+    """Return the outcome models that have these `labels`, as a paper calls them.
+
+    The `model` that was asked for describes itself, if it alone was used.
+    """
+    if model is not None and labels == model.label:
+        return model.describe()
+    return labels
+
+
+def describe_adjustment(inference: Inference, model: OutcomeModel | None) -> list[Text]:
+    """Say whether an outcome model corrected the estimates."""
+    if not inference.adjustment:
+        return []
+    return [
+        say(
+            "The estimates were augmented by an outcome model ({@robins1994}): we "
+            "subtracted the imbalance that the weights left in the predictions of "
+            "{model}.",
+            model=model_in_words(inference.adjustment, model),
+        )
+    ]
+
+
+def describe_errors(study: Study, inference: Inference) -> list[Text]:
+    """Say how the standard errors of a study's estimates were found."""
+    rule, has_clusters = inference.coefficients.rule, bool(inference.n_clusters)
+    if isinstance(rule, Bootstrap):
+        drawn = study.describe_replicates(has_clusters=has_clusters)
+        sentences = describe_bootstrap(rule, drawn)
+        sentences += _describe_refits(study, inference)
+    else:
+        sentences = describe_formula(
+            study, inference.cov_type, has_clusters=has_clusters
+        )
+        sentences += describe_allowances(inference.coefficients)
+    sentences += describe_clusters(inference.n_clusters, inference.cluster_names)
+    if inference.ignores_clusters:
+        sentences.append(IGNORES_CLUSTERS)
+    return sentences + study.describe_sampling(inference.cov_type)
+
+
+def describe_formula(study: Study, cov_type: str, *, has_clusters: bool) -> list[Text]:
+    """Describe standard errors that come from a formula, and not from refits."""
+    if cov_type == "nonrobust":
+        return [
+            "Standard errors were the classical ones, which treat the weights as fixed "
+            "inverse variances."
+        ]
+    if cov_type not in LINEARIZED_COV_TYPES:
+        if has_clusters:
+            return ["Standard errors were robust, and treated the weights as fixed."]
+        return [
+            say(
+                "Standard errors were heteroskedasticity-robust ({kind}; "
+                "{@mackinnon1985}), and treated the weights as fixed.",
+                kind=cov_type.replace("fixed", "HC2"),
+            )
+        ]
+    stance = "accounted for the estimation of the weights"
+    if study.weighting.is_fixed:
+        stance = "treated the supplied weights as fixed"
+    sentences: list[Text] = [
+        "Standard errors were found by linearization, from the influence function and "
+        f"the out-of-sample residuals of an outcome model, and {stance}."
+    ]
+    if cov_type == "conditional":
+        sentences.append(
+            say(
+                "They are conditional on the covariates, and so apply to the effect "
+                "among these particular {rows}."
+            )
+        )
+    return sentences
+
+
+def describe_allowances(coefficients: Coefficients) -> list[Text]:
+    """Name whatever was added to the sampling variance, and was not zero."""
+    if coefficients.influences is None:
+        return []
+    allowances = coefficients.influences.allowances
+    added = [
+        name for name in _ALLOWANCES if np.nan_to_num(allowances.get(name, 0.0)).any()
+    ]
+    sentences: list[Text] = []
+    if "between models" in added:  # which only a stack of learners gives
+        sentences.append("They also allowed for the estimation of that model.")
+    if added:
+        terms = listed(_ALLOWANCES[name] for name in added)
+        sentences.append(say("To the sampling variance we added {terms}.", terms=terms))
+    return sentences
+
+
+def describe_clusters(counts: Sequence[int], names: Sequence[str]) -> list[Text]:
+    """Say which clusters the standard errors allow for."""
+    if not counts:
+        return []
+    by = say(" by {names}", names=variables(names)) if names else ""
+    if len(counts) == 1:
+        template = "The standard errors were clustered{by} ({counts} clusters)."
+    else:
+        template = (
+            "The standard errors were clustered in two ways{by} ({counts} clusters; "
+            "{@cameron2011})."
+        )
+    return [say(template, by=by, counts=in_words(f"{n:,}" for n in counts))]
+
+
+def describe_bootstrap(rule: Bootstrap, drawn: Text) -> list[Text]:
+    """Give the replicates, their seed, and what was `drawn`."""
+    sentences: list[Text] = [
+        say(
+            "Standard errors came from {count:,} bootstrap replicates "
+            "({@efron1993}){seed}, which resampled {drawn}.",
+            count=len(rule.draws) + rule.n_failed,
+            seed="" if rule.seed is None else f", drawn with the seed {rule.seed}",
+            drawn=drawn,
+        )
+    ]
+    if rule.n_failed:
+        sentences.append(f"We discarded {rule.n_failed:,} that had no solution.")
+    return sentences
+
+
+def _describe_refits(study: Study, inference: Inference) -> list[Text]:
+    model = " The outcome model was refitted too." if inference.adjustment else ""
+    if study.weighting.is_fixed:
+        return [f"The supplied weights were not estimated again.{model}"]
+    return [f"The weights were estimated again in each replicate.{model}"]
+
+
+def describe_tests(coefficients: Coefficients, *, has_tests: bool) -> list[Text]:
+    """Say what the intervals, and any P values, rest on."""
+    rule = coefficients.rule
+    sentences = rule.describe(coefficients.df, has_tests=has_tests)
+    scales = set(np.ravel(coefficients.scales))
+    if isinstance(rule, Bootstrap | Placebos):
+        if has_tests and "log" in scales:
+            sentences.append("Ratios were tested on the log scale.")
+        return sentences
+    if "log" in scales:
+        sentences.append("Inference for ratios was on the log scale.")
+    if "logit" in scales:
+        sentences.append("Intervals for probabilities were formed on the logit scale.")
+    return sentences

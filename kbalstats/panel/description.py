@@ -1,0 +1,299 @@
+"""What a Methods section says of a panel."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kbalstats.diagnostics.concerns import Concern
+from kbalstats.diagnostics.description import describe_concerns
+from kbalstats.exceptions import counted
+from kbalstats.formula.description import describe_covariates, describe_reading
+from kbalstats.inference.description import (
+    describe_allowances,
+    describe_bootstrap,
+    describe_clusters,
+)
+from kbalstats.inference.requests import Inference
+from kbalstats.inference.rules import Bootstrap, Placebos
+from kbalstats.naming.account import Account, Flow
+from kbalstats.naming.prose import Text, listed, say
+from kbalstats.naming.records import TermName
+from kbalstats.panel.report import period_names, root_mean_square_gaps
+from kbalstats.panel.study import PanelStudy
+from kbalstats.results.description import describe_software
+from kbalstats.weighting import description
+from kbalstats.weighting.description import value_range
+from kbalstats.weighting.outcome_models import outcome_model
+
+_BASELINES = {
+    True: "Each unit's mean outcome over all the earlier periods was subtracted from "
+    "its outcomes.",
+    "last": "Each unit's outcome in the last of the earlier periods was subtracted "
+    "from its outcomes.",
+    False: "Outcomes were compared in levels, without subtracting a unit's baseline.",
+}
+
+
+def panel_account(
+    study: PanelStudy,
+    inference: Inference,
+    concerns: Sequence[Concern],
+    *,
+    adjusted: bool,
+) -> Account:
+    """Return the Methods of the mean effect."""
+    panel, options = study.panel, study.recipe.options
+    aim = say(
+        "We estimated the effect of {treatment} on {outcome}, averaged over the "
+        "treated units and their treated periods (ATT). The effect measure was the "
+        "difference in means.",
+        treatment=TermName.of(panel.treatment_name),
+        outcome=TermName.of(panel.outcome_name),
+    )
+    population = "the treated units (ATT)"
+    if study.cohorts[0].held_out:
+        population = "the treated units before their treatment (a placebo test)"
+    return Account(
+        population=population,
+        aim=[aim],
+        design=_describe_design(study),
+        data=_describe_data(study),
+        weights=[
+            *_describe_baseline(study),
+            *_describe_weights(study),
+            *description.describe_starting_weights(options),
+        ],
+        balance=[*_describe_fit(study), *describe_concerns(concerns)],
+        estimation=_describe_adjustment(study) if adjusted else [],
+        errors=_describe_errors(study, inference),
+        software=describe_software(study.paths[0].weighting),
+    )
+
+
+def flow_of_units(study: PanelStudy) -> Flow:
+    """Count the units, and those that were excluded."""
+    total, used, dropped = (
+        len(study.source.kept),
+        len(study.panel.units),
+        study.panel.n_dropped,
+    )
+    excluded = {
+        "because their sampling weight was zero": total - used - dropped,
+        "because of gaps or missing values": dropped,
+    }
+    return Flow(total, excluded, "units")
+
+
+def _describe_design(study: PanelStudy) -> list[Text]:
+    panel, periods = study.panel, period_names(study.panel.periods)
+    controls = "the units that were never treated"
+    if panel.uses_later:
+        controls = "the units that had not yet been treated in each period"
+    sentences: list[Text] = [
+        say(
+            "Units were identified by {unit} and periods by {time}, from {first} to "
+            "{last}. The effects came from {treated} in {cohorts}, where a cohort is "
+            "the units that were first treated in one period. Each cohort was compared "
+            "with {controls}.",
+            unit=TermName.of(str(panel.units.name)),
+            time=TermName.of(str(panel.periods.name)),
+            first=periods[0],
+            last=periods[-1],
+            treated=counted(sum(len(c.members) for c in study.cohorts), "treated unit"),
+            cohorts=counted(len(study.cohorts), "cohort"),
+            controls=controls,
+        )
+    ]
+    if held_out := study.cohorts[0].held_out:
+        sentences.append(
+            "This was a placebo test: treatment was dated "
+            f"{counted(held_out, 'period')} earlier than it was, and the treated "
+            "periods were left out, so the true effect is zero."
+        )
+    else:
+        sentences += _describe_omissions(study)
+    lead = "before it began"
+    if panel.anticipation:
+        lead = f"more than {counted(panel.anticipation, 'period')} before it began"
+        sentences.append(
+            "To allow for anticipation, the last "
+            f"{counted(panel.anticipation, 'period')} before treatment counted neither "
+            "among the earlier periods nor in the effect."
+        )
+    sentences.append(
+        f"A causal interpretation assumes that treatment had no effect {lead} and none "
+        "on other units, and that without treatment each cohort's mean outcome would "
+        "have followed that of its controls, as they were weighted."
+    )
+    return sentences
+
+
+def _describe_omissions(study: PanelStudy) -> list[Text]:
+    """Count the treated unit-periods whose outcomes are not in the effect."""
+    panel = study.panel
+    is_treated = np.arange(len(panel.periods)) >= panel.start[:, None]
+    total = int(np.sum(is_treated & ~np.isnan(panel.outcome)))
+    spells = (paths.spell for own in study.spells for paths in own)
+    used = sum(len(s.members) * sum(t >= s.first for t in s.periods) for s in spells)
+    if used == total:
+        return []
+    sentences: list[Text] = [
+        f"Of the {total:,} treated unit-periods, {total - used:,} had under two "
+        "controls or no baseline, and are not part of the effect."
+    ]
+    estimated = {cohort.adoption for cohort in study.cohorts}
+    if absent := [c.adoption for c in panel.cohorts() if c.adoption not in estimated]:
+        names = period_names(panel.periods[absent])
+        template = "They include all of the units that were first treated in {names}."
+        sentences.append(say(template, names=listed(names)))
+    return sentences
+
+
+def _describe_data(study: PanelStudy) -> list[Text]:
+    panel = study.panel
+    sentences = [flow_of_units(study).describe(), *describe_covariates(panel.columns)]
+    if panel.columns or panel.exact:
+        sentences.append(
+            "A numeric covariate entered by its mean over the earlier periods, and a "
+            "categorical one by its last level in them."
+        )
+    if gaps := int(np.isnan(panel.outcome).sum()):
+        sentences.append(
+            f"Units with gaps were kept, and {gaps:,} of the {panel.outcome.size:,} "
+            "outcomes were missing. Each period was estimated from the units that had "
+            "it, and a gap in the earlier periods was filled by a factor model. This "
+            "assumes that the gaps are unrelated to the outcome, given a unit's "
+            "history."
+        )
+    return sentences + describe_reading(study.recipe.options)
+
+
+def _earlier_periods(study: PanelStudy) -> str:
+    n_pre = study.recipe.n_pre
+    if n_pre is None:
+        return "all the periods before treatment"
+    return f"the last {counted(n_pre, 'period')} before treatment"
+
+
+def _describe_baseline(study: PanelStudy) -> list[Text]:
+    if not study.recipe.is_guided:
+        return [_BASELINES[study.recipe.demean]]
+    return [
+        "From each unit's outcomes we subtracted a weighted mean of its own outcomes "
+        f"in {_earlier_periods(study)}. These time weights were learned from how well "
+        "the earlier outcomes of the controls predicted their later ones, and were "
+        "equal where there was too little to learn from."
+    ]
+
+
+def _describe_weights(study: PanelStudy) -> list[Text]:
+    panel, recipe = study.panel, study.recipe
+    spells = [paths for own in study.spells for paths in own]
+    fits = [part.fit for paths in spells for part in paths.weighting.parts]
+    if not fits:
+        kind = "difference in differences" if recipe.demean else "difference in means"
+        return [
+            "There was nothing to balance, so the controls were not reweighted, and "
+            f"each cohort's estimate is a {kind}."
+        ]
+    balanced: list[Text] = []
+    if any(len(paths.balanced) for paths in spells):
+        balanced.append(f"the outcomes in {_earlier_periods(study)}")
+    if panel.columns or panel.exact:
+        balanced.append("the covariates")
+    method = "trajectory balancing ({@hazlett2018})"
+    if recipe.is_guided:
+        method = f"an extension of {method} that is not part of that paper"
+    sentences: list[Text] = [
+        say(
+            "The controls of each cohort were weighted to resemble it on {balanced}, "
+            "by {method}.",
+            balanced=listed(balanced),
+            method=say(method),
+        )
+    ]
+    if recipe.is_guided:
+        sentences.append(
+            "Of the earlier outcomes, only the means were balanced, and loosely."
+        )
+    elif len(spells[0].balanced):
+        sentences.append("Those outcomes were treated as covariates.")
+    if recipe.is_guided and not any(paths.covariates for paths in spells):
+        ridges = (fit.ridge or 0.0 for fit in fits)
+        sentences.append(description.describe_penalty(ridges, recipe.options))
+    else:
+        sentences += description.describe_balancing(fits, recipe.options)
+    return [
+        *sentences,
+        *description.describe_constraints(recipe.options),
+        *description.describe_approximation(fits, recipe.options),
+    ]
+
+
+def _describe_fit(study: PanelStudy) -> list[Text]:
+    sizes = value_range(round(paths.weighting.ess[0], 1) for paths in study.paths)
+    before, after = np.max(root_mean_square_gaps(study), axis=0)
+    at_most = "at most " if study.cohorts[1:] else ""
+    return [
+        say(
+            "The effective sample size ({@kish1965}) of a cohort's controls was "
+            "{sizes}.",
+            sizes=sizes,
+        ),
+        f"The root mean square gap between a cohort and its controls in the earlier "
+        f"periods was {at_most}{before:.3g} before weighting and {at_most}{after:.3g} "
+        "after.",
+    ]
+
+
+def _describe_adjustment(study: PanelStudy) -> list[Text]:
+    sources: list[Text] = []
+    if not study.recipe.is_guided:
+        sources.append("regression to the mean, by a factor model of the controls")
+    if study.effects.labels:
+        problem = study.paths[0].weighting.problem
+        model = outcome_model(study.recipe.model, problem, lambda _: np.empty(0))
+        template = "the imbalance that the weights left, by {model}"
+        sources.append(say(template, model=model.describe()))
+    if not sources:
+        return ["We subtracted the estimated bias."]
+    template = "We estimated and subtracted the bias from {sources}."
+    return [say(template, sources=listed(sources, "; and from "))]
+
+
+def _describe_errors(study: PanelStudy, inference: Inference) -> list[Text]:
+    rule = inference.coefficients.rule
+    sentences: list[Text]
+    if isinstance(rule, Bootstrap):
+        drawn = "whole clusters" if inference.n_clusters else "whole units"
+        sentences = describe_bootstrap(rule, drawn)
+        sentences.append("The weights were estimated again in each replicate.")
+    elif isinstance(rule, Placebos):
+        failed = f", of which {rule.n_failed} had no solution" if rule.n_failed else ""
+        sentences = [
+            say(
+                "Inference was by placebo ({@abadie2010}): we assigned the treatment "
+                "to controls {count} times{failed}, and estimated the weights again "
+                "each time. The standard error was the root mean square of the placebo "
+                "estimates, with the square of any bias that was estimated and not "
+                "subtracted added to the variance.",
+                count=len(rule.draws) + rule.n_failed,
+                failed=failed,
+            )
+        ]
+    else:
+        sentences = [
+            "Standard errors were found by linearization, and accounted for the "
+            "estimation of the weights and for dependence within units.",
+            *describe_allowances(inference.coefficients),
+        ]
+        if set(study.effects.influences.allowances):
+            sentences.append(
+                "A cohort of only one unit or cluster was given the variance of one "
+                "among its controls."
+            )
+    return sentences + describe_clusters(
+        inference.n_clusters, study.panel.cluster_names
+    )

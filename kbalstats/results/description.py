@@ -1,0 +1,102 @@
+"""What a Methods section says of a study as a whole: its groups, rows and software."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kbalstats._version import __version__
+from kbalstats.inference.study import Study
+from kbalstats.naming.account import Flow
+from kbalstats.naming.prose import (
+    GroupName,
+    Text,
+    listed,
+    say,
+)
+from kbalstats.weighting.base import Weighting
+
+_ASSUMPTIONS = (
+    "A causal interpretation assumes that there is no confounding beyond the "
+    "covariates, that every member of the target population could have been in each "
+    "group (positivity), and that each outcome depends only on the member's own "
+    "treatment (consistency and no interference)."
+)
+
+
+def describe_comparison(study: Study) -> list[Text]:
+    """Define the arms, the contrasts and the target, and state the assumptions."""
+    design, estimand = study.design, study.estimand
+    treatment = design.treatment
+    sizes = design.rows.by_group()
+    arms = (
+        say(
+            "{group} ({variable} = {level}, n = {size:,.0f})",
+            group=GroupName(estimand.names[arm]),
+            variable=treatment.variable.term,
+            level=str(treatment.levels[arm]),
+            size=float(sizes[arm]),
+        )
+        for arm in estimand.shown
+        if arm in estimand.observed
+    )
+    contrasts = (
+        say(
+            "{first} with {second}",
+            first=GroupName(estimand.names[first]),
+            second=GroupName(estimand.names[second]),
+        )
+        for first, second in estimand.contrasts
+    )
+    if estimand.has_several_contrasts:
+        comparison = say(
+            "The groups were {arms}. We compared {contrasts}.",
+            arms=listed(arms),
+            contrasts=listed(contrasts),
+        )
+    else:
+        comparison = say("We compared {arms}.", arms=listed(arms, " with "))
+    target = estimand.target
+    sentences: list[Text] = [
+        comparison,
+        say(
+            "The estimand was the average treatment effect in {whom}.", whom=target.whom
+        ),
+    ]
+    if estimand.has_several_contrasts and treatment.treated is not None:
+        group = GroupName(estimand.names[treatment.treated])
+        sentences.append(say("The treated were {group}.", group=group))
+    return [*sentences, *target.describe(design, study.weighting), _ASSUMPTIONS]
+
+
+def flow_of_rows(study: Study) -> Flow:
+    """Count the rows of the table with the outcomes, and those that were excluded."""
+    design = study.design.for_outcomes()
+    total, size = len(design.source), len(design.positions)
+    weightless = int(np.sum(design.weightless < total))
+    is_kept = study.weighting.kept[:size]
+    lacks_outcome = study.weighting.problem.lacks_outcome[:size] & is_kept
+    has_no_weight = (design.rows.base_weights[:size] == 0) & is_kept & ~lacks_outcome
+    has_no_weight &= study.weighting.values[:size] == 0
+    excluded = {
+        "because their sampling weight was zero": weightless,
+        "because of missing values": total - size - weightless,
+        "because of insufficient overlap": int(np.sum(~is_kept)),
+        "because their supplied weight was zero": int(has_no_weight.sum()),
+        "because the outcome was missing": int(lacks_outcome.sum()),
+    }
+    return Flow(total, excluded)
+
+
+def describe_software(weighting: Weighting) -> list[Text]:
+    """Give the version that found the weights, and the seed."""
+    seed = f"The random seed was {weighting.options.seed}."
+    if weighting.version == __version__:
+        return [f"We used the Python package kbalstats, version {__version__}.", seed]
+    first = (
+        f"version {weighting.version}" if weighting.version else "an earlier version"
+    )
+    return [
+        f"We used the Python package kbalstats. The fit was made with {first}, and "
+        f"was opened with version {__version__}.",
+        seed,
+    ]

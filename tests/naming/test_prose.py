@@ -1,0 +1,51 @@
+"""Sentences read differently at the console and in a paper."""
+
+import pytest
+
+from kbalstats.naming.labels import Labels, Vocabulary, for_paper
+from kbalstats.naming.prose import TermSum, aside, citations, listed, quoted, say
+from kbalstats.naming.reading import read_name
+
+PAPER = Labels(for_paper({"age": "Age"}), Vocabulary(variables={"age", "a:b"}))
+
+
+@pytest.mark.parametrize(
+    ("code", "words"),
+    [
+        ("I(age >= 65)=0", "Age ≥ 65: no"),
+        ("I(age**2)", "Age²"),
+        ("I((age < 5) | (kind != 'a b'))", "(Age < 5) or (kind ≠ a b)"),
+        ("np.log1p(age)", "log(1 + Age)"),
+        ("C(grade, Treatment(2))[T.3]", "grade: 3"),
+        ("sex[T.Male]:age", "sex: Male \N{MULTIPLICATION SIGN} Age"),
+        ("bs(age, df=4)", "B-spline(Age, df 4)"),
+        ("I(`my col` / 1e3)", "my col / 1e3"),
+        ("age_missing", "Age missing"),
+        ("page_missing", "page_missing"),
+        ("a:b", "a:b"),
+    ],
+)
+def test_a_paper_shows_no_code(code, words):
+    assert read_name(code).written(PAPER) == words
+    assert str(read_name(code)) == code
+
+
+def test_a_sum_of_terms_is_put_in_words():
+    words = TermSum("age * sex + I(age**2)").written(PAPER)
+    assert words == "Age and sex with their interactions and Age²"
+
+
+def test_advice_is_for_the_console_alone():
+    note = say("{name} has {rows}.", name=quoted("age"), advice="See balance().")
+    assert str(note) == "'age' has rows. See balance()."
+    assert note.written(PAPER) == "Age has observations."
+    assert aside("Fitted with b=1.").written(PAPER) == ""
+
+
+def test_a_users_braces_are_not_fields():
+    assert str(say("It is {name}.", name="{x}")) == "It is {x}."
+
+
+def test_citations_are_found_inside_lists():
+    sentence = say("{all}", all=listed([say("a ({@cox1972})"), "{@kish1965}"]))
+    assert list(citations(sentence)) == ["cox1972"]

@@ -1,0 +1,169 @@
+"""Small data, and for each entry point what the Methods must say of each option."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from kbalstats import from_weights, kbal, kdose, kpanel, kpop
+
+
+def cohort(n=200, seed=0):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.normal(size=(n, 2)), columns=["x", "z"])
+    data["g"], data["site"] = rng.choice(["a", "b"], n), np.arange(n) % 20
+    data["w"], data["v"] = rng.uniform(0.5, 2, (2, n))
+    data["t"] = rng.binomial(1, expit(0.6 * data.x))
+    data["arm"] = rng.choice(["p", "q", "r"], n)
+    data["dose"] = 0.4 * data.x + rng.normal(size=n)
+    data["y"] = data.x + data.t + rng.normal(size=n)
+    data["y2"] = data.z + rng.normal(size=n)
+    data["sick"] = rng.binomial(1, expit(data.x))
+    data["took"] = data.t * rng.binomial(1, 0.8, n)
+    days = np.ceil(rng.exponential(50, n))
+    data["days"], data["died"] = np.minimum(days, 30), 1 * (days <= 30)
+    return data.assign(z=data.z.mask(data.index == 3), y=data.y.mask(data.index == 4))
+
+
+def panel(starts=(3,) * 10 + (5,) * 10 + (99,) * 25, periods=7):
+    rng, n = np.random.default_rng(0), len(starts)
+    data = pd.DataFrame({"u": np.repeat(range(n), periods)})
+    data["p"] = np.tile(range(periods), n)
+    data["d"] = 1 * (data.p >= np.repeat(starts, periods))
+    for name in ("x", "z", "w", "v"):
+        data[name] = np.repeat(rng.uniform(0.5, 2, n), periods)
+    data["g"], data["site"] = np.where(data.u % 2, "a", "b"), data.u % 23
+    data["y"] = data.x * data.p / 4 + data.d + rng.normal(size=len(data))
+    return data.assign(y=data.y.mask(data.index == len(data) - 1))
+
+
+def laplace(a, b):
+    return np.exp(-np.abs(a[:, None] - b).sum(axis=2) / 4)
+
+
+DATA, OTHERS, PANEL = cohort(), cohort(150, seed=1).dropna(), panel()
+OTHERS["n"] = 1 + OTHERS.index % 3
+CALLS = {
+    kbal: lambda **options: kbal("y ~ t | x + z + g", DATA, **options),
+    from_weights: lambda **options: from_weights("y ~ t | x + z", DATA, "v", **options),
+    kpop: lambda **options: kpop("y ~ x + z + g", DATA, OTHERS, **options),
+    kdose: lambda **options: kdose("y ~ dose | x + z + g", DATA, **options),
+    kpanel: lambda **options: kpanel(
+        "y ~ d | x + g", PANEL, unit="u", time="p", **options
+    ),
+}
+
+# Each case is some options, the first of which is the one described, and its words.
+INPUT = [
+    ({"cluster": "site"}, "clustered by site"),
+    ({"missing": "indicator"}, "filled with the covariate's median"),
+    ({"engine": "patsy"}, "by the patsy package"),
+    ({"seed": 7}, "random seed was 7"),
+]
+KERNEL = [
+    *INPUT,
+    ({"sample_weights": "w"}, "Sampling weights were taken from the variable w"),
+    ({"kernel": "polynomial"}, "polynomial of degree 2"),
+    ({"degree": 3, "kernel": "polynomial", "ridge": 1}, "polynomial of degree 3"),
+    ({"kernel": laplace}, "the user supplied (laplace)"),
+    ({"b": 2.5}, "bandwidth b was 2.5, which was fixed"),
+    ({"b": "maxvar"}, "maximised the variance"),
+    ({"b": "median"}, "median squared distance"),
+    ({"scale": "rank"}, "normal scores of their ranks"),
+    ({"scale": "mahalanobis"}, "Mahalanobis"),
+    ({"scale": None}, "without rescaling"),
+    ({"categorical": "hamming"}, "Hamming"),
+    ({"divergence": "quadratic"}, "quadratic"),
+    ({"divergence": "empirical_likelihood"}, "empirical likelihood"),
+    ({"exact": "x"}, "Exact balance was required on x."),
+    ({"max_weight": 6}, "capped at 6 times"),
+    ({"base_weights": "v"}, "base weights, taken from the variable v"),
+    ({"ridge": 0.7}, "fixed in advance at 0.7"),
+]
+SEARCH = [
+    ({"n_components": 3}, "number was fixed in advance at 3"),
+    ({"max_components": 4, "ridge": None}, "limit of 4"),
+    ({"criterion": "l2", "ridge": None}, "minimise the L2"),
+    ({"criterion": "bias_bound", "ridge": None}, "minimise the bound on the bias"),
+    ({"stop": "chance", "ridge": None}, "doubled"),
+    ({"center": False, "ridge": None}, "uncentred"),
+    ({"approx": 15}, "limited in advance to 15"),
+    ({"approx": "exact"}, "was turned off"),
+]
+GROUPS = [
+    ({"ridge": "auto"}, "chosen automatically"),
+    ({"by": "g"}, "separately in each subgroup of g"),
+    ({"trimratio": 1.2}, "more than 1.2 times"),
+    ({"method": "guided"}, "We first predicted y from"),
+]
+CONTRAST = [
+    ({"estimand": "ATC"}, "(ATC)"),
+    ({"estimand": "ATO"}, "(ATO)"),
+    ({"treated": 0}, "the treated group (t = 0"),
+    ({"cov_type": "HC3"}, "(HC3;"),
+    ({"cov_type": "nonrobust"}, "classical"),
+    ({"cov_kwds": {"n_boot": 3, "seed": 5}, "cov_type": "bootstrap"}, "the seed 5"),
+]
+CLUSTERS = [
+    ({"cov_kwds": {"groups": "site"}, "cov_type": "cluster"}, "clustered by site")
+]
+CASES = {
+    kbal: [
+        *KERNEL,
+        *SEARCH,
+        *GROUPS,
+        *CONTRAST,
+        ({"kernel": "linear"}, "entropy balancing"),
+        ({"estimand": "ATE"}, "(ATE)"),
+        ({"cov_type": "linearized"}, "linearization"),
+        ({"cov_type": "conditional"}, "conditional on the covariates"),
+        ({"missing": "weight"}, "remained in the target population"),
+        ({"guide": "y2", "method": "guided"}, "predicted y and y2 from"),
+        ({"target": OTHERS}, "separate sample of 148 observations"),
+        ({"target": {"x": 0.2}}, "margins of x (mean 0.2)"),
+        ({"target_weights": "w", "target": OTHERS}, "survey weights were taken from"),
+        ({"target_cluster": "site", "target": OTHERS}, "20 clusters, defined by site"),
+    ],
+    from_weights: [*INPUT, *CONTRAST],
+    kpop: [
+        *KERNEL,
+        *SEARCH,
+        *GROUPS,
+        ({"margins": {"sick": 0.4}}, "margins of sick"),
+        ({"population_weights": "w"}, "population's weights were taken from the var"),
+        ({"population_counts": "n"}, "each of its cells was taken from the variable n"),
+        ({"population_size": 5000}, "size was taken to be 5,000"),
+        ({"population_is_sample": True}, "included the population's sampling error"),
+        (
+            {"population_strata": "g", "population_is_sample": True},
+            "population's survey was stratified by g",
+        ),
+        (
+            {"population_cluster": "site", "population_is_sample": True},
+            "population's survey was clustered by site",
+        ),
+        ({"strata": "g"}, "sample was stratified by g (2 strata)"),
+        ({"fpc": 0.2}, "sampling fraction of 0.2"),
+        ({"lonely_psu": "adjust", "strata": DATA.index > 0}, "from the overall mean"),
+        ({"lonely_psu": "certainty", "strata": DATA.index > 0}, "with certainty"),
+    ],
+    kdose: [
+        *KERNEL,
+        *CLUSTERS,
+        ({"kernel": "linear"}, "Tübbicke"),
+        ({"max_components": 20}, "limit of 20"),
+    ],
+    kpanel: [
+        *KERNEL,
+        *SEARCH,
+        *CLUSTERS,
+        ({"kernel": "linear"}, "kernel was linear"),
+        ({"method": "guided"}, "time weights were learned"),
+        ({"controls": "not_yet"}, "not yet been treated"),
+        ({"anticipation": 1}, "allow for anticipation, the last 1 period"),
+        ({"demean": False}, "compared in levels"),
+        ({"demean": "last"}, "in the last of the earlier periods"),
+        ({"n_pre": 2}, "in the last 2 periods before"),
+        ({"missing": "keep"}, "Units with gaps were kept"),
+        ({"n_placebos": 3, "cov_type": "placebo"}, "to controls 3 times"),
+    ],
+}

@@ -1,0 +1,276 @@
+"""Every step describes itself, and every claim in the Methods is measured."""
+
+import importlib
+import inspect
+import io
+import pkgutil
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sklearn.linear_model import Ridge
+
+import kbalstats
+from kbalstats import KbalError, combine, from_weights, kbal, kdose, kpanel, kpop, pool
+from kbalstats.inference.estimator import Estimator
+from kbalstats.inference.rules import Inverted, Refitted, Wald
+from kbalstats.kernels.functions import Kernel
+from kbalstats.naming.references import REFERENCES
+from kbalstats.weighting.base import Weighting
+from kbalstats.weighting.target import Target
+
+from option_cases import CALLS, CASES, DATA, OTHERS, PANEL, cohort, panel
+
+pytestmark = pytest.mark.filterwarnings("ignore::kbalstats.KbalWarning")
+EVERY_CASE = [
+    pytest.param(entry, options, words, id=f"{entry.__name__}-{words[:24]}")
+    for entry, cases in CASES.items()
+    for options, words in cases
+]
+
+
+@pytest.fixture(scope="module")
+def usual():
+    with pytest.warns(kbalstats.DataWarning):
+        return {entry: call().methods() for entry, call in CALLS.items()}
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return kbal("y ~ t | x + g", DATA.dropna(), ridge=1)
+
+
+@pytest.mark.parametrize(("entry", "options", "words"), EVERY_CASE)
+def test_each_option_is_stated_when_it_is_given(usual, entry, options, words):
+    assert words in CALLS[entry](**options).methods()
+    assert words not in usual[entry]
+
+
+@pytest.mark.parametrize("entry", CASES, ids=lambda entry: entry.__name__)
+def test_no_option_is_without_a_case(entry):
+    parameters = inspect.signature(entry).parameters.values()
+    options = {p.name for p in parameters if p.kind is p.KEYWORD_ONLY}
+    tested = {name for given, _ in CASES[entry] for name in given}
+    # The arms and the panel's columns are tested below, and a bar changes no number.
+    elsewhere = {"reference", "treated", "unit", "time", "progress"}
+    assert options - tested - elsewhere == set()
+
+
+@pytest.mark.parametrize("entry", CASES, ids=lambda entry: entry.__name__)
+def test_options_together_are_all_stated_and_tell_the_fits_apart(entry):
+    rng, cases, by_text = np.random.default_rng(0), CASES[entry], {}
+    for _ in range(25):
+        chosen = [cases[i] for i in rng.choice(len(cases), 3, replace=False)]
+        options = {name: v for given, _ in chosen for name, v in given.items()}
+        if len(options) < sum(len(given) for given, _ in chosen):
+            continue
+        try:
+            with kbalstats.exceptions.recorded() as warned:
+                found = CALLS[entry](**options)
+        except KbalError:
+            continue
+        text = found.methods()
+        # Guided weights and linear kernels have their own words for some settings.
+        is_plain = "method" not in options and options.get("kernel") != "linear"
+        is_plain &= "ignored the clustering" not in text
+        if is_plain and not any("no effect" in str(message) for message in warned):
+            assert [words for _, words in chosen if words not in text] == [], options
+        numbers = np.append(found.params, found.bse)
+        recipe = re.sub(r"After weighting.*|The effective sample size.*", "", text)
+        np.testing.assert_allclose(numbers, by_text.setdefault(recipe, numbers))
+    assert len(by_text) > 8
+
+
+def classes():
+    for module in pkgutil.walk_packages(kbalstats.__path__, "kbalstats."):
+        members = vars(importlib.import_module(module.name)).values()
+        yield from (
+            m for m in members if inspect.isclass(m) and m.__module__ == module.name
+        )
+
+
+def undescribed(kinds):
+    """The steps that would borrow the words of the class that they extend."""
+    missing = set()
+    for kind in kinds:
+        own = vars(kind)
+        is_statistic = (
+            "__call__" in own
+            and kind is not Estimator
+            and ("names" in own or "names" in getattr(kind, "__dataclass_fields__", ()))
+        )
+        if issubclass(kind, Inverted):
+            is_described = "method" in own or kind is Inverted
+        elif issubclass(kind, Target):
+            is_described = "describe" in own or "whom" in own
+        elif issubclass(kind, Weighting | Wald | Kernel) or is_statistic:
+            is_described = "describe" in own or kind is Refitted
+        else:
+            is_described = "describe" in own or not {"prepare", "label"} <= set(own)
+        if not is_described:
+            missing.add(kind.__name__)
+    return missing
+
+
+def test_every_step_has_its_own_description():
+    assert undescribed(classes()) == {
+        "Statistic",  # the protocol
+        "CohortWeighting",  # a panel describes all its cohorts' weights together
+        "Linear",  # a polynomial of degree 1, which that class describes
+        "MetMargins",  # a stage inside the solver, and never a fit's own target
+        "GeneralizedCoefficients",  # only for the errors of glm, which has its own text
+    }
+
+
+def test_that_check_can_fail():
+    class Silent(Weighting):
+        pass
+
+    assert undescribed([Silent]) == {"Silent"}
+
+
+def test_every_reference_is_cited_somewhere():
+    package = Path(kbalstats.__file__).parent
+    code = " ".join(path.read_text(encoding="utf-8") for path in package.rglob("*.py"))
+    assert set(re.findall(r"\{@(\w+\d{4})\}", code)) == set(REFERENCES)
+
+
+def test_the_references_are_those_that_the_text_cites(fit):
+    included = [fit.survival("days", "died"), fit.late("took"), fit.sensitivity("sick")]
+    text, references = fit.methods(included).split("\n\nReferences\n")
+    cited = {ref.entry for ref in REFERENCES.values() if ref.cited in text}
+    assert references.split("\n") == sorted(cited)
+    assert "Statistica Sinica, 30(3), 1155–1189" in references
+    assert len(cited) == 9
+
+
+def test_the_figures_are_those_of_the_fit(fit):
+    table, text = fit.balance(), fit.methods()
+    before, after = table.smd_before.abs().max(), table.smd_after.abs().max()
+    assert f"was {before:.3f} before weighting and {after:.3f} after" in text
+    assert f"{fit.ess.control:.1f} in the control group" in text
+    assert f"(t = 1, n = {DATA.dropna().t.sum()})" in text
+
+
+def test_a_dose_that_is_still_confounded_says_so():
+    data = DATA.assign(dose=3 * DATA.x + 0.2 * DATA.y2)
+    found = kdose("y ~ dose | x + z", data)
+    left = found.balance().corr_after.abs().max()
+    assert left > 0.9
+    assert f"and {left:.3f} after" in found.methods()
+    assert "Poor overlap" in found.methods()
+
+
+def test_the_flow_adds_up():
+    found = from_weights("y ~ t | z", DATA, 1.0 * (DATA.index % 2))
+    assert (
+        "we excluded 2 because of missing values and 99 because their supplied weight "
+        f"was zero, which left {(found.weights > 0).sum()}."
+    ) in found.methods()
+    data = DATA.assign(w=DATA.w.mask(DATA.index > 189, 0))
+    found = kbal("y ~ t | x", data, sample_weights="w", missing="weight", ridge=1)
+    assert (
+        "we excluded 10 because their sampling weight was zero and 1 because the "
+        f"outcome was missing, which left {(found.weights > 0).sum()}."
+    ) in found.methods()
+
+
+def test_trimming_a_population_is_counted():
+    found = kpop("y ~ x", DATA, OTHERS.assign(x=OTHERS.x + 1.2), trimratio=2, ridge=1)
+    assert f"excluded {len(found.trimmed)} of its 148 observations" in found.methods()
+    assert "excluded no one" in kpop("y ~ x", DATA, OTHERS, trimratio=50).methods()
+
+
+def test_a_panel_counts_the_treated_periods_that_it_leaves_out():
+    data = panel((3,) * 10 + (5,) * 10).fillna(0.0)
+    text = kpanel("y ~ d", data, unit="u", time="p", controls="not_yet").methods()
+    # The first cohort has controls in two of its four periods, and the last in none.
+    assert "Of the 60 treated unit-periods, 40 had" in text
+    assert "first treated in 5." in text
+    assert "identified by u and periods by p, from 0 to 6" in text
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: from_weights("y ~ t | x", DATA, "w").adjust("x"),
+        lambda: kbal("y ~ t | x + z", DATA, kernel="linear"),
+        lambda: kbal("y ~ t | x + z", DATA, kernel="linear", estimand="ATO"),
+        lambda: kpop("y ~ x", DATA, margins={"x": 0.3}),
+        lambda: kdose("y ~ dose | x", DATA, kernel="linear"),
+        lambda: kpanel("y ~ d", PANEL, unit="u", time="p", n_pre=0),
+    ],
+)
+def test_other_methods_are_not_credited_to_kernel_balancing(make):
+    assert not re.search("Hazlett|[kK]ernel balancing", make().methods())
+
+
+def test_guided_balancing_that_fell_back_does_not_claim_the_outcome():
+    text = kbal("y ~ t | x", cohort(24), method="guided").methods()
+    assert "too few to learn the outcome" in text
+    assert "We first predicted" not in text
+
+
+def test_several_arms_are_named_with_their_comparator():
+    text = kbal("y ~ arm | x", DATA, estimand="ATE", reference="q", ridge=1).methods()
+    assert "compared the p group with the q group and the r group with the q" in text
+    numbered = DATA.assign(k=DATA.index % 3)
+    text = kbal("y ~ C(k) | x", numbered, treated=2, ridge=1).methods()
+    assert "The treated were group 2." in text
+
+
+FOLLOW_UPS = {
+    "risk ratio between": lambda f: f.estimate("sick", contrast="ratio"),
+    "odds ratio between": lambda f: f.estimate("sick", contrast="odds_ratio"),
+    "in each weighted group": lambda f: f.means(),
+    "the 0.1 quantile of y": lambda f: f.quantiles(q=0.1),
+    "within each subgroup of g": lambda f: f.estimate(by="g"),
+    "subgroups of g and x ≥ 0, taking": lambda f: f.estimate(each="g + I(x >= 0)"),
+    "smooth function of z": lambda f: f.estimate(along="z"),
+    "Anderson-Rubin": lambda f: f.late("took"),
+    "clustered by site (20": lambda f: f.estimate(cluster="site"),
+    "regression on log(w) and x": lambda f: f.adjust("np.log(w) + x"),
+    "learner Ridge (alpha 3)": lambda f: f.adjust(Ridge(alpha=3)),
+    "stack of learners": lambda f: f.adjust("auto"),
+    "survival at time 30 and": lambda f: f.survival("days", "died"),
+    "given the group and x": lambda f: f.survival("days", "died", censoring="x").at(9),
+    "cause 2 of died + sick": lambda f: f.survival("days", "I(died + sick)", cause=2),
+    "without them: x.": lambda f: f.sensitivity(benchmark="x"),
+    "Poisson family and the log link": lambda f: f.glm("sick ~ t", "poisson"),
+    "The exposure was days": lambda f: f.glm("died ~ t", "poisson", exposure="days"),
+    "same total weight": lambda f: f.wls(totals="equal"),
+    "least-squares regression on t, x and t": lambda f: f.bootstrap(
+        3, formula="y ~ t * x", n_jobs=1
+    ),
+    "function that the user supplied": lambda f: f.bootstrap(
+        3, statistic=lambda rows, weights: rows.y.median(), n_jobs=1
+    ),
+    "then transformed": lambda f: f.transform(np.exp),
+    "2 imputed data sets": lambda f: pool([f, f]),
+    "part b.": lambda f: combine(a=f.estimate(), b=f.estimate("y2")),
+    "b set to 1 and 3": lambda f: f.bandwidth_sensitivity([1, 3], n_jobs=1),
+    "its own weights": lambda f: f.model.fit(estimand="ATE").estimate(),
+}
+
+
+@pytest.mark.parametrize("words", FOLLOW_UPS)
+def test_an_included_result_describes_itself_even_once_stored(fit, words):
+    result = FOLLOW_UPS[words](fit)
+    assert words in fit.methods([result])
+    assert words not in fit.methods()
+    if hasattr(result, "save"):
+        result.save(file := io.BytesIO())
+        again = kbalstats.load(io.BytesIO(file.getvalue()))
+        assert fit.methods([again]) == fit.methods([result])
+
+
+def test_what_has_been_said_is_not_repeated(fit):
+    text = fit.methods({"One": fit.estimate(), "Two": fit.estimate("y2")})
+    assert text.count("linearization") == 1
+    assert "Inference was as in additional analysis 1 (One)." in text
+    assert text.count("We used the weights of the main analysis.") == 2
+
+
+def test_the_user_chooses_the_word_for_rows(fit):
+    assert "all 198 patients" in fit.methods(labels={"observations": "patients"})

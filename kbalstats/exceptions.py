@@ -86,43 +86,53 @@ def warn(message: object, category: type[KbalWarning]) -> None:
 
     The message is text, or a sentence from `naming.prose.say` that a report can label.
     """
-    for messages in _recorders.get():
-        messages.append(message)
+    for raised in _recorders.get():
+        raised.append((message, category))
     _, depth = user_frame()
     warnings.warn(str(message), category, stacklevel=depth)
 
 
 @contextmanager
-def recorded() -> Iterator[list[Any]]:
-    """Yield a list that gets the message of each of our warnings, shown or not."""
-    messages: list[Any] = []
-    token = _recorders.set((*_recorders.get(), messages))
+def recorded() -> Iterator[list[tuple[Any, type[KbalWarning]]]]:
+    """Yield a list that gets each of our warnings with its category, shown or not."""
+    raised: list[tuple[Any, type[KbalWarning]]] = []
+    token = _recorders.set((*_recorders.get(), raised))
     try:
-        yield messages
+        yield raised
     finally:
         _recorders.reset(token)
 
 
 def remembering(function: Function) -> Function:
-    """Let a result keep, as `_warnings`, what it and its origin warned of."""
+    """Let a result keep, as `_warnings`, what it and its origin warned of.
+
+    A warning about the origin's own standard errors is not passed on, since a
+    follow-up has other ones.
+    """
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        with recorded() as messages:
+        with recorded() as raised:
             result = function(*arguments, **keywords)
         # Looked up in the instance, since a table takes any attribute for a column.
         origin = getattr(arguments[0], "__dict__", {}) if arguments else {}
-        inherited = *origin.get("_warnings", ()), *vars(result).get("_warnings", ())
-        distinct = {str(message): message for message in (*inherited, *messages)}
-        result._warnings = tuple(distinct.values())
+        of_errors = origin.get("_error_warnings", ())
+        messages = [m for m in origin.get("_warnings", ()) if str(m) not in of_errors]
+        messages += [*vars(result).get("_warnings", ()), *(m for m, _ in raised)]
+        vars(result).update(
+            _warnings=tuple({str(message): message for message in messages}.values()),
+            _error_warnings=tuple(
+                str(m) for m, kind in raised if kind is InferenceWarning
+            ),
+        )
         return result
 
     return cast(Function, call)
 
 
 def inheriting(result: Result, origins: Iterable[Any]) -> Result:
-    """Let a result that is made of several keep what each of them warned of."""
-    inherited = (m for origin in origins for m in getattr(origin, "_warnings", ()))
+    """Let a result that only rearranges others keep all that they warned of."""
+    inherited = (m for origin in origins for m in vars(origin).get("_warnings", ()))
     vars(result)["_warnings"] = tuple(inherited)
     return result
 

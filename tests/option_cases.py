@@ -65,7 +65,7 @@ KERNEL = [
     ({"kernel": "polynomial"}, "polynomial of degree 2"),
     ({"degree": 3, "kernel": "polynomial", "ridge": 1}, "polynomial of degree 3"),
     ({"kernel": laplace}, "the user supplied (laplace)"),
-    ({"b": 2.5}, "bandwidth b was 2.5, which was fixed"),
+    ({"b": 2.5}, "bandwidth b was 2.5, as specified"),
     ({"b": "maxvar"}, "maximised the variance"),
     ({"b": "median"}, "median squared distance"),
     ({"scale": "rank"}, "normal scores of their ranks"),
@@ -77,16 +77,16 @@ KERNEL = [
     ({"exact": "x"}, "Exact balance was required on x."),
     ({"max_weight": 6}, "capped at 6 times"),
     ({"base_weights": "v"}, "base weights, taken from the variable v"),
-    ({"ridge": 0.7}, "fixed in advance at 0.7"),
+    ({"ridge": 0.7}, "set to 0.7"),
 ]
 SEARCH = [
-    ({"n_components": 3}, "number was fixed in advance at 3"),
+    ({"n_components": 3}, "number was set to 3"),
     ({"max_components": 4, "ridge": None}, "limit of 4"),
     ({"criterion": "l2", "ridge": None}, "minimise the L2"),
     ({"criterion": "bias_bound", "ridge": None}, "minimise the bound on the bias"),
     ({"stop": "chance", "ridge": None}, "doubled"),
     ({"center": False, "ridge": None}, "uncentred"),
-    ({"approx": 15}, "limited in advance to 15"),
+    ({"approx": 15}, "limited to 15"),
     ({"approx": "exact"}, "was turned off"),
 ]
 GROUPS = [

@@ -9,12 +9,7 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.confounding.bounds import greatest_bias
-from kbalstats.naming.prose import (
-    TermSum,
-    Text,
-    quoted,
-    say,
-)
+from kbalstats.naming.prose import TermSum, Text, quoted, say
 from kbalstats.report import axes, coefficient_tables
 from kbalstats.report.facts import Sides
 from kbalstats.report.grid import Facts, Grid

@@ -32,10 +32,7 @@ from kbalstats.inference.requests import Inference, infer
 from kbalstats.inference.study import Study
 from kbalstats.naming.account import Account
 from kbalstats.naming.labels import GivenLabels, Labels, PaperLabels, Vocabulary
-from kbalstats.naming.prose import (
-    TermSum,
-    say,
-)
+from kbalstats.naming.prose import TermSum, say
 from kbalstats.naming.records import Record
 from kbalstats.options import as_alpha, choice
 from kbalstats.report import coefficient_tables

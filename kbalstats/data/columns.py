@@ -19,10 +19,7 @@ from kbalstats.data.hints import in_formula
 from kbalstats.data.levels import check_categories, check_text, key
 from kbalstats.exceptions import DataError, DataWarning, counted, listing, warn
 from kbalstats.naming.labels import MISSING, Labels
-from kbalstats.naming.prose import (
-    quoted,
-    say,
-)
+from kbalstats.naming.prose import quoted, say
 from kbalstats.naming.records import TermName
 
 YES_NO = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"))

@@ -23,10 +23,7 @@ import pandas as pd
 from kbalstats._typing import Array
 from kbalstats.data.hints import in_formula
 from kbalstats.exceptions import DataError, DataWarning, listing, warn
-from kbalstats.naming.prose import (
-    quoted,
-    say,
-)
+from kbalstats.naming.prose import quoted, say
 from kbalstats.naming.records import TermName
 
 # Stata and SAS have the missing values . and .a to .z.

@@ -12,12 +12,7 @@ from kbalstats._typing import Array
 from kbalstats.data.columns import Column
 from kbalstats.data.source import Source, Use
 from kbalstats.exceptions import DataError, DataWarning, FormulaError, counted, warn
-from kbalstats.naming.prose import (
-    Observations,
-    Text,
-    listed,
-    say,
-)
+from kbalstats.naming.prose import Observations, Text, listed, say
 from kbalstats.naming.records import TermName
 
 _MOST_PASSES = 20

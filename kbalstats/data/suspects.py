@@ -13,12 +13,7 @@ import numpy as np
 from kbalstats._typing import Array
 from kbalstats.data.hints import in_formula
 from kbalstats.exceptions import DataWarning, warn
-from kbalstats.naming.prose import (
-    Observations,
-    listed,
-    quoted,
-    say,
-)
+from kbalstats.naming.prose import Observations, listed, quoted, say
 from kbalstats.naming.records import TermName
 
 # Names that only an identifier has, and then names that a measurement might have.

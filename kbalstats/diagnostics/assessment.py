@@ -32,10 +32,7 @@ from kbalstats.diagnostics.support import absent_in_design, distant_distribution
 from kbalstats.exceptions import OverlapError, either
 from kbalstats.formula.design import Design
 from kbalstats.inference.study import Study
-from kbalstats.naming.prose import (
-    Text,
-    say,
-)
+from kbalstats.naming.prose import Text, say
 from kbalstats.naming.reading import read_name
 from kbalstats.options import Options
 from kbalstats.weighting.base import Part, Weighting

@@ -8,20 +8,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from kbalstats.exceptions import (
-    ApproximationWarning,
-    KbalWarning,
-    OverlapWarning,
-    warn,
-)
+from kbalstats.exceptions import ApproximationWarning, KbalWarning, OverlapWarning, warn
 from kbalstats.kernels.routes import DISTORTION_LIMIT
-from kbalstats.naming.prose import (
-    GroupName,
-    Text,
-    listed,
-    quoted,
-    say,
-)
+from kbalstats.naming.prose import GroupName, Text, listed, quoted, say
 from kbalstats.weighting.kernel_fit import KernelFit
 
 LARGE_DIFFERENCE = 0.25

@@ -61,7 +61,12 @@ def describe_zero_weights(weighting: Weighting) -> list[Text]:
 
 def describe_concerns(concerns: Iterable[Concern]) -> list[Text]:
     """Return what was warned of the weights."""
-    return [concern.message for concern in concerns]
+    messages = [concern.message for concern in concerns]
+    return (
+        ["The diagnostics raised the following concerns.", *messages]
+        if messages
+        else []
+    )
 
 
 def _describe_guided_changes(study: Study) -> list[Text]:

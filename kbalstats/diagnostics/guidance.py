@@ -16,13 +16,7 @@ from kbalstats.exceptions import DataWarning
 from kbalstats.formula.design import Design
 from kbalstats.learning.stack import LEAST_CLUSTERS, LEAST_ROWS, Guide
 from kbalstats.naming.labels import Labels
-from kbalstats.naming.prose import (
-    GroupName,
-    Observations,
-    Text,
-    listed,
-    say,
-)
+from kbalstats.naming.prose import GroupName, Observations, Text, listed, say
 from kbalstats.naming.reading import read_name
 from kbalstats.naming.records import TermName, VariableName
 from kbalstats.weighting.base import Weighting

@@ -10,10 +10,7 @@ import pandas as pd
 from kbalstats._typing import Array
 from kbalstats.diagnostics.concerns import Concern
 from kbalstats.exceptions import OverlapWarning
-from kbalstats.naming.prose import (
-    GroupName,
-    say,
-)
+from kbalstats.naming.prose import GroupName, say
 from kbalstats.weighting.base import Weighting
 from kbalstats.weighting.problem import subproblems
 

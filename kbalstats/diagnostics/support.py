@@ -18,14 +18,7 @@ from kbalstats.diagnostics.concerns import Concern
 from kbalstats.diagnostics.guidance import guided_remedy
 from kbalstats.exceptions import OverlapWarning, either
 from kbalstats.formula.design import Design
-from kbalstats.naming.prose import (
-    Alternatives,
-    GroupName,
-    Text,
-    listed,
-    quoted,
-    say,
-)
+from kbalstats.naming.prose import Alternatives, GroupName, Text, listed, quoted, say
 from kbalstats.naming.records import ArmsName, VariableName
 from kbalstats.weighting.base import Part, Weighting
 from kbalstats.weighting.estimand import Estimand

@@ -16,8 +16,8 @@ from kbalstats.weighting.base import Weighting
 _ASSUMPTIONS = (
     "A causal interpretation assumes that there is no confounding beyond the "
     "covariates, that every dose in the range was possible at every value of the "
-    "covariates (positivity), and that each outcome depends only on the member's own "
-    "dose (consistency and no interference)."
+    "covariates (positivity), and that each outcome depends only on that individual's "
+    "own dose (consistency and no interference)."
 )
 
 
@@ -60,7 +60,7 @@ def describe_spline(spline: Spline, doses: ValueRange, *, is_fixed: bool) -> lis
     """Say how the curve was fitted. `is_fixed` tells if the user chose its df."""
     if doses.is_discrete and spline.df + 1 == len(doses.values):
         return [f"Each of the {len(doses.values)} doses had its own weighted mean."]
-    rule: Text = "which was fixed in advance"
+    rule: Text = "as specified"
     if not is_fixed:
         rule = say("which was chosen by an information criterion ({@hannan1979})")
     sentences: list[Text] = [
@@ -83,6 +83,7 @@ def describe_spline(spline: Spline, doses: ValueRange, *, is_fixed: bool) -> lis
 
 
 FINER_SPLINE = (
-    "The sampling variance was that of a spline with two more degrees of freedom, and "
-    "the bias was estimated as the distance from that spline's adjusted curve."
+    "For inference only, we fitted a second spline with two more degrees of freedom, "
+    "adjusted by an outcome model. We used its sampling variance, and estimated the "
+    "bias as the difference between the two curves."
 )

@@ -17,9 +17,7 @@ from kbalstats.data.scaling import standardize, varies
 from kbalstats.dose.features import MainEffects, Products, margins
 from kbalstats.learning.prediction import Prediction
 from kbalstats.learning.ridge_regression import ridge_regression
-from kbalstats.naming.prose import (
-    Text,
-)
+from kbalstats.naming.prose import Text
 from kbalstats.runtime.threads import own_threads
 from kbalstats.weighting.kernel_model import KERNEL_RIDGE, Learner
 from kbalstats.weighting.problem import ScaledProblem, ScaledWeights

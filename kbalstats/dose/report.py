@@ -12,10 +12,7 @@ from kbalstats.exceptions import listing
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.splines import Spline, ValueRange
 from kbalstats.naming.labels import Labels
-from kbalstats.naming.prose import (
-    Text,
-    aside,
-)
+from kbalstats.naming.prose import Text, aside
 from kbalstats.report import facts
 from kbalstats.report.coefficient_tables import coefficient_grid, error_facts
 from kbalstats.report.grid import Facts, Grid

@@ -34,6 +34,7 @@ from kbalstats.inference.splines import ValueRange, read_points
 from kbalstats.inference.study import Study
 from kbalstats.naming.labels import GivenLabels, Labels, PaperLabels
 from kbalstats.naming.prose import (
+    listed,
     quoted,
     say,
 )
@@ -127,7 +128,16 @@ class DoseResults(OneSampleResults):
         """
         doses = self._grid(_IN_CURVE) if at is None else self._checked(at)
         errors = Errors(cov_type, cov_kwds, cluster)
-        return self._curve(doses, errors, adjust=adjust, outcome=outcome, df=df)
+        curve = self._curve(doses, errors, adjust=adjust, outcome=outcome, df=df)
+        if at is None:
+            return curve
+        inference, caption = contents(curve)
+        step = say(
+            "The curve was evaluated at {doses}.", doses=listed(f"{d:g}" for d in doses)
+        )
+        return CurveEstimates(
+            inference, caption.telling(estimation=[step]), curve.params.index
+        )
 
     def plot_curve(
         self,
@@ -156,6 +166,7 @@ class DoseResults(OneSampleResults):
         ax = estimate_plots.along(table, is_joined, label, alpha, ax, shows_null=False)
         return estimate_plots.add_rows(ax, self._doses, doses, "dose")
 
+    @remembering
     def balance(self, extra: str | None = None, *, labels: GivenLabels = None) -> Table:
         """Return each term's correlation with the dose, before and after weighting.
 
@@ -306,7 +317,7 @@ class DoseResults(OneSampleResults):
                 ),
             ],
         )
-        if cov_type != "bootstrap":
+        if cov_type != "bootstrap" and spline.df + 1 < len(self._range.values):
             account = account.adding(errors=[FINER_SPLINE])
         caption = replace(caption, account=account)
         notes = [

@@ -18,10 +18,7 @@ from kbalstats.dose.outcome_model import ProductModel
 from kbalstats.exceptions import OverlapError
 from kbalstats.formula.design import Design
 from kbalstats.kernels.functions import Kernel, kernel_class
-from kbalstats.naming.prose import (
-    Text,
-    say,
-)
+from kbalstats.naming.prose import Text, say
 from kbalstats.options import Options
 from kbalstats.runtime.memory import require_memory
 from kbalstats.runtime.threads import own_threads
@@ -74,12 +71,16 @@ class DoseWeighting(Weighting):
         options, kernel = self.options, self.model.scaled.kernel
         sentences: list[Text]
         if kernel.is_linear:
+            is_entropy = options.divergence == "entropy"
             sentences = [
                 say(
-                    "We found weights by balancing for a continuous treatment "
-                    "({@tubbicke2022}), without using any outcome. They were chosen to "
-                    "remove the correlation between the dose and each covariate, and "
-                    "to keep their means."
+                    "We estimated weights by {variant}entropy balancing for a "
+                    "continuous treatment ({@tubbicke2022}), without using any "
+                    "outcome. They were chosen to remove the correlation between the "
+                    "dose and each covariate, and to keep their means.",
+                    variant=""
+                    if is_entropy and self.ridge is None
+                    else "a variant of ",
                 )
             ]
             if self.ridge is not None:
@@ -87,13 +88,14 @@ class DoseWeighting(Weighting):
         else:
             sentences = [
                 say(
-                    "We found weights by an extension of kernel balancing "
+                    "We estimated weights by an extension of kernel balancing "
                     "({@hazlett2020}) to a continuous treatment, which is not part of "
                     "that paper, without using any outcome. They were chosen to reduce "
                     "the dependence between the dose and the covariates, and to keep "
                     "the distribution of each. For this we balanced the leading "
                     "principal components of a kernel on the dose and of a kernel on "
-                    "the covariates, and their products, up to a limit of {most}.",
+                    "the covariates, and their products, up to a limit of {most} such "
+                    "features.",
                     most=options.max_components,
                 ),
                 *description.describe_kernel([kernel], options),

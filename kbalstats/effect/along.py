@@ -29,7 +29,11 @@ from kbalstats.inference.along import (
     range_in_target,
 )
 from kbalstats.inference.coefficients import Coefficients
-from kbalstats.inference.description import model_in_words
+from kbalstats.inference.description import (
+    describe_statistic,
+    describe_unused,
+    model_in_words,
+)
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.hypotheses import JointTest, equal_across, joint_test, restrict
 from kbalstats.inference.requests import Errors, Inference, refits_of, resampled
@@ -40,18 +44,12 @@ from kbalstats.naming.labels import GivenLabels, Labels
 from kbalstats.naming.prose import (
     Observations,
     Text,
+    listed,
     quoted,
     say,
     variables,
 )
-from kbalstats.naming.records import (
-    Name,
-    Phrase,
-    Point,
-    Record,
-    SubgroupName,
-    written,
-)
+from kbalstats.naming.records import Name, Phrase, Point, Record, SubgroupName, written
 from kbalstats.report import axes, estimate_plots
 from kbalstats.report.table import Table
 from kbalstats.report.text import number
@@ -207,9 +205,12 @@ def effect_along(
         Phrase(("Effect on ", mean.name)), inference, outcome=mean.name
     )
     caption = caption.about({"along": str(axis.term)}, [str(axis.term)])
-    caption = _with_methods(
-        caption, study, axis, curves, model_in_words(str(inference.adjustment), model)
-    )
+    adjusted_by = model_in_words(str(inference.adjustment), model)
+    caption = _with_methods(caption, study, axis, curves, estimator, adjusted_by)
+    if at is not None:
+        points = listed(axis.names(curves[0].points))
+        step = say("The curve was evaluated at {points}.", points=points)
+        caption = caption.telling(estimation=[step])
     notes = [_note(axis, curves, tests), *caption.notes]
     inside = axis.values[~np.isnan(axis.values) & (study.weighting.target > 0)]
     return EffectCurve(
@@ -388,14 +389,20 @@ def _note(
 
 
 def _with_methods(
-    caption: Caption, study: Study, axis: NumberAxis, curves: list[_Curve], model: Text
+    caption: Caption,
+    study: Study,
+    axis: NumberAxis,
+    curves: list[_Curve],
+    estimator: Estimator,
+    model: Text,
 ) -> Caption:
     """Put the curve's own sentences in place of those on a difference in means."""
     aim = say(
-        "We estimated the effect of {treatment} on the mean of {outcome}, as a smooth "
-        "function of {term}. The effect measure was the difference in means.",
+        "We estimated the effect of {treatment} on {quantity}, as a smooth function of "
+        "{term}. The effect measure was the {measure}.",
+        measure=estimator.measure.lower(),
         treatment=study.design.treatment.variable.term,
-        outcome=caption.outcome,
+        quantity=describe_statistic(estimator.statistics[0]),
         term=axis.term,
     )
     degrees = (curve.branch.spline.df for curve in curves)
@@ -418,5 +425,8 @@ def _with_methods(
                 by=variables(subgroup.variables),
             )
         )
+    has_value = ~np.isnan(estimator.outcome + axis.values)
+    if lost := int(np.sum(study.weighting.weighted & ~has_value)):
+        estimation += describe_unused([lost])
     account = replace(caption.account, aim=[aim], estimation=estimation)
     return replace(caption, account=account)

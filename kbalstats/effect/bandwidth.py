@@ -15,16 +15,14 @@ from kbalstats.diagnostics.assessment import Assessment
 from kbalstats.exceptions import OptionError
 from kbalstats.inference.bootstrap import Refits, portable
 from kbalstats.inference.coefficients import Coefficients
+from kbalstats.inference.description import describe_clusters, describe_formula
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.influences import estimate_with_influences
 from kbalstats.inference.sampling import Sampling
 from kbalstats.inference.study import Study
 from kbalstats.naming.account import Account
-from kbalstats.naming.labels import GivenLabels, Labels, PaperLabels
-from kbalstats.naming.prose import (
-    listed,
-    say,
-)
+from kbalstats.naming.labels import GivenLabels, Labels, PaperLabels, Vocabulary
+from kbalstats.naming.prose import listed, say
 from kbalstats.naming.records import ArmsName
 from kbalstats.options import Options, positive
 from kbalstats.report import estimate_plots, facts
@@ -52,6 +50,10 @@ class Sensitivity(Table):
     r, the penalty and L1 are the largest among the subgroups.
     """
 
+    # The Methods and the names of the fit, which pandas keeps with any selection.
+    _metadata = ["_of_fit"]  # noqa: RUF012
+    _of_fit: tuple[Account, Vocabulary] | None = None
+
     def plot(self, *, labels: GivenLabels = None, ax: Axes | None = None) -> Axes:
         """Plot the effect and its interval against b; without an outcome, L1.
 
@@ -68,14 +70,17 @@ class Sensitivity(Table):
         return estimate_plots.by_bandwidth(table, label, self.attrs["b"], ax)
 
     def _sections(self, labels: PaperLabels) -> Sections:
-        aim = say(
-            "To assess the sensitivity to the bandwidth, we found the weights again "
-            "with b set to {values}.",
+        step = say(
+            "To assess the sensitivity to the bandwidth, we then repeated it with b "
+            "set to {values}.",
             values=listed(f"{b:.4g}" for b in self.index.unique()),
         )
-        naming = Labels(labels)
+        account, vocabulary = self._of_fit or (Account(), Vocabulary())
+        naming = Labels(labels, vocabulary)
         return Sections(
-            labels=naming, account=Account(aim=[aim]), results=self._exhibits(naming)
+            labels=naming,
+            account=account.adding(estimation=[step]),
+            results=self._exhibits(naming),
         )
 
     def _exhibits(self, labels: Labels) -> Iterator[Exhibit]:
@@ -89,7 +94,7 @@ class Sensitivity(Table):
             )
             alpha = self.attrs["effect"][2]
             columns |= interval_columns(
-                "Estimate", numbers, alpha=alpha, share_unit=True
+                "Difference of means", numbers, alpha=alpha, share_unit=True
             )
         columns["Effective N"] = [number(size, 1) for size in self.ess]
         columns["Warning"] = ["yes" if note else "no" for note in self.note]
@@ -101,6 +106,8 @@ class Sensitivity(Table):
             "that there were no weights, or that they balanced the groups poorly."
         ]
         title = "Sensitivity to the bandwidth"
+        if "effect" in self.attrs:
+            title += f": {labels.variable(self.attrs['effect'][1])}"
         yield Exhibit(title, table)
         yield Exhibit(title, self.plot(labels=labels.given))
 
@@ -112,8 +119,9 @@ def bandwidth_sensitivity(
     b: Any,
     alpha: float,
     refits: Refits,
+    account: Account,
 ) -> Sensitivity:
-    """Refit at each of `b`."""
+    """Refit at each of `b`. `account` has the Methods of the fit and its estimate."""
     estimand, parts = study.estimand, study.weighting.parts
     by_part = [part.fit.scaled.kernel.b for part in parts]
     if not parts or None in by_part:
@@ -153,6 +161,12 @@ def bandwidth_sensitivity(
         [not isinstance(r, str) for r in results], len(contrasts)
     )
     table["note"] = np.repeat(notes, len(contrasts))
+    if estimator is not None:
+        counts = study.sampling.take(study.weighting.weighted).counts()
+        errors = describe_formula(study, cov_type, has_clusters=bool(counts))
+        errors += describe_clusters(counts, study.design.cluster_names)
+        account = replace(account, errors=errors)
+    table._of_fit = account, study.design.vocabulary
     table.attrs["b"] = fitted
     table.attrs["contrasts"] = {str(a): a.groups for a in estimand.contrast_arms()}
     if estimator is not None and (outcome := study.design.outcome_variable):

@@ -12,6 +12,7 @@ from kbalstats.exceptions import (
     DataError,
     InferenceWarning,
     OptionError,
+    inheriting,
     warn,
 )
 from kbalstats.inference.coefficients import Coefficients
@@ -38,8 +39,8 @@ _AIM = (
     "We estimated the effect of {taken} on {outcome} among compliers ({@imbens1994}), "
     "with {instrument} as an instrument. The estimate was the weighted difference in "
     "the mean of {outcome}, divided by that in the mean of {taken}. It assumes that "
-    "{instrument} affects {outcome} only through {taken}, and that it moves no one in "
-    "the opposite direction."
+    "{instrument} affects {outcome} only through {taken}, and that there are no "
+    "defiers (monotonicity)."
 )
 _STAGE = (
     "We estimated the effect of the instrument {instrument} on the mean of {taken}."
@@ -159,7 +160,7 @@ class ComplierEstimates(Estimates):
     @property
     def first_stage(self) -> Estimates:
         """The instrument's effect on what was taken."""
-        return self._first
+        return inheriting(self._first, [self])
 
 
 def complier_effect(
@@ -270,8 +271,10 @@ def _first_stages(first: Coefficients, strengths: Array) -> Text:
         if np.isfinite(strength):
             value, error = alike(pair)
             where = say(" in {name}", name=name.subgroup) if name.subgroup else ""
-            stage = f"{value} ({error})" + "{where}, with F = {strength:.1f}"
-            stages.append(say(stage, where=where, strength=float(strength)))
+            template = "{value} ({error}){where}, with F = {strength:.1f}"
+            stages.append(
+                say(template, value=value, error=error, where=where, strength=strength)
+            )
     known = listed(stages, "; ") if stages else "not known"
     return say("The first stage is {stages}.", stages=known)
 

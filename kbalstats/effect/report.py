@@ -11,12 +11,7 @@ from kbalstats.effect.estimates import EarlierStop
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.study import Study
-from kbalstats.naming.prose import (
-    Alternatives,
-    GroupName,
-    Text,
-    say,
-)
+from kbalstats.naming.prose import Alternatives, GroupName, Text, say
 from kbalstats.naming.reading import read_name
 from kbalstats.naming.records import TermName
 from kbalstats.report import facts
@@ -65,21 +60,30 @@ def caveats(
     notes = [_earlier_stop_note(stop, study) for stop in stops]
     if inference is None or bias is None:
         return notes
-    return [_bias_note(inference.coefficients, bias, str(outcome)), *notes]
+    is_risk = inference.estimator is not None and inference.estimator.are_risks.all()
+    note = _bias_note(inference.coefficients, bias, str(outcome), is_risk=bool(is_risk))
+    return [note, *notes]
 
 
-def _bias_note(coefficients: Coefficients, bias: Array, outcome: str) -> Text:
+def _bias_note(
+    coefficients: Coefficients, bias: Array, outcome: str, *, is_risk: bool
+) -> Text:
     """Give the bias that is largest for its standard error."""
     errors = coefficients.errors
     ratios = np.divide(np.abs(bias), errors, out=np.zeros(len(bias)), where=errors > 0)
     worst = int(ratios.argmax())
     is_large = ratios[worst] > 1
+    amount: Text = number(bias[worst], 0, 2)
+    if is_risk:  # which a report gives in percent
+        amount = Alternatives(
+            amount, f"{number(100 * bias[worst], 0, 2)} percentage points"
+        )
     return say(
         "A model of {outcome} suggests that the imbalance left in the covariates "
         "biases {what} by {bias}{size}. This says nothing of unmeasured confounders.",
         outcome=TermName.of(outcome),
         what="the estimate" if len(bias) == 1 else coefficients.names[worst],
-        bias=number(bias[worst], 0, 2),
+        bias=amount,
         size=f", which is {ratios[worst]:.1f} standard errors" if is_large else "",
         advice="method='guided' balances such a model's predictions."
         if is_large

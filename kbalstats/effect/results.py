@@ -38,9 +38,7 @@ from kbalstats.inference.rules import INTERVALS
 from kbalstats.inference.statistics import Mean
 from kbalstats.inference.study import Study
 from kbalstats.naming.labels import GivenLabels, Labels, PaperLabels
-from kbalstats.naming.prose import (
-    Text,
-)
+from kbalstats.naming.prose import Text
 from kbalstats.naming.records import TermName
 from kbalstats.options import as_alpha, choice
 from kbalstats.report import plots
@@ -391,16 +389,16 @@ class KernelBalanceResults(KernelResults):
             and `note` says why.
         """
         study, inference = self._study, self._inference
-        cov_type, estimator = self.cov_type, None
+        cov_type, estimator, account = self.cov_type, None, self._analysis.account
         if inference is not None and inference.is_difference:
-            estimator = self._require_difference()
+            estimator, account = self._require_difference(), self._describe().account
             study = study if inference.n_clusters else study.unclustered()
             if cov_type == "bootstrap":
                 is_plain = not inference.adjustment and study.can_hold_weights
                 cov_type = "fixed" if is_plain else "linearized"
         refits = Refits(n_jobs=n_jobs, progress=progress)
         return bandwidth_sensitivity(
-            study, estimator, cov_type, b, as_alpha(alpha), refits
+            study, estimator, cov_type, b, as_alpha(alpha), refits, account
         )
 
     @remembering

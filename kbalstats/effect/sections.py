@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from kbalstats.inference.requests import Inference
@@ -27,7 +28,7 @@ def effect_exhibits(
         yield from Estimates(inference, caption)._exhibits(labels)
         return
     if inference.levels is None:  # which an earlier release did not store
-        rows = pd.RangeIndex(len(study.design.used)).to_numpy()
+        rows = np.arange(len(study.design.used))
         inference = replace(
             inference, levels=estimator.levels(study.weighting, rows)[0]
         )
@@ -43,9 +44,6 @@ def effect_exhibits(
     index = pd.Index([name.written(labels) for name in names])
     measure = estimator.measure
     table = estimates_table(inference, caption, labels, index=index, measure=measure)
-    whom = analysis.account.population
-    note = Phrase(("The estimates are weighted, and are for ", whom, "."))
-    table.content.attrs["notes"].insert(0, note.written(labels))
     yield table
     if len(names) > 1:
         estimates = Estimates(inference, replace(caption, quantity=measure))

@@ -34,13 +34,7 @@ from kbalstats.formula.design import Design, check_copies, check_roles
 from kbalstats.formula.parser import Term, right_side
 from kbalstats.formula.terms import Evaluator, needed
 from kbalstats.formula.variables import Variable
-from kbalstats.naming.prose import (
-    Alternatives,
-    Observations,
-    quoted,
-    say,
-    variables,
-)
+from kbalstats.naming.prose import Alternatives, Observations, quoted, say, variables
 from kbalstats.naming.records import TermName
 
 

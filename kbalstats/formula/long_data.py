@@ -24,9 +24,7 @@ from kbalstats.exceptions import (
 )
 from kbalstats.formula.followup import available
 from kbalstats.formula.parser import Term
-from kbalstats.naming.prose import (
-    say,
-)
+from kbalstats.naming.prose import say
 from kbalstats.options import Options
 from kbalstats.runtime.memory import require_memory
 

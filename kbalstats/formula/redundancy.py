@@ -13,11 +13,7 @@ from kbalstats.data.levels import check_labels
 from kbalstats.data.scaling import standardize, varies
 from kbalstats.data.suspects import check_levels
 from kbalstats.exceptions import DataError, DataWarning, OverlapError, warn
-from kbalstats.naming.prose import (
-    listed,
-    quoted,
-    say,
-)
+from kbalstats.naming.prose import listed, quoted, say
 from kbalstats.naming.records import TermName
 
 

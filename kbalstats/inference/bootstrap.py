@@ -26,10 +26,7 @@ from kbalstats.inference.rules import Bootstrap
 from kbalstats.inference.sampling import Sampling
 from kbalstats.inference.study import Study
 from kbalstats.kernels.routes import working_memory
-from kbalstats.naming.prose import (
-    Text,
-    say,
-)
+from kbalstats.naming.prose import Text, say
 from kbalstats.options import Options, as_seed, choice, whole
 from kbalstats.runtime.parallel import run_all
 from kbalstats.weighting.base import Weighting

@@ -12,9 +12,7 @@ from kbalstats.exceptions import InferenceWarning, OptionError, warn
 from kbalstats.inference.coefficients import Coefficients, Influences
 from kbalstats.inference.rules import Inverted, Refitted, Transformation, Wald
 from kbalstats.inference.sampling import merge_samplings
-from kbalstats.naming.prose import (
-    say,
-)
+from kbalstats.naming.prose import say
 from kbalstats.naming.records import Name
 
 # Derivatives are taken over this share of a standard error, or of the value if more.

@@ -10,11 +10,17 @@ from kbalstats.exceptions import in_words
 from kbalstats.inference.bootstrap import UserStatistic
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.estimator import CONTRASTS, Estimator
-from kbalstats.inference.requests import Inference
-from kbalstats.inference.rules import Bootstrap, Placebos
+from kbalstats.inference.requests import AND_BY, Inference
+from kbalstats.inference.rules import Bootstrap, Inverted, Placebos
 from kbalstats.inference.statistics import Statistic
 from kbalstats.inference.study import Study
-from kbalstats.naming.prose import Text, listed, say, variables
+from kbalstats.naming.prose import (
+    Observations,
+    Text,
+    listed,
+    say,
+    variables,
+)
 from kbalstats.naming.records import Record
 from kbalstats.options import LINEARIZED_COV_TYPES
 from kbalstats.weighting.outcome_models import OutcomeModel
@@ -24,8 +30,8 @@ IGNORES_CLUSTERS = "The standard errors ignored the clustering of the data."
 _ALLOWANCES = {
     "bias": "the square of the estimated bias",
     "between models": "the variance among the learners' estimates of the bias",
-    "attenuation": "an allowance for bias from error in the predictions",
-    "no events": "the variance of one event in a group without any",
+    "attenuation": "an allowance for bias from sampling error in the predictions",
+    "no events": "an allowance for a group in which all or none had the event",
 }
 
 
@@ -40,7 +46,7 @@ def describe_aim(
         return [say("We estimated {what}.", what=inference.measure.describe())]
     if (estimator := inference.estimator) is None:
         return []
-    quantities = listed(map(_describe_statistic, estimator.statistics))
+    quantities = listed(map(describe_statistic, estimator.statistics))
     if estimator.contrast in CONTRASTS:
         return [
             say(
@@ -74,7 +80,7 @@ def describe_subgroups(study: Study, estimator: Estimator) -> list[Text]:
     return [within]
 
 
-def _describe_statistic(statistic: Statistic) -> Text:
+def describe_statistic(statistic: Statistic) -> Text:
     """Return a statistic's own words, or else no more than its names."""
     if hasattr(statistic, "describe"):
         return statistic.describe()  # type: ignore[no-any-return]
@@ -84,11 +90,25 @@ def _describe_statistic(statistic: Statistic) -> Text:
 def model_in_words(labels: str, model: OutcomeModel | None) -> Text:
     """Return the outcome models that have these `labels`, as a paper calls them.
 
-    The `model` that was asked for describes itself, if it alone was used.
+    The `model` that was asked for describes itself. Others may have stood in for it.
     """
-    if model is not None and labels == model.label:
-        return model.describe()
-    return labels
+    return listed(
+        model.describe() if model is not None and label == model.label else label
+        for label in labels.split(AND_BY)
+    )
+
+
+def describe_unused(counts: Sequence[int]) -> list[Text]:
+    """Say how many of the fit's rows some estimates could not use, by outcome."""
+    least, most = min(counts), max(counts)
+    return [
+        say(
+            "This analysis left out {range}{most} with missing values, and the weights "
+            "were not estimated again for the rest.",
+            range="" if least == most else "up to ",
+            most=Observations(most),
+        )
+    ]
 
 
 def describe_adjustment(inference: Inference, model: OutcomeModel | None) -> list[Text]:
@@ -97,9 +117,9 @@ def describe_adjustment(inference: Inference, model: OutcomeModel | None) -> lis
         return []
     return [
         say(
-            "The estimates were augmented by an outcome model ({@robins1994}): we "
-            "subtracted the imbalance that the weights left in the predictions of "
-            "{model}.",
+            "We used an augmented (doubly robust) estimator ({@robins1994}), which "
+            "subtracts the imbalance that remained in the predicted outcome after "
+            "weighting. The predictions came from {model}.",
             model=model_in_words(inference.adjustment, model),
         )
     ]
@@ -114,16 +134,24 @@ def describe_errors(study: Study, inference: Inference) -> list[Text]:
         sentences += _describe_refits(study, inference)
     else:
         sentences = describe_formula(
-            study, inference.cov_type, has_clusters=has_clusters
+            study,
+            inference.cov_type,
+            has_clusters=has_clusters,
+            is_adjusted=bool(inference.adjustment),
         )
-        sentences += describe_allowances(inference.coefficients)
+        if inference.estimator is None:
+            sentences += describe_allowances(inference.coefficients)
+        else:
+            sentences += describe_additions(study, inference.coefficients)
     sentences += describe_clusters(inference.n_clusters, inference.cluster_names)
     if inference.ignores_clusters:
         sentences.append(IGNORES_CLUSTERS)
     return sentences + study.describe_sampling(inference.cov_type)
 
 
-def describe_formula(study: Study, cov_type: str, *, has_clusters: bool) -> list[Text]:
+def describe_formula(
+    study: Study, cov_type: str, *, has_clusters: bool, is_adjusted: bool = False
+) -> list[Text]:
     """Describe standard errors that come from a formula, and not from refits."""
     if cov_type == "nonrobust":
         return [
@@ -143,9 +171,14 @@ def describe_formula(study: Study, cov_type: str, *, has_clusters: bool) -> list
     stance = "accounted for the estimation of the weights"
     if study.weighting.is_fixed:
         stance = "treated the supplied weights as fixed"
+    model = "a kernel ridge regression on the covariates"
+    if is_adjusted:
+        model = "the outcome model"
+    elif study.weighting.guides:
+        model = "the learners, or of a kernel ridge regression for any other quantity"
     sentences: list[Text] = [
-        "Standard errors were found by linearization, from the influence function and "
-        f"the out-of-sample residuals of an outcome model, and {stance}."
+        "Standard errors were found by linearization (the influence-function method), "
+        f"and {stance}. They used the out-of-sample residuals of {model}."
     ]
     if cov_type == "conditional":
         sentences.append(
@@ -153,6 +186,24 @@ def describe_formula(study: Study, cov_type: str, *, has_clusters: bool) -> list
                 "They are conditional on the covariates, and so apply to the effect "
                 "among these particular {rows}."
             )
+        )
+    return sentences
+
+
+def describe_additions(study: Study, coefficients: Coefficients) -> list[Text]:
+    """Say what `estimate_with_influences` added to a linearized variance."""
+    if coefficients.influences is None or not coefficients.influences.allowances:
+        return []
+    sentences = describe_allowances(coefficients)
+    if np.nan_to_num(coefficients.influences.allowances.get("bias", 0.0)).any():
+        sentences.append(
+            "The bias was estimated as the imbalance that remained in the predicted "
+            "outcome after weighting."
+        )
+    if study.weighting.guides:
+        sentences.append(
+            "To allow for uneven weights, each squared influence was multiplied by "
+            "1 + 2h, where h is its share of the group's sum of squared weights."
         )
     return sentences
 
@@ -166,8 +217,8 @@ def describe_allowances(coefficients: Coefficients) -> list[Text]:
         name for name in _ALLOWANCES if np.nan_to_num(allowances.get(name, 0.0)).any()
     ]
     sentences: list[Text] = []
-    if "between models" in added:  # which only a stack of learners gives
-        sentences.append("They also allowed for the estimation of that model.")
+    if {"between models", "attenuation"} & set(added):  # which only a stack gives
+        sentences.append("They also allowed for the estimation of the learners.")
     if added:
         terms = listed(_ALLOWANCES[name] for name in added)
         sentences.append(say("To the sampling variance we added {terms}.", terms=terms))
@@ -215,7 +266,12 @@ def _describe_refits(study: Study, inference: Inference) -> list[Text]:
 def describe_tests(coefficients: Coefficients, *, has_tests: bool) -> list[Text]:
     """Say what the intervals, and any P values, rest on."""
     rule = coefficients.rule
-    sentences = rule.describe(coefficients.df, has_tests=has_tests)
+    inverted = coefficients.inverted
+    sentences = (
+        [] if inverted.all() else rule.describe(coefficients.df, has_tests=has_tests)
+    )
+    if isinstance(rule, Inverted) and inverted.any():
+        sentences.append(rule.method)
     scales = set(np.ravel(coefficients.scales))
     if isinstance(rule, Bootstrap | Placebos):
         if has_tests and "log" in scales:
@@ -224,5 +280,9 @@ def describe_tests(coefficients: Coefficients, *, has_tests: bool) -> list[Text]
     if "log" in scales:
         sentences.append("Inference for ratios was on the log scale.")
     if "logit" in scales:
-        sentences.append("Intervals for probabilities were formed on the logit scale.")
+        sentences.append(
+            "Intervals for probabilities were formed on the logit scale. They were "
+            "widened to the score limit if events were few, and were Clopper-Pearson "
+            "intervals at the effective sample size for an estimate of 0 or 1."
+        )
     return sentences

@@ -18,11 +18,7 @@ from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.few_events import Risks
 from kbalstats.inference.influences import estimate_with_influences
 from kbalstats.inference.study import Study
-from kbalstats.naming.prose import (
-    Text,
-    quoted,
-    say,
-)
+from kbalstats.naming.prose import Text, quoted, say
 from kbalstats.naming.reading import read_name
 from kbalstats.options import (
     COV_TYPES,
@@ -35,6 +31,8 @@ from kbalstats.options import (
 )
 from kbalstats.runtime.progress import status_line
 
+# What stands between the labels of several outcome models.
+AND_BY = " and by "
 # These are statsmodels' names for covariances that know nothing of clusters.
 _UNCLUSTERED = ("HC0", "HC1", "HC2", "HC3", "nonrobust")
 
@@ -105,7 +103,7 @@ class Inference:
             units=study.units,
             nobs=int(among.sum()),
             unused=measure.unused_rows(among) if isinstance(measure, Estimator) else (),
-            adjustment=" and by ".join(labels) or None,
+            adjustment=AND_BY.join(labels) or None,
             holds_weights=study.weighting.is_fixed,
             drawn=cls.drawn if len(study.estimand.groups) > 1 else "rows",
             cluster_names=study.design.cluster_names,

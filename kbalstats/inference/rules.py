@@ -16,9 +16,7 @@ from scipy import special
 
 from kbalstats._typing import Array
 from kbalstats.inference.sampling import totals
-from kbalstats.naming.prose import (
-    Text,
-)
+from kbalstats.naming.prose import Text
 
 INTERVALS = ("percentile", "basic", "normal")
 # From this many degrees of freedom on, the reference distribution is the normal.
@@ -81,12 +79,6 @@ class Inverted(Wald, ABC):
     cause: ClassVar[str]
     note: ClassVar[str]
     method: ClassVar[Text]
-
-    def describe(self, df: Array, *, has_tests: bool) -> list[Text]:
-        others = super().describe(df, has_tests=has_tests)
-        if not self.applies.any():
-            return others
-        return [self.method] if self.applies.all() else [*others, self.method]
 
     @property
     def is_needed(self) -> bool:
@@ -259,10 +251,14 @@ def _distribution(df: Array) -> str:
     if not len(finite):
         return "the normal distribution"
     ends = dict.fromkeys(f"{round(n, 1):g}" for n in (finite.min(), finite.max()))
-    student = f"Student's t distribution with {' to '.join(ends)} degrees of freedom"
+    degrees = "degree" if list(ends) == ["1"] else "degrees"
+    student = f"Student's t distribution with {' to '.join(ends)} {degrees} of freedom"
     if len(finite) == len(df):
         return student
-    return f"the normal distribution or, where the data were few, on {student}"
+    return (
+        "the normal distribution or, for estimates that rested on few observations, "
+        f"on {student}"
+    )
 
 
 def _rank(ratios: Array, statistics: Array) -> Array:

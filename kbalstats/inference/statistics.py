@@ -8,11 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from kbalstats._typing import Array
-from kbalstats.naming.prose import (
-    Text,
-    listed,
-    say,
-)
+from kbalstats.naming.prose import Text, listed, say
 from kbalstats.naming.records import Name, Point, Record
 
 # A row with this leverage is fitted exactly, so its residual says nothing.

@@ -17,11 +17,7 @@ from kbalstats.exceptions import InferenceWarning, warn
 from kbalstats.formula.design import Design
 from kbalstats.formula.followup import guides, with_clusters
 from kbalstats.inference.sampling import Sampling
-from kbalstats.naming.prose import (
-    Text,
-    quoted,
-    say,
-)
+from kbalstats.naming.prose import Text, quoted, say
 from kbalstats.options import FIXED_WEIGHT_COV_TYPES, Options, warn_of_unused
 from kbalstats.runtime.progress import status_line
 from kbalstats.weighting.base import Weighting

@@ -104,8 +104,8 @@ class Gaussian(Kernel):
 
     def describe(self) -> str:
         return (
-            "The kernel was Gaussian, exp(\N{MINUS SIGN}d²/2b), where d is the "
-            "distance between two sets of covariates."
+            "The kernel was Gaussian, exp(\N{MINUS SIGN}d²/(2b)), where d is the "
+            "Euclidean distance between two observations."
         )
 
     def __init__(self, points: Array, b: float) -> None:
@@ -174,7 +174,7 @@ class Polynomial(Kernel):
 
     def describe(self) -> str:
         if self.is_linear:
-            return "The kernel was linear, so only their means were balanced."
+            return "The kernel was linear."
         return f"The kernel was a polynomial of degree {self.degree}."
 
     @property

@@ -18,15 +18,13 @@ from kbalstats.learning.indirect import IndirectInfluence
 from kbalstats.learning.inputs import Inputs
 from kbalstats.learning.members import Member, Smoother, fit_members
 from kbalstats.learning.training import TrainingSet
-from kbalstats.naming.prose import (
-    say,
-)
+from kbalstats.naming.prose import say
 from kbalstats.runtime.progress import report
 
 LEARNERS = say(
     "a stack of learners (a linear ridge regression, a penalised regression with "
-    "selected curves and interactions, and gradient-boosted trees from LightGBM; "
-    "{@ke2017})"
+    "selected nonlinear terms and interactions, and gradient-boosted trees from "
+    "LightGBM; {@ke2017})"
 )
 
 # A group is too small to learn from under this many distinct rows, or clusters.

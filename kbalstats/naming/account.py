@@ -24,8 +24,11 @@ class Account(Storable):
         Of the fit, and so the same for all its estimates: the comparison and its
         assumptions, the rows and covariates, the weighting, what it achieved, and the
         version and seed.
-    aim, estimation, errors
-        Of these estimates: what they are, how they were computed, and their inference.
+    weights_key, target_key
+        Checksums of the weights and of the target, which tell one fit from another.
+    aim, estimation, errors, tests
+        Of these estimates: what they are, how they were computed, their standard
+        errors, and their intervals and tests.
     parts
         The named results that these estimates were made from, if there are several.
     """
@@ -39,7 +42,20 @@ class Account(Storable):
     aim: Sentences = ()
     estimation: Sentences = ()
     errors: Sentences = ()
+    tests: Sentences = ()
+    weights_key: int | None = None
+    target_key: int | None = None
     parts: tuple[tuple[str, Account], ...] = ()
+
+    def has_other_weights(self, other: Account) -> bool:
+        """Tell whether two results are known to have different weights."""
+        keys = {self.weights_key, other.weights_key}
+        return None not in keys and len(keys) > 1
+
+    def has_other_target(self, other: Account) -> bool:
+        """Tell whether two results are known to stand for different people."""
+        keys = {self.target_key, other.target_key}
+        return None not in keys and len(keys) > 1
 
     def adding(self, **topics: Sentences) -> Account:
         """Return the account with more sentences at the end of some topics."""
@@ -50,12 +66,14 @@ class Account(Storable):
 class Flow(NamedTuple):
     """What became of the rows or units. `excluded` counts them by reason.
 
-    A reason follows the word "excluded", as "because of missing values" does.
+    A reason follows the word "excluded", as "because of missing values" does. Those
+    `without_outcome` are among the analysed, as members of the target.
     """
 
     total: int
     excluded: dict[str, int]
     noun: Text = Observations()
+    without_outcome: int = 0
 
     @property
     def losses(self) -> dict[str, int]:

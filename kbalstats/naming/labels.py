@@ -127,6 +127,17 @@ class Labels:
             return self.given.get(label.title(), label.title())
         return label
 
+    def for_another_treatment(self) -> PaperLabels:
+        """Return the labels with each arm's tied to its level of this treatment."""
+        vocabulary = self.vocabulary
+        others = {key: text for key, text in self.given.items() if not self.is_arm(key)}
+        arms = {
+            f"{vocabulary.treatment}[{level}]": self.arm(group)
+            for group, level in vocabulary.arms.items()
+            if self.arm(group) != group
+        }
+        return PaperLabels(others | arms)
+
     def whole(self, text: str) -> str | None:
         """Return the label that was given to a whole name, such as "y, sex=male"."""
         is_number = text.lstrip("-").replace(".", "", 1).isdigit()

@@ -45,15 +45,24 @@ _FUNCTIONS = {
     "scale": "standardised",
     "standardize": "standardised",
 }
+_METHODS = {
+    r"\.(isna|isnull)\(\)": " missing",
+    r"\.(notna|notnull)\(\)": " observed",
+    r"\.fillna\(([^()]*)\)": r" with missing values set to \1",
+    r"\.isin\(\[([^()]*)\]\)": r" among \1",
+}
 _WRAPPED = re.compile(r"[IC]\((.*)\)|\{(.*)\}")
 _CODING = re.compile(r",\s*(contr\.|Treatment|Sum|Helmert|Diff|Poly|levels\s*=).*")
-_COMPARISON = re.compile(r"[<>]|[=!]=")
+_COMPARISON = re.compile(r"[<>]|[=!]=|\.(isna|isnull|notna|notnull|isin)\(")
 
 
 def in_notation(variable: str, column_label: Callable[[str], str]) -> str:
     """Return a variable without code, and with each column under its label."""
     if match := _WRAPPED.fullmatch(variable):
         variable = _CODING.sub("", match[1] or match[2] or "")
+
+    for call, words in _METHODS.items():
+        variable = re.sub(call, words, variable)
 
     def translated(token: re.Match[str]) -> str:
         if (

@@ -14,7 +14,8 @@ from typing import Any
 
 from kbalstats.exceptions import in_words, listing
 from kbalstats.naming.labels import OUR_GROUPS, Labels
-from kbalstats.naming.reading import read_name, read_term, split, with_labels
+from kbalstats.naming.notation import is_expression
+from kbalstats.naming.reading import read_name, with_labels
 from kbalstats.naming.records import Record, TermName, written
 from kbalstats.naming.references import REFERENCES
 from kbalstats.storage import Storable
@@ -151,18 +152,27 @@ class TermSum(Record):
     def from_parts(self, labels: Labels) -> str:
         if not labels.for_paper:
             return with_labels(self.formula, labels)
-        terms = (term.strip() for term in split(self.formula, "+"))
-        return listed(map(_term_in_words, terms)).from_parts(labels)
+        if (terms := _expanded(self.formula)) is None:
+            return f'the terms of the formula "{self.formula}"'
+        return listed(terms).from_parts(labels)
 
 
-def _term_in_words(term: str) -> Text:
-    if term == ".":
-        return "all the other variables"
-    factors = [factor.strip() for factor in split(term, "*")]
-    names = [read_term(factor.strip("`")) for factor in factors]
-    if len(names) == 1 or "" in factors:  # a power has nothing between its two stars
-        return read_term(term.strip("`"))
-    return say("{names} with their interactions", names=listed(names))
+def _expanded(formula: str) -> list[TermName] | None:
+    """Return the terms of a formula, or `None` if it takes the data to tell them."""
+    from formulaic import Formula
+    from formulaic.errors import FormulaicError
+
+    def name(factor: Any) -> TermName:
+        is_bare_code = factor.eval_method.value == "python" and not is_expression(
+            factor.expr
+        )
+        return TermName.of(f"I({factor.expr})" if is_bare_code else factor.expr)
+
+    try:
+        terms: Any = Formula(formula, _ordering="none")
+    except (FormulaicError, SyntaxError):
+        return None
+    return [TermName.product(map(name, term.factors)) for term in terms if term != "1"]
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,7 @@ from kbalstats.formula.long_data import LongTable
 from kbalstats.formula.terms import Evaluator, needed
 from kbalstats.formula.treatment import Losses, is_missing, read_arms
 from kbalstats.formula.variables import Variable
-from kbalstats.naming.prose import (
-    say,
-)
+from kbalstats.naming.prose import say
 from kbalstats.options import Options
 
 

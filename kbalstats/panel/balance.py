@@ -17,9 +17,7 @@ from kbalstats.diagnostics.concerns import (
 from kbalstats.diagnostics.support import absent_levels
 from kbalstats.exceptions import DataWarning
 from kbalstats.naming.labels import Labels
-from kbalstats.naming.prose import (
-    say,
-)
+from kbalstats.naming.prose import say
 from kbalstats.naming.records import TermName
 from kbalstats.panel.cohorts import PanelData, as_matrix
 from kbalstats.panel.study import PanelStudy, units_of

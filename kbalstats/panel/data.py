@@ -239,6 +239,9 @@ def _screened(
         for c in summaries
     ]
     # Earlier outcomes are balanced anyway, so it is no error if no covariate is left.
-    anchor = Column(TermName.of(""), np.random.default_rng(0).random(len(start)))
+    # Its seed is one that no user's simulated covariate will have been drawn with.
+    anchor = Column(
+        TermName.of(""), np.random.default_rng([7, 2**40]).random(len(start))
+    )
     names = {c.name for c in screen([*filled, anchor], is_treated * 1, treatment.label)}
     return tuple(column for column in columns if column.name in names)

@@ -10,6 +10,7 @@ from kbalstats.diagnostics.concerns import Concern
 from kbalstats.diagnostics.description import describe_concerns
 from kbalstats.exceptions import counted
 from kbalstats.formula.description import describe_covariates, describe_reading
+from kbalstats.inference.bootstrap import checksum
 from kbalstats.inference.description import (
     describe_allowances,
     describe_bootstrap,
@@ -68,6 +69,10 @@ def panel_account(
         balance=[*_describe_fit(study), *describe_concerns(concerns)],
         estimation=_describe_adjustment(study) if adjusted else [],
         errors=_describe_errors(study, inference),
+        weights_key=checksum(
+            *(p.weighting.values for own in study.spells for p in own),
+            *(p.gaps for p in study.paths),
+        ),
         software=describe_software(study.paths[0].weighting),
     )
 
@@ -172,9 +177,10 @@ def _describe_data(study: PanelStudy) -> list[Text]:
 
 def _earlier_periods(study: PanelStudy) -> str:
     n_pre = study.recipe.n_pre
+    edge = "the periods of anticipation" if study.panel.anticipation else "treatment"
     if n_pre is None:
-        return "all the periods before treatment"
-    return f"the last {counted(n_pre, 'period')} before treatment"
+        return f"all the periods before {edge}"
+    return f"the last {counted(n_pre, 'period')} before {edge}"
 
 
 def _describe_baseline(study: PanelStudy) -> list[Text]:
@@ -251,16 +257,18 @@ def _describe_fit(study: PanelStudy) -> list[Text]:
 def _describe_adjustment(study: PanelStudy) -> list[Text]:
     sources: list[Text] = []
     if not study.recipe.is_guided:
-        sources.append("regression to the mean, by a factor model of the controls")
+        sources.append(
+            "that due to regression to the mean, by a factor model of the controls"
+        )
     if study.effects.labels:
         problem = study.paths[0].weighting.problem
         model = outcome_model(study.recipe.model, problem, lambda _: np.empty(0))
-        template = "the imbalance that the weights left, by {model}"
+        template = "that due to the remaining imbalance, by {model}"
         sources.append(say(template, model=model.describe()))
     if not sources:
         return ["We subtracted the estimated bias."]
-    template = "We estimated and subtracted the bias from {sources}."
-    return [say(template, sources=listed(sources, "; and from "))]
+    template = "We estimated the following bias, and subtracted it: {sources}."
+    return [say(template, sources=listed(sources, "; and "))]
 
 
 def _describe_errors(study: PanelStudy, inference: Inference) -> list[Text]:
@@ -284,15 +292,17 @@ def _describe_errors(study: PanelStudy, inference: Inference) -> list[Text]:
             )
         ]
     else:
+        is_weighted = any(paths.weighting.parts for paths in study.paths)
+        of_weights = "the estimation of the weights and for " if is_weighted else ""
         sentences = [
-            "Standard errors were found by linearization, and accounted for the "
-            "estimation of the weights and for dependence within units.",
+            "Standard errors were found by linearization, and accounted for "
+            f"{of_weights}dependence within units.",
             *describe_allowances(inference.coefficients),
         ]
         if set(study.effects.influences.allowances):
             sentences.append(
-                "A cohort of only one unit or cluster was given the variance of one "
-                "among its controls."
+                "For a cohort of only one unit or cluster, the variance was estimated "
+                "from the variation among its controls."
             )
     return sentences + describe_clusters(
         inference.n_clusters, study.panel.cluster_names

@@ -9,11 +9,7 @@ from kbalstats._typing import Array
 from kbalstats.exceptions import counted
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.rules import Bootstrap, Placebos
-from kbalstats.naming.prose import (
-    Text,
-    aside,
-    say,
-)
+from kbalstats.naming.prose import Text, aside, say
 from kbalstats.panel.study import PanelStudy
 from kbalstats.report import facts
 from kbalstats.report.coefficient_tables import (

@@ -75,11 +75,11 @@ _BALANCED = say(
     advice="Use placebo(periods).",
 )
 _EVENT_STUDY = (
-    "An event study averaged the cohorts' effects by the time since treatment began, "
-    "in proportion to their sizes."
+    "For the event study, we averaged the cohorts' effects at each time since "
+    "treatment began, in proportion to the cohorts' sizes."
 )
-_BY_COHORT = "The effect was estimated separately for each cohort."
-_BY_CELL = "The effect was estimated separately for each cohort in each treated period."
+_BY_COHORT = "This average was taken within each cohort, and not over all of them."
+_BY_CELL = "This average was taken within each cohort and each treated period."
 
 
 class PanelResults(FitResults):
@@ -250,6 +250,7 @@ class PanelResults(FitResults):
             self._study.with_model(model), self._concerns, adjusted=True
         )
 
+    @remembering
     def balance(self, extra: str | None = None, *, labels: GivenLabels = None) -> Table:
         """Compare each cohort with its controls on earlier outcomes and covariates.
 
@@ -448,9 +449,8 @@ class PanelResults(FitResults):
         table.content.attrs["notes"].append(
             "The counterfactual is the treated units' mean less the estimated effect."
         )
-        table.content.attrs["notes"].insert(
-            0, f"The estimate is for {self._account.population}."
-        )
+        if self._adjusted:
+            table.content.attrs["notes"].append("The estimated bias was subtracted.")
         yield table
         events = self.plot_event_study(labels=labels.given)
         yield Exhibit(f"{table.title}, by period", events)

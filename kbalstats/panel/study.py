@@ -22,10 +22,7 @@ from kbalstats.inference.bootstrap import Refits
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.sampling import FEW_CLUSTERS
-from kbalstats.naming.prose import (
-    Text,
-    say,
-)
+from kbalstats.naming.prose import Text, say
 from kbalstats.naming.records import Name, TermName
 from kbalstats.panel.cohorts import Cohort, PanelData
 from kbalstats.panel.data import PanelSource

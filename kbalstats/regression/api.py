@@ -15,9 +15,10 @@ from kbalstats.formula.followup import complete_numbers
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.description import (
     IGNORES_CLUSTERS,
-    describe_allowances,
+    describe_additions,
     describe_clusters,
     describe_formula,
+    describe_unused,
 )
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.influences import estimate_with_influences
@@ -32,9 +33,7 @@ from kbalstats.inference.rules import Wald
 from kbalstats.inference.statistics import Mean, Statistic
 from kbalstats.inference.study import Study
 from kbalstats.naming.account import Account
-from kbalstats.naming.prose import (
-    Text,
-)
+from kbalstats.naming.prose import Text
 from kbalstats.naming.records import TermName
 from kbalstats.options import (
     FIXED_WEIGHT_COV_TYPES,
@@ -240,7 +239,9 @@ class _WeightedModel:
         allowances: list[Text] = []
         if self.cov_type in LINEARIZED_COV_TYPES:
             results = fit("HC0", None, use_t=self.use_t)
-            allowances = describe_allowances(self._linearize(results, statistic()))
+            allowances = describe_additions(
+                study, self._linearize(results, statistic())
+            )
         else:
             sampling = study.sampling.take(self.regression.rows)
             results = fit(self.cov_type, sampling, use_t=self.use_t)
@@ -250,8 +251,17 @@ class _WeightedModel:
         aim = describe_regression(results.model, subject)
         if len(study.estimand.observed) > 1:
             aim.append(describe_totals(are_equal=self.equal_totals))
-        errors = self._describe_errors(results, allowances)
-        set_account(results, account.adding(aim=aim, errors=errors))
+        lost = int(study.weighting.weighted.sum()) - len(self.regression.rows)
+        df = np.inf
+        if results.use_t:
+            df = getattr(results, "df_resid_inference", results.df_resid)
+        account = account.adding(
+            aim=aim,
+            estimation=describe_unused([lost]) if lost else [],
+            errors=self._describe_errors(results, allowances),
+            tests=Wald().describe(np.array([df], dtype=float), has_tests=True),
+        )
+        set_account(results, account)
         return results
 
     def _describe_errors(self, results: Any, allowances: list[Text]) -> list[Text]:
@@ -263,11 +273,7 @@ class _WeightedModel:
         sentences += describe_clusters(counts, study.design.cluster_names)
         if self.ignores_clusters:
             sentences.append(IGNORES_CLUSTERS)
-        df = np.inf
-        if results.use_t:
-            df = getattr(results, "df_resid_inference", results.df_resid)
-        tests = Wald().describe(np.array([df], dtype=float), has_tests=True)
-        return sentences + study.describe_sampling(kind) + tests
+        return sentences + study.describe_sampling(kind)
 
     def _linearize(self, results: Any, statistic: Statistic) -> Coefficients:
         study, kind = self.study, self.cov_type

@@ -77,11 +77,13 @@ def describe_regression(model: Any, columns: dict[str, str | None]) -> list[Text
             kind=model_name(model),
         )
     ]
+    templates = {
+        "offset": "The offset was {name}.",
+        "exposure": "The logarithm of {name} was included as an offset.",
+    }
     for role, name in columns.items():
         if name is not None:
-            sentences.append(
-                say("The {role} was {name}.", role=role, name=TermName.of(name))
-            )
+            sentences.append(say(templates[role], name=TermName.of(name)))
     return sentences
 
 

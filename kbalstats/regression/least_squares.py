@@ -9,11 +9,7 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.exceptions import DataError, InferenceWarning, warn
-from kbalstats.naming.prose import (
-    Text,
-    quoted,
-    say,
-)
+from kbalstats.naming.prose import Text, quoted, say
 from kbalstats.regression.description import describe_terms
 
 # Condition numbers. Past the first, columns of equal length are collinear. Past the

@@ -11,11 +11,7 @@ from kbalstats._typing import Array
 from kbalstats.exceptions import InferenceWarning, OverlapError, warn
 from kbalstats.inference.sampling import Sampling
 from kbalstats.inference.statistics import FULL_LEVERAGE, Statistic
-from kbalstats.naming.prose import (
-    Observations,
-    quoted,
-    say,
-)
+from kbalstats.naming.prose import Observations, quoted, say
 from kbalstats.regression import internals
 from kbalstats.regression.formula import Regression
 from kbalstats.regression.internals import set_covariance

@@ -8,11 +8,7 @@ from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.description import model_in_words
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.rules import Bootstrap, Inverted
-from kbalstats.naming.prose import (
-    Alternatives,
-    Text,
-    say,
-)
+from kbalstats.naming.prose import Alternatives, Text, say
 from kbalstats.report.grid import Grid
 from kbalstats.report.text import alike, number
 

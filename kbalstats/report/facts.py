@@ -15,14 +15,7 @@ from kbalstats.exceptions import listing
 from kbalstats.formula.design import Design
 from kbalstats.inference.study import Study
 from kbalstats.naming.labels import Labels
-from kbalstats.naming.prose import (
-    Observations,
-    Text,
-    aside,
-    listed,
-    quoted,
-    say,
-)
+from kbalstats.naming.prose import Observations, Text, aside, listed, quoted, say
 from kbalstats.naming.reading import read_name
 from kbalstats.options import Options
 from kbalstats.report.coefficient_tables import Fact
@@ -286,8 +279,8 @@ def _guiding_note(study: Study, outcomes: list[str]) -> Text:
         noun, verb, its = "outcomes", "were", "each one's"
     return say(
         "The {noun} {outcomes} {verb} used to choose the weights. They balance {its} "
-        "cross-fitted prediction, and each covariate by its relevance; the most relevant "
-        "are {leading}. For another outcome, fit again.",
+        "cross-fitted prediction, and each covariate by its relevance; the most "
+        "relevant are {leading}. For another outcome, fit again.",
         noun=noun,
         outcomes=", ".join(outcomes),
         verb=verb,

@@ -15,7 +15,15 @@ from kbalstats.naming.prose import citations
 from kbalstats.naming.records import written
 from kbalstats.naming.references import REFERENCES
 
-_OF_THE_FIT = ("design", "data", "weights", "balance", "software")
+# The topics of a fit, each with what is said if an earlier fit had the same passage.
+_OF_THE_FIT = {
+    "design": "The comparison and its assumptions were as described for {}.",
+    "data": "The sample size and the covariates were as described for {}.",
+    "weights": "The weights were estimated by the same procedure as in {}.",
+    "balance": "",
+    "software": "",
+}
+_MAIN = "the main analysis"
 _UNRECORDED = "Its methods were not recorded, and are not described here."
 
 
@@ -47,7 +55,7 @@ def assemble(main: Described, included: Sequence[Described]) -> Methods:
         [*account.aim, *account.design],
         account.data,
         [*account.weights, *account.balance],
-        [*account.estimation, *account.errors],
+        [*account.estimation, *account.errors, *account.tests],
     ]
     paragraphs = [writer.text(sentences, main.labels) for sentences in topics]
     for number, described in enumerate(included, start=1):
@@ -56,18 +64,6 @@ def assemble(main: Described, included: Sequence[Described]) -> Methods:
     paragraphs.append(writer.text(account.software, main.labels))
     references = sorted(REFERENCES[key].entry for key in writer.cited)
     return Methods(list(filter(None, paragraphs)), references)
-
-
-def has_other_weights(main: Described, other: Described) -> bool:
-    """Tell whether a result is known to come from another fit than the main one."""
-    return bool(other.account.weights) and _of_fit(other) != _of_fit(main)
-
-
-def _of_fit(described: Described) -> list[str]:
-    """Return what is said of the fit. Only the main fit adds to its `balance`."""
-    account, labels = described.account, described.labels
-    topics = account.design, account.data, account.weights, account.software
-    return [_joined(sentences, labels) for sentences in topics]
 
 
 def _joined(sentences: Sentences, labels: Labels) -> str:
@@ -79,15 +75,14 @@ class _Writer:
 
     def __init__(self, main: Described) -> None:
         self.cited: set[str] = set()
-        self._main = main
-        # For each passage, the analysis of which it was first said.
-        self._said = {
-            (
-                topic,
-                _joined(getattr(main.account, topic), main.labels),
-            ): "the main analysis"
-            for topic in (*_OF_THE_FIT, "errors")
-        }
+        self._main = main.account
+        self._first_said_of: dict[str, str] = {}
+        for topic in (*_OF_THE_FIT, "errors"):
+            self._first_said_of[_joined(getattr(main.account, topic), main.labels)] = (
+                _MAIN
+            )
+        inference = [*main.account.errors, *main.account.tests]
+        self._first_said_of[_joined(inference, main.labels)] = _MAIN
 
     def text(self, sentences: Sentences, labels: Labels) -> str:
         """Return some sentences as a paragraph."""
@@ -98,32 +93,35 @@ class _Writer:
         """Yield the paragraph of an included result, and those of its parts."""
         account, labels = described.account, described.labels
         name = heading[0].lower() + heading[1:]
-        passages = [f"{heading}.", self.text(account.aim, labels) or _UNRECORDED]
-        if has_other_weights(self._main, described):
-            passages += [
-                "This analysis had its own weights.",
-                self._once(described, "design", "The comparison was that of {}.", name),
-                self._once(described, "data", "The data were those of {}.", name),
-                self._once(
-                    described, "weights", "The weights were found as in {}.", name
-                ),
-                self._once(described, "balance", "", name),
-                self._once(described, "software", "", name),
-            ]
+        passages = [f"{heading}.", self.text(account.aim, labels)]
+        if not (account.aim or account.weights):
+            passages.append(_UNRECORDED)
+        if account.weights and account.has_other_weights(self._main):
+            passages.append("This analysis had its own weights.")
+            for topic, repeat in _OF_THE_FIT.items():
+                passage = self.text(getattr(account, topic), labels)
+                passages.append(self._once(passage, repeat, name))
         elif account.weights:
-            passages.append("We used the weights of the main analysis.")
+            passages.append("The weighting was that of the main analysis.")
         passages.append(self.text(account.estimation, labels))
-        passages.append(
-            self._once(described, "errors", "Inference was as in {}.", name)
-        )
+        passages.append(self._inference(account, labels, name))
         yield " ".join(filter(None, passages))
         for title, part in account.parts:
             yield from self.further(Described(part, labels), f"{heading}, part {title}")
 
-    def _once(self, described: Described, topic: str, repeat: str, name: str) -> str:
-        """Return a topic's passage, or the `repeat` if it has been said of another."""
-        passage = self.text(getattr(described.account, topic), described.labels)
-        if not passage:
-            return ""
-        first = self._said.setdefault((topic, passage), name)
-        return passage if first == name else repeat.format(first)
+    def _inference(self, account: Account, labels: Labels, name: str) -> str:
+        """Return the errors and the tests, less whatever has been said of another."""
+        errors, tests = (
+            self.text(account.errors, labels),
+            self.text(account.tests, labels),
+        )
+        both = " ".join(filter(None, [errors, tests]))
+        if (brief := self._once(both, "Inference was as in {}.", name)) != both:
+            return brief
+        errors = self._once(errors, "Standard errors were found as in {}.", name)
+        return " ".join(filter(None, [errors, tests]))
+
+    def _once(self, passage: str, repeat: str, name: str) -> str:
+        """Return a passage on the analysis `name`, or the `repeat` if it is not new."""
+        first = self._first_said_of.setdefault(passage, name)
+        return passage if first == name or not passage else repeat.format(first)

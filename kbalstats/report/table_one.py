@@ -17,9 +17,7 @@ from kbalstats.exceptions import OptionError, listing
 from kbalstats.formula.treatment import TWO_ARMS
 from kbalstats.inference.study import Study
 from kbalstats.naming.labels import Labels
-from kbalstats.naming.prose import (
-    Observations,
-)
+from kbalstats.naming.prose import Observations
 from kbalstats.naming.records import TermName, written
 from kbalstats.report.labels import (
     level_label,

@@ -15,32 +15,24 @@ from kbalstats.data.roles import given_by_name
 from kbalstats.data.rows import Subgroups
 from kbalstats.diagnostics.assessment import Assessment
 from kbalstats.diagnostics.description import describe_balance
-from kbalstats.exceptions import (
-    InferenceWarning,
-    OptionError,
-    warn,
-)
+from kbalstats.exceptions import InferenceWarning, OptionError, warn
 from kbalstats.formula import followup
 from kbalstats.formula.description import describe_covariates, describe_reading
 from kbalstats.formula.design import check_subgroups
+from kbalstats.inference.bootstrap import checksum
 from kbalstats.inference.description import (
     describe_adjustment,
     describe_aim,
     describe_errors,
     describe_subgroups,
+    describe_unused,
 )
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.requests import Errors, Inference
 from kbalstats.inference.statistics import Mean, Quantiles, Statistic
 from kbalstats.inference.study import Study
 from kbalstats.naming.account import Account, Flow
-from kbalstats.naming.prose import (
-    Alternatives,
-    Text,
-    quoted,
-    say,
-    variables,
-)
+from kbalstats.naming.prose import Alternatives, Text, quoted, say, variables
 from kbalstats.naming.reading import read_name
 from kbalstats.naming.records import Name, Phrase, Record, TermName
 from kbalstats.options import FIXED_WEIGHT_COV_TYPES
@@ -49,6 +41,7 @@ from kbalstats.report.journal import ArmValues
 from kbalstats.results.caption import Caption
 from kbalstats.results.description import (
     describe_comparison,
+    describe_lost_outcomes,
     describe_software,
     flow_of_rows,
 )
@@ -113,6 +106,8 @@ class Analysis:
     def account(self) -> Account:
         """The Methods of the fit, to which each set of estimates adds its own."""
         design, weighting = self.study.design, self.study.weighting
+        flow, in_target = self.flow(), weighting.target > 0
+        masses = np.round(weighting.target[in_target] * in_target.sum(), 6)
         population: Text = self.study.estimand.target.whom
         if not weighting.kept.all():
             population = say("{whom}, after trimming", whom=population)
@@ -120,13 +115,16 @@ class Analysis:
             population=population,
             design=self.describe_design(),
             data=[
-                self.flow().describe(),
+                flow.describe(),
+                *describe_lost_outcomes(flow),
                 *describe_covariates(design.covariate_columns),
                 *describe_reading(weighting.options),
             ],
             weights=weighting.describe(design),
             balance=self.describe_balance(),
             software=describe_software(weighting),
+            weights_key=checksum(weighting.values),
+            target_key=checksum(design.used[in_target], masses),
         )
 
     def notes(self, inference: Inference | None = None) -> list[Text]:
@@ -166,6 +164,8 @@ class Analysis:
         """Return the Methods of some estimates, whose effect `measure` is a title."""
         study, estimator = self.study, inference.estimator
         estimation = describe_subgroups(study, estimator) if estimator else []
+        if max(inference.unused, default=0) > self.flow().without_outcome:
+            estimation += describe_unused(inference.unused)
         model = getattr(inference.measure, "model", None)
         return self.account.adding(
             aim=describe_aim(study, inference, measure, outcome),

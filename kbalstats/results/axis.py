@@ -16,11 +16,7 @@ from kbalstats.formula import followup
 from kbalstats.formula.design import check_roles
 from kbalstats.inference.splines import ValueRange, point_names, read_points
 from kbalstats.inference.study import Study
-from kbalstats.naming.prose import (
-    Alternatives,
-    Observations,
-    say,
-)
+from kbalstats.naming.prose import Alternatives, Observations, say
 from kbalstats.naming.records import Name, Point, TermName
 
 _SECONDS_IN_DAY = 86_400

@@ -8,9 +8,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 from kbalstats.exceptions import KbalError
-from kbalstats.naming.prose import (
-    Text,
-)
+from kbalstats.naming.prose import Text
 from kbalstats.options import as_alpha, choice
 from kbalstats.report.summary import Summary, with_warnings
 from kbalstats.storage import Storable, load, save, with_only

@@ -19,28 +19,24 @@ from kbalstats.exceptions import (
     listing,
     remembering,
 )
+from kbalstats.inference.bootstrap import checksum
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.composition import joined, pooled
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.rules import Refitted, Wald
 from kbalstats.naming.account import Account
-from kbalstats.naming.labels import GivenLabels
-from kbalstats.naming.prose import (
-    Sentence,
-    Text,
-    aside,
-    kind_of,
-    listed,
-    say,
-)
+from kbalstats.naming.labels import GivenLabels, Labels
+from kbalstats.naming.prose import Sentence, Text, aside, kind_of, listed, say
 from kbalstats.naming.reading import read_name
 from kbalstats.naming.records import Name, Point, Record, TermName, crossed
 from kbalstats.report.grid import Grid
+from kbalstats.report.sections import Exhibit
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.report.text import number
 from kbalstats.results.caption import Caption
 from kbalstats.results.estimates import Estimates, HasEstimates, contents
+from kbalstats.results.exhibits import estimates_table
 from kbalstats.results.side_by_side import vocabulary_of
 from kbalstats.targets.profile import Profile
 
@@ -92,6 +88,13 @@ class PooledEstimates(Estimates):
         """
         table = super().tidy(alpha, labels=labels)
         return Table(table.assign(df=self.df.to_numpy(), fmi=self._missing))
+
+    def _table(self, labels: Labels) -> Exhibit:
+        # The caption's own notes say what the intervals rest on.
+        exhibit = estimates_table(self._inference, self._caption, labels, of_errors=[])
+        if model := self._caption.subject.get("model"):
+            return exhibit._replace(title=f"{exhibit.title} ({model}), pooled")
+        return exhibit._replace(title=f"{exhibit.title}, pooled")
 
     def _summarize(self, alpha: float) -> Summary:
         summary = super()._summarize(alpha)
@@ -166,12 +169,18 @@ def pool(fits: Iterable[Any]) -> PooledEstimates:
         "the first of these data sets.",
         count=count,
     )
-    caption = caption.telling(estimation=[step])
+    keys = [one.account.weights_key or 0 for one in captions]
+    account = replace(caption.account, weights_key=checksum(keys), tests=())
+    arms = caption.arms
+    if arms is not None:
+        values = [one.arms.values for one in captions if one.arms is not None]
+        arms = arms._replace(values=np.mean(values, axis=0))
+    caption = replace(caption, account=account.adding(estimation=[step]), arms=arms)
     # Trimming, or an imputed treatment, gives each data set its own counts.
     right = [*_shared([one.right for one in captions]), ("Imputations", str(count))]
     estimates = PooledEstimates(
         replace(inference, coefficients=coefficients, measure=None),
-        replace(caption, right=right, notes=notes, arms=None),
+        replace(caption, right=right, notes=notes),
         missing,
         count,
     )
@@ -343,14 +352,9 @@ def _to_pool(fit: Any) -> tuple[Inference, Caption]:
             "model": kind,
         },
         vocabulary=vocabulary_of(fit),
-        account=_without_tests(getattr(fit, "account", Account())),
+        account=getattr(fit, "account", Account()),
     )
     return Inference(coefficients, fit.cov_type, nobs=int(fit.nobs)), caption
-
-
-def _without_tests(account: Account) -> Account:
-    """Leave out the last sentence on a regression's errors, which is on its tests."""
-    return replace(account, errors=account.errors[:-1])
 
 
 def _shared(lists: Sequence[Sequence[Any]]) -> list[Any]:

@@ -4,21 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
+from kbalstats._typing import Array
 from kbalstats._version import __version__
 from kbalstats.inference.study import Study
 from kbalstats.naming.account import Flow
-from kbalstats.naming.prose import (
-    GroupName,
-    Text,
-    listed,
-    say,
-)
+from kbalstats.naming.prose import GroupName, Text, listed, say
 from kbalstats.weighting.base import Weighting
 
 _ASSUMPTIONS = (
     "A causal interpretation assumes that there is no confounding beyond the "
     "covariates, that every member of the target population could have been in each "
-    "group (positivity), and that each outcome depends only on the member's own "
+    "group (positivity), and that each outcome depends only on that individual's own "
     "treatment (consistency and no interference)."
 )
 
@@ -27,7 +23,7 @@ def describe_comparison(study: Study) -> list[Text]:
     """Define the arms, the contrasts and the target, and state the assumptions."""
     design, estimand = study.design, study.estimand
     treatment = design.treatment
-    sizes = design.rows.by_group()
+    sizes = design.rows.by_group(study.weighting.kept & ~_has_no_weight(study))
     arms = (
         say(
             "{group} ({variable} = {level}, n = {size:,.0f})",
@@ -75,16 +71,28 @@ def flow_of_rows(study: Study) -> Flow:
     weightless = int(np.sum(design.weightless < total))
     is_kept = study.weighting.kept[:size]
     lacks_outcome = study.weighting.problem.lacks_outcome[:size] & is_kept
-    has_no_weight = (design.rows.base_weights[:size] == 0) & is_kept & ~lacks_outcome
-    has_no_weight &= study.weighting.values[:size] == 0
+    has_no_weight = _has_no_weight(study)[:size] & is_kept
     excluded = {
         "because their sampling weight was zero": weightless,
         "because of missing values": total - size - weightless,
         "because of insufficient overlap": int(np.sum(~is_kept)),
         "because their supplied weight was zero": int(has_no_weight.sum()),
-        "because the outcome was missing": int(lacks_outcome.sum()),
     }
-    return Flow(total, excluded)
+    return Flow(total, excluded, without_outcome=int(lacks_outcome.sum()))
+
+
+def _has_no_weight(study: Study) -> Array:
+    """Tell which rows play no part, because the user gave them a weight of zero."""
+    weighting = study.weighting
+    is_zero = (study.design.rows.base_weights == 0) & (weighting.values == 0)
+    return is_zero & ~weighting.problem.lacks_outcome
+
+
+def describe_lost_outcomes(flow: Flow) -> list[Text]:
+    """Count the rows that stayed in the target without an outcome."""
+    if not flow.without_outcome:
+        return []
+    return [f"The outcome was missing for {flow.without_outcome:,} of these."]
 
 
 def describe_software(weighting: Weighting) -> list[Text]:

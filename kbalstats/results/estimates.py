@@ -16,6 +16,7 @@ from kbalstats.exceptions import (
     InferenceWarning,
     NoOutcomeError,
     OptionError,
+    inheriting,
     remembering,
     warn,
 )
@@ -48,7 +49,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-SIMULTANEOUS_BAND = say("Any simultaneous band is a sup-t band ({@montiel2019}).")
+SIMULTANEOUS_BAND = say(
+    "Simultaneous confidence bands, where they are shown, are sup-t bands "
+    "({@montiel2019})."
+)
+# A report draws a curve with more points than this as a line, and tabulates a few.
+_MOST_POINTS = 20
 
 
 class ModelNames(NamedTuple):
@@ -144,7 +150,7 @@ class HasEstimates(Summarized, ResultsWrapper):
             "conf_high": limits[1],
         }
         index = self._written_index(self._naming(labels))
-        return Table(columns).set_axis(index)
+        return inheriting(Table(columns).set_axis(index), [self])
 
     def t_test(self, r_matrix: Any) -> Any:
         """Test linear combinations of the estimates, one at a time.
@@ -263,10 +269,14 @@ class HasEstimates(Summarized, ResultsWrapper):
             is_effect=True,
             comparable={},
             arms=None,
+            vocabulary=replace(
+                caption.vocabulary,
+                words=(*caption.vocabulary.words, ("f", "Transformed value")),
+            ),
         )
         if is_aligned and labels.name is not None:
-            return CurveEstimates(inference, caption, labels)
-        return Estimates(inference, caption)
+            return inheriting(CurveEstimates(inference, caption, labels), [self])
+        return inheriting(Estimates(inference, caption), [self])
 
     @property
     def _estimated(self) -> Inference:
@@ -282,7 +292,7 @@ class HasEstimates(Summarized, ResultsWrapper):
         if not caption.account.aim:  # as in estimates that an earlier release stored
             return caption.account
         tests = describe_tests(self._coefficients, has_tests=caption.is_effect)
-        return caption.account.adding(errors=tests)
+        return caption.account.adding(tests=tests)
 
     @property
     def _coefficients(self) -> Coefficients:
@@ -436,8 +446,19 @@ class Estimates(HasEstimates):
         if self._caption.comparable:
             table.content.attrs["notes"].append(self._equality_note(labels))
         yield table
-        if len(self.params) > 1:
+        if len(self.params) > 1 and self._share_a_scale:
             yield Exhibit(table.title, self.plot(labels=labels.given))
+
+    @property
+    def _share_a_scale(self) -> bool:
+        """Whether the estimates can stand on one axis: of one outcome, or unitless."""
+        coefficients, arms = self._coefficients, self._caption.arms
+        outcomes = {
+            n.outcome and n.outcome.without_levels() for n in coefficients.names
+        }
+        is_unitless = np.all(coefficients.each(coefficients.scales) != "identity")
+        is_one = self._caption.outcome is not None or len(outcomes) == 1
+        return bool(is_one or is_unitless or (arms and arms.are_risks))
 
     def _axis(self, labels: Labels, alpha: float) -> tuple[float, str]:
         """Return what a forest plot multiplies its estimates by, and its label."""
@@ -499,8 +520,9 @@ class CurveEstimates(Estimates):
         `labels` names variables, levels and arms, as in `table_one`.
         """
         table, caption = self.tidy(alpha, labels=labels).sort_index(), self._caption
-        label = written(caption.quantity, self._naming(labels))
-        is_joined = np.zeros(len(table), dtype=bool)
+        naming = self._naming(labels)
+        label = written(caption.quantity, naming)
+        is_joined = np.full(len(table), naming.for_paper and self._is_dense)
         return estimate_plots.along(
             table, is_joined, label, alpha, ax, shows_null=caption.is_effect
         )
@@ -519,7 +541,16 @@ class CurveEstimates(Estimates):
         title, table, _ = exhibits.estimates_table(
             self._inference, self._caption, labels, index=index
         )
+        if self._is_dense and axis:  # the figure shows the rest
+            table = table.iloc[np.linspace(0, len(table) - 1, 7).round().astype(int)]
         return Exhibit(f"{title}, by {index.name}" if axis else title, table)
+
+    @property
+    def _is_dense(self) -> bool:
+        """Whether the points are many values of a number, and stand for a curve."""
+        points = self._positions
+        is_fractional = points.dtype.kind == "f" and not np.all(points % 1 == 0)
+        return is_fractional and len(points) > _MOST_POINTS
 
     @property
     def _index(self) -> pd.Index:

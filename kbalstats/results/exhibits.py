@@ -11,7 +11,7 @@ from kbalstats.inference.requests import Inference
 from kbalstats.naming.account import Flow
 from kbalstats.naming.labels import Labels
 from kbalstats.naming.prose import Text
-from kbalstats.naming.records import Name, Phrase, written
+from kbalstats.naming.records import Name, Phrase, Record, written
 from kbalstats.report import plots
 from kbalstats.report.coefficient_tables import error_notes
 from kbalstats.report.journal import estimate_columns
@@ -27,18 +27,20 @@ def estimates_table(
     *,
     index: pd.Index | None = None,
     measure: str | None = None,
+    of_errors: Sequence[Text] | None = None,
 ) -> Exhibit:
     """Return the estimates with their intervals, after any values of the arms.
 
     By default the rows have the estimates' names, and the `measure` is their quantity.
+    The notes `of_errors` are by default those of a summary.
     """
     coefficients, arms = inference.coefficients, caption.arms
     title = written(caption.quantity, labels)
     if measure is None:
         measure = "Estimate" if isinstance(caption.quantity, Phrase) else title
     # A phrase, such as "Effect on y", names the outcome already.
-    if caption.outcome and not isinstance(caption.quantity, Phrase):
-        title += f": {caption.outcome.written(labels)}"
+    if (outcome := _outcome(caption)) and not isinstance(caption.quantity, Phrase):
+        title += f": {outcome.written(labels)}"
     subgroups = (name.subgroup for name in coefficients.names)
     if headings := dict.fromkeys(s.heading(labels) for s in subgroups if s):
         title += f", by {next(iter(headings)) if len(headings) == 1 else 'subgroup'}"
@@ -48,7 +50,9 @@ def estimates_table(
     if are_ratios:
         notes = ["CI, confidence interval."]
     if unit != 1:
-        notes.append("Differences and their standard errors are in percentage points.")
+        measure += ", percentage points"
+    if whom := caption.account.population:
+        notes.append(Phrase(("The estimates are for ", whom, ".")))
     numbers = estimate_columns(
         measure,
         coefficients,
@@ -64,14 +68,19 @@ def estimates_table(
             [_row_name(name, caption, labels) for name in coefficients.names]
         )
     table = Table(columns, index)
-    notes += error_notes(inference)
+    notes += error_notes(inference) if of_errors is None else of_errors
     table.attrs["notes"] = footnotes(notes, caption.notes, labels)
     return Exhibit(title, table)
 
 
+def _outcome(caption: Caption) -> Record | None:
+    """Return the one outcome of some estimates, without a point such as a quantile."""
+    return Name.of(caption.outcome).outcome
+
+
 def _row_name(name: Name, caption: Caption, labels: Labels) -> str:
     """Return an estimate's name, less an outcome that the table's title gives."""
-    parts = [part for part in name.parts if Name.of(part) != Name.of(caption.outcome)]
+    parts = [part for part in name.parts if Name.of(part) != Name.of(_outcome(caption))]
     is_labelled = labels.whole(str(name)) is not None
     return (name if is_labelled or not parts else Name.of(*parts)).written(labels)
 
@@ -87,7 +96,7 @@ def footnotes(
 
 def flow_table(flow: Flow, labels: Labels) -> Iterator[Exhibit]:
     """Yield the numbers that were excluded, if any were."""
-    if not flow.losses:
+    if not (flow.losses or flow.without_outcome):
         return
     noun = written(flow.noun, labels)
     counts = {
@@ -95,6 +104,8 @@ def flow_table(flow: Flow, labels: Labels) -> Iterator[Exhibit]:
         **{f"Excluded {reason}": count for reason, count in flow.losses.items()},
         "Analysed": flow.analysed,
     }
+    if flow.without_outcome:
+        counts["  Of those, without the outcome"] = flow.without_outcome
     table = Table({"N": [f"{count:,}" for count in counts.values()]}, list(counts))
     yield Exhibit(f"Flow of {noun} through the analysis", table)
 

@@ -16,9 +16,7 @@ from kbalstats.inference.requests import Errors, Inference, resampled, user_esti
 from kbalstats.inference.study import Study
 from kbalstats.naming.account import Account
 from kbalstats.naming.labels import GivenLabels, Labels, Vocabulary
-from kbalstats.naming.prose import (
-    Observations,
-)
+from kbalstats.naming.prose import Observations
 from kbalstats.naming.records import TermName
 from kbalstats.regression import api as regressions
 from kbalstats.regression.api import ModelRequest

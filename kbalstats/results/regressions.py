@@ -48,6 +48,10 @@ def _coefficient_table(result: Any, labels: Labels) -> Iterator[Exhibit]:
     family, link = family_and_link(result.model)
     if link in ("log", "logit"):
         heading = _RATIOS.get((family, link), "Ratio of means")
+        if getattr(result.model, "exposure", None) is not None:
+            heading = "Rate ratio"
+        if "Intercept" not in list(names):  # so that some are levels, and no ratios
+            heading = "Exponentiated coefficient"
         with np.errstate(over="ignore"):  # as under separation
             ratios = np.exp(np.column_stack([values, limits]))
         columns[f"{heading} (95% CI)"] = [
@@ -66,6 +70,8 @@ def _coefficient_table(result: Any, labels: Labels) -> Iterator[Exhibit]:
     ]
     if any("[T." in str(name) for name in names):
         notes.append("Each level of a variable is compared with its omitted level.")
+    if not hasattr(result, "account"):
+        notes.append("This model was fitted separately, and may not use the weights.")
     table.attrs["notes"] = notes
     outcome = labels.variable(str(result.model.endog_names))
     yield Exhibit(f"Regression of {outcome}: {model_name(result.model)}", table)

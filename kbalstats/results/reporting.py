@@ -7,17 +7,18 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from kbalstats.exceptions import OptionError, recorded
+from kbalstats.exceptions import OptionError, in_words, recorded
 from kbalstats.naming.labels import GivenLabels, Labels, PaperLabels, for_paper
 from kbalstats.naming.prose import OBSERVATIONS, Text
 from kbalstats.naming.reading import read_name
 from kbalstats.naming.records import written
 from kbalstats.report.document import Document
-from kbalstats.report.methods import Described, Methods, assemble, has_other_weights
+from kbalstats.report.methods import Described, Methods, assemble
 from kbalstats.report.sections import Exhibit, Sections
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.results.regressions import is_regression, regression_sections
+from kbalstats.results.side_by_side import vocabulary_of
 
 
 class _Included(NamedTuple):
@@ -54,9 +55,9 @@ def write_report(
         body.add(main.results)
         for result in included:
             body.add_included(result)
-    body.note(raised, main.labels)
+    body.note((message for message, _ in raised), main.labels)
     document.heading("Warnings and notes")
-    for note in body.notes.values() or ["There were no warnings."]:
+    for note in body.notes or ["There were no warnings."]:
         document.paragraph(note)
     if methods.references:
         document.heading("References")
@@ -75,63 +76,88 @@ class _Body:
 
     def __init__(self, document: Document, main: Sections) -> None:
         self._document, self._main = document, main
-        self.notes: dict[
-            str, str
-        ] = {}  # each note as a table has it, and as it is listed
+        self._n_described = 0
+        # Both are keyed by a note as a table would give it.
+        self._wordings: dict[str, str] = {}
+        self._sources: dict[str, list[str]] = {}
         self.note([*main.warnings, *main.notes()], main.labels)
 
+    @property
+    def notes(self) -> list[str]:
+        """The notes, each after the tables that it is about unless it is about all."""
+        lines = []
+        for key, wording in self._wordings.items():
+            sources = self._sources[key]
+            lines.append(f"{in_words(sources)}: {wording}" if sources[0] else wording)
+        return lines
+
     def note(self, notes: Iterable[Text], labels: Labels, source: str = "") -> None:
-        """Keep the notes that are new, each after the name of its `source`."""
+        """Keep notes about the table `source`, or by default about the main fit."""
         # A warning keeps the word that it had at the console, unless the user has one.
-        as_warned = Labels(
-            PaperLabels({OBSERVATIONS: "rows"} | labels.given), labels.vocabulary
-        )
-        prefix = f"{source}: " if source else ""
+        given = PaperLabels({OBSERVATIONS: "rows"} | labels.given)
+        as_warned = Labels(given, labels.vocabulary)
         for note in notes:
-            if text := written(note, labels):
-                self.notes.setdefault(text, prefix + written(note, as_warned))
+            if key := written(note, labels):
+                self._wordings.setdefault(key, written(note, as_warned))
+                sources = self._sources.setdefault(key, [])
+                if source not in sources and (source or not sources):
+                    sources.append(source)
 
     def add(self, exhibits: Iterable[Exhibit], caveat: str = "") -> None:
         """Add some exhibits. Each table gets the `caveat` as its first note."""
         for title, content, is_borrowed in exhibits:
             if isinstance(content, Table):
-                notes = [caveat, *content.attrs.get("notes", ())]
+                notes = filter(None, [caveat, *content.attrs.get("notes", ())])
                 content = content.copy()
-                content.attrs["notes"] = [n for n in notes if n and n not in self.notes]
+                content.attrs["notes"] = [n for n in notes if n not in self._wordings]
             if isinstance(content, Table | Summary):
                 self._document.table(content, title)
             else:
                 self._document.figure(content, title, close=not is_borrowed)
 
     def add_included(self, result: _Included) -> None:
-        """Add a further result, marked if it is for other people or other weights."""
+        """Add a further result, with what sets it apart from the main one."""
         sections = result.sections
         source = self._document.next_table
         self.note([*sections.warnings, *sections.notes()], sections.labels, source)
-        suffix, caveat = _marks(self._main, sections)
+        suffix, caveats = _marks(self._main, sections)
+        if sections.account is not None:
+            self._n_described += 1
+            caveats.append(
+                f"See additional analysis {self._n_described} in the Methods."
+            )
         exhibits = (
             exhibit._replace(title=(result.title or exhibit.title) + suffix)
             for exhibit in sections.results
         )
-        self.add(exhibits, caveat)
+        self.add(exhibits, " ".join(caveats))
 
 
-def _marks(main: Sections, other: Sections) -> tuple[str, str]:
-    """Return the end of a title, and a note, that set a result apart from the main."""
+def _marks(main: Sections, other: Sections) -> tuple[str, list[str]]:
+    """Return the end of a title, and notes, on how a result differs from the main."""
     if main.account is None or other.account is None:
-        return "", ""
+        return "", []
+    suffix, notes = "", []
+    treatment = other.labels.vocabulary.treatment
+    if (
+        treatment
+        and treatment != main.labels.vocabulary.treatment
+        and other.labels.vocabulary.arms
+    ):
+        suffix = f", with {other.labels.variable(treatment)} as the treatment"
     whom = written(other.account.population, other.labels)
     main_whom = written(main.account.population, main.labels)
     if whom and whom != main_whom:
-        note = (
+        suffix += f", in {whom}"
+        notes.append(
             f"This result is for {whom}, whereas the main analysis is for {main_whom}."
         )
-        return f", in {whom}", note
-    if has_other_weights(
-        *(Described(s.account, s.labels) for s in (main, other) if s.account)
-    ):
-        return "", "This result uses other weights than the main analysis; see Methods."
-    return "", ""
+    elif other.account.has_other_target(main.account):
+        suffix += ", in another population"
+        notes.append("The target population differs from that of the main analysis.")
+    elif other.account.has_other_weights(main.account):
+        notes.append("This result uses other weights than the main analysis.")
+    return suffix, notes
 
 
 def _methods(main: Sections, included: list[_Included]) -> Methods:
@@ -157,25 +183,38 @@ def _read_include(include: Any, naming: Labels, paper: PaperLabels) -> list[_Inc
 def _any_sections(result: Any, naming: Labels, paper: PaperLabels) -> Sections:
     # On the class, since a table takes any attribute for a column.
     if hasattr(type(result), "_sections"):
-        return sections_of(result, paper)
+        sections = sections_of(result, paper)
+        own, main = sections.labels.vocabulary, naming.vocabulary
+        if (own.treatment, own.arms) == (
+            main.treatment,
+            main.arms,
+        ) or not own.treatment:
+            return sections
+        return sections_of(result, naming.for_another_treatment())
     if isinstance(result, pd.DataFrame):
         table = _relabelled(result, naming)
-        exhibit = Exhibit(table.attrs.get("title", ""), table)
+        exhibit = Exhibit(table.attrs.get("title", "Additional table"), table)
     elif isinstance(result, Summary):
         exhibit = Exhibit(result.title, result)
     elif hasattr(result, "figure"):
         figure = result.figure
         titles = [figure.get_suptitle(), *(ax.get_title() for ax in figure.axes)]
-        exhibit = Exhibit(next(filter(None, titles), ""), result, is_borrowed=True)
+        exhibit = Exhibit(
+            next(filter(None, titles), "Additional figure"), result, is_borrowed=True
+        )
     elif is_regression(result):
-        return regression_sections(result, paper)
+        is_same = vocabulary_of(result).treatment in ("", naming.vocabulary.treatment)
+        return regression_sections(
+            result, paper if is_same else naming.for_another_treatment()
+        )
     else:
         raise OptionError(
             f"include has a {type(result).__name__}. It takes fits, estimates, "
             "survival and sensitivity analyses, regressions, tables, summaries and "
             "plots."
         )
-    return Sections(labels=naming, results=[exhibit])
+    warnings = vars(result).get("_warnings", ())
+    return Sections(labels=naming, warnings=warnings, results=[exhibit])
 
 
 def _relabelled(frame: pd.DataFrame, labels: Labels) -> Table:

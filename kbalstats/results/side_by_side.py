@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from kbalstats.exceptions import OptionError
+from kbalstats.exceptions import OptionError, inheriting
 from kbalstats.naming.labels import GivenLabels, Labels, Vocabulary
 from kbalstats.naming.reading import read_name
 from kbalstats.naming.records import Phrase, Record, TermName, written
@@ -77,7 +77,7 @@ def side_by_side(results: Mapping[Any, Any], *, labels: GivenLabels = None) -> T
             lines.append((title, values))
     table = Table([line for _, line in lines], [name for name, _ in lines], list(facts))
     table.attrs = {"title": "Estimates by specification", "notes": [_NOTE]}
-    return table
+    return inheriting(table, results.values())
 
 
 def _names(result: Any) -> list[Record]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import OptionError
+from kbalstats.exceptions import OptionError, remembering
 from kbalstats.formula.followup import available, read_terms
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.composition import side_to_side
@@ -97,6 +97,7 @@ class SubgroupEstimates(Estimates):
         names = map(self._naming(labels).variable, self._tests.index)
         return self._tests.set_axis(pd.Index(names, name="variable"))
 
+    @remembering
     def tidy(self, alpha: float = 0.05, *, labels: GivenLabels = None) -> Table:
         """Return the usual table, with `n`, any `events`, and `p_interaction`.
 

@@ -12,10 +12,7 @@ from kbalstats.diagnostics.assessment import Assessment, assess
 from kbalstats.exceptions import OptionError, OverlapError, remembering
 from kbalstats.formula.design import Design
 from kbalstats.inference.study import Study
-from kbalstats.naming.prose import (
-    Text,
-    say,
-)
+from kbalstats.naming.prose import Text, say
 from kbalstats.options import Options, choice, positive
 from kbalstats.report import facts
 from kbalstats.runtime.caller import user_namespace
@@ -189,10 +186,16 @@ class Raking(KernelWeighting):
     def describe(self, design: Design) -> list[Text]:
         options = self.options
         method = "raking" if options.divergence == "entropy" else "calibration"
+        ridge = self.parts[0].fit.ridge
+        variant = "" if ridge is None else "a penalised variant of "
         sentences: list[Text] = [
-            say("We found weights by {method} ({@deville1992}).", method=method)
+            say(
+                "We estimated weights by {variant}{method} ({@deville1992}).",
+                variant=variant,
+                method=method,
+            )
         ]
-        if (ridge := self.parts[0].fit.ridge) is None:
+        if ridge is None:
             sentences.append("The margins were met exactly.")
         else:
             sentences.append(

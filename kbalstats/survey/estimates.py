@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import OptionError
+from kbalstats.exceptions import OptionError, remembering
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.requests import Inference
@@ -47,6 +47,7 @@ class SurveyEstimates(Estimates):
         simple = self._simple.variances
         return self.bse**2 / np.where(simple > 0, simple, np.nan)
 
+    @remembering
     def tidy(self, alpha: float = 0.05, *, labels: GivenLabels = None) -> Table:
         """Return the usual table, with `n`, `design_effect` and Kish's as `kish`.
 
@@ -56,6 +57,7 @@ class SurveyEstimates(Estimates):
         more = {"n": rows, "design_effect": self.design_effect.to_numpy(), "kish": kish}
         return Table(super().tidy(alpha, labels=labels).assign(**more))
 
+    @remembering
     def crosstab(self, *, labels: GivenLabels = None) -> Table:
         """Return the estimates with a column for each subgroup of `by`.
 

@@ -8,11 +8,7 @@ from typing import Any
 
 from kbalstats.data.columns import Column
 from kbalstats.formula.design import Design
-from kbalstats.naming.prose import (
-    Text,
-    quoted,
-    say,
-)
+from kbalstats.naming.prose import Text, quoted, say
 from kbalstats.targets.profile import Profile
 from kbalstats.targets.published import Margin, known_from
 from kbalstats.weighting.target import Known, Target

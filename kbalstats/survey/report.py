@@ -11,11 +11,7 @@ from kbalstats._typing import Array
 from kbalstats.exceptions import NoOutcomeError, listing
 from kbalstats.formula.variables import Variable
 from kbalstats.inference.requests import Inference
-from kbalstats.naming.prose import (
-    Text,
-    aside,
-    say,
-)
+from kbalstats.naming.prose import Text, aside, say
 from kbalstats.naming.records import TermName
 from kbalstats.report import facts
 from kbalstats.report.coefficient_tables import Fact, limits

@@ -239,6 +239,7 @@ class SurveyResults(OneSampleResults, KernelResults):
         """
         return Survival(self._analysis, time, event, cause, entry, censoring)
 
+    @remembering
     def mean(self, column: str | None = None, *, alpha: float = 0.05) -> Table:
         """Return population means as a short table. `means` can do more.
 

@@ -9,10 +9,7 @@ from kbalstats._typing import Array
 from kbalstats.exceptions import InferenceWarning, OptionError, warn
 from kbalstats.inference.sampling import Sampling, Strata
 from kbalstats.inference.study import Study
-from kbalstats.naming.prose import (
-    Text,
-    say,
-)
+from kbalstats.naming.prose import Text, say
 from kbalstats.options import FIXED_WEIGHT_COV_TYPES
 
 

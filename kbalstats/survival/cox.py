@@ -8,10 +8,7 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.data.scaling import quotient
-from kbalstats.naming.prose import (
-    Text,
-    say,
-)
+from kbalstats.naming.prose import Text, say
 from kbalstats.survival.censoring import Followed
 from kbalstats.survival.kaplan_meier import SurvivalStatistic
 

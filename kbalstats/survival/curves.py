@@ -22,11 +22,7 @@ from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.influences import estimate_with_influences
 from kbalstats.inference.study import Study
-from kbalstats.naming.prose import (
-    Observations,
-    Text,
-    say,
-)
+from kbalstats.naming.prose import Observations, Text, say
 from kbalstats.naming.records import ArmsName, Name
 from kbalstats.survival.censoring import Followed
 from kbalstats.survival.follow_up import FollowUp, from_the_end

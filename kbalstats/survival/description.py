@@ -14,7 +14,7 @@ def describe_endpoint(endpoint: Endpoint) -> list[Text]:
     if endpoint.cause is None:
         sentences.append(
             say(
-                "The time was measured by {time}, and the event by {event}. We used "
+                "Follow-up time was given by {time}, and the event by {event}. We used "
                 "weighted Kaplan-Meier curves ({@kaplan1958}).",
                 time=time,
                 event=event,
@@ -23,9 +23,9 @@ def describe_endpoint(endpoint: Endpoint) -> list[Text]:
     else:
         sentences.append(
             say(
-                "The time was measured by {time}, and the event of interest was cause "
-                "{cause} of {event}, with the other causes as competing events. We "
-                "used weighted Aalen-Johansen curves of cumulative incidence "
+                "Follow-up time was given by {time}, and the event of interest was "
+                "cause {cause} of {event}, with the other causes as competing events. "
+                "We used weighted Aalen-Johansen curves of cumulative incidence "
                 "({@aalen1978}).",
                 time=time,
                 event=event,

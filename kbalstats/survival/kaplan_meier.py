@@ -18,9 +18,7 @@ import numpy as np
 from kbalstats._typing import Array
 from kbalstats.data.scaling import quotient
 from kbalstats.exceptions import in_words
-from kbalstats.naming.prose import (
-    Text,
-)
+from kbalstats.naming.prose import Text
 from kbalstats.naming.records import Record
 from kbalstats.survival.censoring import Followed
 from kbalstats.survival.follow_up import FollowUp, from_the_end

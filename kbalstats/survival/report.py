@@ -14,9 +14,12 @@ from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.study import Study
 from kbalstats.naming.prose import (
+    Alternatives,
+    TermSum,
     Text,
-    aside,
+    say,
 )
+from kbalstats.naming.records import TermName
 from kbalstats.report import axes
 from kbalstats.report.table import Table, p_value, together
 from kbalstats.survival.curves import Arm, ArmCurve
@@ -40,23 +43,29 @@ AVERAGE_NOTE = (
 
 def assumptions(endpoint: Endpoint) -> list[Text]:
     """Return what the estimates assume of censoring and entry, and what a cause is."""
-    notes = [
+    sentences: list[Text] = [
         "Censoring is taken to be independent of the event within each arm. The "
         "weights do not correct for loss to follow-up."
     ]
     if endpoint.censoring is not None:
-        notes = [
-            "Censoring is taken to be independent of the event given the arm and "
-            f"{endpoint.censoring}. Rows still followed stand for those lost, by a Cox "
-            "model of censoring in each arm, which the intervals allow for."
+        sentences = [
+            say(
+                "Censoring is taken to be independent of the event given the arm and "
+                "{terms}. {those} still followed stand for those lost, by a Cox model "
+                "of censoring in each arm, which the intervals allow for.",
+                terms=TermSum(endpoint.censoring),
+                those=Alternatives("Rows", "Those"),
+            )
         ]
     if endpoint.entry is not None:
-        notes.append(
-            f"A row is at risk after {endpoint.entry}, which is taken to be "
-            "independent of the event. The curves are for those who outlive the "
-            "earliest entries."
+        sentences.append(
+            say(
+                "{one} is at risk after {entry}, which is taken to be independent of "
+                "the event. The curves are for those who outlive the earliest entries.",
+                one=Alternatives("A row", "An individual"),
+                entry=TermName.of(endpoint.entry),
+            )
         )
-    sentences: list[Text] = [aside(note) for note in notes]
     if endpoint.cause is not None:
         sentences.append(
             "Risk is the Aalen-Johansen cumulative incidence of cause "

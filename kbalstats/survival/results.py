@@ -31,14 +31,7 @@ from kbalstats.naming.prose import (
     quoted,
     say,
 )
-from kbalstats.naming.records import (
-    Name,
-    Point,
-    Record,
-    TermName,
-    crossed,
-    written,
-)
+from kbalstats.naming.records import Name, Point, Record, TermName, crossed, written
 from kbalstats.options import as_alpha, choice
 from kbalstats.report import coefficient_tables, facts
 from kbalstats.report.grid import Facts
@@ -325,6 +318,7 @@ class Survival(Saved):
             ax,
         )
 
+    @remembering
     def table(
         self,
         times: Any = None,
@@ -378,7 +372,7 @@ class Survival(Saved):
         top = Facts([*caption.left, *left], [*caption.right, *right])
         tables = [top, table_grid(table)]
         summary = Summary("Survival analysis", tables, table.attrs["notes"])
-        return with_warnings(summary, [*self._warnings, *raised])
+        return with_warnings(summary, [*self._warnings, *(m for m, _ in raised)])
 
     @cached_property
     def _overall(self) -> tuple[Inference, Caption]:
@@ -422,20 +416,16 @@ class Survival(Saved):
         return self._study.columns
 
     def _sections(self, labels: PaperLabels) -> Sections:
-        time, has_effects = (
-            reporting_time(self._curves),
-            bool(self._study.estimand.contrasts),
-        )
+        time = reporting_time(self._curves)
+        has_effects = bool(self._study.estimand.contrasts)
         is_risk = self._endpoint.cause is not None
         aim = describe_table(time, is_risk=is_risk, has_effects=has_effects)
         account = (self.risk(time) if is_risk else self.at(time))._account
-        if has_effects:
-            ratio = self._overall[0]
+        ratio = self._overall[0]
+        if has_effects and np.isfinite(ratio.coefficients.values).any():
             aim += describe_aim(self._study, ratio, "Hazard ratio", None)
             tests = describe_tests(ratio.coefficients, has_tests=True)
-            account = account.adding(
-                errors=[s for s in tests if s not in account.errors]
-            )
+            account = account.adding(tests=[s for s in tests if s not in account.tests])
         naming = self._naming(labels)
         return Sections(
             labels=naming,
@@ -547,10 +537,9 @@ class Survival(Saved):
         notes = [*assumptions(self._endpoint), *self._notes, *caption.notes]
         event = TermName.of(self._event)
         caption = caption.about({**self._endpoint._asdict(), "dep. variable": event})
-        # The definition of the event comes first, and replaces "The outcome was".
         account = replace(
             caption.account,
-            aim=caption.account.aim[:1],
+            aim=describe_aim(self._study, inference, contrast, None),
             estimation=[
                 *describe_endpoint(self._endpoint),
                 *caption.account.estimation,

@@ -12,10 +12,7 @@ import numpy as np
 from kbalstats._typing import Array
 from kbalstats.exceptions import DataError
 from kbalstats.formula.design import Design
-from kbalstats.naming.prose import (
-    Text,
-    say,
-)
+from kbalstats.naming.prose import Text, say
 from kbalstats.options import Options
 from kbalstats.weighting.base import Weighting
 from kbalstats.weighting.problem import Problem

@@ -10,22 +10,10 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.data.columns import Column
-from kbalstats.exceptions import (
-    DataWarning,
-    OptionError,
-    listing,
-    warn,
-)
+from kbalstats.exceptions import DataWarning, OptionError, listing, warn
 from kbalstats.formula.design import Design
 from kbalstats.naming.labels import bare
-from kbalstats.naming.prose import (
-    Observations,
-    Text,
-    aside,
-    listed,
-    quoted,
-    say,
-)
+from kbalstats.naming.prose import Observations, Text, aside, listed, quoted, say
 from kbalstats.naming.records import TermName
 from kbalstats.options import Options
 from kbalstats.targets.published import Margin, known_from, read_margins, with_margins
@@ -132,7 +120,7 @@ class MarginTarget(AnotherPopulation):
         margins = listed(margin.describe() for margin, _ in self.margins)
         return [
             say(
-                "The target population was described by published margins{of}, which "
+                "The target population was described by given margins{of}, which "
                 "were taken as known. We calibrated the whole sample to these margins "
                 "by exponential tilting, and then weighted each group to that "
                 "calibrated sample, with the margins met exactly.",

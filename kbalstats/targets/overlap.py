@@ -11,10 +11,7 @@ from kbalstats.data.rows import Rows
 from kbalstats.formula.design import Design
 from kbalstats.kernels.functions import kernel_class
 from kbalstats.learning.training import FOLDS
-from kbalstats.naming.prose import (
-    Text,
-    say,
-)
+from kbalstats.naming.prose import Text, say
 from kbalstats.options import Options
 from kbalstats.weighting.base import Weighting
 from kbalstats.weighting.problem import Problem
@@ -42,8 +39,8 @@ class OverlapTarget(Target):
         if weighting.is_fixed:
             return []
         model = (
-            "a penalised logistic regression on the covariates, with selected curves "
-            f"and interactions, cross-fitted in {FOLDS} folds"
+            "a penalised logistic regression on the covariates, with selected "
+            f"nonlinear terms and interactions, cross-fitted in {FOLDS} folds"
         )
         if kernel_class(weighting.options).is_linear:
             model = "a logistic regression with a linear term for each covariate"

@@ -25,11 +25,7 @@ from kbalstats.exceptions import (
 )
 from kbalstats.formula.design import Design
 from kbalstats.naming.labels import bare
-from kbalstats.naming.prose import (
-    Text,
-    listed,
-    say,
-)
+from kbalstats.naming.prose import Text, listed, say
 from kbalstats.naming.records import LevelName, SubgroupName, TermName
 from kbalstats.weighting.calibration import calibrating
 from kbalstats.weighting.target import Known

@@ -26,13 +26,7 @@ from kbalstats.formula.building import build
 from kbalstats.formula.description import source_of
 from kbalstats.formula.design import Design
 from kbalstats.formula.parser import FormulaPart
-from kbalstats.naming.prose import (
-    Observations,
-    Text,
-    aside,
-    say,
-    variables,
-)
+from kbalstats.naming.prose import Observations, Text, aside, say, variables
 from kbalstats.options import Options
 from kbalstats.targets.profile import Profile
 from kbalstats.targets.two_tables import MarkerReader, TwoTables, warn_of_bare_cells

@@ -22,9 +22,7 @@ from kbalstats.formula.parser import Formula, FormulaPart, of_columns, right_sid
 from kbalstats.formula.terms import uses_of
 from kbalstats.formula.treatment import ArmReader, Losses, Treatment
 from kbalstats.formula.variables import Variable
-from kbalstats.naming.prose import (
-    say,
-)
+from kbalstats.naming.prose import say
 from kbalstats.options import Options
 from kbalstats.targets.published import Margin
 

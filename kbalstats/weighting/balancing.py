@@ -14,13 +14,7 @@ from kbalstats.data.rows import Subgroups
 from kbalstats.formula.design import Design
 from kbalstats.kernels import routes
 from kbalstats.kernels.functions import kernel_class
-from kbalstats.naming.prose import (
-    Observations,
-    Text,
-    listed,
-    say,
-    variables,
-)
+from kbalstats.naming.prose import Observations, Text, listed, say, variables
 from kbalstats.naming.reading import read_name
 from kbalstats.options import Options
 from kbalstats.runtime.threads import own_threads
@@ -130,15 +124,21 @@ class KernelWeighting(Weighting):
         options = self.options
         if options.method == "guided":
             options = unguided(options)
+        method = self.problem.estimand.target.kernel_method
         if not fits[0].scaled.kernel.is_linear:
-            method = self.problem.estimand.target.kernel_method
-        elif options.divergence == "entropy" and options.ridge is None:
+            if options.ridge is not None:
+                method = say("a penalised variant of {method}", method=method)
+        elif options.n_components is not None:
+            method = "balancing principal components of the covariates"
+        elif options.ridge is not None:
+            method = "penalised balancing of the covariates' means"
+        elif options.divergence == "entropy":
             method = say("entropy balancing ({@hainmueller2012})")
         else:
             method = say("calibration ({@deville1992})")
         return [
             say(
-                "We found weights by {method}, without using any outcome.",
+                "We estimated weights by {method}, without using any outcome.",
                 method=method,
             ),
             *description.describe_balancing(fits, options),
@@ -160,7 +160,7 @@ class KernelWeighting(Weighting):
             )
             sentences += [
                 say(
-                    "We found weights by outcome-guided balancing, an extension of "
+                    "We estimated weights by outcome-guided balancing, an extension of "
                     "kernel balancing ({@hazlett2020}) that is not part of that paper."
                 ),
                 *description.describe_guidance(
@@ -168,6 +168,7 @@ class KernelWeighting(Weighting):
                     self.options,
                     outcomes,
                     has_clusters=self.problem.holdout is not None,
+                    has_arms=fits[0].propensities is not None,
                 ),
             ]
         if others:
@@ -189,16 +190,16 @@ class KernelWeighting(Weighting):
         rows, target = self.problem.rows, self.problem.estimand.target
         in_target = np.isin(rows.group, target.groups)
         rule = say(
-            "We first trimmed those members of the target population at whose "
-            "covariates the kernel density of their own group was more than {ratio:g} "
-            "times that of another group.",
+            "We first trimmed the target population. We excluded a member if, at that "
+            "member's covariates, the estimated density in the member's own group was "
+            "more than {ratio:g} times that in another group.",
             ratio=self.options.trimratio,
         )
         if self.kept.all():
             return [rule, "This excluded no one."]
         result = say(
-            "This excluded {trimmed:,} of its {total}, so the estimates apply only to "
-            "the rest.",
+            "This excluded {trimmed:,} of the {total} in the target population, so the "
+            "estimates apply only to the rest.",
             trimmed=int(np.sum(~self.kept)),
             total=Observations(int(in_target.sum())),
         )

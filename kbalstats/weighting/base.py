@@ -32,10 +32,7 @@ from kbalstats.data.scaling import quotient
 from kbalstats.formula.description import source_of
 from kbalstats.formula.design import Design
 from kbalstats.learning.prediction import Prediction, can_hold_out, plausible
-from kbalstats.naming.prose import (
-    Text,
-    say,
-)
+from kbalstats.naming.prose import Text, say
 from kbalstats.options import Options
 from kbalstats.runtime.memory import require_memory
 from kbalstats.runtime.threads import own_threads
@@ -417,9 +414,9 @@ class FixedWeighting(Weighting):
     def describe(self, design: Design) -> list[Text]:
         sentences: list[Text] = [
             say(
-                "The weights were supplied by the user, as {source}, and were taken to "
-                "represent that population. They were rescaled to a mean of 1 in each "
-                "group.",
+                "The weights were supplied by the user, as {source}, and were assumed "
+                "to represent the target population. They were rescaled to a mean of 1 "
+                "in each group.",
                 source=source_of(self.options.base_weights),
             )
         ]

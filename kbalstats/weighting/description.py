@@ -26,7 +26,7 @@ _SCALES = {
     None: "used without rescaling the numeric ones",
 }
 _BANDWIDTH_RULES = {
-    None: "the dimension of the covariates",
+    None: "the number of dimensions in which the covariates varied",
     "maxvar": "the value that maximised the variance of the kernel matrix",
     "median": "the median squared distance",
 }
@@ -38,7 +38,8 @@ _CRITERIA = {
 _SEARCHES = {
     "never": "Every feasible number was tried, up to a limit of {most}.",
     "chance": "The search roughly doubled the number at each step, up to a limit of "
-    "{most}, and could stop once the imbalance was far smaller than chance would give.",
+    "{most}. Its rule was to stop early if the imbalance fell to between 1% and 5% of "
+    "that expected under randomisation.",
 }
 _DIVERGENCES = {
     "entropy": "entropy (Kullback-Leibler)",
@@ -66,7 +67,7 @@ def describe_kernel(kernels: Sequence[Kernel], options: Options) -> list[Text]:
         )
     sentences.append(kernels[0].describe())
     if bandwidths := [kernel.b for kernel in kernels if kernel.b is not None]:
-        rule = "which was fixed in advance"
+        rule = "as specified"
         if not isinstance(options.b, float):
             rule = _BANDWIDTH_RULES[options.b]
         sentences.append(f"The bandwidth b was {value_range(bandwidths)}, {rule}.")
@@ -79,12 +80,12 @@ def describe_penalty(ridges: Iterable[float], options: Options) -> Text:
     if options.ridge is None:
         return f"The ridge penalty had its default value of {value}."
     if options.ridge != "auto":
-        return f"The ridge penalty was fixed in advance at {value}."
+        return f"The ridge penalty was set to {value}."
     grid = in_words(f"{ridge:g}" for ridge in AUTO_GRID)
     return (
-        f"The ridge penalty was {value}. It was chosen automatically from {grid}, by "
-        "lowering it for as long as the gain in balance outweighed the loss of "
-        "effective sample size."
+        f"The ridge penalty was {value}. It was chosen automatically: we tried {grid} "
+        "in turn, for as long as the remaining imbalance times the sum of the squared "
+        "weights decreased."
     )
 
 
@@ -111,18 +112,25 @@ def _describe_components(fits: Sequence[KernelFit], options: Options) -> list[Te
         kind = "eigenvectors of the uncentred"
     balanced = f"The weights exactly balanced the leading {kind} kernel matrix."
     if options.n_components is not None:
-        return [balanced, f"Their number was fixed in advance at {count}."]
+        return [balanced, f"Their number was set to {count}."]
     rules = sorted({fit.stop or "never" for fit in fits})
+    is_at_limit = any(fit.step.setting == options.max_components for fit in fits)
     return [
         balanced,
         f"Their number, {count}, was chosen to minimise the "
         f"{_CRITERIA[fits[0].criterion]}.",
         *(_SEARCHES[rule].format(most=options.max_components) for rule in rules),
+        *(["The chosen number reached that limit."] if is_at_limit else []),
     ]
 
 
 def describe_guidance(
-    fits: Sequence[KernelFit], options: Options, outcomes: Text, *, has_clusters: bool
+    fits: Sequence[KernelFit],
+    options: Options,
+    outcomes: Text,
+    *,
+    has_clusters: bool,
+    has_arms: bool,
 ) -> list[Text]:
     """Say how the `outcomes` were predicted, and how that guided the weights."""
     bandwidth = value_range(fit.scaled.kernel.b or 1.0 for fit in fits)
@@ -135,13 +143,21 @@ def describe_guidance(
             outcomes=outcomes,
             learners=LEARNERS,
         ),
-        f"The predictions were cross-fitted in {FOLDS} folds"
-        f"{', with clusters kept whole' if has_clusters else ''}; the folds could "
-        "share the selection of terms.",
-        "The weights were chosen to balance these predictions, and, more loosely, the "
-        "covariates according to their relevance to the outcome. The covariates "
-        "entered a linear kernel and a Gaussian kernel on the normal scores of their "
-        f"ranks, with a {rule}bandwidth of {bandwidth}.",
+        "The learners were combined by non-negative least squares, and cross-fitted in "
+        f"{FOLDS} folds{', with clusters kept whole' if has_clusters else ''}. Terms "
+        "were usually selected once for all the folds.",
+        *(
+            ["The learners also used an estimated propensity score."]
+            if has_arms
+            else []
+        ),
+        "An outcome with heavy tails could also be modelled on the inverse hyperbolic "
+        "sine scale.",
+        "The weights were chosen to balance these predictions and, less strictly, the "
+        "covariates. The covariates entered the sum of a linear kernel and a Gaussian "
+        f"kernel on the normal scores of their ranks, with a {rule}bandwidth of "
+        f"{bandwidth}, and each counted more the more it contributed to the "
+        "predictions.",
         describe_penalty((fit.ridge or 0.0 for fit in fits), options),
     ]
 
@@ -160,10 +176,17 @@ def describe_constraints(options: Options, *, is_tilted: bool = False) -> list[T
         sentences.append(f"Weights were capped at {cap:g} times the group mean.")
     divergence = _DIVERGENCES[options.divergence]
     is_given = not (options.sample_weights is None and options.base_weights is None)
-    start = "their starting values" if is_given or is_tilted else "equal weights"
+    start = "the supplied weights" if is_given else "equal weights"
+    if is_tilted:
+        start = "the weights that defined the target population"
+        start += (
+            ", multiplied by any base weights"
+            if options.base_weights is not None
+            else ""
+        )
     closest = (
-        f"The weights were otherwise kept as close as possible to {start}, by the "
-        f"{divergence} divergence."
+        f"Subject to these conditions, the weights minimised the {divergence} "
+        f"divergence from {start}."
     )
     return [*sentences, closest]
 
@@ -202,6 +225,6 @@ def describe_approximation(fits: Sequence[KernelFit], options: Options) -> list[
         )
     if options.approx != "auto":
         sentences.append(
-            f"The rank of the kernel matrix was limited in advance to {options.approx}."
+            f"The rank of the kernel matrix was limited to {options.approx}."
         )
     return sentences

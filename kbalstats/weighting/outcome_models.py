@@ -16,11 +16,7 @@ from kbalstats.learning.prediction import Prediction
 from kbalstats.learning.ridge_regression import ridge_regression
 from kbalstats.learning.training import FOLDS, cross_fit, deal
 from kbalstats.learning.trees import load_lightgbm
-from kbalstats.naming.prose import (
-    TermSum,
-    Text,
-    say,
-)
+from kbalstats.naming.prose import TermSum, Text, say
 from kbalstats.weighting.kernel_model import KERNEL_RIDGE, Learner, kernel_learner
 from kbalstats.weighting.problem import Problem, ScaledWeights
 from kbalstats.weighting.stacked_model import StackedModel

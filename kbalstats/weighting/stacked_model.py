@@ -15,10 +15,7 @@ from kbalstats.learning.prediction import Prediction, can_hold_out
 from kbalstats.learning.ridge_regression import ridge_regression
 from kbalstats.learning.stack import LEARNERS, Stack, Stacker
 from kbalstats.learning.training import FOLDS
-from kbalstats.naming.prose import (
-    Text,
-    say,
-)
+from kbalstats.naming.prose import Text, say
 from kbalstats.weighting.guided import GuidedFit
 from kbalstats.weighting.kernel_model import KERNEL_RIDGE, Learner, kernel_learner
 from kbalstats.weighting.problem import ScaledWeights

@@ -16,10 +16,7 @@ from kbalstats._typing import Array
 from kbalstats.data.columns import Column
 from kbalstats.data.rows import Rows
 from kbalstats.formula.design import Design
-from kbalstats.naming.prose import (
-    Text,
-    say,
-)
+from kbalstats.naming.prose import Text, say
 from kbalstats.options import Options
 
 if TYPE_CHECKING:

@@ -20,6 +20,7 @@ PAPER = Labels(for_paper({"age": "Age"}), Vocabulary(variables={"age", "a:b"}))
         ("sex[T.Male]:age", "sex: Male \N{MULTIPLICATION SIGN} Age"),
         ("bs(age, df=4)", "B-spline(Age, df 4)"),
         ("I(`my col` / 1e3)", "my col / 1e3"),
+        ("age.isna()=1", "Age missing: yes"),
         ("age_missing", "Age missing"),
         ("page_missing", "page_missing"),
         ("a:b", "a:b"),
@@ -30,9 +31,18 @@ def test_a_paper_shows_no_code(code, words):
     assert str(read_name(code)) == code
 
 
-def test_a_sum_of_terms_is_put_in_words():
-    words = TermSum("age * sex + I(age**2)").written(PAPER)
-    assert words == "Age and sex with their interactions and Age²"
+@pytest.mark.parametrize(
+    ("formula", "words"),
+    [
+        ("age * sex + I(age**2)", "Age, sex, Age x sex and Age²"),
+        ("age*sex - age:sex - 1", "Age and sex"),
+        ("{age*2} + `my col`", "Age x 2 and my col"),
+        (". - id", 'the terms of the formula ". - id"'),
+    ],
+)
+def test_a_sum_of_terms_is_put_in_words(formula, words):
+    times = " \N{MULTIPLICATION SIGN} "
+    assert TermSum(formula).written(PAPER) == words.replace(" x ", times)
 
 
 def test_advice_is_for_the_console_alone():

@@ -171,14 +171,14 @@ def test_the_flow_adds_up():
     data = DATA.assign(w=DATA.w.mask(DATA.index > 189, 0))
     found = kbal("y ~ t | x", data, sample_weights="w", missing="weight", ridge=1)
     assert (
-        "we excluded 10 because their sampling weight was zero and 1 because the "
-        f"outcome was missing, which left {(found.weights > 0).sum()}."
+        "we excluded 10 because their sampling weight was zero, which left 190. The "
+        "outcome was missing for 1 of these."
     ) in found.methods()
 
 
 def test_trimming_a_population_is_counted():
     found = kpop("y ~ x", DATA, OTHERS.assign(x=OTHERS.x + 1.2), trimratio=2, ridge=1)
-    assert f"excluded {len(found.trimmed)} of its 148 observations" in found.methods()
+    assert f"excluded {len(found.trimmed)} of the 148 observations" in found.methods()
     assert "excluded no one" in kpop("y ~ x", DATA, OTHERS, trimratio=50).methods()
 
 
@@ -197,6 +197,7 @@ def test_a_panel_counts_the_treated_periods_that_it_leaves_out():
         lambda: from_weights("y ~ t | x", DATA, "w").adjust("x"),
         lambda: kbal("y ~ t | x + z", DATA, kernel="linear"),
         lambda: kbal("y ~ t | x + z", DATA, kernel="linear", estimand="ATO"),
+        lambda: kbal("y ~ t | x + z", DATA, kernel="linear", n_components=1),
         lambda: kpop("y ~ x", DATA, margins={"x": 0.3}),
         lambda: kdose("y ~ dose | x", DATA, kernel="linear"),
         lambda: kpanel("y ~ d", PANEL, unit="u", time="p", n_pre=0),
@@ -238,7 +239,9 @@ FOLLOW_UPS = {
     "cause 2 of died + sick": lambda f: f.survival("days", "I(died + sick)", cause=2),
     "without them: x.": lambda f: f.sensitivity(benchmark="x"),
     "Poisson family and the log link": lambda f: f.glm("sick ~ t", "poisson"),
-    "The exposure was days": lambda f: f.glm("died ~ t", "poisson", exposure="days"),
+    "logarithm of days was included": lambda f: f.glm(
+        "died ~ t", "poisson", exposure="days"
+    ),
     "same total weight": lambda f: f.wls(totals="equal"),
     "least-squares regression on t, x and t": lambda f: f.bootstrap(
         3, formula="y ~ t * x", n_jobs=1
@@ -250,6 +253,9 @@ FOLLOW_UPS = {
     "2 imputed data sets": lambda f: pool([f, f]),
     "part b.": lambda f: combine(a=f.estimate(), b=f.estimate("y2")),
     "b set to 1 and 3": lambda f: f.bandwidth_sensitivity([1, 3], n_jobs=1),
+    "left out 100 observations with": lambda f: f.estimate("I(y2.where(site < 10))"),
+    "left out 100 observations": lambda f: f.wls("I(y2.where(site < 10)) ~ t"),
+    "evaluated at 0 and 1": lambda f: f.estimate(along="x", at=[0, 1]),
     "its own weights": lambda f: f.model.fit(estimand="ATE").estimate(),
 }
 
@@ -269,8 +275,34 @@ def test_what_has_been_said_is_not_repeated(fit):
     text = fit.methods({"One": fit.estimate(), "Two": fit.estimate("y2")})
     assert text.count("linearization") == 1
     assert "Inference was as in additional analysis 1 (One)." in text
-    assert text.count("We used the weights of the main analysis.") == 2
+    assert text.count("The weighting was that of the main analysis.") == 2
 
 
 def test_the_user_chooses_the_word_for_rows(fit):
     assert "all 198 patients" in fit.methods(labels={"observations": "patients"})
+
+
+def test_fits_that_differ_only_in_their_data_have_their_own_weights(fit):
+    other = kbal("y ~ t | x + g", DATA.dropna().assign(x=lambda d: d.y2), ridge=1)
+    assert "had its own weights" in fit.methods([other])
+    assert "had its own weights" not in fit.methods([fit.model.fit()])
+    given, squared = (
+        from_weights("y ~ t", DATA, DATA.w.to_numpy() ** k) for k in (1, 2)
+    )
+    assert "had its own weights" in given.methods([squared])
+
+
+def test_the_inverted_test_is_claimed_only_where_it_was_used():
+    found = kbal("I(site == 0) ~ t | x", DATA, ridge=1)
+    assert "inverting" in found.methods([found.estimate()])
+    assert "inverting" not in found.methods([found.means()])
+
+
+def test_a_saturated_dose_has_no_finer_spline():
+    data = DATA.assign(dose=DATA.site % 3)
+    assert "second spline" not in kdose("y ~ dose | x", data).methods()
+    assert "second spline" in kdose("y ~ dose | x", DATA).methods()
+
+
+def test_weights_alone_are_described_when_included(fit):
+    assert "not recorded" not in fit.methods([kbal("t ~ x", DATA, ridge=1)])

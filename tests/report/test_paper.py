@@ -94,7 +94,7 @@ def test_the_methods_say_what_was_done(fit):
     text = fit.methods()
     for words in (
         "(ATT)",
-        "ridge penalty was fixed in advance at 1",
+        "ridge penalty was set to 1",
         "HC2",
         "Of the 522 observations, we excluded 10 because of missing values",
         kbalstats.__version__,

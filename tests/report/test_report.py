@@ -79,7 +79,11 @@ def test_labels_reach_every_table_note_and_warning(written, method):
 def test_the_main_table_gives_each_arms_risk(tmp_path):
     found = kbal("sick ~ t | x", DATA, ridge=1).adjust()
     _, header, row = table_of(found, tmp_path, 1)
-    assert header[1:4] == ["Treated", "Control", "Risk difference (95% CI)"]
+    assert header[1:4] == [
+        "Treated",
+        "Control",
+        "Risk difference, percentage points (95% CI)",
+    ]
     shown = [float(cell.split()[0]) for cell in row[1:4]]
     expected = 100 * np.append(found.means().params.to_numpy()[::-1], found.effect)
     np.testing.assert_allclose(shown, expected, atol=0.051)
@@ -167,6 +171,7 @@ WARNING_OF = {
     "pool": lambda f: pool([f.wls("z ~ t"), f.wls("z ~ t")]),
     "combine": lambda f: combine(a=f.estimate("z"), b=f.estimate()),
     "transform": lambda f: f.estimate("z").transform(np.exp),
+    "first stage": lambda f: f.late("took", "z").first_stage,
     "fit": lambda f: kbal("z ~ t | x", DATA, ridge=1),
     "survey": lambda f: kpop("~ x", DATA, OTHERS, ridge=1).means("z"),
     "curve": lambda f: kdose("y2 ~ dose | x", DATA).curve(at=[0, 40]),
@@ -181,7 +186,7 @@ def test_a_warning_is_in_the_summary_and_in_the_report(written, kind):
         result = WARNING_OF[kind](found)
     summary, text = " ".join(str(result.summary()).split()), written(found, [result])
     assert warned
-    for message in map(str, warned):
+    for message in (str(message) for message, _ in warned):
         assert message in summary
         assert message.split(". ")[0] in text
 
@@ -216,3 +221,53 @@ def test_each_arm_has_one_colour_and_is_in_every_legend(estimand):
     ]
     assert [len(one) for one in used] == [1, 1]
     assert used[0] != used[1]
+
+
+def test_a_warning_names_every_table_that_it_is_about(written):
+    found = kbal("y2 ~ t | x", DATA, ridge=1)
+    tables = [found.estimate("z"), found.means("z").tidy(), found.balance("z")]
+    text = written(found, tables)
+    assert "Table 3 and Table 4: The outcome 'z' loses 1 row" in text
+    assert "Table 5: 'z' is described without 1 row" in text
+
+
+def test_a_warning_about_a_fits_error_is_not_said_of_a_follow_up():
+    found = kbal("y ~ t | x", DATA, target=OTHERS, cov_type="HC1", ridge=1)
+    for result, is_fixed in (
+        (found, True),
+        (found.transform(np.exp), True),
+        (found.estimate(), False),
+        (found.adjust(), False),
+    ):
+        notes = " ".join(result.summary().notes)
+        assert ("leaves out the sampling error" in notes) == is_fixed
+        assert "Dropped 1 of 200" in notes
+
+
+def test_the_arms_labels_stay_with_their_treatment(fit, written):
+    labels = {"treated": "Surgery", "control": "Rest"}
+    other = kbal("y ~ sick | x", DATA.dropna(), ridge=1).estimate()
+    text = written(fit, [other, fit.model.fit(treated=0)], labels=labels)
+    assert "the treated group (sick = 1" in text
+    assert "with sick as the treatment" in text
+    assert "the Rest group (t = 0, n = 110) with the Surgery group (t = 1" in text
+
+
+def test_another_population_under_the_same_name_is_marked(fit, written):
+    older = kbal("y ~ t | x + g", DATA.dropna().query("x > -1"), ridge=1)
+    assert "in another population" in written(fit, [older])
+    everyone = fit.model.fit(estimand="ATE").bandwidth_sensitivity([2], n_jobs=1)
+    assert "bandwidth: y, in the whole sample (ATE)" in written(fit, [everyone])
+
+
+def test_odds_are_not_called_odds_ratios(fit, written):
+    assert "Odds ratio" not in written(fit, [fit.glm("sick ~ 0 + C(t)", "binomial")])
+    assert "Rate ratio" in written(
+        fit, [fit.glm("died ~ t", "poisson", exposure="days")]
+    )
+
+
+def test_titles_and_figures_suit_the_estimates(fit, written):
+    assert "quantiles: y Quantile" in written(fit, [fit.quantiles(q=[0.1, 0.9])])
+    assert written(fit, [fit.estimate("y + days")]).count("Figure ") == 3
+    assert "few observations" not in written(fit, [pool([fit, fit])])

@@ -58,7 +58,7 @@ def test_the_weights_do_not_collapse_on_a_score_that_the_group_does_not_confirm(
 def test_a_penalty_that_the_user_gave_is_not_raised():
     fit, said = fit_and_warnings(draw(), ridge=20)
     assert fit.ess["treated"] < 30
-    assert "multiplied" not in fit.methods()
+    assert "were multiplied" not in fit.methods()
     assert any("no counterpart in the treated" in message for message in said)
 
 

@@ -205,10 +205,10 @@ def _describe_weights(study: PanelStudy) -> list[Text]:
             f"each cohort's estimate is a {kind}."
         ]
     balanced: list[Text] = []
-    if any(len(paths.balanced) for paths in spells):
-        balanced.append(f"the outcomes in {_earlier_periods(study)}")
     if panel.columns or panel.exact:
         balanced.append("the covariates")
+    if any(len(paths.balanced) for paths in spells):
+        balanced.append(f"the outcomes in {_earlier_periods(study)}")
     method = "trajectory balancing ({@hazlett2018})"
     if recipe.is_guided:
         method = f"an extension of {method} that is not part of that paper"

@@ -18,7 +18,7 @@ import numpy as np
 
 from kbalstats import storage
 from kbalstats.exceptions import InferenceWarning, KbalError, warn
-from kbalstats.naming.labels import Vocabulary
+from kbalstats.naming.labels import MISSING, Vocabulary
 from kbalstats.naming.reading import read_part, read_subgroup, read_term, split
 from kbalstats.naming.records import ArmsName, Name, Phrase, Point, Record, TermName
 from kbalstats.options import FIXED_WEIGHT_COV_TYPES
@@ -108,7 +108,7 @@ def _term(text: str) -> TermName:
     """Return a term with the columns that it may read, which were not stored."""
     variables = []
     for variable in read_term(text).variables:
-        label = variable.label.removesuffix("_missing")
+        label = variable.label.removesuffix(MISSING)
         words = {quoted or plain for quoted, plain in _COLUMN.findall(label)}
         columns = words if "(" in label else {label, variable.label}
         variables.append(replace(variable, columns=frozenset(columns)))

@@ -206,10 +206,8 @@ def plot_contours(
         ax.plot(*point, marker, color=color, clip_on=False, zorder=4, label=label)
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
-    x, y = (
-        "Share of the variation in treatment",
-        "Share of the outcome's residual variance",
-    )
+    x = "Share of the variation in treatment"
+    y = "Share of the outcome's residual variance"
     if names_arguments:
         x, y = f"{x} (r2_d)", f"{y} (r2_y)"
     return axes.finish(ax, x, y, columns=2)

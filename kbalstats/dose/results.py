@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
+from kbalstats.data.missing import MAKE_OUTCOME
 from kbalstats.dose.balance import correlations, described
 from kbalstats.dose.curve import CurveMeasure, Response
 from kbalstats.dose.description import FINER_SPLINE, describe_aim, describe_spline
@@ -32,7 +33,7 @@ from kbalstats.inference.description import describe_adjustment
 from kbalstats.inference.requests import Errors, Inference, refits_of, resampled
 from kbalstats.inference.splines import ValueRange, read_points
 from kbalstats.inference.study import Study
-from kbalstats.naming.labels import GivenLabels, Labels, PaperLabels
+from kbalstats.naming.labels import GivenLabels, Labels
 from kbalstats.naming.prose import (
     listed,
     quoted,
@@ -43,7 +44,7 @@ from kbalstats.options import whole
 from kbalstats.report import estimate_plots
 from kbalstats.report.labels import row_labels, warn_of_unknown
 from kbalstats.report.plots import Differences
-from kbalstats.report.sections import Exhibit, Sections
+from kbalstats.report.sections import Exhibit
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.results import exhibits
@@ -200,23 +201,16 @@ class DoseResults(OneSampleResults):
     def _summarize(self, alpha: float) -> Summary:
         curve = None
         if self._design.outcome is not None:
-            doses = np.unique(self._range.nearest(self._range.grid(_IN_SUMMARY)))
-            curve = self._curve(doses, Errors())
+            curve = self._brief_curve()
         return dose_summary(self._analysis, curve, alpha)
+
+    def _brief_curve(self) -> CurveEstimates:
+        """Return the curve at the few doses that a summary or a report tabulates."""
+        doses = np.unique(self._range.nearest(self._range.grid(_IN_SUMMARY)))
+        return self._curve(doses, Errors())
 
     def _estimate_main(self) -> Estimates:
         return self.curve()
-
-    def _sections(self, labels: PaperLabels) -> Sections:
-        naming = self._naming(labels)
-        return Sections(
-            labels=naming,
-            account=self._account,
-            warnings=self._warnings,
-            baseline=self._baseline(naming),
-            results=() if self._design.outcome is None else self._exhibits(naming),
-            notes=self._analysis.notes,
-        )
 
     def _baseline(self, labels: Labels) -> Iterator[Exhibit]:
         yield baseline_table(self._analysis, labels)
@@ -227,8 +221,9 @@ class DoseResults(OneSampleResults):
         yield exhibits.weights_figure(self.plot_weights(labels=labels.given))
 
     def _exhibits(self, labels: Labels) -> Iterator[Exhibit]:
-        doses = np.unique(self._range.nearest(self._range.grid(_IN_SUMMARY)))
-        title, table, _ = self._curve(doses, Errors())._table(labels)
+        if self._design.outcome is None:
+            return
+        title, table, _ = self._brief_curve()._table(labels)
         yield Exhibit(title, table)
         yield Exhibit(title, self.plot_curve(labels=labels.given))
 
@@ -258,7 +253,7 @@ class DoseResults(OneSampleResults):
         if np.isnan(values).any():
             raise DataError(
                 f"The outcome {str(name)!r} is missing in rows that have weights. "
-                "Make it the outcome of the formula, and find the weights again."
+                + MAKE_OUTCOME
             )
         with status_line(study.options.progress and None):
             return name, Response.of(

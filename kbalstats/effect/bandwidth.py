@@ -65,9 +65,12 @@ class Sensitivity(Table):
             effect, outcome, alpha = self.attrs["effect"]
             label = facts.effect_label(effect, outcome, alpha, naming)
         if "contrast" in table:
-            names = (ArmsName(self.attrs["contrasts"][text]) for text in table.contrast)
-            table = table.assign(contrast=[name.written(naming) for name in names])
+            table = table.assign(contrast=self._contrast_names(naming))
         return estimate_plots.by_bandwidth(table, label, self.attrs["b"], ax)
+
+    def _contrast_names(self, labels: Labels) -> list[str]:
+        arms = self.attrs["contrasts"]
+        return [ArmsName(arms[text]).written(labels) for text in self.contrast]
 
     def _sections(self, labels: PaperLabels) -> Sections:
         step = say(
@@ -86,12 +89,10 @@ class Sensitivity(Table):
     def _exhibits(self, labels: Labels) -> Iterator[Exhibit]:
         columns: dict[str, Any] = {}
         if "contrast" in self:
-            names = (ArmsName(self.attrs["contrasts"][text]) for text in self.contrast)
-            columns["Contrast"] = [name.written(labels) for name in names]
+            columns["Contrast"] = self._contrast_names(labels)
         if "effect" in self:
-            numbers = self[["effect", "std_error", "conf_low", "conf_high"]].to_numpy(
-                float
-            )
+            estimates = self[["effect", "std_error", "conf_low", "conf_high"]]
+            numbers = estimates.to_numpy(float)
             alpha = self.attrs["effect"][2]
             columns |= interval_columns(
                 "Difference of means", numbers, alpha=alpha, share_unit=True

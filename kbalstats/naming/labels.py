@@ -8,7 +8,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from kbalstats.exceptions import OptionError
-from kbalstats.naming.notation import in_notation, is_condition, is_expression
+from kbalstats.naming.notation import (
+    in_notation,
+    is_condition,
+    is_expression,
+    is_numeral,
+)
 
 # The type of the option `labels`.
 GivenLabels = Mapping[Any, str] | None
@@ -75,11 +80,9 @@ class Labels:
         self.given = PaperLabels(spelt) if self.for_paper else spelt
         self.vocabulary = vocabulary or Vocabulary()
 
-    def variable(self, name: str, default: str | None = None) -> str:
+    def variable(self, name: str) -> str:
         """Return a variable's label. That of C(x) is the label of x."""
-        default = name if default is None else default
-        if self.for_paper:
-            default = self._without_code(default)
+        default = self._without_code(name) if self.for_paper else name
         if not self.given:
             return default
         if self.is_arm(name) and name not in self.vocabulary.variables:
@@ -140,8 +143,7 @@ class Labels:
 
     def whole(self, text: str) -> str | None:
         """Return the label that was given to a whole name, such as "y, sex=male"."""
-        is_number = text.lstrip("-").replace(".", "", 1).isdigit()
-        return None if is_number or self.is_arm(text) else self.given.get(text)
+        return None if is_numeral(text) or self.is_arm(text) else self.given.get(text)
 
     def is_arm(self, key: str) -> bool:
         """Tell whether a key names an arm, by its role or by its level."""

@@ -89,3 +89,8 @@ def is_expression(variable: str) -> bool:
 def is_condition(variable: str) -> bool:
     """Tell whether a variable is true or false by its form, as I(age > 65) is."""
     return is_expression(variable) and bool(_COMPARISON.search(variable))
+
+
+def is_numeral(text: str) -> bool:
+    """Tell whether a name is only a number, such as "1" or "-0.5"."""
+    return text.lstrip("-").replace(".", "", 1).isdigit()

@@ -14,7 +14,7 @@ from typing import Any
 
 from kbalstats.exceptions import in_words, listing
 from kbalstats.naming.labels import OUR_GROUPS, Labels
-from kbalstats.naming.notation import is_expression
+from kbalstats.naming.notation import is_expression, is_numeral
 from kbalstats.naming.reading import read_name, with_labels
 from kbalstats.naming.records import Record, TermName, written
 from kbalstats.naming.references import REFERENCES
@@ -219,8 +219,7 @@ class GroupName(Record):
         label = labels.arm(self.group)
         if label in OUR_GROUPS and label not in ("treated", "control"):
             return f"the {label}"
-        is_number = label.lstrip("-").replace(".", "", 1).isdigit()
-        return f"group {label}" if is_number else f"the {label} group"
+        return f"group {label}" if is_numeral(label) else f"the {label} group"
 
 
 _ROW_WORDS = {"row": Observations(is_singular=True), "rows": Observations()}

@@ -1,7 +1,7 @@
 """Make records of names that reach the package as text.
 
 Those are the names of statsmodels' coefficients, of a user's own statistics and tables,
-and of what an earlier release stored. The package's own names are never read back.
+and of what an earlier release stored. Estimates carry records, not text.
 """
 
 from __future__ import annotations

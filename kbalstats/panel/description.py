@@ -79,11 +79,8 @@ def panel_account(
 
 def flow_of_units(study: PanelStudy) -> Flow:
     """Count the units, and those that were excluded."""
-    total, used, dropped = (
-        len(study.source.kept),
-        len(study.panel.units),
-        study.panel.n_dropped,
-    )
+    total = len(study.source.kept)
+    used, dropped = len(study.panel.units), study.panel.n_dropped
     excluded = {
         "because their sampling weight was zero": total - used - dropped,
         "because of gaps or missing values": dropped,
@@ -299,7 +296,7 @@ def _describe_errors(study: PanelStudy, inference: Inference) -> list[Text]:
             f"{of_weights}dependence within units.",
             *describe_allowances(inference.coefficients),
         ]
-        if set(study.effects.influences.allowances):
+        if study.effects.influences.allowances:
             sentences.append(
                 "For a cohort of only one unit or cluster, the variance was estimated "
                 "from the variation among its controls."

@@ -7,7 +7,7 @@ import pandas as pd
 
 from kbalstats._typing import Array
 from kbalstats.exceptions import counted
-from kbalstats.inference.requests import Inference
+from kbalstats.inference.requests import AND_BY, Inference
 from kbalstats.inference.rules import Bootstrap, Placebos
 from kbalstats.naming.prose import Text, aside, say
 from kbalstats.panel.study import PanelStudy
@@ -152,7 +152,7 @@ def panel_notes(
         note = f"{source}. The standard errors {counts} that."
         notes.append(say(note, advice="adjust() takes it off."))
     if study.recipe.model != "kernel" and study.effects.labels:
-        models = " and by ".join(study.effects.labels)
+        models = AND_BY.join(study.effects.labels)
         notes.append(aside(f"The imbalance is judged by {models}."))
     if isinstance(rule, Placebos):
         failed = f" ({rule.n_failed} more had no weights)" if rule.n_failed else ""

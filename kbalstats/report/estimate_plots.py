@@ -122,7 +122,7 @@ def by_bandwidth(
     if "effect" in table:
         ax.axhline(0, **GUIDE)
     for number, name in enumerate(names):
-        in_series, color = series == name, axes.COLORS[number % len(axes.COLORS)]
+        in_series, color = series == name, axes.color_of(number)
         x = b[in_series] * 1.08 ** (number - (len(names) - 1) / 2)
         if "effect" in table:
             ax.vlines(
@@ -190,7 +190,7 @@ def along_each(
     ax.axhline(0, **GUIDE)
     for number, (name, table) in enumerate(curves.items()):
         table = table.sort_index()
-        color = axes.COLORS[number % len(axes.COLORS)]
+        color = axes.color_of(number)
         marker = axes.MARKERS[number % len(axes.MARKERS)]
         ends = table[["conf_low", "conf_high"]].T.to_numpy()
         style: dict[str, Any] = {"color": color, "marker": marker, "markersize": 3}

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 from kbalstats.naming.account import Account, Sentences
 from kbalstats.naming.labels import Labels
-from kbalstats.naming.prose import citations
-from kbalstats.naming.records import written
+from kbalstats.naming.prose import citations, listed
 from kbalstats.naming.references import REFERENCES
 
 # The topics of a fit, each with what is said if an earlier fit had the same passage.
@@ -67,7 +66,7 @@ def assemble(main: Described, included: Sequence[Described]) -> Methods:
 
 
 def _joined(sentences: Sentences, labels: Labels) -> str:
-    return " ".join(filter(None, (written(sentence, labels) for sentence in sentences)))
+    return listed(sentences, " ").written(labels)
 
 
 class _Writer:
@@ -76,13 +75,11 @@ class _Writer:
     def __init__(self, main: Described) -> None:
         self.cited: set[str] = set()
         self._main = main.account
-        self._first_said_of: dict[str, str] = {}
-        for topic in (*_OF_THE_FIT, "errors"):
-            self._first_said_of[_joined(getattr(main.account, topic), main.labels)] = (
-                _MAIN
-            )
+        topics = [getattr(main.account, name) for name in (*_OF_THE_FIT, "errors")]
         inference = [*main.account.errors, *main.account.tests]
-        self._first_said_of[_joined(inference, main.labels)] = _MAIN
+        self._first_said_of = {
+            _joined(sentences, main.labels): _MAIN for sentences in (*topics, inference)
+        }
 
     def text(self, sentences: Sentences, labels: Labels) -> str:
         """Return some sentences as a paragraph."""
@@ -111,10 +108,8 @@ class _Writer:
 
     def _inference(self, account: Account, labels: Labels, name: str) -> str:
         """Return the errors and the tests, less whatever has been said of another."""
-        errors, tests = (
-            self.text(account.errors, labels),
-            self.text(account.tests, labels),
-        )
+        errors = self.text(account.errors, labels)
+        tests = self.text(account.tests, labels)
         both = " ".join(filter(None, [errors, tests]))
         if (brief := self._once(both, "Inference was as in {}.", name)) != both:
             return brief

@@ -40,6 +40,7 @@ from kbalstats.report import facts
 from kbalstats.report.journal import ArmValues
 from kbalstats.results.caption import Caption
 from kbalstats.results.description import (
+    ACROSS_SUBGROUPS,
     describe_comparison,
     describe_lost_outcomes,
     describe_software,
@@ -53,10 +54,6 @@ from kbalstats.weighting.outcome_models import (
 )
 from kbalstats.weighting.stacked_model import GuidedModel
 
-_ACROSS_SUBGROUPS = (
-    "The weights were not found within the subgroups of {by}, so they may leave a "
-    "subgroup unbalanced."
-)
 _CORRECTED_SUBGROUPS = (
     "The weights were not found within the subgroups of {by}. Each subgroup's estimate "
     "is corrected for the imbalance that the outcome model sees in that subgroup, so "
@@ -133,7 +130,7 @@ class Analysis:
         estimator = inference.estimator if inference else None
         if estimator and (by := estimator.subgroups) and self.study.cuts_across(by):
             is_corrected = self.study.weighting.guides and estimator.model is not None
-            note = _CORRECTED_SUBGROUPS if is_corrected else _ACROSS_SUBGROUPS
+            note = _CORRECTED_SUBGROUPS if is_corrected else ACROSS_SUBGROUPS
             advice = _SUBGROUP_ADVICE.format(by.name)
             in_target = by.codes[self.study.weighting.target > 0]
             if self.study.estimand.target.is_second_sample and (in_target < 0).all():
@@ -164,7 +161,8 @@ class Analysis:
         """Return the Methods of some estimates, whose effect `measure` is a title."""
         study, estimator = self.study, inference.estimator
         estimation = describe_subgroups(study, estimator) if estimator else []
-        if max(inference.unused, default=0) > self.flow().without_outcome:
+        n_unused = max(inference.unused, default=0)
+        if n_unused and n_unused > self.flow().without_outcome:
             estimation += describe_unused(inference.unused)
         model = getattr(inference.measure, "model", None)
         return self.account.adding(

@@ -18,6 +18,11 @@ _ASSUMPTIONS = (
     "treatment (consistency and no interference)."
 )
 
+ACROSS_SUBGROUPS = (
+    "The weights were not found within the subgroups of {by}, so they may leave a "
+    "subgroup unbalanced."
+)
+
 
 def describe_comparison(study: Study) -> list[Text]:
     """Define the arms, the contrasts and the target, and state the assumptions."""

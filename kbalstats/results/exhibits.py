@@ -10,7 +10,7 @@ import pandas as pd
 from kbalstats.inference.requests import Inference
 from kbalstats.naming.account import Flow
 from kbalstats.naming.labels import Labels
-from kbalstats.naming.prose import Text
+from kbalstats.naming.prose import Text, listed
 from kbalstats.naming.records import Name, Phrase, Record, written
 from kbalstats.report import plots
 from kbalstats.report.coefficient_tables import error_notes
@@ -89,7 +89,7 @@ def footnotes(
     brief: Sequence[Text], others: Iterable[Text], labels: Labels
 ) -> list[str]:
     """Return a table's notes, with the `brief` ones run together as the first."""
-    first = " ".join(filter(None, (written(note, labels) for note in brief)))
+    first = listed(brief, " ").written(labels)
     rest = (written(note, labels) for note in others)
     return list(dict.fromkeys(filter(None, [first, *rest])))
 

@@ -15,7 +15,7 @@ from kbalstats.inference.bootstrap import Refits, bootstrap, row_weights
 from kbalstats.inference.requests import Errors, Inference, resampled, user_estimates
 from kbalstats.inference.study import Study
 from kbalstats.naming.account import Account
-from kbalstats.naming.labels import GivenLabels, Labels, Vocabulary
+from kbalstats.naming.labels import GivenLabels, Labels, PaperLabels, Vocabulary
 from kbalstats.naming.prose import Observations
 from kbalstats.naming.records import TermName
 from kbalstats.regression import api as regressions
@@ -23,6 +23,7 @@ from kbalstats.regression.api import ModelRequest
 from kbalstats.regression.internals import noting_warnings
 from kbalstats.report import plots
 from kbalstats.report.plots import Differences
+from kbalstats.report.sections import Exhibit, Sections
 from kbalstats.report.table import Table
 from kbalstats.results.analysis import Analysis
 from kbalstats.results.caption import Caption
@@ -405,6 +406,10 @@ class StudyResults(FitResults):
     def _vocabulary(self) -> Vocabulary:
         return self._design.vocabulary
 
+    def _baseline(self, labels: Labels) -> Iterator[Exhibit]:
+        """Yield the tables and figures that a report has before the estimates."""
+        raise NotImplementedError
+
     def _weight_traces(self, labels: Labels) -> dict[plots.Trace, Array]:
         weighting, estimand = self._weighting, self._study.estimand
         by_group, is_paired = weighting.by_group(), not estimand.has_several_contrasts
@@ -498,14 +503,29 @@ class OneSampleResults(StudyResults):
     def _estimate_main(self) -> Estimates:
         raise NotImplementedError
 
+    def _sections(self, labels: PaperLabels) -> Sections:
+        naming = self._naming(labels)
+        return Sections(
+            labels=naming,
+            account=self._account,
+            warnings=self._warnings,
+            baseline=self._baseline(naming),
+            results=self._exhibits(naming),
+            notes=self._analysis.notes,
+        )
+
+    def _exhibits(self, labels: Labels) -> Iterator[Exhibit]:
+        """Yield the tables and figures of the estimates, if there is an outcome."""
+        raise NotImplementedError
+
     @property
     def _account(self) -> Account:
         try:
-            main = self._main
+            account = self._main._account
         except NoOutcomeError:
             return self._analysis.account
         # The estimates that an earlier release stored lack their account.
-        return main._account if main._account.aim else self._estimate_main()._account
+        return account if account.aim else self._estimate_main()._account
 
     @property
     def _estimated(self) -> Inference:

@@ -185,10 +185,8 @@ def _any_sections(result: Any, naming: Labels, paper: PaperLabels) -> Sections:
     if hasattr(type(result), "_sections"):
         sections = sections_of(result, paper)
         own, main = sections.labels.vocabulary, naming.vocabulary
-        if (own.treatment, own.arms) == (
-            main.treatment,
-            main.arms,
-        ) or not own.treatment:
+        is_same = (own.treatment, own.arms) == (main.treatment, main.arms)
+        if is_same or not own.treatment:
             return sections
         return sections_of(result, naming.for_another_treatment())
     if isinstance(result, pd.DataFrame):

@@ -32,6 +32,7 @@ from kbalstats.report import estimate_plots
 from kbalstats.report.sections import Exhibit
 from kbalstats.report.table import Table, p_value, together
 from kbalstats.results.caption import Caption
+from kbalstats.results.description import ACROSS_SUBGROUPS
 from kbalstats.results.estimates import Estimates, contents
 
 if TYPE_CHECKING:
@@ -230,12 +231,7 @@ def _caption(
     ]
     if across:
         caveats.append(
-            say(
-                "The weights were not found within the subgroups of {names}, so they "
-                "may leave a subgroup unbalanced.",
-                names=variables(across),
-                advice="See balance(by=).",
-            )
+            say(ACROSS_SUBGROUPS, by=variables(across), advice="See balance(by=).")
         )
     if corrected:
         caveats.append(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,14 +19,14 @@ from kbalstats.inference.description import describe_subgroups
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.requests import Errors, Inference, point_estimates, resampled
 from kbalstats.inference.statistics import Mean, Statistic
-from kbalstats.naming.labels import GivenLabels, PaperLabels
+from kbalstats.naming.labels import GivenLabels, Labels
 from kbalstats.naming.prose import (
     listed,
     say,
 )
 from kbalstats.naming.records import Name, Point, Record, TermName
 from kbalstats.options import as_alpha
-from kbalstats.report.sections import Sections
+from kbalstats.report.sections import Exhibit
 from kbalstats.report.summary import Summary
 from kbalstats.report.table import Table
 from kbalstats.results.analysis import comparable
@@ -286,18 +286,9 @@ class SurveyResults(OneSampleResults, KernelResults):
         means = None if self._survey.outcome is None else self.mean(alpha=alpha)
         return survey_summary(self._analysis, means, alpha)
 
-    def _sections(self, labels: PaperLabels) -> Sections:
-        naming = self._naming(labels)
-        return Sections(
-            labels=naming,
-            account=self._account,
-            warnings=self._warnings,
-            baseline=self._baseline(naming),
-            results=()
-            if self._survey.outcome is None
-            else self._main._exhibits(naming),
-            notes=self._analysis.notes,
-        )
+    def _exhibits(self, labels: Labels) -> Iterator[Exhibit]:
+        if self._survey.outcome is not None:
+            yield from self._main._exhibits(labels)
 
     def _bootstrap_main(self, refits: Refits, cluster: Any) -> Estimates:
         study = self._study.clustered(cluster)

@@ -16,23 +16,22 @@ from kbalstats.naming.prose import Text, say
 from kbalstats.options import Options
 from kbalstats.weighting.base import Weighting
 from kbalstats.weighting.problem import Problem
-from kbalstats.weighting.target import Target
+from kbalstats.weighting.target import GroupTarget
 
 
 @dataclass(frozen=True)
-class EarlierTarget(Target):
+class EarlierTarget(GroupTarget):
     """The rows of `groups`, as a weighting of the same rows has left them.
 
     That weighting is of the `kind` that solves `problem` under `options`. A bootstrap
     finds it again, and linearized errors allow for how it was found.
     """
 
-    abbreviation: str
-    description: str
     kind: type[Weighting]
     problem: Problem
     options: Options
 
+    is_plain = False
     needs_linearizing = True
 
     @classmethod
@@ -51,18 +50,9 @@ class EarlierTarget(Target):
         """The earlier weighting."""
         return self.kind.fit(self.problem, self.options)
 
-    @property
-    def name(self) -> str:
-        return self.abbreviation
-
-    @property
-    def whom(self) -> str:
-        return self.description
-
     def matched(self, groups: Sequence[str]) -> tuple[str, str]:
-        if len(self.groups) > 1:
-            return super().matched(groups)
-        return self.whom, f"the SD of the {groups[self.groups[0]]} group"
+        _, scale = super().matched(groups)
+        return self.whom, scale
 
     def describe(self, design: Design, weighting: Weighting) -> list[Text]:
         return [

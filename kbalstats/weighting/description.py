@@ -179,11 +179,8 @@ def describe_constraints(options: Options, *, is_tilted: bool = False) -> list[T
     start = "the supplied weights" if is_given else "equal weights"
     if is_tilted:
         start = "the weights that defined the target population"
-        start += (
-            ", multiplied by any base weights"
-            if options.base_weights is not None
-            else ""
-        )
+        if options.base_weights is not None:
+            start += ", multiplied by any base weights"
     closest = (
         f"Subject to these conditions, the weights minimised the {divergence} "
         f"divergence from {start}."

@@ -52,6 +52,12 @@ def test_the_baseline_table_is_first_and_nothing_is_code(written, entry):
     assert CODE.findall(text) == []
 
 
+@pytest.mark.parametrize(("outcome", "tables"), [("", 2), ("y2", 3), ("arm", 3)])
+def test_a_survey_has_estimates_for_any_kind_of_outcome(tmp_path, outcome, tables):
+    kpop(f"{outcome} ~ x + z", DATA, OTHERS, ridge=1).report(tmp_path / "r.docx")
+    assert len(docx.Document(tmp_path / "r.docx").tables) == tables
+
+
 @pytest.mark.parametrize("method", ["paper", "guided"])
 def test_labels_reach_every_table_note_and_warning(written, method):
     data = NAMED.assign(raw_x=NAMED.raw_x + 2 * NAMED.raw_t, lost=NAMED.z)

@@ -103,7 +103,9 @@ class DoseWeighting(Weighting):
         if self.ridge is not None:
             sentences.append(description.describe_penalty([self.ridge], options))
         sentences += description.describe_starting_weights(options)
-        return sentences + description.describe_constraints(options)
+        return sentences + description.describe_constraints(
+            options, is_penalized=self.ridge is not None
+        )
 
     @property
     def advice(self) -> str:

@@ -218,7 +218,10 @@ def describe_allowances(coefficients: Coefficients) -> list[Text]:
     ]
     sentences: list[Text] = []
     if {"between models", "attenuation"} & set(added):  # which only a stack gives
-        sentences.append("They also allowed for the estimation of the learners.")
+        sentences.append(
+            "They also allowed for the estimation of the learners, and for errors in "
+            "extrapolating beyond a group's data."
+        )
     if added:
         terms = listed(_ALLOWANCES[name] for name in added)
         sentences.append(say("To the sampling variance we added {terms}.", terms=terms))

@@ -23,8 +23,8 @@ from kbalstats.runtime.progress import report
 
 LEARNERS = say(
     "a stack of learners (a linear ridge regression, a penalised regression with "
-    "selected nonlinear terms and interactions, and gradient-boosted trees from "
-    "LightGBM; {@ke2017})"
+    "selected nonlinear terms and interactions, gradient-boosted trees, and the second "
+    "regression with such trees on its residuals; LightGBM, {@ke2017})"
 )
 
 # A group is too small to learn from under this many distinct rows, or clusters.

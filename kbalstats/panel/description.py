@@ -228,9 +228,10 @@ def _describe_weights(study: PanelStudy) -> list[Text]:
         sentences.append(description.describe_penalty(ridges, recipe.options))
     else:
         sentences += description.describe_balancing(fits, recipe.options)
+    is_penalized = any(fit.ridge is not None for fit in fits)
     return [
         *sentences,
-        *description.describe_constraints(recipe.options),
+        *description.describe_constraints(recipe.options, is_penalized=is_penalized),
         *description.describe_approximation(fits, recipe.options),
     ]
 

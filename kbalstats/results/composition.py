@@ -87,7 +87,9 @@ class PooledEstimates(Estimates):
         `labels` names variables, levels and arms, as in `table_one`.
         """
         table = super().tidy(alpha, labels=labels)
-        return Table(table.assign(df=self.df.to_numpy(), fmi=self._missing))
+        return inheriting(
+            table.assign(df=self.df.to_numpy(), fmi=self._missing), [self]
+        )
 
     def _table(self, labels: Labels) -> Exhibit:
         # The caption's own notes say what the intervals rest on.

@@ -510,7 +510,7 @@ class CurveEstimates(Estimates):
         """
         low, high = self.conf_int(alpha, simultaneous=True).to_numpy().T
         table = super().tidy(alpha, labels=labels)
-        return Table(table.assign(band_low=low, band_high=high))
+        return inheriting(table.assign(band_low=low, band_high=high), [self])
 
     def plot(
         self, *, alpha: float = 0.05, labels: GivenLabels = None, ax: Axes | None = None

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from kbalstats._typing import Array
-from kbalstats.exceptions import OptionError, remembering
+from kbalstats.exceptions import OptionError, inheriting, remembering
 from kbalstats.formula.followup import available, read_terms
 from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.composition import side_to_side
@@ -107,7 +107,7 @@ class SubgroupEstimates(Estimates):
         table, lines = super().tidy(alpha, labels=labels), self._lines
         counts = {n: v.array for n, v in lines[["n", "events"]].dropna(axis=1).items()}
         tests = self._tests.p_value.reindex(lines.variable).to_numpy()
-        return Table(table.assign(**counts, p_interaction=tests))
+        return inheriting(table.assign(**counts, p_interaction=tests), [self])
 
     def _exhibits(self, labels: Labels) -> Iterator[Exhibit]:
         title, table, _ = self._table(labels)

@@ -203,7 +203,9 @@ class Raking(KernelWeighting):
             )
             sentences.append(description.describe_penalty([ridge], options))
         sentences += description.describe_starting_weights(options)
-        return sentences + description.describe_constraints(options)
+        return sentences + description.describe_constraints(
+            options, is_penalized=ridge is not None
+        )
 
     @classmethod
     def fit(cls, problem: Problem, options: Options, *, rough: bool = False) -> Self:

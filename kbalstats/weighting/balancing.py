@@ -108,9 +108,11 @@ class KernelWeighting(Weighting):
         sentences += description.describe_starting_weights(options)
         if is_unmoved:
             return sentences
-        is_tilted = self.tilt is not None
-        sentences += description.describe_constraints(options, is_tilted=is_tilted)
         fits = [part.fit for part in self.parts]
+        is_penalized = any(fit.ridge is not None for fit in fits)
+        sentences += description.describe_constraints(
+            options, is_penalized=is_penalized, is_tilted=self.tilt is not None
+        )
         return sentences + description.describe_approximation(fits, options)
 
     @property

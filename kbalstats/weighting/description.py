@@ -21,7 +21,7 @@ from kbalstats.weighting.ridge import AUTO_GRID
 _SCALES = {
     "std": "standardised",
     "mahalanobis": "standardised and made uncorrelated (Mahalanobis scaling)",
-    "rank": "standardised, after the numeric ones had been replaced by the normal "
+    "rank": "standardised, after any numeric values had been replaced by the normal "
     "scores of their ranks",
     None: "used without rescaling the numeric ones",
 }
@@ -38,8 +38,8 @@ _CRITERIA = {
 _SEARCHES = {
     "never": "Every feasible number was tried, up to a limit of {most}.",
     "chance": "The search roughly doubled the number at each step, up to a limit of "
-    "{most}. Its rule was to stop early if the imbalance fell to between 1% and 5% of "
-    "that expected under randomisation.",
+    "{most}. Its rule was to stop early if the imbalance fell below a threshold, which "
+    "was 1% of that expected under randomisation, and up to 5% in a long search.",
 }
 _DIVERGENCES = {
     "entropy": "entropy (Kullback-Leibler)",
@@ -57,15 +57,26 @@ def value_range(values: Iterable[float]) -> str:
     return " to ".join(ends)
 
 
+def _describe_scaling(options: Options) -> list[Text]:
+    scaling = _SCALES[options.scale]
+    if options.categorical != "hamming":
+        return [f"The covariates were {scaling}."]
+    if options.scale == "mahalanobis":
+        return [
+            f"The covariates were {scaling}.",
+            "This scaling replaced the Hamming distance for categorical covariates.",
+        ]
+    which = "covariates" if options.scale is None else "numeric covariates"
+    return [
+        f"The {which} were {scaling}.",
+        "A mismatch on a categorical covariate added 1 to the squared distance "
+        "(Hamming distance).",
+    ]
+
+
 def describe_kernel(kernels: Sequence[Kernel], options: Options) -> list[Text]:
     """Say how the covariates were scaled, and which kernel they entered."""
-    sentences: list[Text] = [f"The covariates were {_SCALES[options.scale]}."]
-    if options.categorical == "hamming":
-        sentences.append(
-            "A mismatch on a categorical covariate added 1 to the squared distance "
-            "(Hamming distance)."
-        )
-    sentences.append(kernels[0].describe())
+    sentences = [*_describe_scaling(options), kernels[0].describe()]
     if bandwidths := [kernel.b for kernel in kernels if kernel.b is not None]:
         rule = "as specified"
         if not isinstance(options.b, float):
@@ -96,8 +107,8 @@ def describe_balancing(fits: Sequence[KernelFit], options: Options) -> list[Text
     if ridges:
         return [
             *describe_kernel(kernels, options),
-            "Balance was approximate: the imbalance was penalised, and not constrained "
-            "to be zero.",
+            "Balance on the kernel was approximate: the imbalance was penalised, and "
+            "not constrained to be zero.",
             describe_penalty(ridges, options),
         ]
     if kernels[0].is_linear and options.n_components is None:
@@ -162,7 +173,9 @@ def describe_guidance(
     ]
 
 
-def describe_constraints(options: Options, *, is_tilted: bool = False) -> list[Text]:
+def describe_constraints(
+    options: Options, *, is_penalized: bool, is_tilted: bool = False
+) -> list[Text]:
     """Say what else the weights had to meet, and what they stayed close to.
 
     `is_tilted` tells whether the target gave them uneven starting values.
@@ -181,9 +194,10 @@ def describe_constraints(options: Options, *, is_tilted: bool = False) -> list[T
         start = "the weights that defined the target population"
         if options.base_weights is not None:
             start += ", multiplied by any base weights"
+    penalty = ", plus the penalty on imbalance" if is_penalized else ""
     closest = (
         f"Subject to these conditions, the weights minimised the {divergence} "
-        f"divergence from {start}."
+        f"divergence from {start}{penalty}."
     )
     return [*sentences, closest]
 

@@ -306,3 +306,29 @@ def test_a_saturated_dose_has_no_finer_spline():
 
 def test_weights_alone_are_described_when_included(fit):
     assert "not recorded" not in fit.methods([kbal("t ~ x", DATA, ridge=1)])
+
+
+@pytest.mark.parametrize("entry", [kbal, kpop, kdose, kpanel], ids=lambda e: e.__name__)
+def test_the_objective_has_a_penalty_only_if_the_weights_had_one(entry):
+    words = "from equal weights, plus the penalty on imbalance."
+    exact = {"ridge": "auto" if entry is kdose else None, "kernel": "linear"}
+    assert words in CALLS[entry](ridge=0.7).methods()
+    assert "divergence from equal weights." in CALLS[entry](**exact).methods()
+
+
+def test_a_hamming_distance_is_described_as_it_was_used():
+    text = CALLS[kbal](categorical="hamming").methods()
+    assert "The numeric covariates were standardised. A mismatch" in text
+    whitened = CALLS[kbal](scale="mahalanobis", ridge=1)
+    both = CALLS[kbal](scale="mahalanobis", ridge=1, categorical="hamming")
+    np.testing.assert_allclose(both.weights, whitened.weights, rtol=1e-6)
+    assert "scaling replaced the Hamming distance" in both.methods()
+    assert "A mismatch" not in both.methods()
+
+
+def test_the_stopping_rule_and_the_learners_are_those_of_the_manual():
+    text = CALLS[kbal](stop="chance").methods()
+    assert "fell below a threshold, which was 1% of that expected" in text
+    text = CALLS[kbal](method="guided").methods()
+    assert "regression with such trees on its residuals" in text
+    assert "errors in extrapolating beyond a group's data" in text

@@ -197,6 +197,19 @@ def test_a_warning_is_in_the_summary_and_in_the_report(written, kind):
         assert message.split(". ")[0] in text
 
 
+@pytest.mark.parametrize(
+    "kind", ["estimate", "each", "along", "pool", "survey", "curve"]
+)
+def test_a_tidy_table_brings_its_warnings_to_the_report(written, kind):
+    found = kbal("y2 ~ t | x", DATA, ridge=1)
+    with recorded() as warned:
+        result = WARNING_OF[kind](found)
+    text = written(found, [result.tidy()])
+    assert warned
+    for message, _ in warned:
+        assert str(message).split(". ")[0] in text
+
+
 def color_by_name(ax):
     legend = ax.get_legend()
     found = {}

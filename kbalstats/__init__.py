@@ -12,6 +12,7 @@ from kbalstats.confounding.results import HiddenConfounding
 from kbalstats.dose.api import kdose
 from kbalstats.dose.results import DoseResults
 from kbalstats.effect.api import from_weights, kbal
+from kbalstats.effect.blocks.results import BlockResults
 from kbalstats.effect.model import KernelBalance
 from kbalstats.effect.results import BootstrapResults, KernelBalanceResults
 from kbalstats.exceptions import (
@@ -42,6 +43,7 @@ from kbalstats.survival.results import Survival
 
 __all__ = [
     "ApproximationWarning",
+    "BlockResults",
     "BootstrapResults",
     "Comparison",
     "CurveEstimates",

@@ -32,6 +32,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
 # The lists of all active `record_warnings` blocks. `warn` appends to each of them.
 _recorders: ContextVar[tuple[list[Any], ...]] = ContextVar("recorders", default=())
+# Whether `warn` only records a warning, without showing it. See `hold_warnings`.
+_is_holding: ContextVar[bool] = ContextVar("is_holding", default=False)
 
 
 class KbalError(ValueError):
@@ -69,6 +71,10 @@ class SizeError(KbalError):
     """A computation needs too much memory, or its input exceeds a size limit."""
 
 
+class NotEnoughMemoryError(SizeError):
+    """A computation needs more memory than the process has available."""
+
+
 class KbalWarning(UserWarning):
     """The base class of all warnings that kbalstats issues."""
 
@@ -103,6 +109,8 @@ def warn(message: object, category: type[KbalWarning]) -> None:
     """
     for recorded in _recorders.get():
         recorded.append((message, category))
+    if _is_holding.get():
+        return
     _, depth = user_frame()
     warnings.warn(str(message), category, stacklevel=depth)
 
@@ -121,6 +129,24 @@ def record_warnings() -> Iterator[list[tuple[Any, type[KbalWarning]]]]:
         yield recorded
     finally:
         _recorders.reset(token)
+
+
+@contextmanager
+def hold_warnings() -> Iterator[list[tuple[Any, type[KbalWarning]]]]:
+    """Collect the package's warnings within a `with` block, and do not issue them.
+
+    The `with` statement returns a list of pairs (message, category), as
+    `record_warnings` does. Enclosing `record_warnings` blocks do not see these
+    warnings. Unlike `warnings.catch_warnings`, this function is safe in threads.
+    """
+    held: list[tuple[Any, type[KbalWarning]]] = []
+    recorders_token = _recorders.set((held,))
+    holding_token = _is_holding.set(True)
+    try:
+        yield held
+    finally:
+        _is_holding.reset(holding_token)
+        _recorders.reset(recorders_token)
 
 
 def keeps_warnings(function: Function) -> Function:

@@ -260,6 +260,10 @@ def unknown_option(name: str, valid: Collection[str]) -> OptionError:
     option. The message also suggests the equivalent option if `name` comes from another
     package.
     """
+    if name == "block_size":
+        return OptionError(
+            "The option block_size= is available only in the function kbal()."
+        )
     intended = _SYNONYMS.get(name, name)
     matches = difflib.get_close_matches(
         intended.casefold(), valid, n=1, cutoff=_TYPO_SIMILARITY

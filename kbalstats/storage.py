@@ -32,7 +32,7 @@ from kbalstats.legacy import Reader
 from kbalstats.runtime.files import write_whole
 
 # The version of the file format. Increase it whenever a stored class or field changes.
-FORMAT = 7
+FORMAT = 8
 # An upgrade modifies the fields of one stored object in place. It returns the new name
 # of the object's class, or None if the name is unchanged.
 Upgrade = Callable[[dict[str, Any]], str | None]

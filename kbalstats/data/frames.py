@@ -10,16 +10,22 @@ import copy
 import os
 import sys
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from narwhals.dependencies import (
+    is_dask_dataframe,
+    is_duckdb_relation,
+    is_polars_lazyframe,
+)
 
 from kbalstats._typing import Array
 from kbalstats.data.hints import refuse_mistaken_table
+from kbalstats.data.lazy import LazyTable, require_room, without_unread_columns
 from kbalstats.data.levels import label_key, with_true_zeros
 from kbalstats.exceptions import DataError, listing
 from kbalstats.runtime.memory import within_memory
@@ -39,11 +45,12 @@ class Snapshot:
 
     All columns are copied, because the user may analyse any column after the weights
     have been estimated. A column of a polars or Arrow table is converted to pandas only
-    when it is read.
+    when it is read. A polars LazyFrame or a DuckDB relation is not copied. Each of its
+    columns is loaded when it is first read.
 
     Attributes
     ----------
-    table : pandas.DataFrame or narwhals.DataFrame
+    table : pandas.DataFrame, narwhals.DataFrame or LazyTable
         The data.
     index : pandas.Index
         The row labels of the table.
@@ -64,9 +71,31 @@ class Snapshot:
         """
         if isinstance(self.table, pd.DataFrame):
             column = self.table.iloc[:, position]
+        elif isinstance(self.table, LazyTable):
+            column = self.table.column(self.table.columns[position])
         else:
             column = _to_pandas(self.table[:, [position]]).set_axis(self.index)
         return with_true_zeros(column)
+
+    def expect(self, names: Iterable[str]) -> None:
+        """Announce columns that will be needed, so a lazy table reads them together."""
+        if isinstance(self.table, LazyTable):
+            self.table.expect(names)
+
+    def head(self, n_rows: int) -> pd.DataFrame:
+        """Return the first rows of the table, without loading all of a lazy table."""
+        if isinstance(self.table, LazyTable):
+            return self.table.head(n_rows)
+        return self.rows(slice(n_rows))
+
+    def are_empty(self, positions: Array) -> Array:
+        """Return a mask that says which of the selected rows have no value at all."""
+        # The unread columns of a lazy table matter only if a row is empty so far.
+        with without_unread_columns():
+            is_empty = self.rows(positions).isna().all(axis=1).to_numpy()
+        if is_empty.any() and isinstance(self.table, LazyTable):
+            return self.rows(positions).isna().all(axis=1).to_numpy()
+        return is_empty
 
     def rows(self, positions: Any = slice(None)) -> pd.DataFrame:
         """Return selected rows of the table (by default, all rows) as a DataFrame.
@@ -76,6 +105,8 @@ class Snapshot:
         """
         if isinstance(self.table, pd.DataFrame):
             return self.table.iloc[positions]
+        if isinstance(self.table, LazyTable):
+            return self.table.frame().iloc[positions]
         schema = self.table.to_native().schema
         if "_view" in str(schema):
             # Arrow cannot select rows from a column of type string_view, so the rows
@@ -144,8 +175,10 @@ class SamplingUnits:
             return self._checksums
         hashes = pd.util.hash_pandas_object(self._table.index).to_numpy()
         positions = np.argsort(hashes, kind="stable")[:_CHECKSUM_ROWS]
+        with without_unread_columns():
+            sample = self._table.rows(positions)
         checksums = {}
-        for name, column in self._table.rows(positions).items():
+        for name, column in sample.items():
             keys = [label_key(value) for value in column]
             checksums[str(name)] = zlib.crc32(ascii(keys).encode())
         return checksums
@@ -225,8 +258,9 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
 def _copy_table(data: Any) -> tuple[Any, pd.Index]:
     """Return a private copy of a table, and the row index of the table.
 
-    The copy is a narwhals DataFrame if `data` comes from polars or Arrow, and a pandas
-    DataFrame otherwise. `TypeError` is raised if `data` is not a table.
+    The result is a `LazyTable` if `data` is a polars LazyFrame or a DuckDB relation. It
+    is a narwhals DataFrame if `data` comes from polars or Arrow, and a pandas DataFrame
+    otherwise. `TypeError` is raised if `data` is not a table.
     """
     if isinstance(data, Mapping):
         columns = {name: _as_pandas_input(values) for name, values in data.items()}
@@ -235,6 +269,11 @@ def _copy_table(data: Any) -> tuple[Any, pd.Index]:
         data = pd.DataFrame(data)
     if isinstance(data, pd.DataFrame):
         return data.copy(), data.index.copy()
+    if is_polars_lazyframe(data) or is_duckdb_relation(data):
+        query = LazyTable(nw.from_native(data), _collected_as_pandas)
+        return query, pd.RangeIndex(len(query))
+    if is_dask_dataframe(data):
+        require_room(len(data), len(data.columns))
     table = _wrap_in_narwhals(data)
     if not isinstance(table, nw.DataFrame):
         if isinstance(table, nw.Series) or not hasattr(data, "to_pandas"):
@@ -251,6 +290,11 @@ def _copy_table(data: Any) -> tuple[Any, pd.Index]:
         copied = _copy_shared_columns(table.drop(index_columns))
         return copied, native.select(index_columns).to_pandas().index
     return _copy_shared_columns(table), pd.RangeIndex(len(table))
+
+
+def _collected_as_pandas(table: Any) -> pd.DataFrame:
+    """Convert the result of a lazy query, a narwhals DataFrame, to pandas."""
+    return Snapshot(table=table, index=pd.RangeIndex(len(table))).rows()
 
 
 def _copy_shared_columns(table: Any) -> Any:

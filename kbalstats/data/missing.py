@@ -164,7 +164,7 @@ class Gaps:
         dropped = np.flatnonzero(~self.complete() & self._is_considered)
         if not len(dropped):
             return
-        is_empty = source.table.rows(dropped).isna().all(axis=1).to_numpy()
+        is_empty = source.table.are_empty(dropped)
         n_empty = int(is_empty.sum())
         if n_empty:
             warn(f"Dropped {counted(n_empty, 'completely empty row')}.", DataWarning)
@@ -267,7 +267,8 @@ def fill(
                 level = f"({level})"
             filled[use] = series.cat.add_categories([level]).fillna(level)
         else:
-            filled[use] = series.fillna(series.iloc[rows].median())
+            median = source.medians.get(use, series.iloc[rows].median())
+            filled[use] = series.fillna(median)
             term = TermName.of(use.name, [use.name])
             column = Column(term=term, values=series.to_numpy())
             indicators[use.name] = column.indicator_of_missing(is_missing)

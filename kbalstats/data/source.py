@@ -80,9 +80,18 @@ class Source:
         population. The keys are the names of the columns that are absent from the
         second table. Each value is the error message to show if a formula uses that
         column.
+    computed_terms : mapping of str to list of Series
+        This mapping is empty unless the rows are a part of a larger table. It contains
+        the values of formula variables that had to be computed from the larger table,
+        such as center(x). Each key is the label of a variable.
+    medians : mapping of Use to float
+        If the rows are a part of a larger table, this mapping contains the medians of
+        the larger table's columns. These medians replace missing values.
     """
 
     unshared: Mapping[str, str] = MappingProxyType({})
+    computed_terms: Mapping[str, list[pd.Series]] = MappingProxyType({})
+    medians: Mapping[Use, Any] = MappingProxyType({})
 
     def __init__(
         self, table: Snapshot | pd.DataFrame, namespace: Mapping[str, Any]
@@ -155,6 +164,7 @@ class Source:
         """
         other = Source(table, self.namespace)
         other.unshared = dict(self.unshared)
+        other.computed_terms = dict(self.computed_terms)
         other._checked = self._checked & set(other.names)
         other._cleaned = {
             use: column
@@ -231,7 +241,7 @@ class Source:
         """
         if name in self.unshared:
             return DataError(self.unshared[name])
-        error = no_such_column(name, self.table.rows(slice(10)))
+        error = no_such_column(name, self.table.head(10))
         if not self._is_revisited:
             return error
         return DataError(

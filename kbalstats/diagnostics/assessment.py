@@ -42,7 +42,7 @@ from kbalstats.weighting.kernel_fit import remedies
 
 # A term is unbalanced if its absolute standardised mean difference exceeds this value.
 # This value is the conventional threshold in a Love plot.
-_BALANCE_THRESHOLD = 0.1
+BALANCE_THRESHOLD = 0.1
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ class Assessment:
                 prefix = say("In the subgroup {name}: ", name=read_name(part.label))
             if isinstance(part.fit, GuidedFit) and part.fit.guides:
                 # With method="guided", unbalanced terms cause a note, not a warning.
-                unbalanced += list(after.index[after.abs() > _BALANCE_THRESHOLD])
+                unbalanced += list(after.index[after.abs() > BALANCE_THRESHOLD])
                 after = after.iloc[:0]
             for concern in _kernel_fit_concerns(study, part, after):
                 concerns.append(concern.prefixed(prefix))

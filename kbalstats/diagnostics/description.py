@@ -7,12 +7,14 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from kbalstats._typing import Array
 from kbalstats.diagnostics.assessment import Assessment
 from kbalstats.diagnostics.concerns import Concern
 from kbalstats.diagnostics.guidance import interacting_covariates, raised_penalties
 from kbalstats.inference.study import Study
 from kbalstats.naming.prose import GroupName, Observations, Text, listed, say
 from kbalstats.weighting.base import Weighting
+from kbalstats.weighting.estimand import Estimand
 
 
 def describe_balance(study: Study, assessment: Assessment) -> list[Text]:
@@ -23,25 +25,29 @@ def describe_balance(study: Study, assessment: Assessment) -> list[Text]:
     and the weights, and `assessment` contains the balance statistics and the warnings.
     """
     weighting = study.weighting
-    estimand = study.estimand
-    sizes = listed(
-        say(
-            "{size:,.1f} in {group}",
-            size=weighting.ess[group],
-            group=GroupName(estimand.names[group]),
-        )
-        for group in estimand.reweighted
-    )
     return [
-        *_describe_guided_changes(study),
-        say(
-            "After weighting, the effective sample size ({@kish1965}) was {sizes}.",
-            sizes=sizes,
-        ),
+        *describe_guided_changes(study),
+        describe_effective_sizes(study.estimand, np.array(weighting.ess)),
         *describe_zero_weights(weighting),
         *describe_largest("standardised mean difference", assessment.differences),
         *describe_concerns(assessment.concerns),
     ]
+
+
+def describe_effective_sizes(estimand: Estimand, ess: Array) -> Text:
+    """Report the effective sample size `ess[group]` of each reweighted group."""
+    sizes = listed(
+        say(
+            "{size:,.1f} in {group}",
+            size=float(ess[group]),
+            group=GroupName(estimand.names[group]),
+        )
+        for group in estimand.reweighted
+    )
+    return say(
+        "After weighting, the effective sample size ({@kish1965}) was {sizes}.",
+        sizes=sizes,
+    )
 
 
 def describe_largest(measure: str, differences: pd.DataFrame) -> list[Text]:
@@ -83,7 +89,7 @@ def describe_concerns(concerns: Iterable[Concern]) -> list[Text]:
     return [f"Checks of the weights found the following {problems}.", *messages]
 
 
-def _describe_guided_changes(study: Study) -> list[Text]:
+def describe_guided_changes(study: Study) -> list[Text]:
     """Describe the automatic changes that method="guided" made to improve the weights.
 
     The result is a list of sentences for the Methods section of a paper. With

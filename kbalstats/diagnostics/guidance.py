@@ -159,6 +159,22 @@ def score_terms(
     the rows to use, or `None` to use all rows. A predicted outcome is included only if
     every group has a row with both a prediction and a nonzero weight.
     """
+    terms = []
+    for name, score in predicted_outcomes(weighting).items():
+        present = ~np.isnan(score)
+        if among is not None:
+            present = present & among
+        if design.rows.by_group(weighting.values * present).all():
+            column = Column(name, score[present])
+            terms.append((column, row_masses(design, weighting, present)))
+    return terms
+
+
+def predicted_outcomes(weighting: Weighting) -> dict[TermName, Array]:
+    """Return the predictions that method="guided" balanced, by their name in a table.
+
+    Each array has the shape (n_rows,), and is NaN in the rows without a prediction.
+    """
     estimand = weighting.problem.estimand
     has_several_groups = len(estimand.reweighted) > 1
     scores: dict[TermName, Array] = {}
@@ -169,15 +185,7 @@ def score_terms(
             if name not in scores:
                 scores[name] = np.full(len(weighting.values), np.nan)
             scores[name][part.rows] = guide.stacks[group].score
-    terms = []
-    for name, score in scores.items():
-        present = ~np.isnan(score)
-        if among is not None:
-            present = present & among
-        if design.rows.by_group(weighting.values * present).all():
-            column = Column(name, score[present])
-            terms.append((column, row_masses(design, weighting, present)))
-    return terms
+    return scores
 
 
 def _balanced_scores(fit: GuidedFit) -> Iterator[tuple[Guide, int]]:

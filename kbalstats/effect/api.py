@@ -6,12 +6,16 @@ supplies.
 
 from __future__ import annotations
 
-from typing import Unpack
+from typing import Unpack, overload
 
 from kbalstats._typing import ColumnLike, TableLike
+from kbalstats.effect.blocks.api import fit_in_blocks
+from kbalstats.effect.blocks.results import BlockResults
 from kbalstats.effect.model import GivenWeights, KernelBalance
 from kbalstats.effect.results import KernelBalanceResults
-from kbalstats.exceptions import keeps_warnings
+from kbalstats.exceptions import NotEnoughMemoryError, keeps_warnings
+from kbalstats.options import whole
+from kbalstats.targets.request import check_one_target
 from kbalstats.weighting.keywords import (
     ContrastKeywords,
     EffectKeywords,
@@ -20,17 +24,37 @@ from kbalstats.weighting.keywords import (
 )
 
 
+@overload
+def kbal(
+    formula: str,
+    data: TableLike,
+    *,
+    block_size: None = None,
+    **options: Unpack[EffectKeywords],
+) -> KernelBalanceResults: ...
+
+
+@overload
+def kbal(
+    formula: str, data: TableLike, *, block_size: int, **options: Unpack[EffectKeywords]
+) -> BlockResults: ...
+
+
 @with_keywords(EffectKeywords)
 @keeps_warnings
 def kbal(
-    formula: str, data: TableLike, **options: Unpack[EffectKeywords]
-) -> KernelBalanceResults:
+    formula: str,
+    data: TableLike,
+    *,
+    block_size: int | None = None,
+    **options: Unpack[EffectKeywords],
+) -> KernelBalanceResults | BlockResults:
     """Find kernel balancing weights, and estimate the effect of a treatment.
 
     Kernel balancing (Hazlett 2020) finds weights that give the treatment groups equal
     means on the leading principal components of a kernel matrix. The weighted groups
     then have nearly equal means on a wide range of smooth functions of the covariates.
-    Calling this function is equivalent to calling
+    Without `block_size`, calling this function is equivalent to calling
     ``KernelBalance.from_formula(...).fit()``.
 
     Parameters
@@ -42,7 +66,13 @@ def kbal(
         are not named elsewhere in the formula. A formula is evaluated as Python code,
         so never use a formula from a source that you do not trust.
     data : DataFrame or dict
-        A pandas, polars or pyarrow table, or a dict of columns.
+        A pandas, polars or pyarrow table, or a dict of columns. A lazy table, such as a
+        Dask DataFrame, a polars LazyFrame or a DuckDB relation, is accepted too.
+    block_size : int, optional
+        Use this option for a table that is too large for memory. The rows are divided
+        at random into blocks of about this many rows. Each block is fitted on Dask, and
+        the blocks are then pooled. The result is a :class:`BlockResults`, whose
+        documentation lists the options that cannot be used with blocks.
     estimand : {"ATT", "ATC", "ATE", "ATO"}, default "ATT"
         The population for which the average effect is estimated. This population is the
         treated group for the ATT, the control group for the ATC, and the whole sample
@@ -190,14 +220,14 @@ def kbal(
         The library that evaluates formulas.
     seed : int, default 0
         The random seed for the low-rank approximation, the cross-validation folds of
-        outcome models, and the bootstrap.
+        outcome models, the bootstrap, and the division into blocks.
     progress : bool, optional
         Whether to show a progress bar. By default, a bar is shown during long
         computations in a terminal or a notebook.
 
     Returns
     -------
-    KernelBalanceResults
+    KernelBalanceResults or BlockResults
         The weights, the balance diagnostics, and the estimated effect.
 
     Raises
@@ -249,7 +279,21 @@ def kbal(
     >>> round(results.effect)
     1807
     """
-    return KernelBalance.from_formula(formula, data, **options).fit()
+    if block_size is not None:
+        checked_options = read_options(options, kbal)
+        check_one_target(checked_options, options)
+        return fit_in_blocks(
+            formula, data, whole("block_size", block_size, (None,)), checked_options
+        )
+    try:
+        return KernelBalance.from_formula(formula, data, **options).fit()
+    except NotEnoughMemoryError as error:
+        advice = (
+            "If the table has too many rows, fit it in blocks with an option such as "
+            "block_size=250_000."
+        )
+        error.args = (f"{error} {advice}",)
+        raise
 
 
 @with_keywords(ContrastKeywords, estimand="ATE")

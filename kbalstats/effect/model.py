@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Unpack
 
 import pandas as pd
@@ -184,19 +184,14 @@ class KernelBalance(Storable):
         check_one_target(fit_options, options)
         design = self._design
         cov_type = fit_options.standard_error
-        needs_outcome = fit_options.cov_type not in (None, *FIXED_WEIGHT_COV_TYPES)
-        if design.outcome is None and needs_outcome:
-            raise NoOutcomeError(
-                f"cov_type={cov_type!r} needs an outcome, but the formula has none. "
-                "Add an outcome to the formula, as in 'y ~ treat | x1 + x2'. "
-                "Alternatively, fit the weights without cov_type=, and then call "
-                "bootstrap(formula=...) on the results."
-            )
+        check_cov_type(fit_options, has_outcome=design.outcome is not None)
         if self._weighting.is_fixed:
             refuse_linearizing(cov_type)
         if DESIGN_OPTIONS & set(options) or clusters is not self._built_with:
             design = self._build(design.source.for_caller(), fit_options, clusters)
-        design, estimand, fit_options = self._set_target(design, fit_options, clusters)
+        design, estimand, fit_options = set_target(
+            design, self._parsed, fit_options, clusters, self._estimand
+        )
         # This call only checks that `cov_kwds` suits the type of standard error.
         cov_keywords(
             fit_options.standard_error,
@@ -214,32 +209,6 @@ class KernelBalance(Storable):
         if cov_type == "bootstrap":
             return BootstrapResults(model, analysis, inference)
         return KernelBalanceResults(model, analysis, inference)
-
-    def _set_target(
-        self, design: Design, options: Options, clusters: Any
-    ) -> tuple[Design, Estimand, Options]:
-        """Determine the target population from the options `estimand` and `target`.
-
-        `design` contains the cleaned data, and `clusters` is the user's cluster
-        variable. The result has three items: the cleaned data, the estimand and the
-        options. If `target` is a table, its rows are appended to the cleaned data. Such
-        a table is a random sample, which adds uncertainty to the estimate. The returned
-        options then specify linearized standard errors by default, to account for this
-        uncertainty.
-        """
-        options = options.replace(target=copy_of_target(options.target, design.source))
-        check_table_options(options)
-        if options.target is None:
-            estimand = self._estimand(options, design)
-        else:
-            design, estimand = with_target(
-                design, self._parsed.covariates, options, clusters
-            )
-        if estimand.target.is_second_sample:
-            _require_represented(design, estimand)
-        if estimand.target.needs_linearizing:
-            options = options.replace(cov_type=options.cov_type or "linearized")
-        return design, estimand, options
 
     def _refit_options(self, given: Mapping[str, Any]) -> tuple[Options, Any]:
         """Combine the options passed to `fit` (`given`) with the model's options.
@@ -350,6 +319,47 @@ class KernelBalance(Storable):
         model.exog_names = list(coefficients)
         model._clusters = self._clusters if clusters is None else clusters
         return model
+
+
+def check_cov_type(options: Options, *, has_outcome: bool) -> None:
+    """Raise an error if the type of standard error needs an outcome that is absent."""
+    if has_outcome or options.cov_type in (None, *FIXED_WEIGHT_COV_TYPES):
+        return
+    raise NoOutcomeError(
+        f"cov_type={options.standard_error!r} needs an outcome, but the formula has "
+        "none. Add an outcome to the formula, as in 'y ~ treat | x1 + x2'. "
+        "Alternatively, fit the weights without cov_type=, and then call "
+        "bootstrap(formula=...) on the results."
+    )
+
+
+def set_target(
+    design: Design,
+    formula: Formula,
+    options: Options,
+    clusters: Any,
+    internal_estimand: Callable[[Options, Design], Estimand] = estimand_of,
+) -> tuple[Design, Estimand, Options]:
+    """Determine the target population from the options `estimand` and `target`.
+
+    `design` contains the cleaned data, and `clusters` is the user's cluster
+    variable. `internal_estimand` returns the estimand if `target` is not set. The
+    result has three items: the cleaned data, the estimand and the options. If `target`
+    is a table, its rows are appended to the cleaned data. Such a table is a random
+    sample, which adds uncertainty to the estimate. The returned options then specify
+    linearized standard errors by default, to account for this uncertainty.
+    """
+    options = options.replace(target=copy_of_target(options.target, design.source))
+    check_table_options(options)
+    if options.target is None:
+        estimand = internal_estimand(options, design)
+    else:
+        design, estimand = with_target(design, formula.covariates, options, clusters)
+    if estimand.target.is_second_sample:
+        _require_represented(design, estimand)
+    if estimand.target.needs_linearizing:
+        options = options.replace(cov_type=options.cov_type or "linearized")
+    return design, estimand, options
 
 
 def _gives_clusters(cov_kwds: Any) -> bool:

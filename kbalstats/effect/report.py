@@ -80,11 +80,11 @@ def caveats(
     if inference is None or bias is None:
         return notes
     is_risk = inference.estimator is not None and inference.estimator.are_risks.all()
-    note = _bias_note(inference.coefficients, bias, str(outcome), is_risk=bool(is_risk))
+    note = bias_note(inference.coefficients, bias, str(outcome), is_risk=bool(is_risk))
     return [note, *notes]
 
 
-def _bias_note(
+def bias_note(
     coefficients: Coefficients, bias: Array, outcome: str, *, is_risk: bool
 ) -> Text:
     """Return a note on the bias that the remaining covariate imbalance may cause.

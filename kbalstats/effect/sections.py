@@ -17,6 +17,7 @@ from kbalstats.results.analysis import Analysis
 from kbalstats.results.caption import Caption
 from kbalstats.results.estimates import Estimates
 from kbalstats.results.exhibits import estimates_table
+from kbalstats.weighting.estimand import Estimand
 
 
 def effect_exhibits(
@@ -42,11 +43,32 @@ def effect_exhibits(
         inference = replace(inference, levels=arm_means)
         caption = replace(caption, arms=ArmValues.of(inference, study.estimand))
 
-    outcome = study.design.roles["outcome"].term
+    roles = study.design.roles
+    yield from difference_exhibits(
+        inference,
+        caption,
+        labels,
+        study.estimand,
+        treatment=roles["treatment"].term,
+        outcome=roles["outcome"].term,
+    )
+
+
+def difference_exhibits(
+    inference: Inference,
+    caption: Caption,
+    labels: Labels,
+    estimand: Estimand,
+    *,
+    treatment: Record,
+    outcome: Record,
+) -> Iterator[Exhibit]:
+    """Yield the table, and any figure, of the effect of `treatment` on `outcome`."""
+    estimator = inference.estimator
+    assert estimator is not None
     names: list[Record] = [outcome]
-    if study.estimand.has_several_contrasts:
-        names = [Name.of(arms) for arms in study.estimand.contrast_arms()]
-    treatment = study.design.treatment.variable.term
+    if estimand.has_several_contrasts:
+        names = [Name.of(arms) for arms in estimand.contrast_arms()]
     title = Phrase(("Effect of ", treatment, " on ", outcome))
     caption = replace(caption, quantity=title)
     index = pd.Index([name.to_text(labels) for name in names])

@@ -442,10 +442,7 @@ def _evaluate_complete_rows(
     if options.missing == "weight":
         del required_roles["outcome"]
     covariate_uses = required_columns(terms.covariates + terms.exact)
-    imputable = []
-    if options.missing == "indicator":
-        # An operand of &, | or ~ must be true or false, and a median could be 0.5.
-        imputable = [use for use in covariate_uses if use.mode != "logical"]
+    imputable = imputable_columns(terms.covariates + terms.exact, options)
     gaps.add_columns(source, required_columns([tuple(required_roles.values())]))
     gaps.add_columns(source, [use for use in covariate_uses if use not in imputable])
 
@@ -464,6 +461,17 @@ def _evaluate_complete_rows(
         ]
         if not any(has_new_gaps):
             return values
+
+
+def imputable_columns(covariates: list[Term], options: Options) -> list[Use]:
+    """Return the columns of `covariates` in which missing values are to be imputed.
+
+    The list is empty unless missing="indicator".
+    """
+    if options.missing != "indicator":
+        return []
+    # An operand of &, | or ~ must be true or false, and a median could be 0.5.
+    return [use for use in required_columns(covariates) if use.mode != "logical"]
 
 
 def _evaluate_rows(

@@ -213,13 +213,15 @@ class FormulaPart:
         correct the syntax.
         """
         try:
-            return Variable.of_code(self.atoms[symbol], source)
+            variable = Variable.of_code(self.atoms[symbol], source)
         except KbalError as error:
             known = {*source.names, *known_names(source)}
             syntax_error = foreign_spelling(self.text, known)
             if syntax_error is not None:
                 raise syntax_error from None
             raise error from None
+        source.table.expect(variable.names)
+        return variable
 
     def _check_number_of_terms(self, algebra: str) -> None:
         """Raise `FormulaError` if an interaction could expand to over 20,000 terms.
@@ -482,6 +484,7 @@ def _columns_for_dot(source: Source, reserved: Collection[str]) -> list[str]:
     saved as a CSV file.
     """
     names = [name for name in source.names if name not in reserved]
+    source.table.expect(names)
     skipped = [n for n in names if is_unnamed(n) or source.raw(n).isna().all()]
     if skipped:
         warn(

@@ -127,6 +127,9 @@ class Evaluator:
                     self._source.check_codes(use.name, values[np.isfinite(values)])
         if variable.column is not None:
             return list(inputs.values())
+        if variable.label in self._source.computed_terms:
+            computed = self._source.computed_terms[variable.label]
+            return [used_levels(column.iloc[self._rows]) for column in computed]
 
         result = self._run_code(variable, inputs)
         label = variable.label

@@ -23,6 +23,7 @@ from kbalstats.naming.prose import (
 )
 from kbalstats.naming.records import Record
 from kbalstats.options import LINEARIZED_COV_TYPES
+from kbalstats.weighting.estimand import Estimand
 from kbalstats.weighting.outcome_models import OutcomeModel
 
 IGNORES_CLUSTERS = "The standard errors ignored the clustering of the data."
@@ -52,19 +53,35 @@ def describe_aim(
     estimator = inference.estimator
     if estimator is None:
         return []
+    treatment = study.design.treatment.variable.term
+    return describe_estimator(estimator, study.estimand, treatment, measure, outcome)
+
+
+def describe_estimator(
+    estimator: Estimator,
+    estimand: Estimand,
+    treatment: Record,
+    measure: str,
+    outcome: Record | None,
+) -> list[Text]:
+    """Say which statistics `estimator` computes, and how it compares the groups.
+
+    `treatment` is the name of the treatment, and the other arguments are as in
+    `describe_aim`.
+    """
     quantities = listed(map(describe_statistic, estimator.statistics))
     if estimator.contrast in CONTRASTS:
         return [
             say(
                 "We estimated the effect of {treatment} on {quantities}. The effect "
                 "measure was the {measure} between the weighted groups.",
-                treatment=study.design.treatment.variable.term,
+                treatment=treatment,
                 quantities=quantities,
                 measure=measure[0].lower() + measure[1:],
             )
         ]
     if estimator.contrast == "each":
-        where = "each weighted group" if study.estimand.contrasts else "the population"
+        where = "each weighted group" if estimand.contrasts else "the population"
         return [say("We estimated {what} in {where}.", what=quantities, where=where)]
     sentences: list[Text] = [say("We estimated {what}.", what=quantities)]
     if outcome is not None:

@@ -83,11 +83,6 @@ class Risks:
         `levels` contains each group's statistics, such as its risks. Each element of
         `blocks` contains the rows and weights that were used to compute one statistic
         in one group and subgroup. Both arguments come from `Estimator.evaluate`.
-
-        The number of events is considered too small if the risk times the number of
-        rows is below 10. For a risk below 0.1, the number is also too small if the risk
-        times the effective sample size is below 20. For a risk above one half, the
-        non-events are counted instead.
         """
         n_rows = np.full(levels.shape, np.nan)
         effective = np.full(levels.shape, np.nan)
@@ -100,6 +95,21 @@ class Risks:
                 # reduced in proportion to the loss of information.
                 informative = sizes / effective_size(block.weights)
                 n_rows[block.columns, block.group] = len(block.rows) * informative
+        return cls.from_sizes(levels, n_rows, effective)
+
+    @classmethod
+    def from_sizes(cls, levels: Array, n_rows: Array, effective: Array) -> Risks:
+        """Flag the risks that have few events, given the size of each group.
+
+        `levels` contains each group's statistics, `n_rows` the number of rows behind
+        each risk, and `effective` its effective sample size. Both sizes are NaN for a
+        statistic that is not a risk. All arrays have shape (n_statistics, n_groups).
+
+        The number of events is considered too small if the risk times the number of
+        rows is below 10. For a risk below 0.1, the number is also too small if the risk
+        times the effective sample size is below 20. For a risk above one half, the
+        non-events are counted instead.
+        """
         rarer_risk = np.minimum(levels, 1 - levels)
         is_few = (rarer_risk < _RARE) & (rarer_risk * effective < _FEW_EFFECTIVE)
         is_few |= rarer_risk * n_rows < _FEW_ROWS - 1e-9

@@ -164,6 +164,11 @@ class ErrorRequest:
     cov_kwds: Mapping[str, Any] | None = None
     cluster: Any = None
 
+    @property
+    def holds_weights(self) -> bool:
+        """Whether the user named a standard error that treats the weights as fixed."""
+        return str(self.cov_type).lower() in map(str.lower, FIXED_WEIGHT_COV_TYPES)
+
     def read(
         self,
         study: Study,
@@ -356,16 +361,24 @@ def warn_of_few_events(study: Study, measure: Measure) -> tuple[Text, ...]:
     adjust = "adjust=True" if study.weighting.is_fixed else "the default cov_type="
     if not study.design.covariates.vary():
         adjust += ", after adding covariates to the formula"
-    message = say(
+    message = few_events_message(adjust)
+    warn(message, InferenceWarning)
+    return (message,)
+
+
+def few_events_message(remedy: str = "the default cov_type=") -> Text:
+    """Return the warning that a standard error is unreliable because events are few.
+
+    `remedy` names the option of `estimate` that gives a valid test.
+    """
+    return say(
         "A group has few events, so the standard error may be far too small and the "
         "p-value may be misleading.",
         advice=(
             "For a test that is valid with few events, call estimate() or means() "
-            f"with {adjust}."
+            f"with {remedy}."
         ),
     )
-    warn(message, InferenceWarning)
-    return (message,)
 
 
 def refits_of(keywords: Mapping[str, Any] | None) -> Refits:

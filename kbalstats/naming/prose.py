@@ -128,6 +128,17 @@ def console_note(text: Text) -> Sentence:
     return Sentence("", advice=text)
 
 
+def with_prefix(name: str, note: Text) -> Text:
+    """Put `name` and a colon before a note, to show what the note is about.
+
+    Some notes are printed only at the console, and not in a report. After the prefix is
+    added, such a note is still printed only at the console.
+    """
+    if isinstance(note, Sentence) and not note.template:
+        return console_note(f"{name}: {note}")
+    return say("{name}: {note}", name=name, note=note)
+
+
 def kind_of(text: Text) -> object:
     """Return a key that is equal for all messages made from the same template.
 

@@ -111,9 +111,7 @@ def wls(study: Study, request: ModelRequest, account: Account) -> Any:
     results object. This object stores the sentences in `account`, followed by a
     description of the regression.
     """
-    model = _WeightedModel.of(
-        study, request, FIXED_WEIGHT_COV_TYPES, default_robust="HC2"
-    )
+    model = WeightedModel.for_wls(study, request)
     return model.fit_results(
         fit=partial(models.fit_wls, model.regression, model.weights),
         make_statistic=partial(models.wls_statistic, model.regression),
@@ -157,20 +155,7 @@ def glm(
     maxiter
         The maximum number of Newton iterations.
     """
-    requested = request.errors.cov_type
-    if str(requested).upper() in ("HC1", "HC2", "HC3"):
-        raise OptionError(
-            f"cov_type={requested!r} is not available for a GLM, because statsmodels "
-            "would compute HC0 standard errors instead. Use cov_type='HC0', 'cluster' "
-            "or 'linearized'."
-        )
-    model = _WeightedModel.of(
-        study,
-        request,
-        fixed_cov_types=("fixed", "HC0", "nonrobust", "cluster"),
-        default_robust="HC0",
-        reserved=(offset, exposure),
-    )
+    model = WeightedModel.for_glm(study, request, reserved=(offset, exposure))
     regression = model.regression
     design = study.design.for_outcomes()
     settings: dict[str, Any] = {}
@@ -301,7 +286,7 @@ def _uses_equal_totals(study: Study, request: ModelRequest, cov_type: str) -> bo
 
 
 @dataclass(frozen=True)
-class _WeightedModel:
+class WeightedModel:
     """A weighted regression whose options have been checked, ready to be fitted.
 
     Rows with zero weight are excluded, because statsmodels would count them in the
@@ -334,6 +319,31 @@ class _WeightedModel:
     linearize: Linearizer | None
 
     @classmethod
+    def for_wls(cls, study: Study, request: ModelRequest) -> WeightedModel:
+        """Check the options of a linear regression, and collect its data."""
+        return cls.of(study, request, FIXED_WEIGHT_COV_TYPES, default_robust="HC2")
+
+    @classmethod
+    def for_glm(
+        cls, study: Study, request: ModelRequest, reserved: Iterable[Any]
+    ) -> WeightedModel:
+        """Check the options of a GLM, and collect its data. See `of` for `reserved`."""
+        requested = request.errors.cov_type
+        if str(requested).upper() in ("HC1", "HC2", "HC3"):
+            raise OptionError(
+                f"cov_type={requested!r} is not available for a GLM, because "
+                "statsmodels would compute HC0 standard errors instead. Use "
+                "cov_type='HC0', 'cluster' or 'linearized'."
+            )
+        return cls.of(
+            study,
+            request,
+            fixed_cov_types=("fixed", "HC0", "nonrobust", "cluster"),
+            default_robust="HC0",
+            reserved=reserved,
+        )
+
+    @classmethod
     def of(
         cls,
         study: Study,
@@ -342,7 +352,7 @@ class _WeightedModel:
         *,
         default_robust: str,
         reserved: Iterable[Any] = (),
-    ) -> _WeightedModel:
+    ) -> WeightedModel:
         """Check the user's regression options, and collect the data for the fit.
 
         `fixed_cov_types` are the allowed covariance types that treat the weights as

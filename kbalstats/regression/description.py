@@ -52,8 +52,10 @@ def model_name(model: Any) -> str:
     """Describe a statsmodels model in words, including the family and link of a GLM."""
     family, link = family_and_link(model)
     if not family:
+        # An object that stands in for a statsmodels model names the model's class.
+        class_name = getattr(model, "stands_for", type(model).__name__)
         kinds = {"WLS": "weighted least squares", "OLS": "ordinary least squares"}
-        return kinds.get(type(model).__name__, f"{type(model).__name__} model")
+        return kinds.get(class_name, f"{class_name} model")
     settings = "".join(
         f" ({words} {getattr(model.family, name):g})"
         for name, words in _SETTINGS.items()

@@ -317,7 +317,7 @@ class _PredictorBuilder:
             alias: self._recoded.get(use) or Reading(use, evaluator.read(use).dtype)
             for alias, use in variable.uses.items()
         }
-        namespace = _user_objects(variable.code, evaluator.namespace(), engine)
+        namespace = user_objects(variable.code, evaluator.namespace(), engine)
         is_treatment = self._arms.levels and variable.label == self._treatment.label
         if is_treatment and variable.column is None:
             # The treatment is an expression, so its value is recoded after evaluation.
@@ -423,7 +423,7 @@ class _PredictorBuilder:
         return Evaluator(self.source, self._design.used[rows], self._design.engine)
 
 
-def _user_objects(
+def user_objects(
     code: str, available: Mapping[str, Any], engine: str
 ) -> dict[str, Any]:
     """Return the user's variables and functions that a Python expression mentions.

@@ -16,7 +16,8 @@ the design matrix is orthonormal and the starting values are good.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -30,18 +31,13 @@ from kbalstats.regression.families import (
     mean_range,
 )
 from kbalstats.regression.least_squares import Basis
+from kbalstats.regression.newton import LikelihoodSums, StepCheck, newton_iterations
 
 # The constants below are numerical tolerances or were chosen by judgement. None of them
 # was tuned on a benchmark.
 # The solver has converged when a step changes every linear predictor by less than this
 # relative amount.
 _TOLERANCE = 1e-7
-# The maximum number of times that one Newton step is halved.
-_MAX_HALVINGS = 40
-# A Newton step is halved if it goes too far past the maximum. This is the case if the
-# slope of the log-likelihood after the step is below minus this fraction of the slope
-# before the step.
-_MAX_OVERSHOOT = 0.1
 # The convergence test ignores a row with a boundary outcome, such as 0 or 1, if the
 # row's residual is below this fraction of the largest outcome.
 _EXACT_FIT = 1e-9
@@ -65,8 +61,6 @@ _RANK_TOLERANCE = 1e-9
 # In the linear programme that detects separation, an improvement below this value is
 # treated as zero.
 _GAIN_TOLERANCE = 1e-6
-# The relative cutoff for small singular values when a Newton step is computed.
-_STEP_CUTOFF = 1e-15
 # The relative cutoff for small eigenvalues when the information matrix is inverted.
 _INVERSE_CUTOFF = 1e-14
 
@@ -167,25 +161,6 @@ class GeneralizedCoefficients:
         return np.where(is_finite, solution.params, np.nan), solution.psi
 
 
-class _NewtonResult(NamedTuple):
-    """The coefficients and the convergence status of a GLM after Newton's method.
-
-    Attributes
-    ----------
-    coefficients : ndarray of shape (rank,)
-        The regression coefficients for an orthonormal basis of the columns of the
-        design matrix. `rank` is the rank of that matrix.
-    iterations
-        The number of Newton iterations.
-    converged
-        Whether Newton's method converged.
-    """
-
-    coefficients: Array
-    iterations: int
-    converged: bool
-
-
 class Likelihood:
     """The weighted quasi-likelihood of a GLM (Wedderburn, 1974).
 
@@ -212,19 +187,25 @@ class Likelihood:
         iterations, a `KbalError` explains the likely cause.
         """
         orthonormal = matrix @ basis.directions
-        newton = self._newton_iterations(orthonormal, maxiter)
+        start, typical_size = self._starting_values(orthonormal)
+        newton = newton_iterations(
+            partial(self.sums, orthonormal),
+            partial(self.check_step, orthonormal, typical_size),
+            start,
+            maxiter,
+        )
         predictor = orthonormal @ newton.coefficients + self._offset
         is_nearly_exact = self._is_fitted_at_boundary(predictor, _NEARLY_EXACT_FIT)
         separated, free_directions = _find_separation(
             orthonormal, self._divergence_signs, is_nearly_exact, self._weights
         )
         if not newton.converged:
-            raise self._convergence_error(is_separated=bool(separated.any()))
+            raise convergence_error(self._family, is_separated=bool(separated.any()))
 
         # Under separation, the coefficients diverge in some directions. Invert the
         # information matrix only in the directions orthogonal to these, where the
         # estimate is finite.
-        score, expected, observed = self._derivatives(predictor)
+        score, expected, observed = self.row_derivatives(predictor)
         n_free = free_directions.shape[1]
         complement = np.linalg.svd(free_directions)[0][:, n_free:]
         finite_columns = orthonormal @ complement
@@ -245,47 +226,37 @@ class Likelihood:
             unbounded=unbounded,
         )
 
-    def _newton_iterations(self, orthonormal: Array, maxiter: int) -> _NewtonResult:
-        """Estimate the coefficients of a GLM by Newton's method with step halving.
+    def sums(self, orthonormal: Array, coefficients: Array) -> LikelihoodSums:
+        """Return the gradient and the information of these rows at `coefficients`.
 
         `orthonormal` is the design matrix in an orthonormal basis, with the shape
-        (n_rows, rank). At most `maxiter` iterations are run. If the observed
-        information is not positive definite, the iteration uses the expected
-        information instead (Fisher scoring).
+        (n_rows, rank), and `coefficients` has the shape (rank,).
         """
-        coefficients, typical_size = self._starting_values(orthonormal)
         predictor = orthonormal @ coefficients + self._offset
-        score, expected, observed = self._derivatives(predictor)
-        for iteration in range(1, maxiter + 1):
-            information = self._information(orthonormal, observed)
-            if not np.isfinite(information).all():
-                break
-            if observed.min() < 0 and np.linalg.eigvalsh(information)[0] <= 0:
-                information = self._information(orthonormal, expected)
-            gradient = (self._weights * score) @ orthonormal
-            step = np.linalg.lstsq(information, gradient, _STEP_CUTOFF)[0]
-            change = orthonormal @ step  # the change in each row's linear predictor
-            is_small = np.abs(change) <= _TOLERANCE * (typical_size + np.abs(predictor))
-            # Under separation, the linear predictor of an exactly fitted row never
-            # converges, so these rows are ignored.
-            if (is_small | self._is_fitted_at_boundary(predictor, _EXACT_FIT)).all():
-                if is_small.all():
-                    coefficients = coefficients + step
-                return _NewtonResult(coefficients, iteration, converged=True)
-            for _ in range(_MAX_HALVINGS):
-                score, expected, observed = self._derivatives(predictor + change)
-                # Accept the step unless it goes far past the maximum in its direction.
-                # If a mean is out of range, the slope is NaN and the step is halved.
-                slope_at_end = (self._weights * score) @ change
-                if slope_at_end >= -_MAX_OVERSHOOT * (gradient @ step):
-                    break
-                step = step / 2
-                change = change / 2
-            else:
-                break  # No acceptable step was found.
-            coefficients = coefficients + step
-            predictor = predictor + change
-        return _NewtonResult(coefficients, maxiter, converged=False)
+        score, expected, observed = self.row_derivatives(predictor)
+        information = self._information(orthonormal, observed)
+        fallback = information
+        if observed.min() < 0:
+            fallback = self._information(orthonormal, expected)
+        gradient = (self._weights * score) @ orthonormal
+        return LikelihoodSums(
+            gradient=gradient, observed=information, fallback=fallback
+        )
+
+    def check_step(
+        self, orthonormal: Array, typical_size: float, coefficients: Array, step: Array
+    ) -> StepCheck:
+        """Check whether a Newton `step` from `coefficients` still changes these rows.
+
+        `typical_size` is a typical absolute value of the linear predictor.
+        """
+        predictor = orthonormal @ coefficients + self._offset
+        change = orthonormal @ step  # the change in each row's linear predictor
+        is_small = np.abs(change) <= _TOLERANCE * (typical_size + np.abs(predictor))
+        # Under separation, the linear predictor of an exactly fitted row never
+        # converges, so these rows are ignored.
+        is_settled = is_small | self._is_fitted_at_boundary(predictor, _EXACT_FIT)
+        return StepCheck(is_small=bool(is_small.all()), is_final=bool(is_settled.all()))
 
     def _starting_values(self, orthonormal: Array) -> tuple[Array, float]:
         """Choose starting coefficients for a GLM that give a valid mean in every row.
@@ -307,12 +278,14 @@ class Likelihood:
         constant = link(np.full(len(weights), mean))
         for guess in (halfway - self._offset, constant - self._offset.max()):
             coefficients = (weights * guess) @ orthonormal
-            score = self._derivatives(orthonormal @ coefficients + self._offset).score
+            score = self.row_derivatives(
+                orthonormal @ coefficients + self._offset
+            ).score
             if np.isfinite(score).all():
                 return coefficients, float(np.mean(np.abs(np.nan_to_num(halfway))))
-        raise self._convergence_error(is_separated=False)
+        raise convergence_error(self._family, is_separated=False)
 
-    def _derivatives(self, predictor: Array) -> RowDerivatives:
+    def row_derivatives(self, predictor: Array) -> RowDerivatives:
         """Return the derivatives of each row's quasi-log-likelihood in a GLM.
 
         `predictor` is the linear predictor, of shape (n_rows,). The result contains
@@ -356,28 +329,29 @@ class Likelihood:
         is_at_boundary = self._divergence_signs != 0
         return is_at_boundary & (residual <= tolerance * self._outcome.max())
 
-    def _convergence_error(self, *, is_separated: bool) -> KbalError:
-        """Create the error for a GLM that did not converge, with the likely cause."""
-        message = "The GLM did not converge. Simplify the model, or increase maxiter=."
-        if is_separated:
+
+def convergence_error(family: Any, *, is_separated: bool) -> KbalError:
+    """Create the error for a GLM that did not converge, with the likely cause."""
+    message = "The GLM did not converge. Simplify the model, or increase maxiter=."
+    if is_separated:
+        message += (
+            " The data show separation, which means that the model predicts the "
+            "outcome perfectly in some rows."
+        )
+    elif not isinstance(family.link, tuple(family.safe_links)):
+        message += (
+            " With this link function, the model can predict means that are "
+            "impossible for the chosen family."
+        )
+        if mean_range(family) == (0, 1):
             message += (
-                " The data show separation, which means that the model predicts the "
-                "outcome perfectly in some rows."
+                " To estimate a risk ratio, pass family='poisson'. To estimate a "
+                "risk difference, use wls(). The robust standard errors of both "
+                "models are valid for a binary outcome."
             )
-        elif not isinstance(self._family.link, tuple(self._family.safe_links)):
-            message += (
-                " With this link function, the model can predict means that are "
-                "impossible for the chosen family."
-            )
-            if mean_range(self._family) == (0, 1):
-                message += (
-                    " To estimate a risk ratio, pass family='poisson'. To estimate a "
-                    "risk difference, use wls(). The robust standard errors of both "
-                    "models are valid for a binary outcome."
-                )
-            else:
-                message += " Try link='log'."
-        return KbalError(message)
+        else:
+            message += " Try link='log'."
+    return KbalError(message)
 
 
 def _separation_covariance(

@@ -242,7 +242,7 @@ def _imbalance_facts(weighting: Weighting, assessment: Assessment) -> list[Fact]
     for name, values in measures.items():
         for stage, value in zip(("before", "after"), values, strict=True):
             if not math.isnan(value):
-                facts.append((f"{name} {stage}", _format_imbalance(value)))
+                facts.append((f"{name} {stage}", format_imbalance(value)))
     return facts
 
 
@@ -291,8 +291,8 @@ def _subgroup_table(study: Study) -> Grid:
                 part.label,
                 str(len(part.rows)),
                 f"{fit.step.setting:g}",
-                _format_imbalance(fit.before.bias_bound),
-                _format_imbalance(fit.after.bias_bound),
+                format_imbalance(fit.before.bias_bound),
+                format_imbalance(fit.after.bias_bound),
                 number(smallest_ess, decimals=1),
             ]
         )
@@ -302,7 +302,7 @@ def _subgroup_table(study: Study) -> Grid:
     )
 
 
-def _format_imbalance(value: float) -> str:
+def format_imbalance(value: float) -> str:
     """Format a measure of covariate imbalance as text, showing tiny values as zero.
 
     A value is shown as zero if it is below the precision of the solver.
@@ -452,12 +452,12 @@ def _guidance_notes(study: Study, assessment: Assessment) -> list[Text]:
                 "penalty, more imbalance remains after weighting."
             )
         )
-    return messages + _unbalanced_term_notes(
+    return messages + unbalanced_term_notes(
         assessment, outcomes, was_penalty_raised=bool(multipliers)
     )
 
 
-def _unbalanced_term_notes(
+def unbalanced_term_notes(
     assessment: Assessment, outcomes: list[str], *, was_penalty_raised: bool
 ) -> list[Text]:
     """Return notes that list the covariates that method="guided" left unbalanced.
@@ -561,8 +561,13 @@ def in_brief(study: Study, assessment: Assessment) -> list[Fact]:
     smallest_ess = min(weighting.ess[group] for group in study.estimand.reweighted)
     smd_after = assessment.differences.iloc[:, -1].abs()
     largest_smd = smd_after.max() if len(smd_after) else math.nan
+    return brief_facts(method_name(weighting), smallest_ess, largest_smd)
+
+
+def brief_facts(method: str, smallest_ess: float, largest_smd: float) -> list[Fact]:
+    """Format the method, the effective sample size and the imbalance of a fit."""
     return [
-        ("Method", method_name(weighting)),
+        ("Method", method),
         ("Effective N", number(smallest_ess, decimals=1)),
         ("Worst balance", number(largest_smd)),
     ]

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,13 +17,15 @@ import pandas as pd
 
 from kbalstats._typing import Array
 from kbalstats.data.columns import Column, is_date
+from kbalstats.data.source import Source
 from kbalstats.diagnostics.balance import Measured, Moments
 from kbalstats.exceptions import OptionError, listing
-from kbalstats.formula.treatment import TWO_ARMS
+from kbalstats.formula.treatment import TWO_ARMS, Treatment
 from kbalstats.inference.study import Study
 from kbalstats.naming.labels import Labels
 from kbalstats.naming.prose import Observations
 from kbalstats.naming.records import TermName, written
+from kbalstats.options import Options
 from kbalstats.report.labels import (
     level_label,
     lone_level_label,
@@ -31,6 +34,7 @@ from kbalstats.report.labels import (
 )
 from kbalstats.report.table import Table
 from kbalstats.report.text import number
+from kbalstats.weighting.estimand import Estimand
 from kbalstats.weighting.target import KnownFigures
 
 # The four ways to describe a term. The text follows the name of the term in its row.
@@ -117,15 +121,61 @@ class TableOne(Table):
         return arranged
 
 
+@dataclass(frozen=True, kw_only=True)
+class GroupFacts:
+    """The facts about the compared groups that Table 1 shows or explains in its notes.
+
+    Attributes
+    ----------
+    estimand : Estimand
+        The groups and the target population.
+    treatment : Treatment
+        The treatment variable and its levels.
+    options : Options
+        The options with which the weights were fitted.
+    sizes : ndarray of shape (2, n_groups)
+        The number of observations in each group, before and after weighting.
+    n_trimmed : int
+        The number of rows that were excluded because of insufficient overlap.
+    dates : frozenset of str
+        The names of the terms that are columns of dates.
+    """
+
+    estimand: Estimand
+    treatment: Treatment
+    options: Options
+    sizes: Array
+    n_trimmed: int
+    dates: frozenset[str]
+
+    @classmethod
+    def of(cls, study: Study, columns: Iterable[Column]) -> GroupFacts:
+        """Collect the facts from a fit. `columns` are the terms of the table."""
+        return cls(
+            estimand=study.estimand,
+            treatment=study.design.treatment,
+            options=study.options,
+            sizes=_group_sizes(study),
+            n_trimmed=int((~study.weighting.kept).sum()),
+            dates=date_columns(study.design.for_outcomes().source, columns),
+        )
+
+
+def date_columns(source: Source, columns: Iterable[Column]) -> frozenset[str]:
+    """Return the names of those terms in `columns` that are columns of dates."""
+    names = [column.name for column in columns if column.name in source.names]
+    return frozenset(name for name in names if is_date(source.raw(name)))
+
+
 def table_one(
-    study: Study, terms: Sequence[Measured], labels: Labels, medians: Any = None
+    groups: GroupFacts, terms: Sequence[Measured], labels: Labels, medians: Any = None
 ) -> TableOne:
     """Tabulate the baseline characteristics of each arm, before and after weighting.
 
     Parameters
     ----------
-    study
-        The data and the fitted weights.
+    groups
+        The compared groups, their sizes, and the options of the fit.
     terms
         One pair for each term (characteristic). A pair contains the values of the term,
         and the proportion of each group's weight at each value. The first term must
@@ -140,24 +190,24 @@ def table_one(
     """
     median_terms = _read_medians(medians, terms)
     _, covariate_distribution = terms[0]
-    sizes = _group_sizes(study)
-    rows = _sample_size_rows(study, sizes, covariate_distribution.squares)
+    sizes = groups.sizes
+    rows = _sample_size_rows(groups, sizes, covariate_distribution.squares)
     for column, distribution in terms:
         # All covariates use the same `distribution` object. Any other term has weights
         # only for the rows in which it is observed, so its sample sizes can be smaller.
         term_sizes = sizes
         if distribution is not covariate_distribution:
             term_sizes = np.minimum(sizes, distribution.sizes)
-        style = _choose_style(column, study, median_terms)
-        rows += _term_rows((column, distribution), study, term_sizes, labels, style)
+        style = _choose_style(column, groups, median_terms)
+        rows += _term_rows((column, distribution), groups, term_sizes, labels, style)
 
-    table = _to_table(rows, study, labels)
+    table = _to_table(rows, groups, labels)
     table.attrs["title"] = "Characteristics before and after weighting"
-    table.attrs["notes"] = _notes(study, labels)
+    table.attrs["notes"] = _notes(groups, labels)
     return table
 
 
-def _to_table(rows: list[_TableOneRow], study: Study, labels: Labels) -> TableOne:
+def _to_table(rows: list[_TableOneRow], groups: GroupFacts, labels: Labels) -> TableOne:
     """Arrange the formatted rows as Table 1, the table of baseline characteristics.
 
     The table has one set of columns before weighting and another set after weighting.
@@ -165,7 +215,7 @@ def _to_table(rows: list[_TableOneRow], study: Study, labels: Labels) -> TableOn
     the target population is separate from the arms, an additional first column
     describes that population.
     """
-    estimand = study.estimand
+    estimand = groups.estimand
     data = []
     for row in rows:
         values: list[Any] = []
@@ -209,7 +259,7 @@ def _group_sizes(study: Study) -> Array:
 
 
 def _sample_size_rows(
-    study: Study, sizes: Array, sums_of_squares: Array
+    groups: GroupFacts, sizes: Array, sums_of_squares: Array
 ) -> list[_TableOneRow]:
     """Return the rows "N" and "Effective N" of the table of baseline characteristics.
 
@@ -226,7 +276,7 @@ def _sample_size_rows(
         for by_group in values:
             cells.append(["" if np.isnan(n) else f"{n:.{decimals}f}" for n in by_group])
         # A target that is a second sample is the last group.
-        target_cell = cells[0][-1] if study.estimand.target.is_second_sample else ""
+        target_cell = cells[0][-1] if groups.estimand.target.is_second_sample else ""
         rows.append(
             _TableOneRow(name=name, level="", cells=cells, target_cell=target_cell)
         )
@@ -278,7 +328,7 @@ def _skewness(values: Array, shares: Array) -> float:
     return float(shares @ centred**3 / (shares @ centred**2) ** 1.5)
 
 
-def _choose_style(column: Column, study: Study, median_terms: set[str]) -> str:
+def _choose_style(column: Column, groups: GroupFacts, median_terms: set[str]) -> str:
     """Choose the statistics, such as mean and SD, that describe one baseline variable.
 
     A categorical or 0/1 variable is described by counts and percentages. A date is
@@ -289,8 +339,7 @@ def _choose_style(column: Column, study: Study, median_terms: set[str]) -> str:
     """
     if column.levels is not None or np.isin(column.values, (0, 1)).all():
         return _SHARE
-    source = study.design.for_outcomes().source
-    if column.name in source.names and is_date(source.raw(column.name)):
+    if column.name in groups.dates:
         return _DATE
     return _MEDIAN if column.name in median_terms else _MEAN
 
@@ -320,7 +369,7 @@ def _row_names(
 
 
 def _term_rows(
-    term: Measured, study: Study, sizes: Array, labels: Labels, style: str
+    term: Measured, groups: GroupFacts, sizes: Array, labels: Labels, style: str
 ) -> Iterator[_TableOneRow]:
     """Yield the rows for one variable in the table of baseline characteristics.
 
@@ -333,14 +382,14 @@ def _term_rows(
     the shape (2, n_groups). `style` says which statistics to show, such as "mean (SD)".
     """
     column, group_distributions = term
-    target = study.estimand.target
+    target = groups.estimand.target
     n_groups = sizes.shape[1]
     row_names = _row_names(column, labels, style)
     known_in_target = target.known(column)
     for term_name, values in column.indicator_columns():
         if term_name not in row_names:
             continue
-        moments = Moments(values, group_distributions, study.estimand)
+        moments = Moments(values, group_distributions, groups.estimand)
         # `Moments` rescales the term to the interval [0, 1]. Restore the original unit.
         means = moments.low + moments.range * moments.means[:, :n_groups]
         sds = moments.range * np.sqrt(moments.variances[:, :n_groups])
@@ -443,26 +492,26 @@ def _choose_decimals(means: Array, sds: Array) -> int:
     return max(1, 1 - math.floor(math.log10(scale)))
 
 
-def _notes(study: Study, labels: Labels) -> list[str]:
+def _notes(groups: GroupFacts, labels: Labels) -> list[str]:
     """Return the notes under Table 1, the table of baseline characteristics.
 
     The notes define the abbreviations that the table uses. The notes also describe any
-    sample weights, trimming, missing values and target population. `study` contains the
-    data and the fitted weights, and `labels` maps variables, levels and groups to the
-    names that are printed.
+    sample weights, trimming, missing values and target population. `groups` describes
+    the compared groups, and `labels` maps variables, levels and groups to the names
+    that are printed.
     """
-    options = study.options
+    options = groups.options
     rows = Observations().to_text(labels)
-    notes = [_definitions_note(study, labels)]
+    notes = [_definitions_note(groups, labels)]
     if options.sample_weights is not None:
         notes.append(
             "The statistics in the columns 'Before weighting' are computed with the "
             "sample weights."
         )
-    if n_trimmed := int((~study.weighting.kept).sum()):
+    if groups.n_trimmed:
         notes.append(
-            f"The statistics after weighting exclude the {n_trimmed} {rows} that were "
-            "removed by trimming."
+            f"The statistics after weighting exclude the {groups.n_trimmed} {rows} "
+            "that were removed by trimming."
         )
     if options.missing == "weight":
         notes.append(
@@ -475,11 +524,11 @@ def _notes(study: Study, labels: Labels) -> list[str]:
             "covariate. A separate indicator variable shows which values were "
             "missing."
         )
-    target_notes = study.estimand.target.table_notes()
+    target_notes = groups.estimand.target.table_notes()
     return notes + [written(note, labels) for note in target_notes]
 
 
-def _definitions_note(study: Study, labels: Labels) -> str:
+def _definitions_note(groups: GroupFacts, labels: Labels) -> str:
     """Return a footnote that explains how to read the table of baseline statistics.
 
     The note names the population that the weighted groups represent. The note also
@@ -487,7 +536,7 @@ def _definitions_note(study: Study, labels: Labels) -> str:
     arms have the default names "control" and "treated", the note first says which value
     of the treatment variable identifies the treated group.
     """
-    estimand = study.estimand
+    estimand = groups.estimand
     arms = [labels.arm(name) for name in estimand.names]
     population, denominator = estimand.target.matched(arms)
     if estimand.target.has_own_column:
@@ -506,7 +555,7 @@ def _definitions_note(study: Study, labels: Labels) -> str:
         f"divided by {denominator} before weighting. SD is the standard deviation."
     )
     if arms[:2] == list(TWO_ARMS):
-        treatment = study.design.treatment
+        treatment = groups.treatment
         name = treatment.variable.term.in_words(labels)
         return f"Treated: {name} is {treatment.levels[1]}. {note}"
     return note

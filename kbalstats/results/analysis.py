@@ -35,7 +35,6 @@ from kbalstats.naming.account import Account, Flow
 from kbalstats.naming.prose import Alternatives, Text, quoted, say, variables
 from kbalstats.naming.reading import read_name
 from kbalstats.naming.records import Name, Phrase, Record, TermName
-from kbalstats.options import FIXED_WEIGHT_COV_TYPES
 from kbalstats.report import facts
 from kbalstats.report.journal import ArmValues
 from kbalstats.results.caption import Caption
@@ -376,8 +375,7 @@ class Analysis:
             The title and the notes of the estimates, and sentences for the Methods
             section of a paper.
         """
-        fixed_weight_types = map(str.lower, FIXED_WEIGHT_COV_TYPES)
-        if adjust is None and str(errors.cov_type).lower() in fixed_weight_types:
+        if adjust is None and errors.holds_weights:
             self.warn_unadjusted(f"cov_type={errors.cov_type!r}")
             adjust = False
         estimator = self.estimator(statistics, contrast, by=by, adjust=adjust)
@@ -393,11 +391,11 @@ class Analysis:
         caption = caption.with_settings({"outcomes": estimator.values()})
         notes = [
             *self.warn_of_unguided_outcomes(estimator),
-            *self._notes_on_balanced_outcomes(estimator),
+            *self.notes_on_balanced_outcomes(estimator),
             *caption.notes,
         ]
         if contrast == "each" and estimator.model is not None:
-            notes += _warn_of_impossible(estimator, inference.coefficients.values)
+            notes += warn_of_impossible(estimator, inference.coefficients.values)
         return inference, replace(caption, notes=notes)
 
     @property
@@ -425,7 +423,7 @@ class Analysis:
         model = weighting.default_model(quick=True)
         return model if weighting.within_subgroups(model, subgroups, None) else None
 
-    def _notes_on_balanced_outcomes(self, estimator: Estimator) -> list[Text]:
+    def notes_on_balanced_outcomes(self, estimator: Estimator) -> list[Text]:
         """Return a note if an outcome is computed only from balanced covariates.
 
         The weights are chosen to balance the covariates, so the estimated effect on
@@ -564,7 +562,7 @@ def comparable(estimator: Estimator, size: int) -> dict[Name, Array]:
     return dict(zip(names, positions, strict=True))
 
 
-def _warn_of_impossible(estimator: Estimator, values: Array) -> list[Text]:
+def warn_of_impossible(estimator: Estimator, values: Array) -> list[Text]:
     """Warn if a model-adjusted mean is outside the range of the observed outcomes.
 
     An adjusted mean is a weighted mean that an outcome model has corrected. `estimator`

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 from kbalstats._typing import PathOrFile
+from kbalstats.data.lazy import without_unread_columns
 from kbalstats.exceptions import KbalError
 from kbalstats.naming.prose import Text
 from kbalstats.options import as_alpha, choice
@@ -48,7 +49,8 @@ class Saved(Storable):
         kbalstats.load : Read a saved result.
         """
         if choice("remove_data", remove_data, (True, False)):
-            save(with_only(self, self._columns()), fname)
+            with without_unread_columns():
+                save(with_only(self, self._columns()), fname)
         else:
             save(self, fname)
 

@@ -25,7 +25,14 @@ from kbalstats.inference.requests import Inference
 from kbalstats.inference.rules import Refitted, Wald
 from kbalstats.naming.account import Account
 from kbalstats.naming.labels import GivenLabels, Labels
-from kbalstats.naming.prose import Sentence, Text, console_note, kind_of, listed, say
+from kbalstats.naming.prose import (
+    Text,
+    console_note,
+    kind_of,
+    listed,
+    say,
+    with_prefix,
+)
 from kbalstats.naming.reading import read_name
 from kbalstats.naming.records import Name, Point, Record, TermName, crossed
 from kbalstats.report.grid import Grid
@@ -412,7 +419,7 @@ def _combined_caption(sets: dict[str, tuple[Inference, Caption]]) -> Caption:
     for name, (_, caption) in sets.items():
         for note in caption.notes:
             if note not in shared_notes:
-                notes.append(_prefixed(name, note))
+                notes.append(with_prefix(name, note))
     return Caption(
         quantity="Combined estimates",
         left=_shared([caption.left for caption in captions]),
@@ -430,17 +437,6 @@ def _combined_caption(sets: dict[str, tuple[Inference, Caption]]) -> Caption:
             {name: caption.account for name, (_, caption) in sets.items()}
         ),
     )
-
-
-def _prefixed(name: str, note: Text) -> Text:
-    """Put `name` before a note, to show which set of estimates the note is about.
-
-    Some notes are printed only at the console, and not in a report. After the prefix is
-    added, such a note is still printed only at the console.
-    """
-    if isinstance(note, Sentence) and not note.template:
-        return console_note(f"{name}: {note}")
-    return say("{name}: {note}", name=name, note=note)
 
 
 def _combined_account(accounts: dict[str, Account]) -> Account:

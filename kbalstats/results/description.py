@@ -6,10 +6,12 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats._version import __version__
+from kbalstats.formula.treatment import Treatment
 from kbalstats.inference.study import Study
 from kbalstats.naming.account import Flow
 from kbalstats.naming.prose import GroupName, Text, listed, say
 from kbalstats.weighting.base import Weighting
+from kbalstats.weighting.estimand import Estimand
 
 _ASSUMPTIONS = (
     "A causal interpretation assumes that there is no confounding after adjustment "
@@ -36,7 +38,27 @@ def describe_comparison(study: Study) -> list[Text]:
     design = study.design
     estimand = study.estimand
     treatment = design.treatment
-    sizes = design.rows.by_group(study.weighting.kept & ~_has_no_weight(study))
+    target = estimand.target
+    sentences: list[Text] = [
+        describe_arms(treatment, estimand, arm_sizes(study)),
+        say(
+            "The estimand was the average treatment effect in {whom}.",
+            whom=target.population_phrase,
+        ),
+    ]
+    if estimand.has_several_contrasts and treatment.treated is not None:
+        group = GroupName(estimand.names[treatment.treated])
+        sentences.append(say("We regarded {group} as the treated group.", group=group))
+    return [*sentences, *target.describe(design, study.weighting), _ASSUMPTIONS]
+
+
+def arm_sizes(study: Study) -> Array:
+    """Count each group's rows, except those trimmed or given a weight of zero."""
+    return study.design.rows.by_group(study.weighting.kept & ~_has_no_weight(study))
+
+
+def describe_arms(treatment: Treatment, estimand: Estimand, sizes: Array) -> Text:
+    """Name the arms that were compared, with the number of rows (`sizes`) in each."""
     arms = (
         say(
             "{group} ({variable} = {level}, n = {size:,.0f})",
@@ -57,25 +79,12 @@ def describe_comparison(study: Study) -> list[Text]:
         for first, second in estimand.contrasts
     )
     if estimand.has_several_contrasts:
-        comparison = say(
+        return say(
             "The groups were {arms}. We compared {contrasts}.",
             arms=listed(arms),
             contrasts=listed(contrasts),
         )
-    else:
-        comparison = say("We compared {arms}.", arms=listed(arms, " with "))
-    target = estimand.target
-    sentences: list[Text] = [
-        comparison,
-        say(
-            "The estimand was the average treatment effect in {whom}.",
-            whom=target.population_phrase,
-        ),
-    ]
-    if estimand.has_several_contrasts and treatment.treated is not None:
-        group = GroupName(estimand.names[treatment.treated])
-        sentences.append(say("We regarded {group} as the treated group.", group=group))
-    return [*sentences, *target.describe(design, study.weighting), _ASSUMPTIONS]
+    return say("We compared {arms}.", arms=listed(arms, " with "))
 
 
 def flow_of_rows(study: Study) -> Flow:

@@ -45,11 +45,11 @@ def regression_sections(result: Any, labels: PaperLabels) -> Sections:
         labels=naming,
         account=getattr(result, "account", Account()),
         warnings=getattr(result, "_warnings", ()),
-        results=_coefficient_table(result, naming),
+        results=coefficient_table(result, naming),
     )
 
 
-def _coefficient_table(result: Any, labels: Labels) -> Iterator[Exhibit]:
+def coefficient_table(result: Any, labels: Labels) -> Iterator[Exhibit]:
     """Yield a table of regression coefficients, intervals and p-values for a report.
 
     `result` is a fitted statsmodels regression, and `labels` maps variables and

@@ -5,6 +5,9 @@ from __future__ import annotations
 import os
 import sys
 from collections import ChainMap
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
@@ -12,6 +15,8 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 # When a cached property or a context manager runs, frames of these standard modules
 # lie between the frames of this package.
 _WRAPPER_MODULES = ("functools", "contextlib")
+# The user's variables, if they were sent to a worker that is not in the user's stack.
+_sent_variables: ContextVar[dict[str, Any] | None] = ContextVar("sent", default=None)
 
 
 def user_frame() -> tuple[FrameType, int]:
@@ -37,5 +42,22 @@ def user_namespace() -> ChainMap[str, Any]:
 
     A local variable takes priority over a global variable of the same name.
     """
+    sent = _sent_variables.get()
+    if sent is not None:
+        return ChainMap({}, sent)
     frame, _ = user_frame()
     return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+@contextmanager
+def with_user_variables(variables: dict[str, Any]) -> Iterator[None]:
+    """Make `user_namespace` return `variables` inside a `with` block.
+
+    A parallel worker needs this function, because the code that calls the package on a
+    worker is the scheduler's code, and not the user's.
+    """
+    token = _sent_variables.set(variables)
+    try:
+        yield
+    finally:
+        _sent_variables.reset(token)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from kbalstats.exceptions import SizeError
+from kbalstats.exceptions import NotEnoughMemoryError, SizeError
 
 # Requests for fewer bytes than this are not checked, to save the system calls. The
 # value is a judgement.
@@ -72,7 +72,7 @@ def require_memory(size: float, what: str, remedy: str) -> None:
     if size > _NEGLIGIBLE:
         available = available_memory()
         if size > available:
-            raise SizeError(
+            raise NotEnoughMemoryError(
                 f"{what} needs about {gigabytes(size)} of memory, and "
                 f"{gigabytes(available)} is available. {remedy}"
             )
@@ -94,7 +94,7 @@ def within_memory() -> Iterator[None]:
         if not isinstance(cause, MemoryError) and "start new thread" not in str(cause):
             raise
         detail = f" ({str(cause).rstrip('.')})" if str(cause) else ""
-        raise SizeError(
+        raise NotEnoughMemoryError(
             f"The computation ran out of memory{detail}. Use fewer rows, formula terms "
             "or parallel workers. You can also pass a lower rank in approx=, or "
             "increase the memory limit of this process."

@@ -10,7 +10,7 @@ from scipy.special import expit
 from kbalstats import DataWarning, InferenceWarning, OptionError, kbal
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.statistics import Mean
-from kbalstats.results.analysis import _warn_of_impossible
+from kbalstats.results.analysis import warn_of_impossible
 
 COVARIATES = "a + b + c + g"
 
@@ -257,11 +257,11 @@ def test_a_subgroups_error_is_that_of_the_residuals_if_the_effect_is_constant():
 
 def test_a_corrected_mean_outside_the_data_gives_a_warning():
     estimator = Estimator((Mean("cost", np.array([0.0, 5, np.nan])),), "each")
-    assert not _warn_of_impossible(estimator, np.array([0.0, 5]))
+    assert not warn_of_impossible(estimator, np.array([0.0, 5]))
     with pytest.warns(
         InferenceWarning, match="'cost' is outside the range of the observed"
     ):
-        _warn_of_impossible(estimator, np.array([-0.1, 2]))
+        warn_of_impossible(estimator, np.array([-0.1, 2]))
 
 
 def test_a_bootstrapped_regression_has_the_default_coefficients():

@@ -1,7 +1,10 @@
-"""Raise a clear error when a computation needs more memory than is available."""
+"""Raise a clear error when memory is short, and let workers reuse freed memory."""
 
 from __future__ import annotations
 
+import ctypes
+import os
+import platform
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,6 +18,12 @@ _NEGLIGIBLE = 32e6
 _MEMBERSHIP = Path("/proc/self/cgroup")
 # On Linux, this folder holds the limits of each control group.
 _CGROUPS = Path("/sys/fs/cgroup")
+# The numbers of two settings of the GNU C library's function `mallopt`.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+# The library's initial value for the second setting, and the largest that it accepts.
+_INITIAL_MMAP_THRESHOLD = 2**17
+_LARGEST_MMAP_THRESHOLD = 2**25
 
 
 def available_memory() -> float:
@@ -99,6 +108,30 @@ def within_memory() -> Iterator[None]:
             "or parallel workers. You can also pass a lower rank in approx=, or "
             "increase the memory limit of this process."
         ) from cause
+
+
+@contextmanager
+def reusing_freed_memory() -> Iterator[None]:
+    """Let a Dask worker reuse the memory of temporary arrays inside a `with` block.
+
+    Dask starts its workers with the environment variable MALLOC_TRIM_THRESHOLD_. The
+    GNU C library then returns every freed array to the operating system at once, which
+    makes a fit about 1.7 times as slow. This function uses the limits that the library
+    would choose by itself, and restores Dask's limits afterwards.
+    """
+    threshold = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    if not threshold.isdigit() or platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    library = ctypes.CDLL(None)
+    library.mallopt(_M_MMAP_THRESHOLD, _LARGEST_MMAP_THRESHOLD)
+    library.mallopt(_M_TRIM_THRESHOLD, 2 * _LARGEST_MMAP_THRESHOLD)
+    try:
+        yield
+    finally:
+        library.mallopt(_M_MMAP_THRESHOLD, _INITIAL_MMAP_THRESHOLD)
+        library.mallopt(_M_TRIM_THRESHOLD, int(threshold))
+        library.malloc_trim(0)
 
 
 def gigabytes(size: float) -> str:

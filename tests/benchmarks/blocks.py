@@ -184,9 +184,8 @@ def agreement(arguments):
         )
 
 
-def one_draw(name, method, seed):
+def one_draw(method, seed, data, formula, truth):
     """Return the error, standard error and coverage of one fit in ten blocks."""
-    data, formula, truth = DESIGNS[name](20_000, seed)
     with warnings.catch_warnings(), dask.config.set(scheduler="synchronous"):
         warnings.simplefilter("ignore", KbalWarning)
         fit = kbal(formula, data, method=method, block_size=2_000, seed=seed)
@@ -198,7 +197,8 @@ def coverage(arguments):
     """Fit 20,000 rows in ten blocks many times."""
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.draws)
     for name in arguments.items or ["ten_covariates"]:
-        draws = (joblib.delayed(one_draw)(name, arguments.method, s) for s in seeds)
+        fit = joblib.delayed(one_draw)
+        draws = (fit(arguments.method, s, *DESIGNS[name](20_000, s)) for s in seeds)
         errors, standard_errors, covered = np.transpose(joblib.Parallel(-1)(draws))
         spread = errors.std(ddof=1)
         print(

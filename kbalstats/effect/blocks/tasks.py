@@ -25,6 +25,7 @@ from kbalstats.exceptions import (
 )
 from kbalstats.naming.prose import Listed, Quoted, Sentence, Text, say, with_prefix
 from kbalstats.runtime.caller import with_user_variables
+from kbalstats.runtime.memory import reusing_freed_memory
 from kbalstats.runtime.progress import bar
 from kbalstats.runtime.threads import managed_threads
 
@@ -115,6 +116,7 @@ def inside_block(
         # Dask decides how many blocks run at once, so each block uses one thread.
         with (
             managed_threads(limit=1),
+            reusing_freed_memory(),
             with_user_variables(variables),
             hold_warnings() as held,
         ):

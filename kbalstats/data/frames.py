@@ -27,7 +27,7 @@ from kbalstats._typing import Array
 from kbalstats.data.hints import refuse_mistaken_table
 from kbalstats.data.lazy import LazyTable, require_room, without_unread_columns
 from kbalstats.data.levels import label_key, with_true_zeros
-from kbalstats.exceptions import DataError, listing
+from kbalstats.exceptions import DataError, SizeError, listing
 from kbalstats.runtime.memory import within_memory
 
 # A 64-bit float represents every integer exactly only up to this size.
@@ -235,6 +235,8 @@ def snapshot(data: Any, name: str = "data") -> Snapshot:
     refuse_mistaken_table(data, name)
     try:
         table, index = _copy_table(data)
+    except SizeError:
+        raise
     except (TypeError, ValueError) as error:
         raise DataError(
             f"The argument {name}= cannot be converted to a table: {error}. Pass a "

@@ -31,7 +31,7 @@ from kbalstats.exceptions import DataError, OptionError, counted
 _MAX_SUBGROUPS = 100
 # A list of up to this many items is read as several columns, and a longer list is read
 # as the values of one column. The value is a convention.
-_MAX_LISTED_COLUMNS = 3
+MAX_LISTED_COLUMNS = 3
 # Two columns are first compared on this many rows. The value affects only speed.
 _QUICK_COMPARISON_ROWS = 50
 
@@ -140,7 +140,7 @@ def option_columns(
     is_table = len(getattr(value, "shape", ())) == 2
     is_list_of_columns = (
         isinstance(value, list | tuple)
-        and 0 < len(value) <= _MAX_LISTED_COLUMNS
+        and 0 < len(value) <= MAX_LISTED_COLUMNS
         and len(value) < len(source)
     )
     if is_table:

@@ -19,6 +19,7 @@ from kbalstats.targets.request import check_one_target
 from kbalstats.weighting.keywords import (
     ContrastKeywords,
     EffectKeywords,
+    check_option_names,
     read_options,
     with_keywords,
 )
@@ -279,6 +280,7 @@ def kbal(
     >>> round(results.effect)
     1807
     """
+    check_option_names(options, kbal)
     if block_size is not None:
         checked_options = read_options(options, kbal)
         check_one_target(checked_options, options)

@@ -314,15 +314,15 @@ def of_columns(
     column names, or an already parsed `FormulaPart`.
     """
     if not isinstance(covariates, FormulaPart):
-        covariates = _sum_of_columns(covariates)
+        covariates = sum_of_columns(covariates)
     return Formula(
-        outcome=_sum_of_columns([] if outcome is None else [outcome]),
-        treatment=_sum_of_columns([treatment]),
+        outcome=sum_of_columns([] if outcome is None else [outcome]),
+        treatment=sum_of_columns([treatment]),
         covariates=covariates,
     )
 
 
-def _sum_of_columns(names: list[str]) -> FormulaPart:
+def sum_of_columns(names: list[str]) -> FormulaPart:
     """Return the parsed formula "a + b + ...", built from the columns in `names`."""
     atoms = {f"v{number}": f"Q({name!r})" for number, name in enumerate(names)}
     algebra = _nested_sum(list(atoms)) if names else ""

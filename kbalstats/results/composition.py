@@ -496,7 +496,8 @@ def _to_combine(name: str, result: Any) -> tuple[Inference, Caption]:
             "combine() in each imputed data set, and call pool() afterwards. If the "
             "results use cov_type='nonrobust' or were saved in an older file format, "
             "compute new estimates with a method such as estimate() or means(), and "
-            "pass these estimates to combine()."
+            "pass these estimates to combine(). With block_size=, estimate several "
+            "outcomes in one call, as in estimate('y1 + y2')."
         )
     return inference, caption
 

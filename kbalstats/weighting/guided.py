@@ -40,6 +40,7 @@ from kbalstats.learning.inputs import Inputs
 from kbalstats.learning.stack import Guide, Learned, Stack, Stacker
 from kbalstats.learning.trees import load_lightgbm
 from kbalstats.options import Options
+from kbalstats.runtime.memory import require_memory
 from kbalstats.weighting.interactions import unbalanced_products
 from kbalstats.weighting.kernel_fit import KernelFit, fit_kernel, fit_penalized
 from kbalstats.weighting.problem import Problem, ScaledProblem
@@ -157,6 +158,20 @@ def unguided(options: Options) -> Options:
     )
 
 
+def _require_room(problem: Problem) -> None:
+    """Raise `SizeError` if a guided fit certainly does not fit in the free memory.
+
+    The estimate is a lower bound. Fits with 1 and 10 covariates were measured to need
+    930 and 2,300 bytes for each distinct row.
+    """
+    n_cells, n_numeric = problem.covariates.numeric.shape
+    require_memory(
+        n_cells * (700.0 + 40.0 * n_numeric),
+        f"Guided balancing of {n_cells:,} distinct rows",
+        "Use fewer rows or covariates.",
+    )
+
+
 def fit_guided(
     problem: Problem, options: Options, totals: Array, rough: bool
 ) -> GuidedFit:
@@ -178,6 +193,7 @@ def fit_guided(
             "instead pass the name of the outcome in guide=. To fit weights without an "
             "outcome, replace method='guided' with scale='rank', ridge='auto'."
         )
+    _require_room(problem)
     stacker, models, propensities = _learn_models(problem, options)
     guides = _guides(problem, models, lambda _, learned: learned.stack)
     evidence = _evidence(problem, guides, stacker.inputs.covariates)

@@ -124,14 +124,19 @@ def read_options(
     `OptionError` is raised. An option that is absent from `given` keeps its value from
     `base`. If `base` is `None`, such an option has its default value.
     """
+    check_option_names(given, function)
+    options = (base or Options()).replace(**given)
+    kernel_class(options)  # Raises an error if the kernel's options are not valid.
+    return options
+
+
+def check_option_names(given: Collection[str], function: Callable[..., Any]) -> None:
+    """Raise `OptionError` unless every name is a keyword option of `function`."""
     parameters = inspect.signature(function).parameters.values()
     valid = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
     for name in given:
         if name not in valid:
             raise unknown_option(name, valid)
-    options = (base or Options()).replace(**given)
-    kernel_class(options)  # Raises an error if the kernel's options are not valid.
-    return options
 
 
 def read_errors(

@@ -37,7 +37,13 @@ from kbalstats.effect.estimates import estimated_bias
 from kbalstats.effect.model import check_cov_type
 from kbalstats.exceptions import DataError, KbalError, OptionError
 from kbalstats.formula.building import imputable_columns
-from kbalstats.formula.parser import Formula, FormulaPart, parse, right_side
+from kbalstats.formula.parser import (
+    Formula,
+    FormulaPart,
+    parse,
+    right_side,
+    sum_of_columns,
+)
 from kbalstats.formula.variables import Variable
 from kbalstats.inference.estimator import Estimator
 from kbalstats.inference.requests import ErrorRequest
@@ -184,11 +190,10 @@ def _needs_of_fit(formula: Formula, source: Source, options: Options) -> Needs:
         Needs.of(covariates, {}, source, options.engine).refuse_with_target_table()
         # A block joins the two tables during the fit, so it needs all shared columns.
         in_target = Source(options.target, {}).names
-        named["target"] = [name for name in source.names if name in in_target]
-    elif options.target is not None:
-        named["target"] = [
-            name for key in options.target for name in given_by_name(key)
-        ]
+        columns = [name for name in source.names if name in in_target]
+    else:
+        columns = [name for key in options.target or () for name in given_by_name(key)]
+    parts.append(sum_of_columns(columns))
     return Needs.of(parts, named, source, options.engine)
 
 

@@ -39,7 +39,13 @@ from kbalstats.effect.model import set_target
 from kbalstats.exceptions import DataError, KbalError, OptionError, hold_warnings
 from kbalstats.formula.building import build, imputable_columns
 from kbalstats.formula.design import Design
-from kbalstats.formula.parser import Formula, FormulaPart, of_columns, read, right_side
+from kbalstats.formula.parser import (
+    Formula,
+    FormulaPart,
+    read,
+    right_side,
+    sum_of_columns,
+)
 from kbalstats.formula.terms import Evaluator
 from kbalstats.inference.requests import ErrorRequest
 from kbalstats.inference.study import Study
@@ -80,7 +86,8 @@ class FittedBlock:
         """Find the weights of the rows in `source`, as `kbal` does without blocks."""
         if not len(source):
             raise DataError(
-                "The block has no rows, because there are too few rows or clusters."
+                "The block is empty, because the table has too few rows or clusters "
+                "for so many blocks."
             )
         clusters = options.clusters
         design = build(
@@ -235,7 +242,7 @@ class FittedBlocks:
         parts: list[FormulaPart] = []
         for text in texts:
             if isinstance(text, str) and text in source.names:
-                parts.append(of_columns(None, text, [text]).covariates)
+                parts.append(sum_of_columns([text]))
             elif text is not None:
                 parts.append(read(text))
         needs = Needs.of(parts, named, source, self.options.engine)

@@ -33,9 +33,8 @@ from kbalstats.runtime.threads import managed_threads
 Delayed = Any
 
 LARGER_BLOCKS = (
-    "Each block has only a part of the rows, so a block can lack an arm, a subgroup or "
-    "a level that is rare in the whole table. In that case, increase block_size=, or "
-    "merge the rare levels with other levels."
+    "A block can lack an arm, a subgroup or a level that is rare in the whole table. "
+    "If that is the cause, increase block_size=, or merge the rare levels with others."
 )
 # Matches a number that is not a part of a name.
 _NUMBER = re.compile(r"(?<![\w'])-?\d[\d,]*(\.\d+)?(e[-+]?\d+)?")

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 from kbalstats.data.missing import Gaps, fill
-from kbalstats.data.roles import given_by_name
+from kbalstats.data.roles import MAX_LISTED_COLUMNS, given_by_name
 from kbalstats.data.source import Source, Use
 from kbalstats.effect.blocks.tasks import Delayed, task
 from kbalstats.exceptions import DataError, OptionError, hold_warnings
@@ -82,7 +82,11 @@ class Needs:
         used = set()
         for option, value in named.items():
             names = value if isinstance(value, list | tuple) else [value]
-            if value is not None and not all(isinstance(name, str) for name in names):
+            # A long list of strings contains a label for each row, as in `kbal`.
+            are_names = len(names) <= MAX_LISTED_COLUMNS and all(
+                isinstance(name, str) for name in names
+            )
+            if value is not None and not are_names:
                 raise OptionError(
                     f"With block_size=, {option}= must be the name of a column, "
                     "because only the columns of the table are divided into blocks. "
@@ -239,9 +243,19 @@ def _for_block(
     medians: list[Any],
 ) -> WholeTableValues:
     """Select the rows of one block, whose positions are in `index`."""
-    in_block = [[column.reindex(index) for column in columns] for columns in terms]
+    in_block = [[_rows_at(column, index) for column in columns] for columns in terms]
     pairs = zip(uses, medians, strict=True)
     return WholeTableValues(
         computed_terms=dict(zip(labels, in_block, strict=True)),
         medians={use: median for use, median in pairs if median is not None},
     )
+
+
+def _rows_at(column: pd.Series, index: pd.Index) -> pd.Series:
+    """Select rows of a column with a sorted index, and use NaN for rows that it lacks.
+
+    `Series.reindex` is not used, because it can fail if two threads call it at once.
+    """
+    available = column.index.to_numpy()
+    rows = np.minimum(np.searchsorted(available, index), len(available) - 1)
+    return column.iloc[rows].set_axis(index).where(available[rows] == index)

@@ -145,6 +145,7 @@ CASES = {
         *CONTRAST,
         ({"kernel": "linear"}, "entropy balancing"),
         ({"estimand": "ATE"}, "(ATE)"),
+        ({"block_size": 100}, "at random into 2 blocks"),
         ({"cov_type": "linearized"}, "linearization"),
         ({"cov_type": "conditional"}, "conditional on the covariates"),
         ({"missing": "weight"}, "remained in the target population"),

@@ -154,18 +154,18 @@ def recovery(arguments):
     with tempfile.TemporaryDirectory(dir=arguments.items[0]) as name:
         folder = Path(name)
         write_table(folder / "table", 1_000_000)
-        with cluster(folder) as client:
+        with cluster(folder):
             start = time.perf_counter()
             *expected, expected_weights = analyse()
             seconds = time.perf_counter() - start
-            for fraction in (0.05, 0.4, 0.7):
-                client.wait_for_workers(2)
+        for fraction in (0.05, 0.4, 0.7):
+            with cluster(folder) as client:
                 worker = psutil.Process(min(client.run(os.getpid).values()))
                 threading.Timer(fraction * seconds, worker.kill).start()
                 *actual, weights = analyse()
                 assert not worker.is_running(), "The fit ended before the worker did."
-                is_same = actual == expected and (weights == expected_weights).all()
-                print(f"Worker ended after {fraction:.0%}: identical is {is_same}")
+            is_same = actual == expected and (weights == expected_weights).all()
+            print(f"Worker ended after {fraction:.0%}: identical is {is_same}")
 
 
 def agreement(arguments):

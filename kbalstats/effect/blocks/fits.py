@@ -303,8 +303,9 @@ class FittedBlocks:
 
     def map(self, work: Callable[[FittedBlock], Any], needs: Needs) -> list[Any]:
         """Return `work(block)` for every block, and issue each warning once."""
-        tasks = self.with_columns(needs).tasks(work)
-        results, _ = run(tasks, self.progress, "Analysing blocks")
+        # A cluster forgets the further columns as soon as this variable is deleted.
+        blocks = self.with_columns(needs)
+        results, _ = run(blocks.tasks(work), self.progress, "Analysing blocks")
         return values_of(results)
 
     def with_weights(self, name: str, factors: Array) -> Any:

@@ -219,6 +219,12 @@ class Options:
         """The cluster variables passed in `cluster` or in `cov_kwds`, or `None`."""
         return named_clusters(self.cov_kwds, self.cluster)
 
+    @property
+    def column_options(self) -> tuple[Any, ...]:
+        """The values of the options that can name columns of the data."""
+        weights = (self.sample_weights, self.base_weights)
+        return (*weights, self.clusters, self.by, self.exact, self.guide, self.target)
+
     def changed(self, names: Iterable[str]) -> list[str]:
         """List the options that differ from their defaults, as "name=value" strings.
 

@@ -160,7 +160,9 @@ def compare(
             "methods is empty. Pass one or more of these names as methods=: "
             f"{', '.join(valid)}."
         )
-    source = Source(snapshot(data), user_namespace())
+    source = Source(
+        snapshot(data, mentions=[formula, *checked.column_options]), user_namespace()
+    )
     if "kernel" not in names:
         warn_of_unused(checked.changed(_KERNEL_OPTIONS), "methods that lack 'kernel'")
     design = build(parse(formula), source, checked, clusters=checked.clusters)

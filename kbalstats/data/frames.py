@@ -221,11 +221,15 @@ class SamplingUnits:
 
 
 @within_memory()
-def snapshot(data: Any, name: str = "data") -> Snapshot:
+def snapshot(
+    data: Any, name: str = "data", *, mentions: Iterable[Any] = ()
+) -> Snapshot:
     """Copy the user's table, so that later edits to the table do not change results.
 
     `name` is the name of the argument in which the user passed the table. Error
-    messages mention this name.
+    messages mention this name. `mentions` contains the formula and the options of the
+    user's call. If it is not empty, only the columns that it names are loaded from a
+    polars LazyFrame or a DuckDB relation.
     """
     if isinstance(data, str | os.PathLike):
         raise DataError(
@@ -234,7 +238,11 @@ def snapshot(data: Any, name: str = "data") -> Snapshot:
         )
     refuse_mistaken_table(data, name)
     try:
-        table, index = _copy_table(data)
+        if mentions and (is_polars_lazyframe(data) or is_duckdb_relation(data)):
+            table = LazyTable(nw.from_native(data), _collected_as_pandas, mentions)
+            index: pd.Index = pd.RangeIndex(len(table))
+        else:
+            table, index = _copy_table(data)
     except SizeError:
         raise
     except (TypeError, ValueError) as error:
@@ -260,9 +268,8 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
 def _copy_table(data: Any) -> tuple[Any, pd.Index]:
     """Return a private copy of a table, and the row index of the table.
 
-    The result is a `LazyTable` if `data` is a polars LazyFrame or a DuckDB relation. It
-    is a narwhals DataFrame if `data` comes from polars or Arrow, and a pandas DataFrame
-    otherwise. `TypeError` is raised if `data` is not a table.
+    The copy is a narwhals DataFrame if `data` comes from polars or Arrow, and a pandas
+    DataFrame otherwise. `TypeError` is raised if `data` is not a table.
     """
     if isinstance(data, Mapping):
         columns = {name: _as_pandas_input(values) for name, values in data.items()}
@@ -271,11 +278,9 @@ def _copy_table(data: Any) -> tuple[Any, pd.Index]:
         data = pd.DataFrame(data)
     if isinstance(data, pd.DataFrame):
         return data.copy(), data.index.copy()
-    if is_polars_lazyframe(data) or is_duckdb_relation(data):
-        query = LazyTable(nw.from_native(data), _collected_as_pandas)
-        return query, pd.RangeIndex(len(query))
     if is_dask_dataframe(data):
         require_room(len(data), len(data.columns))
+        return _copy_table(data.compute())
     table = _wrap_in_narwhals(data)
     if not isinstance(table, nw.DataFrame):
         if isinstance(table, nw.Series) or not hasattr(data, "to_pandas"):

@@ -8,12 +8,12 @@ again with each new column, and their values identify the rows.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
@@ -21,6 +21,8 @@ from kbalstats._typing import Array
 from kbalstats.exceptions import DataError, listing
 from kbalstats.runtime.memory import require_memory
 
+# Matches the dot that stands for all other columns in a formula.
+_DOT = re.compile(r"(?<![\w)\]`'\"])\.(?!\w)")
 # Whether `LazyTable.frame` omits the columns that have not been read yet.
 _omits_unread: ContextVar[bool] = ContextVar("omits_unread", default=False)
 
@@ -34,6 +36,9 @@ class LazyTable:
         The user's table.
     to_pandas : callable
         A function that converts the result of a query to a pandas DataFrame.
+    mentions : iterable
+        The formula and the options of the user's call. The columns that they name are
+        read at once.
 
     Attributes
     ----------
@@ -41,13 +46,21 @@ class LazyTable:
         The names of all the columns of the query.
     """
 
-    def __init__(self, query: Any, to_pandas: Callable[[Any], pd.DataFrame]) -> None:
+    def __init__(
+        self,
+        query: Any,
+        to_pandas: Callable[[Any], pd.DataFrame],
+        mentions: Iterable[Any],
+    ) -> None:
+        """Read the columns that the user's call mentions."""
         self._query = query
         self._to_pandas = to_pandas
-        self.columns: list[str] = query.collect_schema().names()
-        n_rows = query.select(nw.len()).collect().item()
-        self._in_memory = pd.DataFrame(index=pd.RangeIndex(n_rows))
         self._expected: set[str] = set()
+        self.columns: list[str] = query.collect_schema().names()
+        names = _mentioned(self.columns, mentions) or self.columns
+        self._in_memory = self._collect(names)
+        if len(names) < len(self.columns) and self._draws_new_rows():
+            self._in_memory = self._collect(self.columns)
 
     def __len__(self) -> int:
         return len(self._in_memory)
@@ -69,8 +82,23 @@ class LazyTable:
         return self._in_memory[names]
 
     def head(self, n_rows: int) -> pd.DataFrame:
-        """Return all the columns of the first rows, without keeping them in memory."""
-        return self._to_pandas(self._query.head(n_rows).collect())
+        """Return the first rows, with NaN in the columns that have not been read."""
+        return self._in_memory.head(n_rows).reindex(columns=self.columns)
+
+    def _draws_new_rows(self) -> bool:
+        """Return whether a second run gives other rows, as a random sample does.
+
+        Such a query must be loaded whole, because no column could be added later.
+        """
+        try:
+            again = self._collect(list(self._in_memory))
+        except Exception:  # A stream can be read only once, so its first read is kept.
+            return False
+        return len(again) > 0 and _order_of_rows(self._in_memory, again) is None
+
+    def _collect(self, names: list[str]) -> pd.DataFrame:
+        """Run the query for these columns."""
+        return self._to_pandas(self._query.select(*names).collect())
 
     def _read(self, names: list[str]) -> None:
         """Run the query if any of these columns is not yet in memory."""
@@ -82,18 +110,21 @@ class LazyTable:
         require_room(len(self), len(earlier) + len(new))
         advice = (
             "To keep every column available, load the table into memory before the "
-            "fit, with collect() in polars or df() in DuckDB."
+            "fit, with collect() in polars or df() in DuckDB. To save a result without "
+            "the unread columns, pass remove_data=True."
         )
         try:
-            collected = self._query.select(*earlier, *new).collect()
+            fresh = self._collect(earlier + new)
+        except MemoryError:
+            raise
         except Exception as error:
             raise DataError(
-                f"The query of the table failed while {listing(new)} was being read: "
-                f"{error} A column of a lazy table is read when it is first needed, so "
-                f"the files or the database must remain available. {advice}"
+                f"The query of the table failed while it read {listing(new)}: "
+                f"{str(error).rstrip('.')}. A column of a lazy table is read when it "
+                "is first needed, so the files or the database must remain "
+                f"available. {advice}"
             ) from error
-        fresh = self._to_pandas(collected)
-        order = match_rows(row_hashes(self._in_memory), row_hashes(fresh[earlier]))
+        order = _order_of_rows(self._in_memory, fresh[earlier])
         if order is None:
             raise DataError(
                 f"{listing(new)} cannot be read, because the query of the table now "
@@ -123,17 +154,48 @@ def require_room(n_rows: int, n_columns: int) -> None:
     )
 
 
-def row_hashes(frame: pd.DataFrame) -> Array:
-    """Return a 64-bit hash of the values in each row, of shape (n_rows,).
+def _mentioned(columns: list[str], mentions: Iterable[Any]) -> list[str]:
+    """Return the columns whose names occur in a formula or in the value of an option.
 
-    Floats are first rounded to single precision, because a sum that a query computes
-    in parallel can differ in its last digits from one run to the next.
+    The result need not be exact, because any other column is read when it is needed.
     """
+    items = []
+    for mention in mentions:
+        items += (
+            list(mention) if isinstance(mention, list | tuple | dict) else [mention]
+        )
+    text = " ".join(item for item in items if isinstance(item, str))
+    if _DOT.search(text):
+        return columns
+    return [
+        name for name in columns if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text)
+    ]
+
+
+def _order_of_rows(earlier: pd.DataFrame, fresh: pd.DataFrame) -> Array | None:
+    """Return the position in `fresh` of each row of `earlier`, or None if they differ.
+
+    A sum that a query computes in parallel can differ in its last digits between runs.
+    Floats are then compared in single precision, provided that this precision still
+    distinguishes all the rows that differ.
+    """
+    hashes = row_hashes(earlier)
+    order = match_rows(hashes, row_hashes(fresh))
+    if order is not None:
+        return order
+    single = dict.fromkeys(earlier.select_dtypes(float), np.float32)
+    with np.errstate(over="ignore"):
+        rounded = row_hashes(earlier.astype(single))
+        fresh_rounded = row_hashes(fresh.astype(single, errors="ignore"))
+    if len(np.unique(rounded)) < len(np.unique(hashes)):
+        return None
+    return match_rows(rounded, fresh_rounded)
+
+
+def row_hashes(frame: pd.DataFrame) -> Array:
+    """Return a 64-bit hash of the values in each row, of shape (n_rows,)."""
     hashes = np.zeros(len(frame), dtype=np.uint64)
     for _, column in frame.items():
-        if column.dtype == float:
-            with np.errstate(over="ignore"):
-                column = column.astype(np.float32)
         try:
             column_hashes = pd.util.hash_pandas_object(column, index=False)
         except (TypeError, NotImplementedError):  # The values are lists or the like.

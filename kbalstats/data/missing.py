@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ _IMPUTATION_ADVICE = (
     "Remove the columns that have the most missing values, or use missing='indicator'."
 )
 # Advice for an analysis that cannot use some rows for which weights were estimated.
+_TALLY = "{count:,} of {total}"
 DROP_FIRST = "Drop the rows with missing values first, and estimate the weights again."
 MAKE_OUTCOME = (
     "Separate weights are needed to analyse this variable. Make it the outcome of the "
@@ -132,13 +134,11 @@ class Gaps:
         Missing values are counted only in the rows that `among` selects. By default,
         `among` selects all rows.
         """
-        entries = []
-        for name, mask in self._masks.items():
-            count = int(mask[among].sum())
-            if count:
-                entry = say("{name}: {count:,}", name=TermName.of(name), count=count)
-                entries.append(entry)
-        return listed(entries, ", ")
+        counts = {
+            TermName.of(name): int(mask[among].sum())
+            for name, mask in self._masks.items()
+        }
+        return _by_column(counts)
 
     def rows(self, advice: str = _IMPUTATION_ADVICE) -> Array:
         """Return the positions of the rows that remain in the analysis.
@@ -171,7 +171,7 @@ class Gaps:
         dropped = dropped[~is_empty]
         if not len(dropped):
             return
-        tally = say("{count:,} of {total}", count=len(dropped), total=self._total)
+        tally = say(_TALLY, count=len(dropped), total=self._total)
         if policy == "raise":
             raise DataError(
                 f"Values are missing in {tally} ({self.describe(dropped)}). Use "
@@ -215,6 +215,42 @@ def dropped_rows_message(subject: Text, count: int, gaps: Gaps, advice: str) -> 
         gaps=gaps.describe(),
         advice=advice,
     )
+
+
+def _by_column(counts: Mapping[TermName, int]) -> Text:
+    """List the numbers of missing values that are not zero, as in "age: 3, educ: 1"."""
+    entries = [
+        say("{name}: {count:,}", name=name, count=count)
+        for name, count in counts.items()
+        if count
+    ]
+    return listed(entries, ", ")
+
+
+def total_of_missing(messages: Sequence[Any]) -> Text | None:
+    """Add up the warnings about dropped rows from several parts of one table.
+
+    All the `messages` must be of one kind. The result is None unless they come from
+    `Gaps.report` or from `dropped_rows_message`, and count the rows of that table.
+    """
+    fields = [dict(getattr(message, "values", ())) for message in messages]
+    if "gaps" not in fields[0]:
+        return None
+    counts: Counter[TermName] = Counter()
+    for each in fields:
+        for entry in each["gaps"].items:
+            counts[dict(entry.values)["name"]] += dict(entry.values)["count"]
+    total = fields[0] | {"gaps": _by_column(counts)}
+    if "tally" in total:
+        tallies = [dict(each["tally"].values) for each in fields]
+        if not all(isinstance(tally["total"], Observations) for tally in tallies):
+            return None  # The rows belong to a second table, which all the parts share.
+        n_rows = Observations(sum(tally["total"].count for tally in tallies))
+        n_dropped = sum(tally["count"] for tally in tallies)
+        total["tally"] = say(_TALLY, count=n_dropped, total=n_rows)
+    else:
+        total["count"] = Observations(sum(each["count"].count for each in fields))
+    return say(messages[0].template, advice=messages[0].advice, **total)
 
 
 def fill(

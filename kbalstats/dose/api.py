@@ -115,7 +115,10 @@ def kdose(
     ridge = positive("ridge", ridge, ("auto",))
     checked = read_options({**options, "ridge": ridge}, kdose)
     _, clusters = read_errors(cov_type, cov_kwds, checked.cluster, ("linearized",))
-    source = Source(snapshot(data), user_namespace())
+    source = Source(
+        snapshot(data, mentions=[formula, clusters, *checked.column_options]),
+        user_namespace(),
+    )
     design = build(
         parse(formula),
         source,

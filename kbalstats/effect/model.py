@@ -157,7 +157,9 @@ class KernelBalance(Storable):
         model = cls.__new__(cls)
         checked_options = read_options(options, cls.from_formula)
         check_one_target(checked_options, options)
-        model._prepare(formula, parse(formula), snapshot(data), checked_options)
+        parsed = parse(formula)
+        table = snapshot(data, mentions=[formula, *checked_options.column_options])
+        model._prepare(formula, parsed, table, checked_options)
         return model
 
     @with_keywords(EffectKeywords)
@@ -404,9 +406,9 @@ class GivenWeights(KernelBalance):
                 "for each row."
             )
         parsed = parse_for_weights(formula)
-        self._prepare(
-            formula, parsed, snapshot(data), options.replace(base_weights=weights)
-        )
+        options = options.replace(base_weights=weights)
+        table = snapshot(data, mentions=[formula, *options.column_options])
+        self._prepare(formula, parsed, table, options)
 
     @with_keywords(ContrastKeywords)
     def fit(self, **options: Unpack[ContrastKeywords]) -> KernelBalanceResults:  # type: ignore[override]

@@ -26,7 +26,7 @@ from kbalstats.weighting.estimand import Estimand
 from kbalstats.weighting.path import effective_size
 
 # A residual is divided by (1 - leverage) to this power (MacKinnon and White 1985).
-_LEVERAGE_POWERS = {"fixed": 0.5, "HC2": 0.5, "HC3": 1.0}
+LEVERAGE_POWERS = {"fixed": 0.5, "HC2": 0.5, "HC3": 1.0}
 
 
 class Estimated(NamedTuple):
@@ -276,7 +276,7 @@ def _fixed_weight_influences(
     n_groups = len(weighting.problem.estimand.observed)
     influences = np.zeros((len(psi), *levels.shape))
     nobs = np.zeros(len(levels))
-    power = 0.0 if is_clustered else _LEVERAGE_POWERS.get(cov_type, 0.0)
+    power = 0.0 if is_clustered else LEVERAGE_POWERS.get(cov_type, 0.0)
     for columns, group, rows, relative_weights in blocks:
         is_usable = ~np.isnan(psi[:, columns[0]]) & (table.group == group)
         loadings = weighting.values[rows] / (weighting.values @ is_usable)

@@ -207,7 +207,8 @@ def kpanel(
         cov_type, cov_kwds, settings.options.cluster, ("linearized", "placebo")
     )
     checked_n_placebos = whole("n_placebos", n_placebos, least=2)
-    source = Source(snapshot(data), user_namespace())
+    mentions = [formula, unit, time, clusters, *settings.options.column_options]
+    source = Source(snapshot(data, mentions=mentions), user_namespace())
     panel, long_data = read_panel(
         parse_panel(formula), source, settings.options, unit, time, clusters, timing
     )

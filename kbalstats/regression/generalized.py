@@ -169,9 +169,20 @@ class Likelihood:
     """
 
     def __init__(
-        self, family: Any, outcome: Array, offset: Array, weights: Array
+        self,
+        family: Any,
+        outcome: Array,
+        offset: Array,
+        weights: Array,
+        largest_outcome: float | None = None,
     ) -> None:
-        """Store the family, the outcome, the offset and the weights of a GLM."""
+        """Store the family, the outcome, the offset and the weights of a GLM.
+
+        Pass `largest_outcome` if these rows are only a part of the regression's rows.
+        """
+        self._largest_outcome = (
+            outcome.max() if largest_outcome is None else largest_outcome
+        )
         self._family = family
         self._outcome = outcome
         self._offset = offset
@@ -327,7 +338,7 @@ class Likelihood:
         mean = self._family.link.inverse(predictor)
         residual = np.abs(np.maximum(self._outcome, 0) - mean)
         is_at_boundary = self._divergence_signs != 0
-        return is_at_boundary & (residual <= tolerance * self._outcome.max())
+        return is_at_boundary & (residual <= tolerance * self._largest_outcome)
 
 
 def convergence_error(family: Any, *, is_separated: bool) -> KbalError:

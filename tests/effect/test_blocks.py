@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import warnings
 from functools import cache
 
@@ -242,6 +243,76 @@ def test_glm_is_the_regression_on_the_whole_table(formula, family, more):
     np.testing.assert_allclose(actual.bse, expected.bse, rtol=1e-6)
 
 
+def test_a_regression_counts_the_rows_that_it_loses_in_all_blocks():
+    fit = kbal(FORMULA, DATA.assign(other=DATA.other.mask(DATA.index < 50)), **FAST)
+    with pytest.warns(DataWarning, match=r"loses 50 rows .* \(other: 50\)"):
+        regression = fit.wls("other ~ treat")
+    assert regression.nobs == N - 50
+    assert re.search("Rows without a value: +50", str(regression.summary()))
+
+
+def test_rare_levels_in_different_blocks_keep_their_declared_order():
+    first, second, _ = blocks_of(fitted())
+    grade = pd.Series(np.where(DATA.other > 0, "mid", "top"))
+    grade[first[:5]] = "low"
+    grade[second[:5]] = "base"
+    grade = pd.Categorical(grade, ["low", "base", "mid", "top"], ordered=True)
+    fit = kbal(FORMULA, DATA.assign(grade=grade), **FAST)
+    table = weighted().assign(grade=grade)
+    expected = smf.wls("y ~ C(grade, Poly)", table, weights=table.weight).fit(
+        "pinv", "HC2"
+    )
+    assert_same_estimates(fit.wls("y ~ C(grade, Poly)"), expected)
+
+
+def test_linearized_errors_of_several_blocks_are_near_those_of_one_fit():
+    ordinary = kbal(FORMULA, DATA, kernel="linear")
+    for ask in (
+        lambda fit: fit.wls("y ~ treat + other", "linearized"),
+        lambda fit: fit.glm("event ~ treat", "binomial", "linearized"),
+    ):
+        np.testing.assert_allclose(ask(fitted()).bse, ask(ordinary).bse, rtol=0.1)
+
+
+def test_small_subgroups_do_not_lose_variance_in_each_block():
+    options = {"kernel": "linear", "estimand": "ATE"}
+    data = DATA.assign(part=-1)
+    # Each of 12 subgroups has only 3 rows of each arm in each of the 6 blocks.
+    for rows in blocks_of(kbal("treat ~ z", data, block_size=200, **options)):
+        rank = data.iloc[rows].groupby("treat").cumcount()
+        data.loc[rows, "part"] = np.minimum(rank // 3, 12)
+    errors = [
+        kbal("treat ~ z", data, block_size=size, **options)
+        .estimate("other", by="part")
+        .bse[:12]
+        for size in (200, None)
+    ]
+    assert errors[0].mean() == pytest.approx(errors[1].mean(), rel=0.08)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(site.isin(count))",
+        "np.isin(site, count)",
+        "I(x / np.sqrt(x @ x))",
+        "I(x.rank())",
+    ],
+)
+def test_a_term_that_only_looks_row_wise_uses_the_whole_table(term):
+    data = DATA.assign(count=DATA.index // 20)
+    actual = kbal(FORMULA, data, **FAST).balance(term).iloc[-1]
+    expected = kbal(FORMULA, data, kernel="linear").balance(term).iloc[-1]
+    assert actual.mean_control == pytest.approx(expected.mean_control)
+
+
+def test_separation_is_found_although_a_block_has_no_events():
+    has_event = DATA.index.isin(blocks_of(fitted())[0]) & (DATA.region != "west")
+    fit = kbal(FORMULA, DATA.assign(event=DATA.event * has_event), **FAST)
+    with pytest.raises(DataError, match=r"separation.*region\[T.west\]"):
+        fit.glm("event ~ treat + region", "binomial")
+
+
 def test_separation_in_the_whole_table_is_an_error():
     with pytest.raises(DataError, match="separation.*I\\(y > 1.5\\)"):
         fitted().glm("event ~ treat + I(y > 1.5):I(z > 1)", "binomial")
@@ -263,6 +334,7 @@ def test_clusters_stay_whole():
     [
         lambda: dd.from_pandas(DATA, npartitions=7),
         lambda: dd.from_pandas(DATA, npartitions=2).astype({"region": "category"}),
+        lambda: dd.from_pandas(DATA, 4).repartition(partition_size="20kB"),
         lambda: pl.from_pandas(DATA).lazy(),
         lambda: DATA.set_axis(np.arange(N) // 2),
     ],
@@ -339,11 +411,17 @@ def test_a_cluster_gives_the_same_result_after_it_loses_a_worker():
         fit.estimate()
 
 
+def test_an_error_in_the_data_gets_no_advice_on_the_size_of_blocks():
+    with pytest.raises(DataError, match="infinite") as error:
+        kbal(FORMULA, DATA.assign(x=DATA.x.mask(DATA.index == 3, np.inf)), **FAST)
+    assert "block_size" not in str(error.value)
+
+
 def test_terms_that_depend_on_other_rows_are_computed_on_the_whole_table():
     def standardized(values):
         return (values - values.mean()) / values.std()
 
-    cutoff = 0.2
+    cutoff = 0.2  # noqa: F841 (the formula uses this variable)
     data = DATA.assign(z=DATA.z.mask(DATA.index % 50 == 0))
     formula = (
         "scale(y) ~ I(other > other.median() + cutoff) | bs(x, df=4) + "
@@ -366,6 +444,9 @@ def test_each_warning_appears_once_with_its_number_of_blocks():
     ours = [each for each in caught if each.category is DataWarning]
     assert [str(each.message)[:16] for each in ours] == ["In 3 of 3 blocks"] * 2
     assert {each.filename for each in ours} == {__file__}
+    assert "together: Dropped 30 of 1,200 rows with missing values (x: 30)" in str(
+        fit.summary()
+    ).replace("\n   ", "")
     assert fit.nobs == N - 30
     assert (
         fit.with_weights()
@@ -380,7 +461,14 @@ def test_few_events_are_judged_in_the_whole_table():
     data = DATA.assign(none=DATA.event * (1 - DATA.treat))
     fit = kbal(FORMULA, data, **FAST)
     ordinary = kbal(FORMULA, data, kernel="linear")
-    fit.estimate("I(y > 2)", cov_type="HC2")  # The whole table has enough events.
+    # The outcome has few events in a block, but enough events in the whole table.
+    first_block = kbal(FORMULA, data.iloc[blocks_of(fit)[0]], kernel="linear")
+    with pytest.warns(InferenceWarning, match="few events"):
+        first_block.estimate("I(other > 1.5)", cov_type="HC2")
+    assert "few events" not in str(
+        fit.estimate("I(other > 1.5)", cov_type="HC2").summary()
+    )
+    assert "few events" not in str(fit.wls("I(other > 1.5) ~ treat").summary())
     with ignoring(InferenceWarning, "no standard error"):
         limits = [
             each.estimate("none", contrast="ratio").conf_int()
@@ -414,6 +502,10 @@ def test_a_block_that_cannot_be_analysed_is_an_error():
     )
     with pytest.raises(DataError, match="levels 'a', 'b', 'c' in block 1"):
         kbal("y ~ arm | x", rare_arm, estimand="ATE", **FAST)
+    with pytest.raises(DataError, match="No row has the level 'd' .* has 40 rows"):
+        kbal(
+            "y ~ arm | x", rare_arm.replace({"arm": {"c": "b"}}), estimand="ATE", **FAST
+        )
 
 
 @pytest.mark.parametrize(
@@ -474,7 +566,7 @@ def test_every_other_attribute_of_an_ordinary_fit_is_refused_by_name():
 def test_weights_without_an_outcome_and_three_arms():
     fit = kbal("arm ~ x + z", DATA, estimand="ATE", **FAST)
     with pytest.raises(kbalstats.NoOutcomeError, match="without an outcome"):
-        fit.effect
+        _ = fit.effect
     assert "No. Arms" in str(fit.summary())
     given = from_weights("y ~ arm", fit.with_weights().compute(), "weight")
     np.testing.assert_allclose(fit.estimate("y").params, given.params)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections import Counter
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -28,6 +30,7 @@ from kbalstats.effect.blocks.table import (
     HASH,
     Census,
     PartitionedTable,
+    count_arms,
     new_ledger,
     shuffled,
 )
@@ -35,7 +38,7 @@ from kbalstats.effect.blocks.tasks import TaskResult, inside_block, run, task
 from kbalstats.effect.blocks.terms import Needs, WholeTableValues, whole_table_values
 from kbalstats.effect.estimates import estimated_bias
 from kbalstats.effect.model import check_cov_type
-from kbalstats.exceptions import DataError, KbalError, OptionError
+from kbalstats.exceptions import DataError, KbalError, OptionError, counted
 from kbalstats.formula.building import imputable_columns
 from kbalstats.formula.parser import (
     Formula,
@@ -51,6 +54,8 @@ from kbalstats.options import Options
 from kbalstats.runtime.caller import user_namespace
 from kbalstats.targets.request import check_table_options, copy_of_target
 
+# The largest number of arms for which an absent arm is named. It is a judgement.
+_MOST_NAMED_ARMS = 50
 # The options that blocks cannot honour, with the reason and a way out.
 _REFUSED = {
     "trimratio": (
@@ -70,19 +75,21 @@ def fit_in_blocks(
     """Fit random blocks of about `block_size` rows on Dask, and pool the blocks."""
     _require_dask()
     parsed = parse(formula)
-    table = PartitionedTable(data, block_size)
+    table = PartitionedTable(data, block_size, [formula, *options.column_options])
     source = Source(table.header, user_namespace())
     options = options.replace(target=copy_of_target(options.target, source))
     _check_options(parsed, options)
     needs = _needs_of_fit(parsed, source, options)
 
+    treatment = parsed.treatment.variable(source, "treatment").column
+
     # Shuffle.
     partitions = table.read(needs.columns)
-    census = Census.of(partitions, options.progress)
+    census = Census.of(partitions, options.progress, treatment)
     if not census.n_rows:
         raise DataError("data has no rows.")
     needs.refuse_vectors(census.n_rows)
-    n_blocks = max(1, round(census.n_rows / block_size))
+    n_blocks = math.ceil(census.n_rows / block_size)
     clusters = [source.require(name) for name in given_by_name(options.clusters)]
     frames = shuffled(
         partitions,
@@ -101,6 +108,7 @@ def fit_in_blocks(
         parsed,
         options.replace(progress=False),
         needs.user_variables,
+        census.arm_sizes,
         n_blocks,
     )
     fits = [
@@ -241,6 +249,7 @@ def _fit_block(
     formula: Formula,
     options: Options,
     user_variables: dict[str, Any],
+    arm_sizes: Counter[Any],
     n_blocks: int,
     number: int,
     frame: pd.DataFrame,
@@ -253,7 +262,11 @@ def _fit_block(
         source = Source(frame.drop(columns=HASH), user_variables)
         source.computed_terms = values.computed_terms
         source.medians = values.medians
-        block = FittedBlock.fit(number, formula, source, options)
+        try:
+            block = FittedBlock.fit(number, formula, source, options)
+        except KbalError:
+            _require_arms(formula, source, arm_sizes)
+            raise
         study = block.study
         means = None
         bias = None
@@ -273,3 +286,23 @@ def _fit_block(
     group = np.nan_to_num(design.spread(design.rows.group))
     ledger = new_ledger(frame[HASH], design.spread(block.weights), group)
     return TaskResult(value=report, warnings=held), cloudpickle.dumps(block), ledger
+
+
+def _require_arms(formula: Formula, block: Source, arm_sizes: Counter[Any]) -> None:
+    """Raise an error if a block lacks one of the arms of the whole table.
+
+    The fit of such a block would fail with a message that is untrue of the whole table.
+    """
+    treatment = formula.treatment.variable(block, "treatment").column
+    in_block = count_arms(block.frame, treatment)
+    # A column with very many values is not a treatment, and the fit's error says so.
+    if not len(block) or len(arm_sizes) > _MOST_NAMED_ARMS:
+        return
+    for arm, size in arm_sizes.items():
+        if arm not in in_block:
+            level = f"{arm:g}" if isinstance(arm, float) else repr(arm)
+            raise DataError(
+                f"No row has the level {level} of the treatment {treatment!r}. The "
+                f"whole table has {counted(size, 'row')} with this level, and every "
+                "block needs at least two."
+            ) from None

@@ -32,6 +32,8 @@ class RegressionFacts:
     ----------
     levels : dict
         The levels of each variable of the formula, or None for a numeric variable.
+    declared : dict
+        For each variable that is a categorical column, all its levels in their order.
     outcome : str
         The name of the outcome.
     extremes : ndarray of shape (2,)
@@ -52,6 +54,7 @@ class RegressionFacts:
     """
 
     levels: dict[str, list[Any] | None]
+    declared: dict[str, list[Any]]
     outcome: str
     extremes: Array
     is_binary: bool
@@ -78,6 +81,7 @@ class RegressionFacts:
             levels={
                 label: _levels_of(value) for label, value in _values(model).items()
             },
+            declared=_declared_levels(model),
             outcome=str(model.regression.outcome.name),
             extremes=np.array([outcome.min(), outcome.max()]),
             is_binary=bool(np.isin(outcome, (0, 1)).all()),
@@ -109,8 +113,22 @@ def merged_levels(blocks: Sequence[RegressionFacts]) -> dict[str, list[Any]]:
                 "numbers, or write it inside C() in the formula."
             )
         if level_lists:
-            merged[label] = merged_order(level_lists)
+            merged[label] = merged_order(level_lists, blocks[0].declared.get(label, ()))
     return merged
+
+
+def _declared_levels(model: WeightedModel) -> dict[str, list[Any]]:
+    """Return all the categories of each variable that is a categorical column."""
+    source = model.study.design.for_outcomes().source
+    declared = {}
+    for predictor in (each for term in model.regression.terms for each in term):
+        variable = predictor.variable
+        columns = source.computed_terms.get(variable.label) or [
+            source.raw(name) for name in variable.names
+        ]
+        if len(columns) == 1 and isinstance(columns[0].dtype, pd.CategoricalDtype):
+            declared[predictor.label] = list(columns[0].cat.categories)
+    return declared
 
 
 def design_matrix(model: WeightedModel, levels: dict[str, list[Any]]) -> pd.DataFrame:

@@ -15,6 +15,7 @@ import numpy as np
 from kbalstats._typing import Array
 from kbalstats.effect.blocks.tasks import Delayed, run, task
 from kbalstats.exceptions import DataError, InferenceWarning, listing, warn
+from kbalstats.inference.influences import LEVERAGE_POWERS
 from kbalstats.inference.sampling import totals
 from kbalstats.inference.statistics import FULL_LEVERAGE
 from kbalstats.regression.least_squares import Basis
@@ -62,6 +63,8 @@ class RowsSummary(NamedTuple):
         The weighted sum of each column, multiplied by the offset.
     outcome_sum, absolute_sum, total_weight : float
         The weighted sum of the outcome and of its absolute value, and the total weight.
+    largest_outcome : float
+        The largest value of the outcome.
     n_rows, n_clusters : int
         The numbers of rows and clusters. Without clusters, `n_clusters` is 0.
     names : tuple of str
@@ -74,6 +77,7 @@ class RowsSummary(NamedTuple):
     outcome_sum: float
     absolute_sum: float
     total_weight: float
+    largest_outcome: float
     n_rows: int
     n_clusters: int
     names: tuple[str, ...]
@@ -91,6 +95,7 @@ def summarize_rows(rows: RegressionRows) -> RowsSummary:
             outcome_sum=float(rows.weights @ rows.outcome),
             absolute_sum=float(rows.weights @ np.abs(rows.outcome)),
             total_weight=float(rows.weights.sum()),
+            largest_outcome=float(rows.outcome.max()),
             n_rows=len(rows.outcome),
             n_clusters=0 if rows.clusters is None else len(np.unique(rows.clusters)),
             names=rows.names,
@@ -169,7 +174,7 @@ class EquationSolver:
         The formulas are those of statsmodels (MacKinnon and White 1985).
         """
         bread = np.linalg.solve(self._sums(coefficients).observed, self.directions.T)
-        power = {"HC2": 0.5, "HC3": 1.0}.get(cov_type, 0.0)
+        power = LEVERAGE_POWERS.get(cov_type, 0.0)
         meats = self._map(partial(_sandwich_terms, coefficients, bread, power))
         if any(meat is None for meat in meats):
             warn(
@@ -211,7 +216,8 @@ class EquationSolver:
 
     def _tasks(self, work: Callable[..., Any]) -> list[Delayed]:
         """Return a task for each block that calls `work(rows, likelihood, basis)`."""
-        call = partial(_with_likelihood, work, self._family, self.directions)
+        largest = max(each.largest_outcome for each in self._summaries)
+        call = partial(_with_likelihood, work, self._family, largest, self.directions)
         return [task(call, rows) for rows in self._rows]
 
     def _map(self, work: Callable[..., Any]) -> list[Any]:
@@ -220,12 +226,18 @@ class EquationSolver:
 
 
 def _with_likelihood(
-    work: Callable[..., Any], family: Any, directions: Array, rows: RegressionRows
+    work: Callable[..., Any],
+    family: Any,
+    largest_outcome: float,
+    directions: Array,
+    rows: RegressionRows,
 ) -> Any:
     """Call `work` with a block's rows, likelihood and orthonormal design matrix."""
     from kbalstats.regression.generalized import Likelihood
 
-    likelihood = Likelihood(family, rows.outcome, rows.offset, rows.weights)
+    likelihood = Likelihood(
+        family, rows.outcome, rows.offset, rows.weights, largest_outcome
+    )
     with managed_threads(limit=1), np.errstate(all="ignore"):
         return work(rows, likelihood, rows.matrix @ directions)
 

@@ -87,7 +87,7 @@ class FittedBlock:
         if not len(source):
             raise DataError(
                 "The block is empty, because the table has too few rows or clusters "
-                "for so many blocks."
+                "for so many blocks. Increase block_size=."
             )
         clusters = options.clusters
         design = build(

@@ -33,9 +33,9 @@ from kbalstats.inference.description import (
     describe_clusters,
     describe_subgroups,
 )
-from kbalstats.inference.estimator import Estimator
+from kbalstats.inference.estimator import Block, Estimator
 from kbalstats.inference.few_events import LINKS, Risks
-from kbalstats.inference.influences import estimate_with_influences
+from kbalstats.inference.influences import LEVERAGE_POWERS, estimate_with_influences
 from kbalstats.inference.requests import (
     AND_BY,
     ErrorRequest,
@@ -44,7 +44,9 @@ from kbalstats.inference.requests import (
     study_for_cov_type,
 )
 from kbalstats.inference.rules import Wald
+from kbalstats.inference.sampling import FEW_CLUSTERS, totals
 from kbalstats.inference.statistics import Mean
+from kbalstats.inference.study import Study
 from kbalstats.naming.account import Account
 from kbalstats.naming.prose import Text, quoted, say
 from kbalstats.options import COV_TYPES, LINEARIZED_COV_TYPES
@@ -93,6 +95,9 @@ class BlockMeans:
     n_rows, squares : ndarray of shape (n_columns, n_arms)
         The number of rows behind each mean, and the sum of their squared weights. The
         weights of each mean sum to 1.
+    centring_loss : ndarray of shape (n_columns, n_arms)
+        The fraction of each mean's variance that the block's estimate misses, because
+        the residuals are deviations from the block's own mean.
     errors : BlockErrors
         The errors of the means, in the order of the flattened `levels`.
     estimation, notes : list of Text
@@ -105,6 +110,7 @@ class BlockMeans:
     target_mass: Array
     n_rows: Array
     squares: Array
+    centring_loss: Array
     errors: BlockErrors
     estimation: list[Text]
     notes: list[Text]
@@ -137,11 +143,13 @@ def block_means(
 
     n_rows = np.zeros(shape)
     squares = np.zeros(shape)
+    centring_loss = np.zeros(shape)
     for part in estimator.evaluate(
         study.weighting, np.arange(len(study.design.used))
     ).blocks:
         n_rows[part.columns, part.group] = len(part.rows)
         squares[part.columns, part.group] = part.weights @ part.weights
+        centring_loss[part.columns, part.group] = _centring_loss(study, cov_type, part)
     target_mass = block.target_mass.sum(keepdims=True)
     subgroups = estimator.subgroups
     if subgroups is not None:
@@ -170,10 +178,49 @@ def block_means(
         target_mass=np.tile(target_mass, len(means)),
         n_rows=n_rows,
         squares=squares,
+        centring_loss=centring_loss,
         errors=BlockErrors.of(study, coefficients, cov_type, is_adjusted=is_adjusted),
         estimation=describe_subgroups(study, estimator),
         notes=[*analysis.notes_on_balanced_outcomes(estimator), *notes],
     )
+
+
+def _centring_loss(study: Study, cov_type: str, part: Block) -> float:
+    """Return the fraction of a mean's variance that is lost by centring its residuals.
+
+    The fraction is the sum of the squared weights of the rows or clusters in `part`. It
+    is zero wherever the block's standard error already has a correction of this size.
+    """
+    clusters = study.sampling.cluster_codes
+    weights = (
+        part.weights if clusters is None else totals(clusters[part.rows], part.weights)
+    )
+    is_small_target = (
+        part.group not in study.estimand.reweighted and len(weights) < FEW_CLUSTERS
+    )
+    is_corrected = cov_type in LEVERAGE_POWERS and clusters is None
+    if cov_type in LINEARIZED_COV_TYPES:
+        is_corrected = bool(study.weighting.guides) or is_small_target
+    if is_corrected:
+        return 0.0
+    # A clustered variance is already multiplied by G / (G - 1), for G clusters.
+    restored = 0.0 if clusters is None else 1 / len(np.unique(clusters))
+    return max(float(weights @ weights) - restored, 0.0)
+
+
+def _about_pooled_means(
+    block: BlockMeans, loading: Array, pooled: Array
+) -> BlockErrors:
+    """Return a block's errors with its residuals centred on the pooled means.
+
+    In an ordinary fit, a t distribution allows for a group with few rows. That
+    allowance vanishes when many blocks are pooled, so the lost variance must be
+    restored. `loading` is the block's matrix from `_loadings`, and `pooled` has the
+    pooled means.
+    """
+    deviations = block.levels - (loading > 0).T @ np.nan_to_num(pooled)
+    added = np.diag((block.centring_loss * deviations**2).ravel())
+    return replace(block.errors, covariance=block.errors.covariance + added)
 
 
 def _without_rows(estimator: Estimator) -> Estimator:
@@ -221,6 +268,7 @@ def pooled_means(
     n_rows = np.sum([(matrix > 0) @ block.n_rows for block, matrix in pairs], axis=0)
     squares = np.sum([matrix**2 @ block.squares for block, matrix in pairs], axis=0)
     effective = 1 / np.where(np.isnan(levels), np.nan, squares)
+    errors = [_about_pooled_means(block, matrix, levels) for block, matrix in pairs]
     levels[estimator.are_risks] = np.clip(levels[estimator.are_risks], 0, 1)
     is_risk = np.where(estimator.are_risks, 1.0, np.nan)[:, None]
     risks = Risks.from_sizes(levels, n_rows * is_risk, effective * is_risk)
@@ -242,7 +290,6 @@ def pooled_means(
         warn(say(template, names=absent), InferenceWarning)
 
     arm_loadings = [np.kron(matrix, np.eye(levels.shape[1])) for matrix in loadings]
-    errors = [block.errors for block in blocks]
     inferences = [block.inference for block in blocks]
     labels = [
         label for each in inferences for label in (each.adjustment or "").split(AND_BY)
@@ -326,8 +373,8 @@ def _loadings(blocks: Sequence[BlockMeans], estimator: Estimator) -> list[Array]
             block.target_mass
         )
         masses.append(mass)
-    totals = sum(mass.sum(axis=1, keepdims=True) for mass in masses)
-    return [mass / np.where(totals > 0, totals, 1) for mass in masses]
+    total = sum(mass.sum(axis=1, keepdims=True) for mass in masses)
+    return [mass / np.where(total > 0, total, 1) for mass in masses]
 
 
 def _contrasts(
@@ -389,6 +436,12 @@ def _describe(
     if estimator.contrast != "each":
         pooling += " The groups were compared after this averaging."
     errors = describe_pooled_errors([block.errors for block in blocks])
+    if len(blocks) > 1 and any(block.centring_loss.any() for block in blocks):
+        errors.append(
+            "Centring the residuals within a block makes its variance too small, so "
+            "we added a correction that was based on the differences between the "
+            "blocks' means and the pooled means."
+        )
     if len(risks.boundary_errors()):
         errors.append(
             "The variance included an allowance for any group whose estimated risk "

@@ -6,6 +6,7 @@ the Methods section therefore need no further work on the blocks.
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -271,8 +272,17 @@ def _pooled_facts(by_block: Sequence[facts.Sides]) -> facts.Sides:
                 # The blocks have the same levels, although the spelling may differ.
                 merged.append((label, values[0]))
             else:
-                merged.append((label, "by block"))
+                merged.append((label, _range_of(values)))
     return sides
+
+
+def _range_of(values: Sequence[str]) -> str:
+    """Return the range of the numbers in some entries, or "by block" for words."""
+    words = re.split(", | to ", ", ".join(values))
+    if not all(re.fullmatch(r"-?\d+\.?\d*%?", word) for word in words):
+        return "by block"
+    words.sort(key=lambda word: float(word.rstrip("%")))
+    return f"{words[0]} to {words[-1]}"
 
 
 def _span(counts: Sequence[int], spec: str) -> str:

@@ -149,20 +149,25 @@ def describe_pooled_errors(blocks: Sequence[BlockErrors]) -> list[Text]:
     if fullest.allowances:
         sentences.append(
             "Each estimate of a bias was averaged over the blocks before it was "
-            "squared, so a bias that the blocks had in common was counted in full."
+            "squared, so this allowance did not shrink if the blocks had the same bias."
         )
     return sentences
 
 
-def merged_order(lists: Sequence[Sequence[Hashable]]) -> list[Any]:
+def merged_order(
+    lists: Sequence[Sequence[Hashable]], declared: Sequence[Hashable] = ()
+) -> list[Any]:
     """Merge lists of levels into one list, which keeps the order within each list.
 
-    Where the lists do not settle the order, or contradict each other, the levels are
-    sorted: first the numbers by size, and then the other levels as text.
+    Where the lists do not settle the order, or contradict each other, the levels follow
+    the order in `declared`. Other levels are sorted: first the numbers by size, and
+    then the other levels as text.
     """
     if all(list(levels) == list(lists[0]) for levels in lists):
         return list(lists[0])
     ordered = sorted(dict.fromkeys(itertools.chain(*lists)), key=_sort_key)
+    position_of = {level: position for position, level in enumerate(declared)}
+    ordered.sort(key=lambda level: position_of.get(level, len(declared)))
     rank = {level: number for number, level in enumerate(ordered)}
     sorter: graphlib.TopologicalSorter[int] = graphlib.TopologicalSorter()
     for levels in lists:

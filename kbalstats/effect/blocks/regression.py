@@ -170,6 +170,7 @@ def pooled_regression(
         description = first.descriptions[cov_type]
 
     n_clusters = sum(each.n_clusters for each in summaries)
+    n_dropped = sum(each.n_dropped for each in by_block)
     inference = Inference(
         coefficients=Coefficients(
             names=tuple(map(read_name, solver.names)),
@@ -179,7 +180,8 @@ def pooled_regression(
         ),
         cov_type=cov_type,
         n_clusters=(n_clusters,) if n_clusters else (),
-        nobs=solver.n_rows,
+        nobs=solver.n_rows + n_dropped,
+        n_unused=(n_dropped,),
         ignores_clusters=first.ignores_clusters,
     )
     model = RegressionNames(
@@ -189,7 +191,6 @@ def pooled_regression(
         exposure=request.exposure,
         stands_for="WLS" if request.family is None else "GLM",
     )
-    n_dropped = sum(each.n_dropped for each in by_block)
     account = whole.account.adding(
         aim=[
             *describe_regression(model, offsets),

@@ -76,6 +76,8 @@ _INSTEAD = {
         "Use cov_type='linearized', which accounts for the estimation of the weights."
     ),
 }
+# The attributes of a statsmodels regression that need all of its rows.
+_NEED_ALL_ROWS = ("predict", "get_margeff", "resid", "fittedvalues", "rsquared")
 _WITHOUT_BLOCKS = "To use it, fit a sample of the rows without block_size=."
 
 
@@ -144,13 +146,7 @@ class BlockResults(BalanceTables):
 
     def __getattr__(self, name: str) -> NoReturn:
         """Refuse by name each attribute that only a fit without blocks has."""
-        if name in dir(
-            type(self)
-        ):  # A property raised `NoOutcomeError`. Raise it again.
-            object.__getattribute__(self, name)
-        if name.startswith("_") or not hasattr(KernelBalanceResults, name):
-            raise AttributeError(f"'BlockResults' object has no attribute {name!r}")
-        raise _unavailable(name)
+        _refuse(self, name, is_known=hasattr(KernelBalanceResults, name))
 
     @property
     def estimand(self) -> str:
@@ -616,7 +612,7 @@ class BlockResults(BalanceTables):
         """Measure the distribution of each term, in each subgroup that `by` defines."""
         if extra is None and by is None:
             return {None: self._terms}
-        blocks = self._require_blocks("extra=" if by is None else "by=")
+        blocks = self._require_blocks("A balance table with extra= or by=")
         blocks.check_covariates(extra)
         if by is not None and blocks.has_target_table:
             raise OptionError(
@@ -652,6 +648,19 @@ class BlockResults(BalanceTables):
         raise _unavailable("bootstrap")
 
 
+def _refuse(result: object, name: str, *, is_known: bool) -> NoReturn:
+    """Raise the error for an attribute that `result` lacks.
+
+    `is_known` says whether the corresponding result without blocks has the attribute.
+    """
+    if name in dir(type(result)):
+        # A property raised `NoOutcomeError`, and Python then discarded that error.
+        object.__getattribute__(result, name)
+    if is_known and not name.startswith("_"):
+        raise _unavailable(name)
+    raise AttributeError(f"{type(result).__name__!r} object has no attribute {name!r}")
+
+
 def _unavailable(name: str) -> NoOutcomeError:
     """Create the error for an attribute or a method that a fit in blocks lacks."""
     advice = _INSTEAD.get(name, _WITHOUT_BLOCKS)
@@ -669,13 +678,7 @@ class BlockRegression(Estimates):
 
     def __getattr__(self, name: str) -> NoReturn:
         """Refuse by name the parts of a statsmodels result that need all the rows."""
-        if name in dir(
-            type(self)
-        ):  # A property raised `NoOutcomeError`. Raise it again.
-            object.__getattribute__(self, name)
-        if name in ("predict", "get_margeff", "resid", "fittedvalues", "rsquared"):
-            raise _unavailable(name)
-        raise AttributeError(f"'BlockRegression' object has no attribute {name!r}")
+        _refuse(self, name, is_known=name in _NEED_ALL_ROWS)
 
     @property
     def model(self) -> Any:

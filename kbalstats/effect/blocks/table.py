@@ -12,6 +12,7 @@ rows within each partition.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -25,10 +26,12 @@ from kbalstats._typing import Array
 from kbalstats.data.columns import read_labels
 from kbalstats.data.frames import Snapshot, snapshot
 from kbalstats.data.lazy import match_rows, row_hashes
+from kbalstats.data.levels import label_key
 from kbalstats.data.source import Source
 from kbalstats.effect.blocks.pooling import merged_order
 from kbalstats.effect.blocks.tasks import Delayed, run, task
 from kbalstats.exceptions import DataError
+from kbalstats.formula.treatment import MOST_ARMS
 from kbalstats.runtime.threads import blocks
 
 # The names of the columns that are added to the rows while they are shuffled.
@@ -53,6 +56,8 @@ class PartitionedTable:
         A Dask DataFrame, or any table that `kbal` accepts.
     partition_size : int
         The number of rows in each partition, unless `data` is a Dask DataFrame.
+    mentions : list
+        The formula and the options of the fit, which tell `snapshot` what to load.
 
     Attributes
     ----------
@@ -62,12 +67,16 @@ class PartitionedTable:
         The column names.
     """
 
-    def __init__(self, data: Any, partition_size: int) -> None:
+    def __init__(self, data: Any, partition_size: int, mentions: list[Any]) -> None:
         from dask.dataframe.utils import make_meta
 
         self._on_dask = data.copy() if is_dask_dataframe(data) else None
         self._partition_size = partition_size
-        self.header = snapshot(data) if self._on_dask is None else make_meta(data)
+        self.header = (
+            snapshot(data, mentions=mentions)
+            if self._on_dask is None
+            else make_meta(data)
+        )
         self.names = Source(self.header, {}).names
 
     def read(self, names: Sequence[str]) -> list[Delayed]:
@@ -78,10 +87,12 @@ class PartitionedTable:
         if self._on_dask is None:
             return self._split(pd.DataFrame(columns))
         labels = [self._on_dask.columns[self.names.index(name)] for name in names]
-        selected = self._on_dask[labels].rename(
-            columns=dict(zip(labels, names, strict=True))
-        )
-        return _partitions_of(selected)
+        selected = self._on_dask[labels].simplify()
+        if selected.npartitions != self._on_dask.npartitions:
+            # A division by size in bytes would change with the selected columns.
+            selected = self._on_dask
+        select = partial(_selected, labels, list(names))
+        return [task(select, partition) for partition in _partitions_of(selected)]
 
     def with_column(
         self, name: str, values: Callable[[list[Delayed]], list[Delayed]]
@@ -125,17 +136,27 @@ class Census:
         A table without rows. A categorical column has the categories of all partitions.
     checksum : int
         The sum of the hashes of all the rows, modulo 2⁶⁴.
+    arm_sizes : Counter
+        The number of rows with each value of the treatment column, if it was named.
     """
 
     starts: Array
     template: pd.DataFrame
     checksum: int
+    arm_sizes: Counter[Any]
 
     @classmethod
-    def of(cls, partitions: list[Delayed], progress: bool | None) -> Census:
+    def of(
+        cls,
+        partitions: list[Delayed],
+        progress: bool | None,
+        treatment: str | None = None,
+    ) -> Census:
         """Count the rows of each partition, and collect the categories of factors."""
         counts, _ = run(
-            [task(_count, part) for part in partitions], progress, "Reading"
+            [task(partial(_count, treatment), part) for part in partitions],
+            progress,
+            "Reading",
         )
         lengths = [count.starts[-1] for count in counts]
         templates = [count.template for count in counts]
@@ -148,6 +169,7 @@ class Census:
             starts=np.append(0, np.cumsum(lengths)),
             template=template,
             checksum=sum(count.checksum for count in counts) % 2**64,
+            arm_sizes=sum((count.arm_sizes for count in counts), Counter()),
         )
 
     @property
@@ -166,13 +188,25 @@ class Census:
         return partition
 
 
-def _count(partition: pd.DataFrame) -> Census:
+def _count(treatment: str | None, partition: pd.DataFrame) -> Census:
     """Return the `Census` of one partition."""
     return Census(
         starts=np.array([0, len(partition)]),
         template=partition.iloc[:0].reset_index(drop=True).copy(),
         checksum=int(row_hashes(partition).sum()),
+        arm_sizes=count_arms(partition, treatment),
     )
+
+
+def count_arms(rows: pd.DataFrame, treatment: str | None) -> Counter[Any]:
+    """Count the rows with each value of the column `treatment`, if it can have arms."""
+    sizes: Counter[Any] = Counter()
+    if treatment is not None:
+        counts = read_labels(rows[treatment], treatment).value_counts()
+        for level, count in counts.head(MOST_ARMS + 1).items():
+            if label_key(level) is not None:
+                sizes[label_key(level)] += count
+    return sizes
 
 
 def shuffled(
@@ -319,6 +353,13 @@ def _regrouped(
 def _sorted_by_position(rows: pd.DataFrame) -> pd.DataFrame:
     """Index and sort some rows by their positions in the whole table."""
     return rows.set_index(_POSITION).sort_index().rename_axis(None)
+
+
+def _selected(
+    labels: list[Any], names: list[str], partition: pd.DataFrame
+) -> pd.DataFrame:
+    """Return the columns `labels` of a partition, under their `names` as text."""
+    return partition[labels].set_axis(names, axis=1)
 
 
 def _partitions_of(frame: Any) -> list[Delayed]:

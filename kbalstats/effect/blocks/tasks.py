@@ -13,12 +13,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from kbalstats.data.missing import total_of_missing
 from kbalstats.diagnostics.concerns import Concern
 from kbalstats.exceptions import (
-    DataError,
+    FormulaError,
     KbalError,
     KbalWarning,
+    NoOutcomeError,
     NotEnoughMemoryError,
+    OptionError,
     OverlapError,
     OverlapWarning,
     hold_warnings,
@@ -39,7 +42,11 @@ LARGER_BLOCKS = (
 # Matches a number that is not a part of a name.
 _NUMBER = re.compile(r"(?<![\w'])-?\d[\d,]*(\.\d+)?(e[-+]?\d+)?")
 # Matches advice that is valid for an ordinary fit, but not for a fit in blocks.
-_UNAVAILABLE = re.compile(r"trimratio|plot_distribution\(\)")
+_UNAVAILABLE = re.compile(
+    r"trimratio|(plot_distribution|plot_overlap|plot_weights|overlap)\(\)"
+)
+# Matches the errors that a shortage of rows in a block can cause.
+_SHORTAGE = re.compile(r"at least two|one cluster|is constant|has no values|subgroup")
 
 
 @dataclass(frozen=True)
@@ -120,11 +127,15 @@ def inside_block(
             hold_warnings() as held,
         ):
             yield held
+    except (OptionError, FormulaError, NoOutcomeError):
+        raise  # These errors do not depend on the rows.
     except KbalError as error:
         advice = ""
         if isinstance(error, NotEnoughMemoryError):
             advice = " To need less memory for each block, reduce block_size=."
-        elif isinstance(error, DataError | OverlapError) and n_blocks > 1:
+        elif n_blocks > 1 and (
+            isinstance(error, OverlapError) or _SHORTAGE.search(str(error))
+        ):
             advice = f" {LARGER_BLOCKS}"
         message = _with_limits(f"In block {number + 1} of {n_blocks}: {error}")
         error.args = (f"{message}{advice}",)
@@ -137,7 +148,8 @@ def tally(
     """Merge the blocks' warnings, so that each warning appears once with its count.
 
     `by_block` contains the pairs (message, category) of each block. Warnings that
-    differ only in their numbers count as one warning, and the first is shown.
+    differ only in their numbers count as one warning, and the first is shown. Counts of
+    missing values are added up.
     """
     blocks_by_kind: dict[object, dict[int, Concern]] = {}
     for number, warnings in enumerate(by_block):
@@ -153,9 +165,13 @@ def tally(
     for concerns in blocks_by_kind.values():
         first_number, first = next(iter(concerns.items()))
         prefix = f"In {len(concerns)} of {len(by_block)} blocks"
-        if any(str(other.message) != str(first.message) for other in concerns.values()):
+        messages = [concern.message for concern in concerns.values()]
+        message = total_of_missing(messages)
+        if message is not None:
+            prefix += " together" if len(messages) > 1 else ""
+        elif len(set(map(str, messages))) > 1:
             prefix += f", for example in block {first_number + 1}"
-        message = _with_limits(with_prefix(prefix, first.message))
+        message = _with_limits(with_prefix(prefix, message or first.message))
         merged.append(Concern(message, first.category))
     return merged
 
@@ -183,7 +199,11 @@ def _kind(message: Text, with_names: bool) -> object:
         return _NUMBER.sub("0", str(message))
     if not message.template:
         return _kind(message.advice, with_names)
-    names = [str(value) for _, value in message.values if isinstance(value, Quoted)]
+    names = [
+        str(value)
+        for field, value in message.values
+        if isinstance(value, Quoted) or field == "subject"
+    ]
     return _NUMBER.sub("0", message.template), tuple(names) if with_names else ()
 
 

@@ -29,8 +29,8 @@ from kbalstats.formula.variables import Variable
 from kbalstats.regression.formula import user_objects
 from kbalstats.runtime.memory import within_memory
 
-# Functions and methods whose result in a row depends only on that row. All the
-# universal functions of NumPy, such as np.log, have this property too.
+# Functions and methods whose result in a row depends only on that row. The
+# elementwise functions of NumPy, such as np.log, have this property too.
 _ROW_WISE_FUNCTIONS = frozenset(
     {"I", "C", "hashed", "abs", "log", "log2", "log10", "exp", "exp2", "exp10"}
     | {"np.where", "np.clip", "np.isin", "np.round", "np.nan_to_num"}
@@ -40,6 +40,9 @@ _ROW_WISE_METHODS = frozenset(
     | {"where", "mask", "replace", "round", "astype", "str", "dt", "year", "month"}
     | {"contains", "startswith", "endswith", "lower", "upper", "strip", "decode"}
 )
+# Functions that read a further argument as a set of values, and not row by row.
+_TAKE_SETS = ("isin", "replace", "C", "hashed")
+_WHOLE_COLUMN_OPERATORS = (ast.MatMult, ast.In, ast.NotIn)
 # The parts of an expression that only combine the values of one row.
 _ROW_WISE_NODES = (
     *(ast.Name, ast.Constant, ast.List, ast.Tuple, ast.Dict, ast.keyword),
@@ -147,25 +150,41 @@ def outside_table(name: str) -> DataError:
 def _is_row_wise(variable: Variable, user_variables: Mapping[str, Any]) -> bool:
     """Return whether a variable is known to use only the values of its own row."""
 
+    def uses_column(node: ast.AST) -> bool:
+        """Return whether a part of the variable's expression names a column."""
+        names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
+        return not names.isdisjoint(variable.uses)
+
+    def is_row_wise_call(call: ast.Call) -> bool:
+        """Check a call of a function or a method, apart from the parts inside it."""
+        function = ast.unparse(call.func)
+        is_method = uses_column(call.func)
+        settings = [*call.args[0 if is_method else 1 :], *call.keywords]
+        if any(keyword.arg in ("method", "limit") for keyword in call.keywords):
+            return False  # These keywords fill in values from neighbouring rows.
+        if function.split(".")[-1] in _TAKE_SETS and any(map(uses_column, settings)):
+            return False
+        in_numpy = getattr(np, function.removeprefix("np."), None)
+        if function.startswith("np.") and isinstance(in_numpy, np.ufunc):
+            return in_numpy.signature is None  # A product of matrices has a signature.
+        return is_method or (
+            function in _ROW_WISE_FUNCTIONS and function not in user_variables
+        )
+
     def is_row_wise(node: ast.AST) -> bool:
         """Check one part of the variable's expression."""
-        names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
-        if names.isdisjoint(variable.uses):
-            return True  # This part uses no column.
+        if not uses_column(node):
+            return True
         if isinstance(node, ast.Call):
-            function = ast.unparse(node.func)
-            in_numpy = getattr(np, function.removeprefix("np."), None)
-            is_ufunc = function.startswith("np.") and isinstance(in_numpy, np.ufunc)
-            is_listed = (
-                function in _ROW_WISE_FUNCTIONS and function not in user_variables
-            )
-            is_method = any(alias in function for alias in variable.uses)
-            is_allowed = is_ufunc or is_listed or is_method
+            is_allowed = is_row_wise_call(node)
         elif isinstance(node, ast.Attribute):
             is_allowed = node.attr in _ROW_WISE_METHODS
         else:
             is_allowed = isinstance(node, _ROW_WISE_NODES)
-        return is_allowed and all(map(is_row_wise, ast.iter_child_nodes(node)))
+        children = list(ast.iter_child_nodes(node))
+        if any(isinstance(child, _WHOLE_COLUMN_OPERATORS) for child in children):
+            return False
+        return is_allowed and all(map(is_row_wise, children))
 
     return is_row_wise(ast.parse(variable.code, mode="eval").body)
 

@@ -184,21 +184,22 @@ def agreement(arguments):
         )
 
 
-def one_draw(method, seed, data, formula, truth):
-    """Return the error, standard error and coverage of one fit in ten blocks."""
+def one_draw(arguments, seed, data, formula, truth):
+    """Return the error, standard error and coverage of one fit in blocks."""
     with warnings.catch_warnings(), dask.config.set(scheduler="synchronous"):
         warnings.simplefilter("ignore", KbalWarning)
-        fit = kbal(formula, data, method=method, block_size=2_000, seed=seed)
+        options = {"method": arguments.method, "block_size": arguments.block_size}
+        fit = kbal(formula, data, seed=seed, **options)
     low, high = fit.conf_int().iloc[0]
     return fit.effect - truth, fit.bse.iloc[0], low <= truth <= high
 
 
 def coverage(arguments):
-    """Fit 20,000 rows in ten blocks many times."""
+    """Fit 20,000 rows many times, in ten blocks unless --block-size is given."""
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.draws)
     for name in arguments.items or ["ten_covariates"]:
         fit = joblib.delayed(one_draw)
-        draws = (fit(arguments.method, s, *DESIGNS[name](20_000, s)) for s in seeds)
+        draws = (fit(arguments, s, *DESIGNS[name](20_000, s)) for s in seeds)
         errors, standard_errors, covered = np.transpose(joblib.Parallel(-1)(draws))
         spread = errors.std(ddof=1)
         print(
@@ -216,6 +217,7 @@ if __name__ == "__main__":
     parser.add_argument("items", nargs="*", help="the folder, or the designs")
     parser.add_argument("--rows", type=int, nargs="+", default=[2_000_000, 20_000_000])
     parser.add_argument("--method", default="guided")
+    parser.add_argument("--block-size", type=int, default=2_000, help="for coverage")
     parser.add_argument("--draws", type=int, default=200)
     parser.add_argument("--first-seed", type=int, default=1000)
     arguments = parser.parse_intermixed_args()

@@ -584,6 +584,15 @@ def test_the_outputs_say_that_the_fit_was_made_in_blocks(tmp_path, capsys):
     assert "estimating equations of all the blocks" in page
 
 
+def test_the_outputs_say_that_pooling_does_not_reduce_a_common_bias():
+    def notes(fit):
+        return " ".join(str(fit.summary()).split())
+
+    caveat = "but not a bias that they have in common"
+    assert caveat in notes(fitted())
+    assert caveat not in notes(kbal(FORMULA, DATA, **FAST | {"block_size": len(DATA)}))
+
+
 def test_a_saved_fit_has_its_tables_but_not_its_blocks():
     file = io.BytesIO()
     fitted().save(file)

@@ -298,6 +298,12 @@ def _notes(whole: Overview, blocks: Sequence[Overview]) -> list[Text]:
         "The rows were divided at random into blocks, and the weights were fitted "
         "separately in each block. The tables describe all the blocks together."
     )
+    if len(blocks) > 1:
+        how += (
+            " Pooling the blocks reduces the standard error, but not a bias that they "
+            "have in common. An interval can miss the true value for this reason, so "
+            "use the largest block_size= that fits in memory."
+        )
     notes = [console_note(how), *tally_notes([block.notes for block in blocks])]
     differences = whole.differences
     unbalanced = differences.index[differences["after"].abs() > BALANCE_THRESHOLD]

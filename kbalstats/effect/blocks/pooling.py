@@ -149,7 +149,8 @@ def describe_pooled_errors(blocks: Sequence[BlockErrors]) -> list[Text]:
     if fullest.allowances:
         sentences.append(
             "Each estimate of a bias was averaged over the blocks before it was "
-            "squared, so this allowance did not shrink if the blocks had the same bias."
+            "squared. Pooling does not reduce a bias that the blocks have in common, "
+            "and the standard error includes only the part of it that was estimated."
         )
     return sentences
 

@@ -23,8 +23,8 @@ _MAX_PASSES = 20
 _IMPUTATION_ADVICE = (
     "Remove the columns that have the most missing values, or use missing='indicator'."
 )
-# Advice for an analysis that cannot use some rows for which weights were estimated.
 _TALLY = "{count:,} of {total}"
+# Advice for an analysis that cannot use some rows for which weights were estimated.
 DROP_FIRST = "Drop the rows with missing values first, and estimate the weights again."
 MAKE_OUTCOME = (
     "Separate weights are needed to analyse this variable. Make it the outcome of the "

@@ -177,6 +177,10 @@ class Subgroups:
         """A text label for each subgroup, such as "female:white"."""
         return tuple(":".join(levels) for levels in self.levels)
 
+    def masks(self) -> dict[SubgroupName, Array]:
+        """Map the name of each subgroup to a mask of its rows, of shape (n_rows,)."""
+        return {name: self.codes == code for code, name in enumerate(self.names())}
+
     def take(self, rows: Array) -> Subgroups:
         """Return a copy that keeps only the data rows at the given positions.
 

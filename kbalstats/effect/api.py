@@ -280,13 +280,13 @@ def kbal(
     >>> round(results.effect)
     1807
     """
-    check_option_names(options, kbal)
     if block_size is not None:
         checked_options = read_options(options, kbal)
         check_one_target(checked_options, options)
         return fit_in_blocks(
             formula, data, whole("block_size", block_size, (None,)), checked_options
         )
+    check_option_names(options, kbal)
     try:
         return KernelBalance.from_formula(formula, data, **options).fit()
     except NotEnoughMemoryError as error:

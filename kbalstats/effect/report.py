@@ -8,7 +8,6 @@ import numpy as np
 
 from kbalstats._typing import Array
 from kbalstats.effect.estimates import EarlierStop
-from kbalstats.inference.coefficients import Coefficients
 from kbalstats.inference.requests import Inference
 from kbalstats.inference.study import Study
 from kbalstats.naming.prose import Alternatives, GroupName, Text, say
@@ -79,21 +78,19 @@ def caveats(
     notes = [_earlier_stop_note(stop, study) for stop in stops]
     if inference is None or bias is None:
         return notes
-    is_risk = inference.estimator is not None and inference.estimator.are_risks.all()
-    note = bias_note(inference.coefficients, bias, str(outcome), is_risk=bool(is_risk))
-    return [note, *notes]
+    return [bias_note(inference, bias, str(outcome)), *notes]
 
 
-def bias_note(
-    coefficients: Coefficients, bias: Array, outcome: str, *, is_risk: bool
-) -> Text:
+def bias_note(inference: Inference, bias: Array, outcome: str) -> Text:
     """Return a note on the bias that the remaining covariate imbalance may cause.
 
-    `bias` contains the estimated bias of each effect in `coefficients`. The note
-    reports the effect whose bias is largest relative to its standard error. If that
-    bias exceeds one standard error, the note suggests method="guided". `is_risk` is
-    True for a binary outcome, for which a report states the bias in percentage points.
+    `bias` contains the estimated bias of each effect in `inference`. The note reports
+    the effect whose bias is largest relative to its standard error. If that bias
+    exceeds one standard error, the note suggests method="guided". For a binary outcome,
+    a report states the bias in percentage points.
     """
+    coefficients = inference.coefficients
+    is_risk = inference.estimator is not None and inference.estimator.are_risks.all()
     errors = coefficients.errors
     ratios = np.divide(np.abs(bias), errors, out=np.zeros(len(bias)), where=errors > 0)
     worst = int(ratios.argmax())

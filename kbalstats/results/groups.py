@@ -180,9 +180,7 @@ class GroupResults(StudyResults, BalanceTables):
         design = self._design
         subsets: dict[SubgroupName | None, Array | None] = {None: None}
         if by is not None:
-            subgroups = subgroups_of(by, design)
-            numbered = enumerate(subgroups.names())
-            subsets = {name: subgroups.codes == code for code, name in numbered}
+            subsets = dict(subgroups_of(by, design).masks().items())
         cases = [(self._weighting, subset) for subset in subsets.values()]
         terms_by_subset = measure_terms_each(design, cases, extra)
         return {

@@ -87,11 +87,8 @@ def block_terms(
     )
     subsets: dict[SubgroupName | None, Array] = {None: is_counted}
     if by is not None:
-        subgroups = subgroups_of(by, design)
-        numbered = enumerate(subgroups.names())
-        subsets = {
-            name: is_counted & (subgroups.codes == code) for code, name in numbered
-        }
+        masks = subgroups_of(by, design).masks()
+        subsets = {name: is_counted & mask for name, mask in masks.items()}
     most_values = max(_MOST_VALUES // (n_blocks * len(subsets)), _FEWEST_VALUES)
 
     weights = _weights_by_group(block)

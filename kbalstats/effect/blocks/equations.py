@@ -165,7 +165,7 @@ class EquationSolver:
 
     def influences(self, coefficients: Array) -> list[Delayed]:
         """Return a task for each block that computes its rows' influence function."""
-        bread = np.linalg.solve(self._sums(coefficients).observed, self.directions.T)
+        bread = self._bread(coefficients)
         return self._tasks(partial(_influence_function, coefficients, bread))
 
     def sandwich(self, coefficients: Array, cov_type: str) -> tuple[Array, str]:
@@ -173,7 +173,7 @@ class EquationSolver:
 
         The formulas are those of statsmodels (MacKinnon and White 1985).
         """
-        bread = np.linalg.solve(self._sums(coefficients).observed, self.directions.T)
+        bread = self._bread(coefficients)
         power = LEVERAGE_POWERS.get(cov_type, 0.0)
         meats = self._map(partial(_sandwich_terms, coefficients, bread, power))
         if any(meat is None for meat in meats):
@@ -190,6 +190,10 @@ class EquationSolver:
             n_clusters = sum(each.n_clusters for each in self._summaries)
             correction = n_clusters / (n_clusters - 1) * (self.n_rows - 1) / residual_df
         return correction * np.sum(meats, axis=0), cov_type
+
+    def _bread(self, coefficients: Array) -> Array:
+        """Return the whole table's inverse information, of shape (rank, n_columns)."""
+        return np.linalg.solve(self._sums(coefficients).observed, self.directions.T)
 
     def _sums(self, coefficients: Array) -> LikelihoodSums:
         """Add up the blocks' gradients and information matrices."""

@@ -532,16 +532,7 @@ class BlockResults(BalanceTables):
         """Return the notes on the remaining bias and on the weights."""
         if self._bias is None:
             return self._overview.notes
-        inference = self._get_inference
-        is_risk = (
-            inference.estimator is not None and inference.estimator.are_risks.all()
-        )
-        note = bias_note(
-            inference.coefficients,
-            self._bias,
-            str(self._overview.outcome),
-            is_risk=bool(is_risk),
-        )
+        note = bias_note(self._get_inference, self._bias, str(self._overview.outcome))
         return [note, *self._overview.notes]
 
     def _summarize(self, alpha: float) -> Summary:

@@ -105,8 +105,9 @@ class Needs:
         for variable in variables.values():
             used |= variable.names
             user_variables |= user_objects(variable.code, source.namespace, engine)
-        for name in sorted(used - set(source.names)):
-            raise outside_table(name)
+        absent = used - set(source.names)
+        if absent:
+            raise outside_table(min(absent))
         return cls(
             columns=[name for name in dict.fromkeys(source.names) if name in used],
             whole_variables=[
@@ -130,7 +131,8 @@ class Needs:
 
     def refuse_with_target_table(self) -> None:
         """Raise an error if a term would have to be computed on two tables together."""
-        for variable in self.whole_variables:
+        if self.whole_variables:
+            variable = self.whole_variables[0]
             raise OptionError(
                 f"The term {variable.label} may depend on all the rows, so it cannot "
                 "be used with both block_size= and a table in target=. Compute the "
